@@ -1,0 +1,1 @@
+"""Diagnostics, indexes, theory, regression, hazards and studies."""

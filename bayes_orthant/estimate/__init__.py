@@ -1,0 +1,1 @@
+"""Fitting, and the estimate as a distribution."""

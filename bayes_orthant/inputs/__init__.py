@@ -1,0 +1,1 @@
+"""Arrays, frames and files become one validated sample."""

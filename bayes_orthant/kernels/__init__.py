@@ -1,0 +1,1 @@
+"""Associated kernels: each is its formula for one pair of points."""

@@ -1,0 +1,1 @@
+"""An estimate's bandwidth posterior, and its check."""

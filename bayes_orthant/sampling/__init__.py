@@ -1,0 +1,1 @@
+"""NumPyro models of the bandwidths, and running NUTS on them."""

@@ -1,0 +1,1 @@
+"""Weighted sums over pairs of points: the only n-by-m loops."""

@@ -1,0 +1,21 @@
+"""Settings shared by the tests and by the examples in docstrings."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+# Compilation is most of the suite's time, so its workers share what they compile.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent / ".pytest_cache/jax"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+@pytest.fixture
+def x64():
+    """Double precision, for tests of the functions that follow the caller's dtype."""
+    import jax
+
+    with jax.enable_x64(True):
+        yield
