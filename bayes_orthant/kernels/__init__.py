@@ -1,1 +1,41 @@
 """Associated kernels: each is its formula for one pair of points."""
+
+from bayes_orthant.kernels.base import Kernel
+from bayes_orthant.kernels.categorical import DiracUniform
+from bayes_orthant.kernels.classical import Epanechnikov, Gaussian
+from bayes_orthant.kernels.com_poisson import ComPoisson
+from bayes_orthant.kernels.counts import Binomial, Geometric, Poisson, Triangular
+from bayes_orthant.kernels.gamma import Gamma, ModifiedGamma
+from bayes_orthant.kernels.inverse import (
+    InverseGamma,
+    InverseGaussian,
+    ReciprocalInverseGaussian,
+    ReciprocalInverseGaussianMode,
+)
+from bayes_orthant.kernels.registry import get, names, resolve
+from bayes_orthant.kernels.scale import BirnbaumSaunders, LogNormal1, LogNormal2, Weibull
+
+__all__ = [
+    "Binomial",
+    "BirnbaumSaunders",
+    "ComPoisson",
+    "DiracUniform",
+    "Epanechnikov",
+    "Gamma",
+    "Gaussian",
+    "Geometric",
+    "InverseGamma",
+    "InverseGaussian",
+    "Kernel",
+    "LogNormal1",
+    "LogNormal2",
+    "ModifiedGamma",
+    "Poisson",
+    "ReciprocalInverseGaussian",
+    "ReciprocalInverseGaussianMode",
+    "Triangular",
+    "Weibull",
+    "get",
+    "names",
+    "resolve",
+]
