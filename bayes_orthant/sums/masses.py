@@ -1,0 +1,44 @@
+"""Small operations on arrays of masses, on the host."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+# The most numbers that a block of rows may hold at once.
+_BLOCK = 1 << 21
+
+
+def blocks(rows: int, columns: int) -> Iterator[slice]:
+    """Slices of the rows, at least one, so short that rows × columns stays small."""
+    step = max(1, _BLOCK // max(columns, 1))
+    return (slice(first, first + step) for first in range(0, max(rows, 1), step))
+
+
+def safe_log(masses: np.ndarray) -> np.ndarray:
+    """The log, with -inf for 0 and no warning."""
+    with np.errstate(divide="ignore"):
+        return np.log(masses)
+
+
+def log_total(logs: np.ndarray, axis: int | None = -1) -> np.ndarray:
+    """log Σ exp(logs), several times quicker than SciPy's on small arrays."""
+    peak = np.max(logs, axis=axis, keepdims=True, initial=-np.inf)
+    peak = np.where(np.isfinite(peak), peak, 0)
+    with np.errstate(divide="ignore", over="ignore"):
+        return np.log(np.exp(logs - peak).sum(axis=axis)) + np.squeeze(peak, axis)
+
+
+def choose(
+    masses: np.ndarray, rows: np.ndarray, levels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The cell of `masses[rows[i]]` in which each level falls, and the level within that cell."""
+    cells = masses.shape[1]
+    upper = np.cumsum(np.maximum(masses, 0), axis=1)
+    levels = np.clip(levels, 1e-16, 1) * upper[rows, -1]
+    low, high = np.zeros(len(rows), int), np.full(len(rows), cells - 1)
+    for _ in range(cells.bit_length()):
+        middle = (low + high) // 2
+        reached = upper[rows, middle] >= levels
+        low, high = np.where(reached, low, middle + 1), np.where(reached, middle, high)
+    mass = np.maximum(masses[rows, high], 1e-300)
+    return high, np.clip(1 - (upper[rows, high] - levels) / mass, 0, 1)
