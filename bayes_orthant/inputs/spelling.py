@@ -1,0 +1,80 @@
+"""What the text of one cell stands for: a number, a date or a missing value."""
+
+import re
+from functools import cache
+
+# "none" or a dash is a missing number, but may well be a category.
+MISSING_LABELS = frozenset(
+    {"", ".", "?", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "#n/a", "#na", "\\n"}
+)
+MISSING_NUMBERS = MISSING_LABELS | {
+    *("-", "--", "---", "–", "—", "..", "...", "none", "nil", "missing", "(missing)", "(null)"),
+    *("(blank)", "unknown", "not available", "n.a", "n.d.", "n/d", "-nan", "#null!", "#nv", "k.a."),
+}
+
+SPACERS = " '’\u00a0\u2009\u202f"
+_UNIT = r"(?:(?:US|R|A|C)?[$€£¥₹%]|USD|EUR|GBP|CHF)"
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_TIME = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?:\s?[ap]m)?(?:\s?(?:z|[a-z]{3}|[+-]\d\d:?\d*))?"
+_DAY = (
+    r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.] ?\d\d?[-/.] ?(?:\d\d){1,2}"
+    r"|[12]\d{3}[-/](?:0\d|1[0-2])|\d\d?/[12]\d{3}|[12]\d{3}[- ]?[qw]\d\d?|\d{4}年\d\d?月\d\d?日"
+    rf"|(?:[a-z]+,? )?(?:\d\d?(?:st|nd|rd|th|\.)?[- /]?{_MONTH}(?:[- /,]*\d{{2,4}})?"
+    rf"|{_MONTH}[- /]\d\d?(?:st|nd|rd|th)?(?:[- /,]*\d{{2,4}})?)"
+)
+_DATE = re.compile(rf"(?:{_DAY})(?:[t ,]+{_TIME})?|{_TIME}", re.I)
+
+
+def other_mark(mark: str) -> str:
+    return "," if mark == "." else "."
+
+
+@cache
+def _grammar(decimal: str, thousands: str | None) -> re.Pattern[str]:
+    marks = SPACERS + (other_mark(decimal) if thousands is None else thousands)
+    mark, point = f"[{re.escape(marks)}]", re.escape(decimal)
+    # Groups of three, or the Indian groups of two before a last one of three.
+    grouped = rf"[1-9]\d{{0,2}}(?:{mark}\d{{3}})+|[1-9]\d?(?:{mark}\d\d)+{mark}\d{{3}}"
+    return re.compile(
+        rf"'?(?P<sign>[-+−]?)(?:{_UNIT}\s?)?(?P<late_sign>[-−]?)(?={point}?\d)"
+        rf"(?P<whole>\d*|{grouped})(?:{point}(?P<fraction>\d*))?"
+        rf"(?:[eED](?P<exponent>[-+]?\d+))?(?:\s?{_UNIT})?"
+    )
+
+
+def to_number(cell: str, decimal: str, thousands: str | None = None) -> float | None:
+    """The number that a trimmed cell spells with this decimal mark, if any.
+
+    >>> to_number("1.234,5 €", ","), to_number("1,5", ".")
+    (1234.5, None)
+    """
+    match = _grammar(decimal, thousands).fullmatch(cell)
+    if match is None:
+        return float(cell) if cell.lower() in ("inf", "+inf", "-inf", "infinity") else None
+    sign, late_sign, whole, fraction, exponent = match.groups()
+    digits = whole if whole.isdigit() else re.sub(r"\D", "", whole)
+    number = float(f"{digits}.{fraction or 0}e{exponent or 0}")
+    return -number if late_sign or sign in ("-", "−") else number
+
+
+def is_numeral(cell: str) -> bool:
+    """Whether a cell is a number with either decimal mark."""
+    return to_number(cell, ".") is not None or to_number(cell, ",") is not None
+
+
+def is_date(cell: str) -> bool:
+    """Whether a cell is a date or a time of day."""
+    return _DATE.fullmatch(cell) is not None
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in MISSING_NUMBERS
+
+
+def is_value(cell: str) -> bool:
+    """Whether a cell is a number or a date, and so hardly the name of a column."""
+    return is_numeral(cell) or is_date(cell)
+
+
+def is_word(cell: str) -> bool:
+    return not is_missing(cell) and not is_value(cell)
