@@ -1,1 +1,16 @@
 """Priors and selectors."""
+
+from bayes_orthant.bandwidth.cross_validation import LSCV, LikelihoodCV
+from bayes_orthant.bandwidth.matrix import BandwidthMatrix
+from bayes_orthant.bandwidth.pointwise import AdaptiveBayes, LocalBayes, local_bandwidths
+from bayes_orthant.bandwidth.registry import as_selector
+
+__all__ = [
+    "LSCV",
+    "AdaptiveBayes",
+    "BandwidthMatrix",
+    "LikelihoodCV",
+    "LocalBayes",
+    "as_selector",
+    "local_bandwidths",
+]

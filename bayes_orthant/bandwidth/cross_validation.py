@@ -1,0 +1,78 @@
+"""Selectors that optimise a leave-one-out criterion."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from bayes_orthant.bandwidth.base import Problem, Selection, Selector
+from bayes_orthant.bandwidth.least_squares import least_squares
+from bayes_orthant.bandwidth.likelihood import log_likelihood
+from bayes_orthant.bandwidth.limits import (
+    reference_bandwidths,
+    scaled_bandwidths,
+    search_range,
+    warn_at_floor,
+)
+from bayes_orthant.bandwidth.search import Criterion, maximise
+from bayes_orthant.inputs.errors import FitError
+
+_TOO_FEW = "No observation can be predicted from the others, so the bandwidths are a rule of thumb."
+
+
+@dataclass(frozen=True)
+class LikelihoodCV(Selector):
+    """One bandwidth per column, at the largest local maximum of Σ_i log f_{-i}(X_i).
+
+    f_{-i} is the raw estimate without observation i. The search makes a few dozen passes over
+    the pairs of distinct rows.
+
+    >>> import bayes_orthant as bo
+    >>> volume = bo.datasets.water_pumps()["volume_m3"]
+    >>> bo.fit(volume, bandwidth=LikelihoodCV()).bandwidths.round(4)
+    array([2.1468])
+    """
+
+    name: ClassVar[str] = "likelihood_cv"
+
+    def select(self, problem: Problem) -> Selection:
+        likelihood = log_likelihood(problem)
+        if not len(likelihood.rows):
+            return Selection("global", reference_bandwidths(problem), notes=(_TOO_FEW,))
+        return _optimum(problem, likelihood)
+
+
+@dataclass(frozen=True)
+class LSCV(Selector):
+    """One bandwidth per column, at the largest local minimum of ∫f² − (2/n) Σ_i f_{-i}(X_i).
+
+    f is the raw estimate, and the integral is over its whole support. It is a matrix product
+    over the pairs of distinct rows and a few hundred nodes, so it costs more than `LikelihoodCV`.
+
+    >>> import bayes_orthant as bo
+    >>> volume = bo.datasets.water_pumps()["volume_m3"]
+    >>> bo.fit(volume, bandwidth=LSCV()).bandwidths.round(4)
+    array([2.5987])
+    """
+
+    name: ClassVar[str] = "lscv"
+
+    def select(self, problem: Problem) -> Selection:
+        criterion = least_squares(problem)
+        if not len(criterion.likelihood.rows):
+            return Selection("global", reference_bandwidths(problem), notes=(_TOO_FEW,))
+        return _optimum(problem, criterion)
+
+
+def _optimum(problem: Problem, criterion: Criterion) -> Selection:
+    low, high = search_range(problem)
+    # In several columns the coarse search only finds a place for the gradients to start from.
+    first = None if len(low) == 1 else scaled_bandwidths(problem, np.array([2.5]))[0]
+    h = maximise(criterion, low, high, first)
+    if h is None:
+        raise FitError(
+            f"cross-validation found no bandwidths for {', '.join(map(repr, problem.names))} under "
+            "which every observation has a positive estimate: use another kernel, or 'adaptive'"
+        )
+    warn_at_floor(problem, h, h <= 1.001 * low)
+    return Selection("global", h)

@@ -1,0 +1,220 @@
+"""The least-squares cross-validation criterion, and the integral of the squared estimate."""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from bayes_orthant.bandwidth.base import Problem
+from bayes_orthant.bandwidth.likelihood import (
+    LogLikelihood,
+    log_likelihood,
+    sums_and_slopes,
+    target_rows,
+)
+from bayes_orthant.bandwidth.limits import column_scale, reference_bandwidths, scaled_bandwidths
+from bayes_orthant.inputs.errors import FitError
+from bayes_orthant.kernels.product import ProductKernel
+from bayes_orthant.sums.axis import Axis, choose, log_total
+from bayes_orthant.sums.eager import kernel_sum, log_kernel_matrix
+
+_BLOCK = 256
+_MOST_KINKS = 400
+_POINTS = 2**14
+_DIFFERENCE = 1e-4  # in log h. Unlike autodiff, a difference sees the edge of a support move.
+
+
+class _Integral(Protocol):
+    def __call__(self, h: np.ndarray, slopes: bool) -> tuple[float, np.ndarray]:
+        """∫f², and its derivatives in log h if asked for."""
+
+
+@dataclass(frozen=True, eq=False)
+class LeastSquares:
+    """(2/n) Σ_i f_{-i}(X_i) − ∫f², to be maximised.
+
+    Continuous columns are measured in units of their spread. Otherwise, with atoms, it would add
+    probabilities to densities, and its optimum would depend on the data's units.
+    """
+
+    likelihood: LogLikelihood
+    log_shares: np.ndarray
+    integral: _Integral
+
+    def value(self, h: np.ndarray) -> float:
+        with np.errstate(over="ignore", invalid="ignore"):
+            fits = np.exp(self.likelihood.terms(h) + self.log_shares)
+            return float(2 * fits.sum() - self.integral(h, False)[0])
+
+    def value_and_gradient(self, h: np.ndarray) -> tuple[float, np.ndarray]:
+        with np.errstate(over="ignore", invalid="ignore"):
+            terms, slopes = self.likelihood.terms_and_slopes(h)
+            fits, (square, square_slopes) = np.exp(terms + self.log_shares), self.integral(h, True)
+            return float(2 * fits.sum() - square), (2 * fits @ slopes - square_slopes) / h
+
+
+def least_squares(problem: Problem) -> LeastSquares:
+    """The problem's criterion; a `FitError` if the squared estimate has no finite integral."""
+    columns = [_Column(problem, c) for c in range(problem.data.shape[1])]
+    integral: _Integral
+    if problem.start is not None and problem.start.margins is None:
+        integral = _Sampled(problem, columns)
+    else:
+        for column, h, name in zip(
+            columns, reference_bandwidths(problem), problem.names, strict=True
+        ):
+            if column.rule(h)[2] == math.inf:
+                raise FitError(
+                    f"column {name!r}: the squared estimate has an infinite integral with the "
+                    f"{column.kernel.name} kernel and {'this' if problem.start else 'no'} start, "
+                    "so LSCV is undefined: use 'likelihood_cv', or another kernel or start"
+                )
+        integral = _Factorised(problem, columns)
+    likelihood = log_likelihood(problem)
+    log_shares = np.log(likelihood.weights / problem.weights.sum())
+    return LeastSquares(
+        likelihood, log_shares + _log_units(columns, problem.data[likelihood.rows]), integral
+    )
+
+
+class _Column:
+    """One column's distinct values, and a quadrature rule for functions of its target."""
+
+    def __init__(self, problem: Problem, column: int):
+        self.kernel, self.atom = problem.kernel.factors[column], problem.kernel.atoms[column]
+        self.values, self.codes = np.unique(problem.data[:, column], return_inverse=True)
+        self.shares = np.bincount(self.codes, problem.weights) / problem.weights.sum()
+        self.spread = column_scale(problem, column).spread
+        self.log_unit = math.log(self.spread) if self.kernel.kind == "continuous" else 0.0
+        margins = None if problem.start is None else problem.start.margins
+        self.margin = None if margins is None else margins[column]
+        self.smooth = (self.values > 0) | (not self.atom)
+        self.log_start = np.zeros(len(self.values))
+        self.log_start[self.smooth] = self._log_start(self.values[self.smooth])
+
+    def rule(self, h: float) -> tuple[np.ndarray, np.ndarray, float]:
+        """The nodes that matter, their log weights, and the log of ∫f² for this column alone."""
+        axis = self.axis(h)
+        log_weights = np.where(self.smooth, np.log(self.shares) - self.log_start, -np.inf)
+        log_density = self._log_start(axis.nodes) + kernel_sum(
+            ProductKernel((self.kernel,)),
+            axis.nodes[:, None],
+            self.values[:, None],
+            np.array([h]),
+            log_weights,
+        )
+        masses = axis.log_masses(2 * log_density)
+        total = float(log_total(masses))
+        keep = masses > total - 30
+        return axis.nodes[keep], (masses[keep] - 2 * log_density[keep]), total + self.log_unit
+
+    def axis(self, h: float) -> Axis:
+        kernel = self.kernel
+        centres = self.values[self.values > 0] if self.values.any() else np.ones(1)
+        widths = np.minimum(kernel.width(centres, np.asarray(h)), self.spread)
+        kinks = kernel.kinks(centres, np.asarray(h))
+        if len(kinks) > _MOST_KINKS:  # their errors then average out on a finer rule
+            kinks, widths = np.empty(0), widths / 4
+        return Axis.covering(kernel.kind, centres, widths, kinks, getattr(kernel, "classes", None))
+
+    def factor(self, h: float) -> np.ndarray:
+        """F, shape (values, nodes), with F Fᵀ the integrals of products of two data's terms."""
+        nodes, log_weights, total = self.rule(h)
+        if total == math.inf:
+            return np.full((len(self.values), 1), np.inf)
+        logs = self.log_kernels(nodes, h) - self.log_start[:, None]
+        logs += self._log_start(nodes) + (log_weights + self.log_unit) / 2
+        return np.column_stack([np.exp(logs), ~self.smooth])
+
+    def log_kernels(self, nodes: np.ndarray, h: float) -> np.ndarray:
+        """log K at each value and node; -inf for an atom."""
+        logs = np.empty((len(self.values), len(nodes)))
+        for first in range(0, len(logs), _BLOCK):
+            block = slice(first, first + _BLOCK)
+            logs[block] = log_kernel_matrix(self.kernel, nodes, self.values[block], h).T
+        logs[~self.smooth] = -np.inf
+        return logs
+
+    def _log_start(self, x: np.ndarray) -> np.ndarray:
+        return np.zeros(len(x)) if self.margin is None else np.asarray(self.margin.logpdf(x))
+
+
+def _log_units(columns: list[_Column], x: np.ndarray) -> np.ndarray:
+    """The log of the factor that puts a density at x into units of the columns' spreads."""
+    return ((x > 0) | [not c.atom for c in columns]) @ np.array([c.log_unit for c in columns])
+
+
+class _Factorised:
+    """∫f² = Σ_ij w_i w_j Π_l G_l(i, j), where the start's columns are independent."""
+
+    def __init__(self, problem: Problem, columns: list[_Column]):
+        self.columns, self.shares = columns, problem.weights / problem.weights.sum()
+        self.rows, weights = target_rows(problem)
+        self.row_shares = weights / weights.sum()
+
+    def __call__(self, h: np.ndarray, slopes: bool) -> tuple[float, np.ndarray]:
+        # Layer 0 is at h; the others move one column up, then down.
+        moves = np.exp([0, _DIFFERENCE, -_DIFFERENCE][: 3 if slopes else 1])
+        integrate = self._one_column if len(h) == 1 else self._several_columns
+        totals = integrate(h[:, None] * moves)
+        return totals[0, 0], (totals[:, 1:2] - totals[:, 2:3]).sum(axis=1) / (2 * _DIFFERENCE)
+
+    def _one_column(self, h: np.ndarray) -> np.ndarray:
+        (column,) = self.columns
+        atom = column.shares[~column.smooth].sum()
+        return atom**2 + np.exp([[column.rule(moved)[2] for moved in h[0]]])
+
+    def _several_columns(self, h: np.ndarray) -> np.ndarray:
+        factors = [list(map(c.factor, row)) for c, row in zip(self.columns, h, strict=True)]
+        totals = np.zeros(h.shape)
+        for first in range(0, len(self.rows), _BLOCK):
+            block = slice(first, first + _BLOCK)
+            grams = [self._gram(c, layers[0], block) for c, layers in enumerate(factors)]
+            totals[:, 0] += self.row_shares[block] @ math.prod(grams) @ self.shares
+            for c, layer in np.ndindex(len(h), h.shape[1] - 1):
+                moved = self._gram(c, factors[c][layer + 1], block)
+                product = math.prod(grams[:c] + grams[c + 1 :], start=moved)
+                totals[c, layer + 1] += self.row_shares[block] @ product @ self.shares
+        return totals
+
+    def _gram(self, column: int, factor: np.ndarray, block: slice) -> np.ndarray:
+        codes = self.columns[column].codes
+        return (factor[codes[self.rows[block]]] @ factor.T).take(codes, axis=1)
+
+
+class _Sampled:
+    """∫f² by importance sampling at fixed Sobol points, drawn from an oversmoothed estimate."""
+
+    def __init__(self, problem: Problem, columns: list[_Column]):
+        from scipy.stats import qmc
+
+        assert problem.start is not None
+        wide = scaled_bandwidths(problem, np.array([1.5]))[0]
+        levels = qmc.Sobol(len(columns) + 1, rng=0).random(_POINTS).T
+        shares = problem.weights / problem.weights.sum()
+        parents = choose(shares[None], np.zeros(_POINTS, int), levels[0])[0]
+        x, log_weights = np.zeros((_POINTS, len(columns))), np.log(shares)
+        for c, (column, h) in enumerate(zip(columns, wide, strict=True)):
+            axis, top = column.axis(h), column.values[-1]
+            near = axis.nodes <= top + 10 * column.kernel.width(top, h) + column.spread
+            masses = column.log_kernels(axis.nodes[near], h) + axis.log_weights[near]
+            totals = np.nan_to_num(log_total(masses), neginf=0)
+            codes = column.codes[parents]
+            drawn = choose(np.exp(masses - totals[:, None]), codes, levels[c + 1])[0]
+            x[:, c] = axis.nodes[drawn] * column.smooth[codes]
+            log_weights -= totals[column.codes]
+        log_proposal = kernel_sum(problem.kernel, x, problem.data, wide, log_weights)
+        self.problem, self.x = problem, x[log_proposal > -np.inf]
+        log_start = problem.start.logpdf(self.x, problem.kernel.atoms)
+        self.log_weights = (
+            2 * (np.asarray(log_start) - math.log(problem.weights.sum()))
+            + _log_units(columns, self.x)
+            - log_proposal[log_proposal > -np.inf]
+            - math.log(_POINTS)
+        )
+
+    def __call__(self, h: np.ndarray, slopes: bool) -> tuple[float, np.ndarray]:
+        log_sums, means = sums_and_slopes(self.problem, self.x, h, np.full(len(self.x), -1))
+        terms = np.exp(2 * log_sums + self.log_weights)
+        return terms.sum(), 2 * terms @ means

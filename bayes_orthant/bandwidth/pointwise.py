@@ -1,0 +1,71 @@
+"""Bayesian bandwidths that vary from point to point: with the datum, or with the target."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from bayes_orthant.bandwidth.base import Problem, Selection
+from bayes_orthant.bandwidth.moments import posterior_means
+from bayes_orthant.bandwidth.priors import BayesianSelector, resolve_priors
+from bayes_orthant.inputs.errors import OptionError
+
+
+@dataclass(frozen=True)
+class AdaptiveBayes(BayesianSelector):
+    """Each observation's own bandwidths: the mean of π(h) f_{-i,h}(X_i), its posterior.
+
+    For gamma kernels and inverse-gamma priors this is Kokonendji and Somé's closed form, one pass
+    over the pairs of distinct rows. Kernels without a closed form take quadrature, at 50 to 100
+    times the cost for each pair of distinct values in a column.
+
+    Attributes:
+        alpha, beta, prior: as for `BayesianSelector`.
+        exact: use quadrature in place of that closed form, which rests on Stirling's formula.
+
+    >>> import bayes_orthant as bo
+    >>> months = bo.datasets.water_pumps()["failure_months"]
+    >>> bo.fit(months, bandwidth=AdaptiveBayes(beta=1)).bandwidths[:2, 0].round(4)
+    array([0.3134, 0.371 ])
+    """
+
+    name: ClassVar[str] = "adaptive"
+    exact: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.exact, bool | np.bool_):
+            raise OptionError(f"exact must be True or False, not {self.exact!r}")
+
+    def select(self, problem: Problem) -> Selection:
+        priors, rows = resolve_priors(self, problem), np.arange(len(problem.data))
+        values = posterior_means(problem, priors, problem.data, rows=rows, exact=self.exact)
+        return Selection("adaptive", values, priors)
+
+
+@dataclass(frozen=True)
+class LocalBayes(BayesianSelector):
+    """Bandwidths for each target x: the mean of π(h) f_h(x), computed whenever x is asked for.
+
+    The binomial and Dirac–uniform kernels have exact closed forms under beta priors, the gamma
+    kernel has the same approximate one as in `AdaptiveBayes`, and the rest take quadrature.
+
+    >>> import bayes_orthant as bo
+    >>> est = bo.fit([0, 1, 1, 2, 5], kernel="binomial", bandwidth=LocalBayes(0.5, 15))
+    >>> est.bandwidths_at([0, 2]).shape
+    (2, 1)
+    """
+
+    name: ClassVar[str] = "local"
+
+    def select(self, problem: Problem) -> Selection:
+        priors = resolve_priors(self, problem)
+        return Selection(
+            "local", posterior_means(problem, priors, problem.data, exact=False), priors
+        )
+
+
+def local_bandwidths(problem: Problem, selection: Selection, x: np.ndarray) -> np.ndarray:
+    """A local selection's bandwidths at targets x, shape (m, d); always finite and in range."""
+    assert selection.priors is not None
+    return posterior_means(problem, selection.priors, x, exact=False)
