@@ -8,7 +8,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpy.typing as npt
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -80,25 +79,25 @@ class Kernel(eqx.Module):
         """The open interval of h in which selectors and priors stay."""
         return self.bandwidth_range
 
-    def width(self, x: npt.ArrayLike, h: npt.ArrayLike) -> np.ndarray:
+    def width(self, x: Any, h: Any) -> np.ndarray:
         """The size of the bump about x: like a standard deviation, but finite and positive."""
         x, h = np.broadcast_arrays(np.asarray(x, float), np.asarray(h, float))
         with np.errstate(all="ignore"):
             width = self._width(x, h)
         return np.clip(np.where(np.isnan(width), np.abs(x), width), _TINY, _HUGE)
 
-    def bandwidth_for(self, x: npt.ArrayLike, width: npt.ArrayLike) -> np.ndarray:
+    def bandwidth_for(self, x: Any, width: Any) -> np.ndarray:
         """The h that gives the bump about x this width, kept inside `useful_bandwidths`."""
         x, width = np.broadcast_arrays(np.asarray(x, float), np.asarray(width, float))
         with np.errstate(all="ignore"):
             h = self._bandwidth_for(x, np.clip(width, _TINY, _HUGE))
         return np.clip(h, *self._inner_bandwidths())
 
-    def kinks(self, u: npt.ArrayLike, h: npt.ArrayLike) -> np.ndarray:
+    def kinks(self, u: Any, h: Any) -> np.ndarray:
         """The targets at which K_{x,h}(u) is not smooth in x, as a 1-D array."""
         return np.empty(0)
 
-    def check_bandwidth(self, h: npt.ArrayLike, column_name: str) -> None:
+    def check_bandwidth(self, h: Any, column_name: str) -> None:
         """Raise `OptionError` unless every h is in the kernel's range."""
         values = np.asarray(h, float).ravel()
         low, high = self.bandwidth_range
@@ -126,7 +125,7 @@ class Kernel(eqx.Module):
             for first in range(0, len(pairs), _BLOCK):
                 rows = np.minimum(first + np.arange(_BLOCK), len(pairs) - 1)
                 summary = Summary(*map(np.asarray, summarise(self, *pairs[rows].T)))
-                # The Gaussian of equal entropy, unlike that of equal variance, survives heavy tails.
+                # Match a Gaussian's entropy: unlike the variance, it survives heavy tails.
                 spread = np.exp(summary.entropy) / math.sqrt(2 * math.pi * math.e)
                 if discrete:
                     spread = np.where(summary.variance < np.inf, np.sqrt(summary.variance), spread)

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
-from scipy.special import bernoulli
+from scipy.special import bernoulli, gammaln
 
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.logs import floats, log_ratio, polynomial, positive, whole
@@ -19,7 +18,7 @@ _HEAD, _STENCIL, _TAIL = 32, 12, 64  # the nodes of a sum over all counts; see _
 _DEPTH = 36  # the sum stops where the mass has fallen by this many factors of e
 _NEWTON_STEPS = 5
 _DEVIANCE_SERIES = [(k - 1) / math.factorial(k) for k in range(2, 16)]
-_STIRLING_SERIES = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360]
+_STIRLING_SERIES = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188]
 
 
 class ComPoisson(Kernel):
@@ -73,20 +72,23 @@ def _solve_one(x: Array, h: Array) -> tuple[Array, Array, Array]:
     # Each side of x is scaled by its own largest term: at tiny h both are far below underflow.
     above, below = gaps > 0, gaps < 0
     peaks = [jax.lax.stop_gradient(jnp.where(s, untilted, -jnp.inf).max()) for s in (above, below)]
-    scaled = jnp.where(above | below, untilted - jnp.where(above, *peaks), 0)
-    levers = jnp.stack([above * gaps, below * -gaps]) * weights
+    scaled = jnp.where(above | below, untilted - jnp.where(above, peaks[0], peaks[1]), 0)
+    ones = jnp.ones_like(gaps)  # XLA's product with a vector is far quicker than its sum
 
     def newton(_: int, tilt: Array) -> Array:
         # Balance the logs of the two sides' pulls on the mean, which are nearly linear in t.
-        terms = jnp.exp(scaled + tilt * gaps)
-        pulls, slopes = levers @ terms, levers @ (gaps * terms)
-        imbalance = jnp.log(pulls[0] / pulls[1]) + (peaks[0] - peaks[1])
-        return tilt - imbalance / (slopes[0] / pulls[0] - slopes[1] / pulls[1])
+        pulls = weights * gaps * jnp.exp(scaled + tilt * gaps)
+        up, down = jnp.where(above, pulls, 0), jnp.where(above, 0, -pulls)
+        up_total, down_total = up @ ones, down @ ones
+        imbalance = jnp.log(up_total / down_total) + (peaks[0] - peaks[1])
+        return tilt - imbalance / (
+            (up * gaps) @ ones / up_total - (down * gaps) @ ones / down_total
+        )
 
     tilt = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, -h / ((2 + h) * (2 * x + 1)))
     masses = weights * jnp.exp(untilted + tilt * gaps)
-    total = masses.sum()
-    return tilt, jnp.log(total), masses @ gaps**2 / total
+    total = masses @ ones
+    return tilt, jnp.log(total), (masses * gaps**2) @ ones / total
 
 
 def _rule(x: Array, h: Array) -> tuple[Array, Array]:
@@ -135,6 +137,9 @@ def _bend(u: Array, x: Array, gap: Array) -> Array:
 
 
 def _stirling_remainder(a: Array) -> Array:
-    small = jnp.minimum(a, 10)
-    exact = gammaln(small) - (small - 0.5) * jnp.log(small) + small - math.log(2 * math.pi) / 2
-    return jnp.where(a < 10, exact, polynomial(_STIRLING_SERIES, 1 / a**2) / a)
+    """log Γ(a) less Stirling's formula. Small arguments are whole, so a table saves `gammaln`."""
+    table = np.arange(1, 16)
+    table = gammaln(table) - (table - 0.5) * np.log(table) + table - math.log(2 * math.pi) / 2
+    small = jnp.take(table.astype(a.dtype), jnp.minimum(a, 16).astype(jnp.int32) - 1, mode="clip")
+    inverse = 1 / a
+    return jnp.where(a < 16, small, inverse * polynomial(_STIRLING_SERIES, inverse**2))
