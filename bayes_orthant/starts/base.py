@@ -1,0 +1,96 @@
+"""What a start is."""
+
+import dataclasses
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Self
+
+import equinox as eqx
+import numpy as np
+
+from bayes_orthant.inputs.errors import OptionError
+from bayes_orthant.inputs.kinds import Kind
+from bayes_orthant.starts.arrays import Numbers
+from bayes_orthant.starts.family import Family
+from bayes_orthant.starts.margin import Margin
+
+Atoms = Sequence[bool] | np.ndarray | None
+
+
+class Start(Family):
+    """A parametric law p of d columns, which the kernel estimate corrects.
+
+    Attributes:
+        margins: a `Margin`, or None where p = 1, for each column if the columns are independent;
+            None if they are not.
+        known: whether the parameters were given rather than fitted.
+    """
+
+    margins: eqx.AbstractVar[tuple[Margin | None, ...] | None]
+    known: eqx.AbstractVar[bool]
+
+    @property
+    @abstractmethod
+    def kinds(self) -> tuple[Kind | None, ...]:
+        """The kind of each column; None where p = 1."""
+
+    @property
+    @abstractmethod
+    def n_parameters(self) -> int:
+        """How many numbers were fitted to the data; 0 for a known start."""
+
+    @property
+    def jumps_on_diagonal(self) -> bool:
+        """Whether the density jumps where the largest coordinates are equal."""
+        return False
+
+    @abstractmethod
+    def logpdf(self, x: Numbers, atoms: Atoms = None) -> Numbers:
+        """log p at x of shape (..., d); NumPy for NumPy, differentiable JAX for JAX.
+
+        Cells that are 0 in a column flagged in `atoms` are left out: the marginal law of the
+        others is used, and a row of such cells only gives 0.
+        """
+
+    @abstractmethod
+    def marginal(self, columns: Sequence[int]) -> "Start":
+        """The law of the columns at these positions, in the order given."""
+
+    @abstractmethod
+    def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        """Draws, shape (size, d)."""
+
+    @abstractmethod
+    def refit(self, values: Numbers, weights: Numbers = None, atoms: Atoms = None) -> "Start":
+        """The same families fitted to other values (n, d); a known start returns itself."""
+
+    @abstractmethod
+    def independent(self) -> "Start":
+        """Independent margins that roughly match this law; itself if it is independent."""
+
+    @abstractmethod
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean (d,) and the covariance (d, d)."""
+
+    def as_known(self) -> Self:
+        """The same law, with its parameters held as given."""
+        return dataclasses.replace(self, known=True)  # type: ignore[call-arg]
+
+    def _check_width(self, x: Numbers) -> None:
+        d = len(self.kinds)
+        if np.shape(x)[-1:] != (d,):
+            raise OptionError(
+                f"The {self.name} start has {d} column(s), so points need the shape (..., {d}); "
+                f"got {np.shape(x)}."
+            )
+
+
+def label(names: Sequence[str] | None, position: int) -> str:
+    """How a message refers to a column."""
+    return f"column {position}" if names is None else f"column {names[position]!r}"
+
+
+def cell_weights(values: np.ndarray, weights: Numbers, atoms: Atoms) -> np.ndarray:
+    """Each cell's weight in a fit, shape (..., n, d): its row's, or 0 if it lies on an atom."""
+    rows = np.asarray(1.0 if weights is None else weights, dtype=float)[..., None]
+    return np.where((values == 0) & np.asarray(False if atoms is None else atoms, bool), 0.0, rows)

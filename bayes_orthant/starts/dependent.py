@@ -1,0 +1,147 @@
+"""What the starts with dependent columns share."""
+
+import dataclasses
+from abc import abstractmethod
+from collections.abc import Sequence
+from itertools import combinations
+from typing import ClassVar, Self
+
+import equinox as eqx
+import numpy as np
+
+from bayes_orthant.inputs.errors import FitError, OptionError
+from bayes_orthant.inputs.kinds import Kind
+from bayes_orthant.starts.arrays import Numbers, aligned, in_blocks, namespace, quiet
+from bayes_orthant.starts.base import Atoms, Start, cell_weights, label
+from bayes_orthant.starts.independent import Independent
+from bayes_orthant.starts.margin import Margin
+
+
+class Dependent(Start):
+    """A family of joint laws for columns of one kind. With one column it is its margin."""
+
+    known: bool = eqx.field(static=True, default=True, kw_only=True)
+    name: ClassVar[str]
+    kind: ClassVar[Kind] = "continuous"
+    _margin: ClassVar[type[Margin]]
+
+    @classmethod
+    @quiet
+    def fit(
+        cls,
+        values: Numbers,
+        weights: Numbers = None,
+        atoms: Atoms = None,
+        names: Sequence[str] | None = None,
+    ) -> Start:
+        """Weighted maximum likelihood on rows (n, d); zeros in `atoms` columns count as unseen."""
+        values, cells = checked_rows(cls.name, cls._margin, values, weights, atoms, names)
+        if values.shape[1] == 1:
+            return Independent((cls._fit_margin(values[:, 0], cells[:, 0]),), (0,))
+        labels = [label(names, j) for j in range(values.shape[1])]
+        return dataclasses.replace(cls._estimate(values, cells, labels), known=False)
+
+    def refit(self, values: Numbers, weights: Numbers = None, atoms: Atoms = None) -> Start:
+        return self if self.known else self.fit(values, weights, atoms)
+
+    @property
+    def margins(self) -> None:  # type: ignore[override]
+        return None
+
+    @property
+    def kinds(self) -> tuple[Kind | None, ...]:
+        return (self.kind,) * self._width
+
+    @property
+    def n_parameters(self) -> int:
+        return 0 if self.known else self._size
+
+    @quiet
+    def logpdf(self, x: Numbers, atoms: Atoms = None) -> Numbers:
+        law, x = aligned(self, x)
+        self._check_width(x)
+        xp, _ = namespace(x)
+        flags = np.asarray([False] * self._width if atoms is None else atoms, dtype=bool)
+
+        def block(rows: Numbers) -> Numbers:
+            inside = (rows >= 0) & (rows < np.inf)
+            if self.kind == "count":
+                inside &= rows == xp.floor(rows)
+            absent = (rows == 0) & flags[None] if flags.any() else None
+            value = law._logpdf(xp.where(inside, rows, 0.0), absent)
+            return xp.where(inside.all(-1) & ~xp.isnan(value), value, -np.inf)
+
+        return in_blocks(block, x.reshape(-1, self._width)).reshape(x.shape[:-1])
+
+    def marginal(self, columns: Sequence[int]) -> Start:
+        if len(columns) == 1:
+            return self.independent().marginal(columns)
+        return self._select(np.asarray(columns))
+
+    def _product(self, margins: Sequence[Margin]) -> Independent:
+        """These margins as a start that is known if this one is."""
+        return Independent(tuple(margins), () if self.known else tuple(range(len(margins))))
+
+    @classmethod
+    def _fit_margin(cls, values: np.ndarray, weights: np.ndarray) -> Margin:
+        return cls._margin.fit(values, weights)
+
+    @classmethod
+    @abstractmethod
+    def _estimate(cls, values: np.ndarray, cells: np.ndarray, labels: list[str]) -> Self:
+        """The fit to valid rows (n, d), given each cell's weight."""
+
+    @abstractmethod
+    def _logpdf(self, x: Numbers, absent: Numbers | None) -> Numbers:
+        """log p at finite nonnegative rows (m, d), with the absent cells integrated out."""
+
+    @abstractmethod
+    def _select(self, columns: np.ndarray) -> Start:
+        """The law of several columns."""
+
+    @property
+    @abstractmethod
+    def _width(self) -> int:
+        """The number of columns."""
+
+    @property
+    @abstractmethod
+    def _size(self) -> int:
+        """The number of free parameters."""
+
+
+def checked_rows(
+    name: str,
+    margin: type[Margin],
+    values: Numbers,
+    weights: Numbers,
+    atoms: Atoms = None,
+    names: Sequence[str] | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that count and their cells' weights, if `margin` could be fitted to each column."""
+    values = np.asarray(values, dtype=float)
+    values = values[:, None] if values.ndim == 1 else values
+    if values.ndim != 2 or (weights is not None and np.shape(weights) != values.shape[:1]):
+        raise FitError(f"The {name} start needs values of shape (n, d), and n weights if any.")
+    cells = cell_weights(values, weights, atoms)
+    for j in range(values.shape[1]):
+        margin._check(values[:, j], cells[:, j], name, label(names, j))
+    used = cells.any(1)
+    return (values, cells) if used.all() else (values[used], cells[used])
+
+
+def refuse_equal_columns(name: str, values: np.ndarray, labels: Sequence[str]) -> None:
+    """Equal columns are all common shock, which has no density."""
+    for i, j in combinations(range(len(labels)), 2):
+        if np.array_equal(values[:, i], values[:, j]):
+            raise FitError(
+                f"The {name} start cannot be fitted: {labels[i]} and {labels[j]} are equal. "
+                "Leave one out, or use independent margins."
+            )
+
+
+def require_shapes(name: str, **given: tuple[Numbers, tuple[int, ...]]) -> None:
+    """Refuse parameters, given as (value, wanted shape), that do not go together."""
+    for field, (value, shape) in given.items():
+        if np.shape(value) != shape or 0 in shape:
+            raise OptionError(f"{name}: {field} must have shape {shape}; got {np.shape(value)}.")

@@ -1,0 +1,222 @@
+"""Margins for counts and categories."""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import scipy.special
+
+from bayes_orthant.inputs.errors import FitError
+from bayes_orthant.inputs.kinds import Kind
+from bayes_orthant.starts.arrays import Numbers, namespace, quiet
+from bayes_orthant.starts.margin import Arrays, Margin, Shape, stats
+from bayes_orthant.starts.newton import maximise
+from bayes_orthant.starts.special import (
+    exp_remainder,
+    gamma_score,
+    log_gamma_density,
+    log_ratio,
+    stirling_error,
+)
+
+
+def log_poisson(k: Numbers, mean: Numbers) -> Numbers:
+    """log P(K = k) for whole k ≥ 0 and a positive mean, without cancellation at large counts."""
+    xp, _ = namespace(k, mean)
+    count = xp.maximum(k, 1.0)
+    return xp.where(k > 0, log_gamma_density(count, log_ratio(mean, count)) - xp.log(count), -mean)
+
+
+def _log_negative_binomial(k: Numbers, mean: Numbers, dispersion: Numbers) -> Numbers:
+    """Loader's saddlepoint form: a Poisson term and a correction that vanishes with dispersion."""
+    xp, _ = namespace(k, mean, dispersion)
+    size = 1 / dispersion
+    t = xp.log1p(dispersion * k) - xp.log1p(dispersion * mean)
+    stirling = stirling_error(k + size) - stirling_error(size) - 0.5 * xp.log1p(dispersion * k)
+    return log_poisson(k, mean * xp.exp(t)) + stirling - size * t * t * exp_remainder(t)
+
+
+class Poisson(Margin):
+    """P(X = k) = exp(−mean) mean^k / k!.
+
+    >>> Poisson.fit([0, 1, 1, 2, 2, 2, 3, 5]).describe()
+    'poisson(mean=2)'
+    """
+
+    mean: Numbers
+    name: ClassVar[str] = "poisson"
+    kind: ClassVar[Kind] = "count"
+    constraints: ClassVar[dict[str, str]] = {"mean": "positive"}
+    _fits_zeros: ClassVar[bool] = True
+    _fits_constant: ClassVar[bool] = True
+
+    @classmethod
+    def _estimate(cls, x: np.ndarray, shares: np.ndarray) -> Arrays:
+        return (np.vecdot(shares, x),)
+
+    def _logpdf(self, x: Numbers) -> Numbers:
+        return log_poisson(x, self.mean)
+
+    def _tails(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        z = gamma_score(x + 1, log_ratio(self.mean, x + 1))
+        return scipy.special.ndtr(-z), scipy.special.ndtr(z)
+
+    def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
+        return rng.poisson(self.mean, shape).astype(float)
+
+    def frozen(self) -> Any:
+        return stats().poisson(self.mean)
+
+
+class NegativeBinomial(Margin):
+    """Counts of variance mean + dispersion·mean². Dispersion 0 is the Poisson law.
+
+    Data that are not over-dispersed are fitted by that limit:
+
+    >>> NegativeBinomial.fit([1, 2, 2, 3]).describe()
+    'negative_binomial(mean=2, dispersion=0)'
+    """
+
+    mean: Numbers
+    dispersion: Numbers
+    name: ClassVar[str] = "negative_binomial"
+    kind: ClassVar[Kind] = "count"
+    constraints: ClassVar[dict[str, str]] = {"mean": "positive", "dispersion": "nonnegative"}
+    _fits_zeros: ClassVar[bool] = True
+    _fits_constant: ClassVar[bool] = True
+
+    @classmethod
+    def _estimate(cls, x: np.ndarray, shares: np.ndarray) -> Arrays:
+        def profile(theta: np.ndarray, *data: np.ndarray) -> np.ndarray:
+            x, shares, mean = data
+            return np.vecdot(shares, _log_negative_binomial(x, mean, np.exp(theta)))
+
+        x, shares = _tallied(x, shares)
+        mean = np.vecdot(shares, x)[:, None]
+        excess = (np.vecdot(shares, (x - mean) ** 2)[:, None] - mean) / mean**2
+        # The likelihood has a maximum inside the family only if the variance exceeds the mean.
+        over = (excess * mean > 1e-12)[:, 0]
+        dispersion = np.zeros(len(x))
+        if over.any():
+            data = x[over], shares[over], mean[over]
+            theta = maximise(profile, np.log(excess[over]), [(-60, 30)], *data)
+            dispersion[over] = np.exp(theta[:, 0])
+        return mean[:, 0], dispersion
+
+    def _logpdf(self, x: Numbers) -> Numbers:
+        xp, _ = namespace(x)
+        least = xp.finfo(x.dtype).eps ** 2
+        return _log_negative_binomial(x, self.mean, xp.maximum(self.dispersion, least))
+
+    def _tails(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        size, odds = 1 / self.dispersion, self.dispersion * self.mean
+        # Whichever of p and 1 − p is smaller is known to full relative accuracy.
+        few = odds < 1
+        a, b = np.where(few, x + 1, size), np.where(few, size, x + 1)
+        p = np.minimum(odds, 1) / (1 + odds)
+        one, other = scipy.special.betainc(a, b, p), scipy.special.betaincc(a, b, p)
+        below, above = Poisson(self.mean)._tails(x)
+        return (
+            np.where(odds > 0, np.where(few, other, one), below),
+            np.where(odds > 0, np.where(few, one, other), above),
+        )
+
+    def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
+        dispersion = np.maximum(self.dispersion, 1e-30)
+        return rng.poisson(rng.gamma(1 / dispersion, dispersion * self.mean, shape)).astype(float)
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.mean, self.mean * (1 + self.dispersion * self.mean)
+
+    def frozen(self) -> Any:
+        if np.all(self.dispersion == 0):
+            return stats().poisson(self.mean)
+        odds = np.maximum(self.dispersion * self.mean, 1e-8)
+        return stats().nbinom(self.mean / odds, 1 / (1 + odds))
+
+
+class Categorical(Margin):
+    """The classes 0..c−1 with the given probabilities, of shape (..., c).
+
+    >>> Categorical.fit([0, 1, 1, 1], classes=3).probabilities
+    array([0.25, 0.75, 0.  ])
+    """
+
+    probabilities: Numbers
+    name: ClassVar[str] = "categorical"
+    kind: ClassVar[Kind] = "categorical"
+    constraints: ClassVar[dict[str, str]] = {"probabilities": "simplex"}
+    _fits_zeros: ClassVar[bool] = True
+    _fits_constant: ClassVar[bool] = True
+
+    @classmethod
+    @quiet
+    def fit(
+        cls,
+        values: Numbers,
+        weights: Numbers = None,
+        *,
+        column: str = "the column",
+        classes: int | None = None,
+    ) -> Self:
+        """The frequencies of codes along the last axis; `classes` defaults to the largest + 1."""
+        x, shares = cls._checked(values, weights, column)
+        seen = int(x.max()) + 1
+        if seen > (classes or 1_000_000):
+            raise FitError(
+                f"The categorical start cannot be fitted: {column} holds the code {seen - 1}. "
+                "Number the classes from 0."
+            )
+        return cls(_frequencies(x, shares, classes or seen))
+
+    def refit(self, values: Numbers, weights: Numbers = None) -> Self:
+        return self.fit(values, weights, classes=self.probabilities.shape[-1])
+
+    @property
+    def n_parameters(self) -> int:
+        return self.probabilities.shape[-1] - 1
+
+    def _logpdf(self, x: Numbers) -> Numbers:
+        xp, _ = namespace(x)
+        p = _look_up(self.probabilities, x)
+        possible = (p > 0) & (x < self.probabilities.shape[-1])
+        return xp.where(possible, xp.log(xp.where(possible, p, 1.0)), -np.inf)
+
+    def _tails(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        at_least = np.cumsum(self.probabilities[..., ::-1], -1)[..., ::-1]
+        above = np.where(x + 1 < at_least.shape[-1], _look_up(at_least, x + 1), 0.0)
+        return _look_up(np.cumsum(self.probabilities, -1), x), above
+
+    def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
+        u, edges = rng.random(shape), np.cumsum(self.probabilities, -1)[..., :-1]
+        if edges.ndim == 1:
+            return np.searchsorted(edges, u, side="right").astype(float)
+        return np.sum(u[..., None] >= edges, axis=-1, dtype=float)
+
+    def frozen(self) -> Any:
+        codes = np.arange(self.probabilities.shape[-1])
+        return stats().rv_discrete(values=(codes, self.probabilities))()
+
+
+def _look_up(table: Numbers, codes: Numbers) -> Numbers:
+    """table[..., code] with broadcasting; a code past the end takes the last entry."""
+    xp, _ = namespace(table, codes)
+    classes = table.shape[-1]
+    firsts = np.arange(0, table.size, classes).reshape(table.shape[:-1])
+    firsts, codes = xp.broadcast_arrays(firsts, xp.minimum(codes, classes - 1).astype(int))
+    return table.reshape(-1)[firsts + codes]
+
+
+def _frequencies(x: np.ndarray, shares: np.ndarray, classes: int) -> np.ndarray:
+    """The total share of each of 0..classes−1, shape (..., classes)."""
+    firsts = classes * np.arange(x.size // x.shape[-1]).reshape(*x.shape[:-1], 1)
+    totals = np.bincount((firsts + x.astype(int)).ravel(), shares.ravel(), firsts.size * classes)
+    return totals.reshape(*x.shape[:-1], classes)
+
+
+def _tallied(x: np.ndarray, shares: np.ndarray) -> Arrays:
+    """The same counts as a frequency table, if that is shorter."""
+    classes = int(x.max()) + 1
+    if classes >= x.shape[-1]:
+        return x, shares
+    table = _frequencies(x, shares, classes)
+    return np.broadcast_to(np.arange(float(classes)), table.shape), table

@@ -1,0 +1,133 @@
+"""Marshall and Olkin's multivariate exponential law."""
+
+from typing import ClassVar, Self
+
+import numpy as np
+
+from bayes_orthant.inputs.errors import FitError, OptionError
+from bayes_orthant.starts.arrays import Numbers, aligned, namespace, quiet
+from bayes_orthant.starts.base import label
+from bayes_orthant.starts.block_basu import BlockBasu, untied_probability
+from bayes_orthant.starts.continuous import Exponential
+from bayes_orthant.starts.dependent import checked_rows, require_shapes
+from bayes_orthant.starts.dispersion import moment_indexes
+from bayes_orthant.starts.family import Family
+
+_EM_STEPS = 100_000
+
+
+class MarshallOlkin(Family):
+    """X_j = min(Y_j, Z), for independent exponentials of rates `rates[j]` and `common_rate`.
+
+    The margins are exponential with rates μ_j + μ₀, and the correlations μ₀/(μ_j + μ_l + μ₀)
+    are never negative. Ties have positive probability, so as a start it stands for `block_basu()`.
+
+    >>> law = MarshallOlkin([1.0, 2.0], 0.5)
+    >>> round(law.untied_probability, 4), round(law.indexes()["gvi"], 4)
+    (0.8571, 0.6663)
+    >>> MarshallOlkin.fit(law.sample(np.random.default_rng(0), 100_000)).rates.round(1)
+    array([1., 2.])
+    """
+
+    rates: Numbers
+    common_rate: Numbers
+    name: ClassVar[str] = "marshall_olkin"
+    constraints: ClassVar[dict[str, str]] = {"rates": "positive", "common_rate": "nonnegative"}
+
+    def __check_init__(self) -> None:
+        rates, common = (self.rates, (self.rates.size,)), (self.common_rate, ())
+        require_shapes(self.name, rates=rates, common_rate=common)
+
+    @classmethod
+    def fit(cls, values: Numbers, weights: Numbers = None) -> Self:
+        """Maximum likelihood by EM on rows (n, d), in time linear in n.
+
+        Only exact ties at a row's maximum speak for the common shock: without any, the result is
+        independent exponentials. Fit `BlockBasu` to such data.
+        """
+        x, cells = checked_rows(cls.name, Exponential, values, weights)
+        weights, top = cells[:, 0], x.max(1)
+        leading = x == top[:, None]
+        tied = leading.sum(1) > 1
+        exposure, common_exposure = weights @ x, weights @ top
+        if not tied.any():
+            return cls(weights.sum() / exposure, 0.0)
+        below, alone = weights @ ~leading, weights @ (leading & ~tied[:, None])
+        ties = weights @ tied
+        if not below.all():
+            raise FitError(
+                f"The {cls.name} law cannot be fitted: {label(None, int(below.argmin()))} is the "
+                "largest in every row, so it shows no shock of its own. Leave it out."
+            )
+        rates, common = below / exposure, ties / common_exposure
+        for _ in range(_EM_STEPS):
+            shocked = alone * common / (common + rates)
+            rates = (below + alone - shocked) / exposure
+            common, previous = (ties + shocked.sum()) / common_exposure, common
+            if abs(common - previous) < 1e-14 * common:
+                break
+        return cls(rates, common)
+
+    @quiet
+    def sf(self, x: Numbers) -> Numbers:
+        """P(X_j > x_j for every j) = exp(−μ₀ max x − Σ μ_j x_j), at points (..., d)."""
+        law, x = self._aligned(x)
+        xp, _ = namespace(x)
+        return xp.exp(law._log_sf(xp.clip(x, 0.0, xp.finfo(x.dtype).max)))
+
+    @quiet
+    def logpdf(self, x: Numbers) -> Numbers:
+        """The log density at points (..., d), singular part included.
+
+        With one largest value x_l it is S(x) (μ₀ + μ_l) Π_{j≠l} μ_j. Where a set T of columns ties
+        for the largest it is S(x) μ₀ Π_{j∉T} μ_j, a density in their common value and the rest.
+        """
+        law, x = self._aligned(x)
+        xp, _ = namespace(x)
+        inside = xp.all((x >= 0) & (x < np.inf), axis=-1)
+        x = xp.where(inside[..., None], x, 0.0)
+        leading, rates = x == x.max(-1, keepdims=True), xp.broadcast_to(law.rates, x.shape)
+        own = xp.where(leading.sum(-1) == 1, (leading * rates).sum(-1), 0.0)
+        others = xp.where(leading, 0.0, xp.log(rates)).sum(-1)
+        return xp.where(inside, law._log_sf(x) + others + xp.log(law.common_rate + own), -np.inf)
+
+    @property
+    def untied_probability(self) -> float:
+        """κ, the mass of the absolutely continuous part."""
+        return float(untied_probability(self.rates, self.common_rate))
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean (d,), which is also the standard deviation, and the covariance (d, d)."""
+        mean = 1 / (self.rates + self.common_rate)
+        return mean, self.correlation * np.outer(mean, mean)
+
+    @property
+    def correlation(self) -> np.ndarray:
+        """The correlation matrix."""
+        pairs = self.common_rate / (np.add.outer(self.rates, self.rates) + self.common_rate)
+        return np.where(np.eye(len(pairs), dtype=bool), 1.0, pairs)
+
+    def indexes(self) -> dict[str, float]:
+        """GDI, MDI, GVI and MVI, and RVI = GVI/MVI ≥ 1 against independent exponentials."""
+        gdi, mdi, gvi, mvi = moment_indexes(*self.moments()).tolist()
+        return {"gdi": gdi, "mdi": mdi, "gvi": gvi, "mvi": mvi, "rvi": gvi / mvi}
+
+    def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        """Draws, shape (size, d)."""
+        own = rng.exponential(1 / self.rates, (size, len(self.rates)))
+        if self.common_rate == 0:
+            return own
+        return np.minimum(own, rng.exponential(1 / self.common_rate, (size, 1)))
+
+    def block_basu(self) -> BlockBasu:
+        """The law given that the largest value is not tied: a start."""
+        return BlockBasu(self.rates, self.common_rate)
+
+    def _log_sf(self, x: Numbers) -> Numbers:
+        return -self.common_rate * x.max(-1) - x @ self.rates
+
+    def _aligned(self, x: Numbers) -> tuple[Self, Numbers]:
+        law, x = aligned(self, x)
+        if x.shape[-1:] != law.rates.shape:
+            raise OptionError(f"Points need the shape (..., {len(law.rates)}); got {x.shape}.")
+        return law, x
