@@ -57,7 +57,7 @@ def as_array(data: Any) -> np.ndarray:
 
 
 def _ragged(rows: Any) -> np.ndarray:
-    sizes = [len(row) if np.iterable(row) and not isinstance(row, str) else 1 for row in rows]
+    sizes = [len(list(row)) if np.iterable(row) and not isinstance(row, str) else 1 for row in rows]
     for position, size in enumerate(sizes):
         if size != sizes[0]:
             raise DataError(

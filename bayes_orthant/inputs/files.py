@@ -1,7 +1,6 @@
 """Tables read from files as people save them."""
 
 import os
-import unicodedata
 from dataclasses import replace
 from typing import IO, Any
 
@@ -15,6 +14,7 @@ from bayes_orthant.inputs.options import choice, positions
 from bayes_orthant.inputs.parsing import Convention, decimal_votes, given_convention, parse_column
 from bayes_orthant.inputs.records import HEAD, split_text
 from bayes_orthant.inputs.sources import decode_text, read_source
+from bayes_orthant.inputs.spelling import tidy
 from bayes_orthant.inputs.workbooks import read_sheet
 
 _COLUMNS_FLAG = "--columns (columns=)"
@@ -99,7 +99,7 @@ def _named_columns(grid: Grid) -> dict[str, np.ndarray]:
     """The columns under distinct names, without blank margins and a written index."""
     names = grid.names or [""] * grid.cells.shape[1]
     columns = [
-        (unicodedata.normalize("NFC", " ".join(name.split())), cells)
+        (tidy(name), cells)
         for name, cells in zip(names, grid.cells.T, strict=True)
         if name or any(map(str.strip, cells))
     ]
@@ -119,7 +119,7 @@ def _asked_for(columns: Any, names: list[str]) -> list[str]:
     def resolve(column: Any) -> Any:
         if not isinstance(column, str):
             return column
-        column = unicodedata.normalize("NFC", column.strip())
+        column = tidy(column)
         return int(column) if column not in names and column.isdecimal() else column
 
     if isinstance(columns, str) and resolve(columns) not in names:

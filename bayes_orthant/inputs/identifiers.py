@@ -42,7 +42,7 @@ def reason_to_leave_out(name: str, cells: np.ndarray, *, first: bool, alone: boo
         if named_id or unique or (distinct > 0.9 and len(head) >= 10):
             return "it holds identifiers or free text"
         return None
-    if alone or not all(cell.isdecimal() and len(cell) < 100 for cell in head):
+    if alone or not all(re.fullmatch(r"\d{1,99}(\.0)?", cell) for cell in head):
         return None
     numbers = np.array([float(cell) for cell in head])
     years = words == ["year"] and numbers.min() >= 1800 and numbers.max() <= 2200

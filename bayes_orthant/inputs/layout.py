@@ -9,9 +9,11 @@ import numpy as np
 
 from bayes_orthant.inputs.errors import FileError
 from bayes_orthant.inputs.records import HEAD, Records
-from bayes_orthant.inputs.spelling import is_missing, is_numeral, is_value, is_word
+from bayes_orthant.inputs.spelling import is_missing, is_numeral, is_unit, is_value, is_word
 
 _HEADER_FLAGS = "--header (header=True) or --no-header (header=False)"
+_VARIABLE_NAME = re.compile(r"[a-z]\w*|\w*_\w*")
+_BAD_NUMBER = re.compile(r"^[#<>~\d]|^[a-z.]+ \d[\d.,]*$")
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average):?", re.I)
 
 
@@ -70,22 +72,26 @@ def _find_header(
         # Such as "Year:, 2020" above a wider table, or a sentence split at its spaces.
         sparse = _filled(row) <= usual / 2 or (records.delimiter and len(row) != width)
         caption = sparse and is_word(row[0]) and any(map(is_value, row))
-        padded = len(row) == width and 0 not in numeric and not row[0].endswith(":")
-        return (lone and any(map(is_word, row))) or bool(caption and not padded)
+        labelled_data = len(row) == width and 0 not in numeric
+        if row[0].endswith(":") and any(map(is_value, row)) and not body[-1][0].endswith(":"):
+            return True
+        return (lone and any(map(is_word, row))) or bool(caption and not labelled_data)
 
     def numbers(row: list[str]) -> list[str]:
         return [row[j] for j in numeric if j < len(row)]
 
     full = [i for i, row in enumerate(rows) if not is_title(row)] or [0]
-    first = next((i for i in full if any(map(is_value, numbers(rows[i])))), full[0])
-    above = [i for i in full if i < first and any(map(is_word, numbers(rows[i])))]
+    valued = [i for i in full if any(map(is_value, numbers(rows[i])))]
+    wordy = [i for i in full if any(map(is_word, numbers(rows[i])))]
+    # The first row of numbers only, and the rows of words only that come before it.
+    first = next((i for i in valued if i not in wordy), (valued or full)[0])
+    above = [i for i in wordy if i < first and i not in valued]
     if header is False:
         fitting = (i for i in full if len(rows[i]) == width or i >= first or not records.delimiter)
         return None, next(fitting)
     if above and not _numbers_are_names(numbers(rows[first]), rows[first + 1 :], numeric):
-        top = above[-1]
-        _mention_skipped(records, rows, above, notes)
-        return rows[top], top + 1
+        top = _choose_header(records, rows, above, notes)
+        return rows[top], top + 1 + _skips_units(records, rows, top + 1, notes)
     top = first if above else full[0]
     _check_titles(records, rows[:top], width)
     if not numeric:
@@ -154,19 +160,37 @@ def _is_header(
     return False
 
 
-def _mention_skipped(
+def _choose_header(
     records: Records, rows: list[list[str]], above: list[int], notes: list[str]
-) -> None:
-    """Give notice if the line above the header could itself be the header."""
+) -> int:
+    """Of the rows of text above the numbers the last, unless it holds units or a bad cell."""
     if len(above) < 2 or records.lines[above[-1]] != records.lines[above[-2]] + 1:
-        return
-    title, names = rows[above[-2]], rows[above[-1]]
-    if _filled(title) == _filled(names) and (len(title) > 1 or " " not in title[0]):
-        line = records.lines[above[-1]]
+        return above[-1]
+    upper, lower = rows[above[-2]], rows[above[-1]]
+    if len(upper) == len(lower) == 1 and (upper == lower or _BAD_NUMBER.search(lower[0])):
+        return _choose_header(records, rows, above[:-1], notes)
+    if all(map(is_unit, lower)) and len(upper) >= len(lower):
+        return above[-2] if len(lower) > 1 or " " not in upper[0] else above[-1]
+    if _filled(upper) != _filled(lower):
+        return above[-1]
+    if len(upper) == 1 and _VARIABLE_NAME.fullmatch(upper[0]):
+        return above[-2]
+    if len(upper) > 1 or " " not in upper[0]:
         notes.append(
-            f"Line {line} ({', '.join(names)[:60]!r}) was read as the header, and the text above "
-            "it as a title. If that is wrong, correct or remove the line."
+            f"Line {records.lines[above[-1]]} ({', '.join(lower)[:60]!r}) was read as the header, "
+            "and the text above it as a title. If that is wrong, correct or remove the line."
         )
+    return above[-1]
+
+
+def _skips_units(records: Records, rows: list[list[str]], i: int, notes: list[str]) -> bool:
+    """Whether the row under the header holds units, or is a ruled line."""
+    if i >= len(rows) - 1 or not all(map(is_unit, rows[i])):
+        return False
+    if any(re.search(r"\(\d", cell) for cell in rows[i]):
+        return False  # Accountants write negative numbers in brackets.
+    notes.append(f"Line {records.lines[i]} was left out: it holds units, not data.")
+    return True
 
 
 def _find_end(records: Records, first: int, width: int, notes: list[str]) -> int:

@@ -3,7 +3,6 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -18,10 +17,12 @@ from bayes_orthant.inputs.spelling import (
     is_missing,
     is_numeral,
     other_mark,
+    tidy,
     to_number,
+    unit_of,
 )
 
-_PLAIN = re.compile(r"[-+.0-9eE \n]*")
+_PLAIN = re.compile(r"[-+.,0-9eENAna \n]*")
 _GROUP = re.compile(r"\d+\+|\d+ ?[-–] ?\d+")  # Classes such as "3+" and "5-9".
 
 
@@ -68,16 +69,17 @@ def parse_column(
 ) -> Any:
     """Numbers (int64 if all are whole and written so), or labels; missing cells are NaN."""
     text = "\n".join(cells.tolist())
-    if _PLAIN.fullmatch(text) and _decimal(cells, text, name, lines, convention, []) == ".":
-        with suppress(ValueError):
-            return _narrow(cells.astype(np.float64), text)
-    codes, distinct = pd.factorize(cells)
-    levels = [" ".join(level.split()) for level in distinct]
     decimal = _decimal(cells, text, name, lines, convention, notes)
+    if (plain := _plain_numbers(cells, text, decimal)) is not None:
+        return _narrow(plain, text)
+    codes, distinct = pd.factorize(cells)
+    levels = [tidy(level) for level in distinct]
     parsed = [to_number(level, decimal, convention.thousands) for level in levels]
     values = np.array(parsed, dtype=np.float64)[codes]
     bad = np.array([x is None and not is_missing(s) for x, s in zip(parsed, levels, strict=True)])
     if not bad.any():
+        units = np.array([_unit(level, decimal, convention.thousands) for level in levels])
+        _check_one_unit(units[codes], values, name, lines)
         return _narrow(values, text)
 
     words = [level for level, stray in zip(levels, bad, strict=True) if stray]
@@ -105,6 +107,36 @@ def parse_column(
         f"Column {name!r} holds numbers, but has {cell[:40]!r} at row {row} (line {lines[row]} "
         f"of the file){more}. {remedy}"
     )
+
+
+def _plain_numbers(cells: np.ndarray, text: str, decimal: str) -> np.ndarray | None:
+    """The quick way for columns that programs wrote; None if any cell needs the full grammar."""
+    if other_mark(decimal) in text or not _PLAIN.fullmatch(text):
+        return None
+    spelt = (cell.replace(",", ".") for cell in cells) if decimal == "," else cells
+    try:
+        return np.array([np.nan if cell in ("", "NA") else float(cell) for cell in spelt])
+    except ValueError:
+        return None
+
+
+def _unit(level: str, decimal: str, thousands: str | None) -> str:
+    bare = level[:1].isdigit() and level[-1:].isdigit() and "m" not in level
+    unit = "" if bare else unit_of(level, decimal, thousands)
+    return unit.removesuffix("s") if len(unit) > 2 else unit  # "1 day" goes with "2 days".
+
+
+def _check_one_unit(units: np.ndarray, values: np.ndarray, name: str, lines: np.ndarray) -> None:
+    """Units beside numbers may be dropped only if they are all the same."""
+    rows = np.flatnonzero(np.isfinite(values) & (values != 0))
+    others = rows[units[rows] != units[rows[:1]]]
+    if len(others):
+        first, other = (
+            f"{str(units[row]) or 'none'} on line {lines[row]}" for row in (rows[0], others[0])
+        )
+        raise DataError(
+            f"Column {name!r} mixes units: {first}, {other}. Write all its cells in one unit."
+        )
 
 
 def _narrow(values: np.ndarray, text: str) -> np.ndarray:

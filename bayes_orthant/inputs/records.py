@@ -19,7 +19,7 @@ ONE_COLUMN = "\x00"  # A delimiter that no text has.
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "comma": ","}
 _DELIMITER_NAMES |= {"semicolon": ";", "pipe": "|", "none": ONE_COLUMN}
-_COMMENT = re.compile(r"^#(?:#.*| (?!of ).*|)$", re.M)
+_COMMENT = re.compile(r"^(?:#(?:#.*| (?!of ).*|)|```\w*)$", re.M)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +78,9 @@ def split_text(text: str, delimiter: str | None, marks: str) -> Records:
             )
     if hint := re.match(r'"?sep=(.)"?[,;\t]*$', text[:200], re.I | re.M):
         delimiter, text = delimiter or hint[1], text[hint.end() :]
-    top = re.match(r"(?:\s*\n|#.*\n)*", text[:100_000])
+    top = re.match(r"(?:[ \t]*\n|#.*\n)*", text[:100_000])
     comments = _COMMENT.findall(top[0]) if top else []
-    if "#" in text:
+    if "#" in text or "```" in text:
         text = _COMMENT.sub("", text)
     lines = text.split("\n")
     delimiter = delimiter or _find_delimiter(list(islice(filter(str.strip, lines), HEAD)), marks)
@@ -151,14 +151,20 @@ def _is_one_column(lines: list[str], mark: str, marks: str) -> bool:
     widths = {len(_split(line, mark)) for line in numerals}
     if mark in marks:
         return True
+    tails = [line.rpartition(mark)[2] for line in numerals]
+    certain = len(widths) > 1 or any(re.match(r"0\d|.*\D", tail) for tail in tails)
+    # Decimals are written to a fixed length or without final zeros.
+    uneven = len(set(map(len, tails))) > 1 and any(re.fullmatch(r"\d+0", tail) for tail in tails)
     if above:
         names = len(_split(above[-1], mark))
-        return names == 1 or (names not in widths and min(widths) == 1)
-    tails = [line.rpartition(mark)[2] for line in numerals]
-    if len(widths) > 1 or any(re.match(r"0\d", tail) for tail in tails):
+        if names > 1:
+            return names not in widths and min(widths) == 1
+        # One cell above may also be the title of a table without a header.
+        if certain or not uneven:
+            return True
+    elif len(widths) > 1 or any(re.match(r"0\d", tail) for tail in tails):
         return True
-    # Decimals are written to a fixed length or without final zeros.
-    if len(set(map(len, tails))) > 1 and any(re.fullmatch(r"\d+0", tail) for tail in tails):
+    elif uneven:
         return False
     delimiter, number = ("','", "--decimal ',' (decimal=), ") if mark == "," else ("space", "")
     raise FileError(

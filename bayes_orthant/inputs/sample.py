@@ -142,6 +142,6 @@ def _read(
         cells.refuse(
             values != np.rint(values),
             "a fraction, {},",
-            "Counts are whole numbers: round it, or use kinds='continuous' and a continuous kernel.",
+            "Counts are whole: round it, or use kinds='continuous' and a continuous kernel.",
         )
     return values, kind, None, reason

@@ -123,7 +123,10 @@ def _detect(content: bytes, notes: list[str]) -> str:
     try:
         content.decode("utf-8")
     except UnicodeDecodeError:
-        return _code_page(content, notes)
+        # UTF-8 with a few damaged bytes is refused by line, not garbled throughout.
+        accents = re.findall(r"[^\x00-\x7f]", content[:2_000_000].decode("utf-8", "replace"))
+        if accents.count("\ufffd") >= len(accents) / 4:
+            return _code_page(content, notes)
     return "utf-8"
 
 

@@ -1,6 +1,7 @@
 """What the text of one cell stands for: a number, a date or a missing value."""
 
 import re
+import unicodedata
 from functools import cache
 
 # "none" or a dash is a missing number, but may well be a category.
@@ -13,7 +14,12 @@ MISSING_NUMBERS = MISSING_LABELS | {
 }
 
 SPACERS = " '’\u00a0\u2009\u202f"
-_UNIT = r"(?:(?:US|R|A|C)?[$€£¥₹%]|USD|EUR|GBP|CHF)"
+_MONEY = r"(?:US|R|A|C)?[$€£¥₹]|USD|EUR|GBP|CHF"
+_UNIT = (
+    rf"{_MONEY}|%|°[CF]?|[kcmµn]?m[23²³]?|[kmµ]?g|[mc]?[lL]|m?s|sec|min|h|hrs?|ha|ft|mi|lbs?|oz"
+    r"|k?Wh?|[kMh]?Pa|pp[mb]|mph|(?:hour|day|week|month|year|mile)s?"
+)
+_UNIT_LABEL = re.compile(rf"|-+|–|\[.*\]|\(.*\)|(?:{_UNIT})(?:/\w+)?")
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _TIME = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?:\s?[ap]m)?(?:\s?(?:z|[a-z]{3}|[+-]\d\d:?\d*))?"
 _DAY = (
@@ -23,6 +29,11 @@ _DAY = (
     rf"|{_MONTH}[- /]\d\d?(?:st|nd|rd|th)?(?:[- /,]*\d{{2,4}})?)"
 )
 _DATE = re.compile(rf"(?:{_DAY})(?:[t ,]+{_TIME})?|{_TIME}", re.I)
+
+
+def tidy(cell: str) -> str:
+    """The text without stray spaces, and with one spelling for each accented letter."""
+    return unicodedata.normalize("NFC", " ".join(cell.split()))
 
 
 def other_mark(mark: str) -> str:
@@ -36,9 +47,9 @@ def _grammar(decimal: str, thousands: str | None) -> re.Pattern[str]:
     # Groups of three, or the Indian groups of two before a last one of three.
     grouped = rf"[1-9]\d{{0,2}}(?:{mark}\d{{3}})+|[1-9]\d?(?:{mark}\d\d)+{mark}\d{{3}}"
     return re.compile(
-        rf"'?(?P<sign>[-+−]?)(?:{_UNIT}\s?)?(?P<late_sign>[-−]?)(?={point}?\d)"
+        rf"'?(?P<sign>[-+−]?)(?:(?P<money>{_MONEY})\s?)?(?P<late_sign>[-−]?)(?={point}?\d)"
         rf"(?P<whole>\d*|{grouped})(?:{point}(?P<fraction>\d*))?"
-        rf"(?:[eED](?P<exponent>[-+]?\d+))?(?:\s?{_UNIT})?"
+        rf"(?:[eED](?P<exponent>[-+]?\d+))?(?:\s?(?P<unit>(?:{_UNIT})(?:/[a-zA-Z]+)?))?"
     )
 
 
@@ -48,13 +59,24 @@ def to_number(cell: str, decimal: str, thousands: str | None = None) -> float | 
     >>> to_number("1.234,5 €", ","), to_number("1,5", ".")
     (1234.5, None)
     """
-    match = _grammar(decimal, thousands).fullmatch(cell)
+    match = _grammar(decimal, thousands).fullmatch(cell.replace("．", "."))
     if match is None:
         return float(cell) if cell.lower() in ("inf", "+inf", "-inf", "infinity") else None
-    sign, late_sign, whole, fraction, exponent = match.groups()
+    sign, _, late_sign, whole, fraction, exponent, _ = match.groups()
     digits = whole if whole.isdigit() else re.sub(r"\D", "", whole)
     number = float(f"{digits}.{fraction or 0}e{exponent or 0}")
     return -number if late_sign or sign in ("-", "−") else number
+
+
+def unit_of(cell: str, decimal: str, thousands: str | None = None) -> str:
+    """The unit or currency written beside a number; "" if there is none."""
+    match = _grammar(decimal, thousands).fullmatch(cell)
+    return (match["money"] or match["unit"] or "") if match else ""
+
+
+def is_unit(cell: str) -> bool:
+    """Whether a cell could stand in a row of units under the header."""
+    return _UNIT_LABEL.fullmatch(cell) is not None
 
 
 def is_numeral(cell: str) -> bool:
