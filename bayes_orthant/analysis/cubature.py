@@ -4,14 +4,10 @@ from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from numpy.polynomial import legendre
 
-from bayes_orthant.sums.axis import Axis, log_total
-from bayes_orthant.sums.eager import pad
+from bayes_orthant.sums.axis import ORDER, Axis, log_total
 
 LogFunction = Callable[[np.ndarray], np.ndarray]
 
@@ -71,26 +67,12 @@ def cubature(
     return np.stack(points, axis=-1), total
 
 
-def in_blocks(function: Callable[..., Any], *arrays: np.ndarray, size: int = 2048) -> np.ndarray:
-    """Apply a compiled function of rows to any number of them, on one shape."""
-    rows = len(arrays[0])
-    blocks = [function(*(pad(a[i : i + size], size) for a in arrays)) for i in range(0, rows, size)]
-    return np.concatenate(blocks)[:rows] if blocks else np.empty(0)
-
-
-@eqx.filter_jit
-def log_values(density: Any, points: Array) -> Array:
-    """A start's log density at points (m, d); NaN counts as outside its support."""
-    logs = jax.vmap(density.logpdf)(points)
-    return jnp.where(jnp.isnan(logs), -jnp.inf, logs)
-
-
 def _column_rule(along: LogFunction, guide: Guide) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The nodes that matter to the slice or the guide, their log weights, and how much they do."""
     parts = []
     for sign in (-1, 1) if guide.mirrored else (1,):
         axis = guide.axis.refined(partial(_reflected, guide.log_density, sign))
-        axis, logs = axis.tabulate(partial(_reflected, along, sign))
+        axis, logs = _tabulate_with_jumps(axis, partial(_reflected, along, sign))
         masses, nodes = axis.log_masses(logs), sign * axis.nodes
         with np.errstate(invalid="ignore"):
             # The end nodes stand for the tails beyond them too.
@@ -104,6 +86,28 @@ def _column_rule(along: LogFunction, guide: Guide) -> tuple[np.ndarray, np.ndarr
         importance = np.nansum(np.exp(masses - log_total(masses)[:, None]), axis=0)
     kept = (importance > _NEGLIGIBLE) | np.isposinf(log_weights)
     return nodes[kept], log_weights[kept], importance[kept]
+
+
+def _tabulate_with_jumps(axis: Axis, function: LogFunction) -> tuple[Axis, np.ndarray]:
+    """`Axis.tabulate`, also finding jumps that hide between a panel's last node and its edge."""
+    nodes, weights = legendre.leggauss(ORDER)
+    to_ends = legendre.legvander([-1, 1], ORDER - 1) @ np.linalg.inv(
+        legendre.legvander(nodes, ORDER - 1)
+    )
+    axis, logs = axis.tabulate(function)
+    for _ in range(30 if axis.kind == "continuous" else 0):
+        log_masses = logs + axis.log_weights
+        if not np.isfinite(total := log_total(log_masses)):
+            break
+        # Neighbouring panels' polynomials disagree at an edge beside which a jump hides.
+        lengths = np.log1p(np.diff(axis.edges) / axis.edges[:-1])
+        low, high = to_ends @ (np.exp(log_masses - total).reshape(-1, ORDER) / weights).T / lengths
+        gaps = np.pad(np.abs(high[:-1] - low[1:]), 1)
+        finer = axis.split(np.maximum(gaps[:-1], gaps[1:]) * lengths * (1 - nodes[-1]) > 1e-8)
+        if len(finer.edges) == len(axis.edges):
+            break
+        axis, logs = finer.tabulate(function)
+    return axis, logs
 
 
 def _reflected(function: LogFunction, sign: int, values: np.ndarray) -> np.ndarray:

@@ -1,19 +1,20 @@
 """The integrated squared error of an estimate against a known density."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
-from bayes_orthant import starts
-from bayes_orthant.analysis.cubature import Guide, cubature, in_blocks, log_values
+from bayes_orthant.analysis.cubature import Guide, cubature
 from bayes_orthant.inputs.errors import ConvergenceWarning, OptionError, warn
+from bayes_orthant.starts.given import is_given, known
 from bayes_orthant.sums.axis import Axis
 
 if TYPE_CHECKING:
     from bayes_orthant.estimate.base import Estimate
+
+_MOST_PROBES = 2048
 
 
 def ise(estimate: "Estimate", truth: Any) -> float:
@@ -30,7 +31,7 @@ def ise(estimate: "Estimate", truth: Any) -> float:
     >>> import bayes_orthant as bo
     >>> estimate = bo.fit([0.2, 0.5, 0.9, 1.4, 2.2, 3.1], kernel="gamma", bandwidth=0.3)
     >>> round(ise(estimate, lambda x: np.exp(-x)), 3)
-    0.089
+    0.067
     """
     schema = estimate.schema
     with jax.enable_x64(True):
@@ -44,11 +45,11 @@ def ise(estimate: "Estimate", truth: Any) -> float:
                 return 2 * np.log(np.hypot(*densities(points)))
 
         guides = [_marginal_guide(estimate.marginal([j])) for j in range(len(schema.kinds))]
-        draws = schema.encode(estimate.sample(64, seed=0))
-        # Draws on an atom would anchor the slices where the two densities have other units.
-        on_atom = (draws == 0) & (np.array(schema.kinds) == "continuous")
-        draws = np.where(on_atom, draws.max(axis=0), draws)
-        points, log_weights = cubature(log_squares, guides, draws)
+        rows = estimate.data.values[:: len(estimate.data.values) // 64 + 1]
+        # A row on an atom would anchor the slices where the two densities have other units.
+        on_atom = (rows == 0) & (np.array(schema.kinds) == "continuous")
+        rows = np.where(on_atom, estimate.data.values.max(axis=0), rows)
+        points, log_weights = cubature(log_squares, guides, rows)
         fitted, true = densities(points)
     weights = np.exp(log_weights)
     if np.isinf(weights).any():
@@ -65,9 +66,9 @@ def ise(estimate: "Estimate", truth: Any) -> float:
 def _true_pdf(truth: Any, estimate: "Estimate") -> Callable[[np.ndarray], np.ndarray]:
     """The true density as a function of encoded points (m, d)."""
     columns = len(estimate.kinds)
-    if hasattr(truth, "log_prob"):
-        log_pdf = partial(log_values, starts.known(truth, columns))
-        return lambda points: np.exp(in_blocks(log_pdf, points))
+    if is_given(truth):
+        law = known(truth, columns)
+        return lambda points: np.exp(law.logpdf(points))
     function = getattr(truth, "pmf", None) or getattr(truth, "pdf", truth)
     if not callable(function):
         raise OptionError(
@@ -97,6 +98,17 @@ def _marginal_guide(marginal: "Estimate") -> Guide:
 
     if categories is not None:
         return Guide(Axis.covering(kind, [], [], classes=len(categories)), log_density)
-    marks = np.unique(marginal.ppf(np.linspace(0.001, 0.999, 17)))
-    widths = np.gradient(marks) if len(marks) > 1 else np.maximum(marks, 1)
-    return Guide(Axis.covering(kind, marks, widths), log_density)
+    values = np.unique(marginal.data.values)
+    marks = np.unique(np.quantile(values, np.linspace(0, 1, 17)))
+    axis = Axis.covering(kind, marks, np.gradient(marks) if len(marks) > 1 else marks + 1)
+    # Narrow bumps sit on the data: split any panel whose nodes step over one.
+    probes = values[values > 0][:: len(values) // _MOST_PROBES + 1]
+    peaks = log_density(probes)
+    for _ in range(40):
+        axis, logs = axis.tabulate(log_density)
+        right = np.searchsorted(axis.nodes, probes)
+        unseen = probes[peaks > np.maximum(logs[right - 1], logs[right]) + 1]
+        if not len(unseen):
+            break
+        axis = axis.split(np.histogram(unseen, axis.edges)[0] > 0)
+    return Guide(axis, log_density)

@@ -12,15 +12,16 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from bayes_orthant import kernels, starts
-from bayes_orthant.analysis.cubature import Guide, cubature, in_blocks, log_values
+from bayes_orthant import kernels
+from bayes_orthant.analysis.cubature import Guide, cubature
 from bayes_orthant.analysis.ise import ise
 from bayes_orthant.inputs.errors import DataError, OptionError
 from bayes_orthant.inputs.kinds import Kind
 from bayes_orthant.inputs.options import per_column, whole_number
 from bayes_orthant.kernels.base import Kernel
-from bayes_orthant.kernels.product import ProductKernel
+from bayes_orthant.starts.given import is_given, known, width
 from bayes_orthant.sums.axis import Axis, log_total
+from bayes_orthant.sums.eager import pad
 
 __all__ = ["Accuracy", "asymptotic", "exact", "ise", "squared_norm"]
 
@@ -76,7 +77,7 @@ def exact(
         with np.errstate(over="ignore", invalid="ignore"):
             mean, square = np.exp(logs)
             variance = np.where(square < np.inf, np.maximum(square - mean**2, 0) / n, np.inf)
-            bias = mean - np.exp(in_blocks(partial(log_values, model.truth), x))
+            bias = mean - np.exp(model.truth.logpdf(x))
     return Accuracy(_defined(bias, "the start or the truth is infinite there"), variance)
 
 
@@ -98,12 +99,12 @@ def asymptotic(
     array([-0.1875])
     """
     n = whole_number(n, "n")
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), np.errstate(invalid="ignore"):
         model, x, h = _setting(truth, start, kernel, x, h)
         if not model.smooth.any():
             return exact(truth, x, h, n, kernel=kernel, start=start)
         mean, square = np.reshape([_expand(model, *at) for at in zip(x, h, strict=True)], (-1, 2)).T
-        bias = mean - np.exp(in_blocks(partial(log_values, model.truth), x))
+        bias = mean - np.exp(model.truth.logpdf(x))
     bias = np.where(np.isfinite(bias), bias, np.nan)
     reason = "a derivative of f/p or a moment of the kernel is not finite there; use theory.exact"
     return Accuracy(_defined(bias, reason), _defined(square, reason) / n)
@@ -115,53 +116,57 @@ def squared_norm(x: ArrayLike, h: ArrayLike, *, kernel: KernelSpec = "gamma") ->
     >>> squared_norm(0.0, 0.25)  # 1/(2h)
     array([2.])
     """
-    product, x, h = _targets(kernel, x, h, columns=None)
+    factors, x, h = _targets(kernel, x, h, columns=None)
     with jax.enable_x64(True):
-        return in_blocks(partial(_squared_norm, product), x, h, size=64)
+        return _squared_norm(factors, x, h)
 
 
 class _LogFunction(eqx.Module):
-    """A user's log density of one point, with the interface of a start."""
+    """A log density of one point, made to take NumPy or JAX rows as a start does."""
 
     function: Callable[[Array], Array]
+    least: float = eqx.field(static=True, default=0.0)
 
-    def logpdf(self, x: Array) -> Array:
-        log = jnp.sum(self.function(x[0] if len(x) == 1 else x))
-        return jnp.where(jnp.all(x >= 0), log, -jnp.inf)
+    def logpdf(self, x: Any) -> Any:
+        return self._rows(x) if isinstance(x, Array) else _in_blocks(self._rows, x)
+
+    @eqx.filter_jit
+    def _rows(self, x: Array) -> Array:
+        logs = jax.vmap(lambda u: jnp.sum(self.function(u[0] if len(u) == 1 else u)))(x)
+        return jnp.where((x >= self.least).all(axis=1) & ~jnp.isnan(logs), logs, -jnp.inf)
 
 
 class _Model(NamedTuple):
-    kernel: ProductKernel
+    kernels: tuple[Kernel, ...]
     truth: Any
     start: Any
 
     @property
     def smooth(self) -> np.ndarray:
-        return np.array([factor.kind == "continuous" for factor in self.kernel.factors])
+        return np.array([factor.kind == "continuous" for factor in self.kernels])
 
-    def log_scaled_truth(self, u: Array, x: Array, power: Any) -> Array:
-        """log of f(u) (p(x)/p(u))^power, at one point."""
-        log = self.truth.logpdf(u)
+    def log_scaled_truth(self, points: Any, x: Any, power: int) -> Any:
+        """log of f(u) (p(x)/p(u))^power at the points u, (m, d); NaN where f and p vanish."""
+        logs = self.truth.logpdf(points)
         if self.start is None:
-            return log
-        ratio = self.start.logpdf(x) - self.start.logpdf(u)
-        return jnp.where(log > -jnp.inf, log + power * ratio, -jnp.inf)
+            return logs
+        return logs + power * (self.start.logpdf(x[None]) - self.start.logpdf(points))
 
 
 def _setting(
     truth: Any, start: Any, kernel: KernelSpec, x: ArrayLike, h: ArrayLike
 ) -> tuple[_Model, np.ndarray, np.ndarray]:
-    shape = (*getattr(truth, "batch_shape", ()), *getattr(truth, "event_shape", ()))
-    product, x, h = _targets(kernel, x, h, columns=shape[0] if shape else None)
+    factors, x, h = _targets(kernel, x, h, columns=width(truth) if is_given(truth) else None)
     start = None if start is None else _log_density(start, x.shape[1], "start")
-    return _Model(product, _log_density(truth, x.shape[1], "truth"), start), x, h
+    return _Model(factors, _log_density(truth, x.shape[1], "truth"), start), x, h
 
 
 def _log_density(spec: Any, columns: int, option: str) -> Any:
-    if isinstance(spec, starts.Start):
-        return spec
-    if hasattr(spec, "log_prob"):
-        return starts.known(spec, columns)
+    if hasattr(spec, "log_prob") and np.all(spec.support.check(np.full(spec.shape(), -1e30))):
+        # A start is cut off at zero, but a classical kernel sees the whole of such a law.
+        return _LogFunction(jax.tree_util.Partial(type(spec).log_prob, spec), least=-np.inf)
+    if is_given(spec):
+        return known(spec, columns)
     if callable(spec):
         return _LogFunction(spec)
     raise OptionError(
@@ -172,8 +177,8 @@ def _log_density(spec: Any, columns: int, option: str) -> Any:
 
 def _targets(
     kernel: KernelSpec, x: ArrayLike, h: ArrayLike, columns: int | None
-) -> tuple[ProductKernel, np.ndarray, np.ndarray]:
-    """The product kernel, and checked targets and bandwidths of shape (m, d)."""
+) -> tuple[tuple[Kernel, ...], np.ndarray, np.ndarray]:
+    """Each column's kernel, and checked targets and bandwidths of shape (m, d)."""
     x, h = np.asarray(x, float), np.asarray(h, float)
     if columns is None:
         listed = isinstance(kernel, list | tuple)
@@ -192,7 +197,7 @@ def _targets(
     factors = [kernels.resolve(spec) for spec in per_column(kernel, names, "kernel", "gamma")]
     for factor, name, values in zip(factors, names, h.T, strict=True):
         factor.check_bandwidth(values, name)
-    return ProductKernel(tuple(factors)), x, h
+    return tuple(factors), x, h
 
 
 def _defined(values: np.ndarray, reason: str) -> np.ndarray:
@@ -201,21 +206,27 @@ def _defined(values: np.ndarray, reason: str) -> np.ndarray:
     return values
 
 
+def _in_blocks(function: Callable[..., Any], *arrays: np.ndarray, size: int = 2048) -> np.ndarray:
+    """Apply a compiled function of rows to any number of them, on one shape."""
+    rows = len(arrays[0])
+    blocks = [function(*(pad(a[i : i + size], size) for a in arrays)) for i in range(0, rows, size)]
+    return np.concatenate(blocks)[:rows] if blocks else np.empty(0)
+
+
+def _squared_norm(factors: Sequence[Kernel], x: np.ndarray, h: np.ndarray) -> np.ndarray:
+    columns = zip(factors, x.T, h.T, strict=True)
+    return np.prod([_in_blocks(partial(_norm, k), *at, size=16) for k, *at in columns], axis=0)
+
+
 @eqx.filter_jit
-def _squared_norm(kernel: ProductKernel, x: Any, h: Any) -> Array:
-    norms = [factor.squared_norm(x[:, j], h[:, j]) for j, factor in enumerate(kernel.factors)]
-    return jnp.prod(jnp.stack(norms), axis=0)
+def _norm(kernel: Kernel, x: Any, h: Any) -> Array:
+    return kernel.squared_norm(x, h)
 
 
 @eqx.filter_jit
 def _log_kernel(kernel: Kernel, x: Any, h: Any, u: Array) -> Array:
     logs = kernel.logpdf(u, x, h)
     return jnp.where(jnp.isnan(logs), -jnp.inf, logs)
-
-
-@eqx.filter_jit
-def _log_scaled_truth(model: _Model, x: Array, power: Array, points: Array) -> Array:
-    return jax.vmap(model.log_scaled_truth, (0, None, None))(points, x, power)
 
 
 def _weighted_rule(
@@ -225,8 +236,7 @@ def _weighted_rule(
 
     The terms are those of the integral of f (K p(x)/p)^power over these columns.
     """
-    guides = [_kernel_guide(model.kernel.factors[j], x[j], h[j]) for j in columns]
-    log_truth = partial(_log_scaled_truth, model._replace(kernel=None), x, np.asarray(power))  # type: ignore[arg-type]
+    guides = [_kernel_guide(model.kernels[j], x[j], h[j]) for j in columns]
 
     def parts(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         points = np.tile(x, (len(values), 1))
@@ -235,10 +245,10 @@ def _weighted_rule(
         for guide, column in zip(guides, values.T, strict=True):
             nodes, inverse = np.unique(column, return_inverse=True)
             log_kernel += power * guide.log_density(nodes)[inverse]
-        logs = log_kernel + in_blocks(log_truth, points)
+        logs = log_kernel + model.log_scaled_truth(points, x, power)
         return points, log_kernel, np.where(np.isnan(logs), -np.inf, logs)
 
-    widths = np.array([model.kernel.factors[j].width(x[j], h[j]) for j in columns])
+    widths = np.array([model.kernels[j].width(x[j], h[j]) for j in columns])
     near = x[columns] + (widths + ~model.smooth[columns]) * np.random.default_rng(0).normal(
         size=(256, len(columns))
     )
@@ -254,7 +264,7 @@ def _kernel_guide(kernel: Kernel, x: float, h: float) -> Guide:
     # A researcher's kernel for categories may leave their number unsaid.
     kind: Kind = "continuous" if kernel.kind == "continuous" else "count"
     axis = Axis.covering(kind, [abs(x)], [kernel.width(x, h)], kinks=np.abs([low, x, high]))
-    log_kernel = partial(in_blocks, partial(_log_kernel, kernel, np.asarray(x), np.asarray(h)))
+    log_kernel = partial(_in_blocks, partial(_log_kernel, kernel, np.asarray(x), np.asarray(h)))
     return Guide(axis, log_kernel, mirrored=low < 0 and kind == "continuous")
 
 
@@ -267,24 +277,39 @@ def _expand(model: _Model, x: np.ndarray, h: np.ndarray) -> tuple[float, float]:
     """The mean and mean square of one datum's term, expanded in the continuous columns."""
     discrete = np.flatnonzero(~model.smooth)
     points, log_weights, _ = _weighted_rule(model, x, h, 1, discrete)
-    mean = np.exp(log_weights) @ in_blocks(partial(_taylor, model, x, h), points, size=64)
-    smooth = ProductKernel(tuple(k for k in model.kernel.factors if k.kind == "continuous"))
-    norm = _squared_norm(smooth, x[None, model.smooth], h[None, model.smooth])
-    return mean, np.asarray(norm)[0] * np.exp(
-        log_total(_weighted_rule(model, x, h, 2, discrete)[2])
+    widths = np.array([k.width(*at) for k, *at in zip(model.kernels, x, h, strict=True)])
+    inward = widths * (model.smooth & (x == 0))
+    means = np.array(
+        [
+            np.exp(log_weights) @ _in_blocks(partial(_taylor, model, x, h), points + step, size=64)
+            for step in (np.outer([0.01, 0.02, 0.03, 0.04], inward) if inward.any() else [0])
+        ]
     )
+    mean = means[0] if len(means) == 1 else _limit(means, np.exp(model.truth.logpdf(x[None])[0]))
+    smooth = [kernel for kernel in model.kernels if kernel.kind == "continuous"]
+    norm = _squared_norm(smooth, x[None, model.smooth], h[None, model.smooth])
+    return mean, norm[0] * np.exp(log_total(_weighted_rule(model, x, h, 2, discrete)[2]))
+
+
+def _limit(means: np.ndarray, true: float) -> float:
+    """The mean at zero, where a density has no derivatives, from four equal steps inside.
+
+    It is NaN if they are far from a parabola, as when a derivative grows without bound.
+    """
+    regular = abs(np.diff(means, 3)[0]) <= 1e-3 * np.abs(means - true).max() + 1e-9 * true
+    return float(means @ [4, -6, 4, -1]) if regular else np.nan
 
 
 @eqx.filter_jit
 def _taylor(model: _Model, x: Any, h: Any, points: Array) -> Array:
     """p(x) E w(Z) to second order, with Z spread about each point in the continuous columns."""
     columns = np.flatnonzero(model.smooth)
-    shift = jnp.stack([model.kernel.factors[j].mean_shift(x[j], h[j]) for j in columns])
-    variance = jnp.stack([model.kernel.factors[j].variance(x[j], h[j]) for j in columns])
+    shift = jnp.stack([model.kernels[j].mean_shift(x[j], h[j]) for j in columns])
+    variance = jnp.stack([model.kernels[j].variance(x[j], h[j]) for j in columns])
 
     def expansion(point: Array) -> Array:
         def w(values: Array) -> Array:
-            return jnp.exp(model.log_scaled_truth(point.at[columns].set(values), x, 1))
+            return jnp.exp(model.log_scaled_truth(point.at[columns].set(values)[None], x, 1)[0])
 
         value, slope = jax.value_and_grad(w)(point[columns])
         bend = jax.hessian(w)(point[columns])

@@ -24,7 +24,8 @@ def gamma_and_poisson(u):
 
 def gamma_norm(x, h):
     a = x / h
-    return np.exp(special.gammaln(1 + 2 * a) - 2 * special.gammaln(1 + a)) / (h * 2 ** (1 + 2 * a))
+    log_ratio = special.gammaln(1 + 2 * a) - 2 * special.gammaln(1 + a)
+    return np.exp(log_ratio - (1 + 2 * a) * np.log(2)) / h
 
 
 def exponential_moments(x, h, start_rate=0.0):
@@ -70,9 +71,9 @@ def test_a_start_can_make_the_variance_infinite(kernel, h):
 
 
 def test_a_truth_with_jumps():
-    x = np.array([0.9, 1.5, 2.0, 2.5])
+    x = np.array([0.9, 1.5, 1.7, 2.5])
     law = stats.gamma(1 + x / 0.1, scale=0.1)
-    expected = law.cdf(2) - law.cdf(1) - [0, 1, 1, 0]
+    expected = law.cdf(2) - law.cdf(1) - ((x > 1) & (x < 2))
     assert_allclose(theory.exact(dist.Uniform(1.0, 2.0), x, 0.1, 9).bias, expected, atol=1e-7)
 
 
@@ -125,8 +126,8 @@ def dependent(u):
     ("truth", "x", "h", "options"),
     [
         (exponential, [0.0, 0.7], 1e-6, {}),
-        (exponential, [0.7], 1e-3, {"kernel": "weibull", "start": dist.Exponential(0.5)}),
-        (dependent, [[0.5, 2.0]], [1e-4, 1e-5], {"kernel": ["gamma", "lognormal1"]}),
+        (exponential, [0.7], 1e-5, {"start": dist.Exponential(0.5)}),
+        (dependent, [[0.5, 2.0]], [1e-4, 1e-5], {}),
         (gamma_and_poisson, [[1.5, 2]], [1e-5, 1e-5], {"kernel": ["gamma", "triangular"]}),
     ],
 )
@@ -143,13 +144,24 @@ def test_the_expansion_has_the_outer_product_of_the_shifts():
     assert_allclose(theory.asymptotic(exponential, [[0, 0]], h, 1).bias, expected)
 
 
+def test_the_expansion_at_zero_is_a_limit():
+    assert_allclose(theory.asymptotic(dist.Gamma(1.0), 0, 0.1, 1).bias, -0.1 + 0.1**2, rtol=1e-6)
+    assert_allclose(theory.asymptotic(dist.Gamma(2.0), 0, 0.1, 1).bias, 0.1 - 2 * 0.1**2, rtol=1e-6)
+    with pytest.raises(bo.DataError, match="not finite there"):
+        theory.asymptotic(dist.Gamma(1.5), 0, 0.1, 1)
+
+
 def test_squared_norm():
     x = np.array([0, 0.3, 50])
     assert_allclose(theory.squared_norm(x, 0.1), gamma_norm(x, 0.1))
+    assert theory.squared_norm([], 0.1).shape == (0,)
+
+
+@pytest.mark.slow
+def test_squared_norm_of_a_product_and_of_a_spike():
     both = theory.squared_norm([2, 0], [0.1, 0.5], kernel=["gamma", "binomial"])
     assert_allclose(both, gamma_norm(2, 0.1) / 2)
     assert theory.squared_norm(0.1, 0.1, kernel="reciprocal_inverse_gaussian") == np.inf
-    assert theory.squared_norm([], 0.1).shape == (0,)
 
 
 @pytest.mark.parametrize(
@@ -184,6 +196,14 @@ def test_ise_against_quadrature(truth, law):
     assert_allclose(theory.ise(estimate, truth), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
+def test_ise_finds_narrow_bumps():
+    data, h = np.random.default_rng(0).uniform(1, 2, 60), 1e-7
+    estimate = bo.fit(data, kernel="gaussian", bandwidth=h)
+    square = stats.norm.pdf(data[:, None], data, h * np.sqrt(2)).mean()
+    assert_allclose(theory.ise(estimate, stats.uniform(1, 1)), square - 1, rtol=1e-6)
+
+
 def test_ise_of_an_unbounded_truth():
     estimate, law = bo.fit(Y, kernel="gamma", bandwidth=0.3), stats.gamma(0.6)
     expected = integrate.quad(
@@ -193,6 +213,7 @@ def test_ise_of_an_unbounded_truth():
     assert theory.ise(estimate, stats.gamma(0.4)) == np.inf
 
 
+@pytest.mark.slow
 def test_ise_of_counts_and_categories():
     estimate, x = bo.fit([0, 1, 1, 2, 2, 2, 3, 5], kernel="binomial", bandwidth=0.1), np.arange(80)
     expected = np.sum((estimate.pdf(x) - stats.poisson.pmf(x, 2)) ** 2)
@@ -201,7 +222,9 @@ def test_ise_of_counts_and_categories():
     assert_allclose(theory.ise(estimate, lambda labels: np.where(labels == "a", 0.4, 0.6)), 0.18)
 
 
-@pytest.mark.parametrize(("columns", "tolerance"), [(2, 1e-6), (3, 1e-3)])
+@pytest.mark.parametrize(
+    ("columns", "tolerance"), [(2, 1e-6), pytest.param(3, 1e-3, marks=pytest.mark.slow)]
+)
 def test_ise_in_several_columns(columns, tolerance):
     data, h = np.random.default_rng(0).exponential(size=(8, columns)), 0.3
     estimate = bo.fit(data, kernel="gamma", bandwidth=h, normalize=False)

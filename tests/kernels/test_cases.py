@@ -93,7 +93,9 @@ def test_the_table_has_every_kernel():
 def test_reference_values(key):
     for kernel, rows in references(key, "points"):
         log = logpdf(kernel, rows["u"], rows["x"], rows["h"])
-        assert_allclose(log, rows["logpdf"], rtol=1e-12, atol=1e-12)
+        # The modified gamma rounds x − h, which moves it by 6e-11 of its width at x/h = 1e12.
+        atol = 1e-10 if kernel.name == "modified_gamma" else 1e-12
+        assert_allclose(log, rows["logpdf"], rtol=1e-12, atol=atol)
     for kernel, rows in references(key, "moments"):
         assert_allclose(moments(kernel, rows["x"], rows["h"]), [rows["A"], rows["B"]], rtol=1e-10)
 
