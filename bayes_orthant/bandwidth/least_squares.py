@@ -16,8 +16,9 @@ from bayes_orthant.bandwidth.likelihood import (
 from bayes_orthant.bandwidth.limits import column_scale, reference_bandwidths, scaled_bandwidths
 from bayes_orthant.inputs.errors import FitError
 from bayes_orthant.kernels.product import ProductKernel
-from bayes_orthant.sums.axis import Axis, choose, log_total
+from bayes_orthant.sums.axis import Axis
 from bayes_orthant.sums.eager import kernel_sum, log_kernel_matrix
+from bayes_orthant.sums.masses import choose, log_total
 
 _BLOCK = 256
 _MOST_KINKS = 400

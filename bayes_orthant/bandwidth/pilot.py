@@ -1,16 +1,24 @@
 """The bandwidths at which a prior is aimed when its scale is left to the data."""
 
+from typing import Any
+
+import equinox as eqx
+import jax
 import numpy as np
 from scipy.special import softmax
 
 from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.bandwidth.likelihood import LogLikelihood, target_rows
 from bayes_orthant.bandwidth.limits import scaled_bandwidths
+from bayes_orthant.kernels.base import Kernel
+from bayes_orthant.sums.eager import pad
+from bayes_orthant.sums.masses import log_total, safe_log
 
 _ROWS = 256
 _RUNGS = np.log(2) * np.arange(-3, 2, 2 / 3)  # log multiples of the reference's width
-_SPREAD = 0.4  # how far a good width is expected to lie from the reference's, in logs
+_SPREAD = 0.35  # how far a good width is expected to lie from the reference's, in logs
 _MOST_LOSS = 3.0  # the most that one observation can hold against a rung, in nats
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(24)
 
 
 def pilot_bandwidths(problem: Problem) -> np.ndarray:
@@ -19,13 +27,45 @@ def pilot_bandwidths(problem: Problem) -> np.ndarray:
     The multiple is a posterior mean rather than an optimum, so that it is steady and moves
     continuously with the data. The cost is that of eight sums at 256 targets.
     """
-    likelihood = LogLikelihood(problem, *target_rows(problem, _ROWS))
-    terms = np.array([likelihood.terms(h) for h in scaled_bandwidths(problem, np.exp(_RUNGS))])
+    rows, weights = target_rows(problem, _ROWS)
+    ladder = scaled_bandwidths(problem, np.exp(_RUNGS))
+    terms = np.array([LogLikelihood(problem, rows, weights).terms(h) for h in ladder])
+    # The raw estimate loses mass at the boundary as h grows, which is no fault of the bandwidth.
+    terms -= _log_constants(problem, rows, weights, ladder)[:, None]
     best = terms.max(axis=0)
     scored = np.isfinite(best)
     # Far points would otherwise decide everything, and they get wide kernels of their own anyway.
-    scores = np.logaddexp(terms[:, scored] - best[scored], -_MOST_LOSS) @ likelihood.weights[scored]
+    scores = np.logaddexp(terms[:, scored] - best[scored], -_MOST_LOSS) @ weights[scored]
     fine = np.linspace(_RUNGS[0], _RUNGS[-1], 200)
     curve = np.polynomial.Chebyshev.fit(_RUNGS, scores, len(_RUNGS) - 2)(fine)
     log_multiple = softmax(curve - (fine / _SPREAD) ** 2 / 2) @ fine
     return scaled_bandwidths(problem, np.exp([log_multiple]))[0]
+
+
+def _log_constants(
+    problem: Problem, rows: np.ndarray, weights: np.ndarray, ladder: np.ndarray
+) -> np.ndarray:
+    """A rough log C_n at each rung, from the mass of each row's bump in the continuous columns."""
+    margins = (None,) * ladder.shape[1] if problem.start is None else problem.start.margins
+    logs = np.zeros((len(rows), len(ladder)))
+    for column, margin in enumerate(margins or ()):
+        kernel, inside = problem.kernel.factors[column], problem.data[rows, column] > 0
+        if kernel.kind != "continuous" or not inside.any():
+            continue
+        u, h = problem.data[rows[inside], column, None, None], ladder[:, column, None]
+        width = kernel.width(u, h)
+        # Gauss's rule in √x, in which bumps against the boundary are nearly symmetric.
+        low, high = np.sqrt(np.maximum(u - 5 * width, 0)), np.sqrt(u + 7 * width)
+        root = low + (high - low) * (_NODES + 1) / 2
+        with jax.enable_x64(True):
+            terms = np.asarray(_logpdf(kernel, pad(u, _ROWS), pad(root**2, _ROWS), h))[: len(u)]
+        if margin is not None:
+            terms = terms + margin.logpdf(root**2) - margin.logpdf(u)
+        logs[inside] += log_total(terms + safe_log(root * (high - low) * _NODE_WEIGHTS))
+    constants = log_total(logs + np.log(weights / weights.sum())[:, None], axis=0)
+    return constants if np.isfinite(constants).all() else np.zeros(len(ladder))
+
+
+@eqx.filter_jit
+def _logpdf(kernel: Kernel, u: Any, x: Any, h: Any) -> jax.Array:
+    return kernel.logpdf(u, x, h)

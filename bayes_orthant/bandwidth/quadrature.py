@@ -22,7 +22,7 @@ from bayes_orthant.sums.eager import pad
 _TARGETS, _SOURCES = 64, (64, 256)  # the shapes of a tile
 _DEPTH = 19.0  # a window ends where the integrand has fallen by this many factors of e
 _SCANS, _SCAN_NODES, _REACH = 3, 24, 8.5
-_FIRST_NODES, _MOST_NODES, _TOLERANCE = 12, 3072, 2e-8
+_BATCH, _MOST_NODES, _TOLERANCE = 16, 4096, 2e-7
 _DRAW_NODES = 512
 
 # The h at which a kernel is not smooth in h. Others with such a point just take more nodes.
@@ -39,7 +39,8 @@ def integrated_moments(
 ) -> tuple[np.ndarray, np.ndarray]:
     """log M_0 and M_1/M_0, each of shape (a, b), for targets x (a,) and sorted data u (b,).
 
-    They are good to about 1e-7, at 50 to 100 evaluations of the kernel for each pair.
+    They are good to about 1e-7, at 64 or 128 evaluations of the kernel for most pairs. The ratio
+    is NaN where M_0 is 0.
     """
     width = _SOURCES[len(u) > _SOURCES[0]]
     tables = np.empty((2, len(x), len(u)))
@@ -123,45 +124,45 @@ def _crowd(s: Array, point: Array, reach: Array) -> tuple[Array, Array]:
 def _integrate(
     kernel: Kernel, prior: Prior, centre: Any, x: Any, u: Any, probes: Any, breaks: Any
 ) -> Array:
-    low, high = _window(kernel, prior, centre, x, probes)
+    low, high = _window(kernel, prior, centre, x, probes)[..., None]
     if breaks is not None:
         reach = (high - low) / 8
-        breaks = jnp.clip(breaks, low - 1e3 * reach, high + 1e3 * reach)
+        breaks = jnp.clip(breaks[:, None], low - 1e3 * reach, high + 1e3 * reach)
         low, high = low - 1.3 * reach, high + 1.3 * reach  # the map moves no point further
 
-    def add_node(place: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
-        s = low + (high - low) * place
-        log, h = _integrand(
-            kernel, prior, x, u, *([s] if breaks is None else _crowd(s, breaks, reach))
-        )
-        peak, mass, moment = sums
-        small = jnp.exp(-jnp.abs(log - peak))
-        old, new = jnp.where(log > peak, small, 1), jnp.where(log > peak, 1, small)
-        return jnp.maximum(peak, log), old * mass + new, old * moment + new * h
+    def add_nodes(places: Array, peak: Array, sums: Array) -> tuple[Array, Array]:
+        """Add to the sums of the integrand and h times it, (a, 2, b), kept over exp(peak)."""
+        s = low + (high - low) * places[:, None]
+        t, log_slope = (s, 0.0) if breaks is None else _crowd(s, breaks, reach)
+        log, h = _integrand(kernel, prior, x[:, None], u, t, log_slope)
+        top = jnp.maximum(peak, log.max(axis=1, keepdims=True))
+        terms, powers = jnp.exp(log - top), jnp.stack([jnp.ones_like(h), h], axis=1)
+        # Where all of a target's pairs share their nodes, the sum is a matrix product.
+        new = powers[..., 0] @ terms if h.shape[-1] == 1 else (powers * terms[:, None]).sum(axis=2)
+        return top, sums * jnp.exp(peak - top) + new
 
     def halve(state: tuple) -> tuple:
         nodes, before, last_change, _ = state
-        first, count = nodes == 0, jnp.maximum(nodes, _FIRST_NODES)
-        offset = jnp.where(first, 0, 0.5)
-        after = jax.lax.fori_loop(0, count, lambda k, s: add_node((k + offset) / count, s), before)
-        shrink = 2 * jnp.exp(before[0] - after[0])
-        change = sum(
-            jnp.abs(1 - shrink * b / a) for a, b in zip(after[1:], before[1:], strict=True)
+        first, count = nodes == 0, jnp.maximum(nodes, _BATCH)
+        batch = jnp.arange(_BATCH) + jnp.where(first, 0, 0.5)
+        peak, sums = jax.lax.fori_loop(
+            0, count // _BATCH, lambda k, s: add_nodes((k * _BATCH + batch) / count, *s), before
         )
+        change = jnp.abs(1 - 2 * jnp.exp(before[0] - peak) * before[1] / sums)
         # Rounding in a huge logarithm is no reason to go on; nor is a pair without mass.
-        change = jnp.where(jnp.abs(after[0]) < 1e7, change, 0).max(axis=1)
+        change = jnp.where((jnp.abs(peak) < 1e7) & ~first, change, 0).max(axis=(1, 2))
         # The error falls at least as fast as it last did.
         error = change * jnp.minimum(change / jnp.maximum(last_change, 1e-300), 1)
-        return nodes + count, after, change, first | (error.max() > _TOLERANCE)
+        return nodes + count, (peak, sums), change, first | (error.max() > _TOLERANCE)
 
-    zeros = jnp.zeros((len(x), len(u)))
-    start = 0, (zeros + jnp.finfo(zeros.dtype).min, zeros, zeros), zeros[:, 0], True
-    nodes, (peak, mass, moment), *_ = jax.lax.while_loop(
-        lambda state: state[3] & (state[0] < _MOST_NODES), halve, start
+    nothing = jnp.full((len(x), 1, len(u)), jnp.finfo(x.dtype).min), jnp.zeros((len(x), 2, len(u)))
+    nodes, (peak, sums), *_ = jax.lax.while_loop(
+        lambda state: state[3] & (state[0] < _MOST_NODES),
+        halve,
+        (0, nothing, jnp.zeros(len(x)), True),
     )
-    return jnp.stack(
-        [peak + jnp.log(mass * (high - low) / nodes), jnp.where(mass > 0, moment / mass, 0)]
-    )
+    log_mass = peak[:, 0] + jnp.log(sums[:, 0] * (high - low)[:, 0] / nodes)
+    return jnp.stack([log_mass, sums[:, 1] / sums[:, 0]])
 
 
 @eqx.filter_jit
