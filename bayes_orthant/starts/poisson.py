@@ -3,6 +3,7 @@
 from itertools import pairwise
 from typing import ClassVar, Self
 
+import jax
 import numpy as np
 
 from bayes_orthant.inputs.kinds import Kind
@@ -15,8 +16,26 @@ from bayes_orthant.starts.independent import Independent
 from bayes_orthant.starts.margin import Margin
 
 _REACH = 40
+_HALVINGS = 28
 # The shock's share of the smallest mean, at which a fit looks for changes of slope.
 _SHARES = (1e-9, 0.1, 0.5, 0.9, 1 - 1e-9)
+
+
+def _peak(x: Numbers, rates: Numbers, common: Numbers, top: Numbers) -> Numbers:
+    """The likeliest shock of each row, between 0 and `top`, by bisection; shape (m, 1)."""
+    xp, _ = namespace(x)
+
+    def halve(_: int, state: tuple[Numbers, Numbers]) -> tuple[Numbers, Numbers]:
+        peak, step = state
+        gain = xp.log((x - peak + 0.5) / rates[None]).sum(-1, keepdims=True)
+        return peak + xp.where(gain > xp.log((peak + 0.5) / common), step, -step), step / 2
+
+    state = top / 2, top / 4
+    if xp is not np:
+        return jax.lax.stop_gradient(jax.lax.fori_loop(0, _HALVINGS, halve, state)[0])
+    for i in range(_HALVINGS):
+        state = halve(i, state)
+    return state[0]
 
 
 def _shock_terms(x: Numbers, rates: Numbers, common: Numbers) -> tuple[Numbers, Numbers]:
@@ -28,25 +47,18 @@ def _shock_terms(x: Numbers, rates: Numbers, common: Numbers) -> tuple[Numbers, 
     xp, _ = namespace(x)
     common = xp.maximum(common, xp.finfo(x.dtype).tiny ** 0.5)
     top = x.min(-1, keepdims=True)
-    stride = 1.0
+    stride = xp.ones_like(top)
     if xp is np and top.max(initial=0) <= 2 * _REACH:
         k = np.arange(top.max(initial=0) + 1)[None]
     else:
-        peak, step = top / 2, top / 4
-        for _ in range(28):
-            gain = xp.log((x - peak + 0.5) / rates[None]).sum(-1, keepdims=True)
-            peak, step = (
-                peak + xp.where(gain > xp.log((peak + 0.5) / common), step, -step),
-                step / 2,
-            )
+        peak = _peak(x, rates, common, top)
         width = (1 / (peak + 1) + (1 / (x - peak + 1)).sum(-1, keepdims=True)) ** -0.5
         stride = xp.ceil(width / 4)
         k = xp.floor(peak) + stride * xp.arange(-_REACH, _REACH + 1)[None]
     possible = (k >= 0) & (k <= top)
     k = xp.where(possible, k, 0.0)
-    terms = log_poisson(k, common) + xp.log(stride)
-    for j in range(len(rates)):
-        terms = terms + log_poisson(x[:, j : j + 1] - k, rates[j])
+    parts = xp.concatenate([k[None], x.T[..., None] - k[None]])
+    terms = log_poisson(parts, xp.append(common, rates)[:, None, None]).sum(0) + xp.log(stride)
     return k, xp.where(possible, terms, -np.inf)
 
 

@@ -54,7 +54,7 @@ def gamma_score(shape: Numbers, t: Numbers) -> Numbers:
     Huge shapes and such far tails use Barndorff-Nielsen's saddlepoint formula r + log(u/r)/r.
     """
     xp, special = namespace(shape, t)
-    t = xp.minimum(t, 0.25 * math.log(xp.finfo(xp.result_type(t, float)).max))
+    shape, t = xp.asarray(shape, t.dtype), xp.minimum(t, 0.25 * math.log(xp.finfo(t.dtype).max))
     root = xp.sqrt(2 * shape * exp_remainder(t))
     r = t * root
     far = 0.5 * r * r > -0.85 * math.log(xp.finfo(r.dtype).tiny)
@@ -70,8 +70,10 @@ def gamma_score(shape: Numbers, t: Numbers) -> Numbers:
     floor = 0.5 * math.log(xp.finfo(r.dtype).tiny)
     y = a * xp.exp(xp.maximum(t, floor))
     below = special.gammainc(a, y) * xp.exp(a * xp.minimum(t - floor, 0.0))
-    lower = below < 0.5
-    above = xp.where(t < floor, 1 - below, special.gammaincc(a, y))
+    lower, upper = below < 0.5, (below > 0.99) & (t > floor)
+    # The complement is slow to compute, and needed only where 1 − below loses digits.
+    above = special.gammaincc(xp.where(upper, a, 1.0), xp.where(upper, y, 9.0))
+    above = xp.where(upper, above, 1 - below)
     exact = xp.where(lower, 1.0, -1.0) * special.ndtri(xp.where(lower, below, above))
     return xp.where(replaced, saddlepoint, exact)
 
