@@ -131,6 +131,7 @@ def dependent(u):
         (gamma_and_poisson, [[1.5, 2]], [1e-5, 1e-5], {"kernel": ["gamma", "triangular"]}),
     ],
 )
+@pytest.mark.slow
 def test_asymptotic_is_the_limit_of_exact(truth, x, h, options):
     exact, leading = (f(truth, x, h, 100, **options) for f in (theory.exact, theory.asymptotic))
     assert_allclose(leading.bias, exact.bias, rtol=5e-3)
@@ -144,6 +145,7 @@ def test_the_expansion_has_the_outer_product_of_the_shifts():
     assert_allclose(theory.asymptotic(exponential, [[0, 0]], h, 1).bias, expected)
 
 
+@pytest.mark.slow
 def test_the_expansion_at_zero_is_a_limit():
     assert_allclose(theory.asymptotic(dist.Gamma(1.0), 0, 0.1, 1).bias, -0.1 + 0.1**2, rtol=1e-6)
     assert_allclose(theory.asymptotic(dist.Gamma(2.0), 0, 0.1, 1).bias, 0.1 - 2 * 0.1**2, rtol=1e-6)
@@ -222,9 +224,8 @@ def test_ise_of_counts_and_categories():
     assert_allclose(theory.ise(estimate, lambda labels: np.where(labels == "a", 0.4, 0.6)), 0.18)
 
 
-@pytest.mark.parametrize(
-    ("columns", "tolerance"), [(2, 1e-6), pytest.param(3, 1e-3, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("columns", "tolerance"), [(2, 1e-6), (3, 1e-3)])
+@pytest.mark.slow
 def test_ise_in_several_columns(columns, tolerance):
     data, h = np.random.default_rng(0).exponential(size=(8, columns)), 0.3
     estimate = bo.fit(data, kernel="gamma", bandwidth=h, normalize=False)
