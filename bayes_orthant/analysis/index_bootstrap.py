@@ -1,12 +1,12 @@
-"""Bootstrap replicates of a sample's mean and covariance, and intervals from them.
+"""Bootstrap replicates of a sample's indexes, and intervals from them.
 
-Arrays of replicates hold the sample's own value in row 0.
+Arrays of replicates begin with the sample's own value.
 """
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from bayes_orthant.starts.arrays import quiet
+from bayes_orthant.starts.arrays import in_blocks, quiet
 from bayes_orthant.starts.dispersion import moment_indexes
 
 RESAMPLED_ROWS = 1000
@@ -28,24 +28,26 @@ def resampled_counts(weights: np.ndarray, replicates: int, rng: np.random.Genera
     return np.vstack([weights, rng.multinomial(round(n), weights / n, replicates) * (n / round(n))])
 
 
-@quiet
-def resampled_moments(rows: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Means and covariances of a few rows under each set of counts."""
+def resampled_indexes(rows: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`bootstrap_indexes` of a few rows, under given sets of counts."""
     centre, z = _centred(rows, counts[0])
-    return _from_sums(np.tensordot(counts, z[:, :, None] * z[:, None], 1), centre)
+    return _indexes(counts, z[:, :, None] * z[:, None], centre)
 
 
 @quiet
-def bootstrap_moments(
+def bootstrap_indexes(
     rows: np.ndarray, weights: np.ndarray, replicates: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Means (1 + replicates, d) and covariances, in time and memory linear in the rows.
+    """Replicated means (2, 1 + replicates, d) and indexes (2, 1 + replicates, 4).
+
+    The first axis has them as drawn, and barely moved from the sample's moments towards the
+    draw's: there any index is linear, and the BCa interval needs the skewness of that linear part.
 
     The 1,000 most influential rows are resampled. The sum over any others is close to normal, and
     is drawn as such, with the covariance of a random-sign sketch of them.
     """
     if len(rows) <= RESAMPLED_ROWS:
-        return resampled_moments(rows, resampled_counts(weights, replicates, rng))
+        return resampled_indexes(rows, resampled_counts(weights, replicates, rng))
     centre, z = _centred(rows, weights)
     variances = weights @ (z * z)
     leverage = (z * z) @ np.where(variances > 0, 1 / variances, 0.0)
@@ -54,14 +56,14 @@ def bootstrap_moments(
     rest[kept] = 0
     typical = z.T * rest @ z / rest.sum()
     counts = resampled_counts(np.append(weights[kept], rest.sum()), replicates, rng)
-    squares = np.concatenate([z[kept, :, None] * z[kept, None], typical[None]])
 
     signed = np.sqrt(rest / rest.sum()) * rng.choice([-1.0, 1.0], len(rest))
     groups = zip(*(np.array_split(a, _SKETCH_GROUPS) for a in (z, signed)), strict=True)
-    sketch = np.array([part.T * s @ part - s.sum() * typical for part, s in groups])
+    sketch = (part.T * s @ part - s.sum() * typical for part, s in groups)
+    squares = np.array([*(np.outer(row, row) for row in z[kept]), typical, *sketch])
     noise = rng.standard_normal((len(counts), _SKETCH_GROUPS)) * np.sqrt(counts[:, -1:])
     noise[0] = 0
-    return _from_sums(np.tensordot(counts, squares, 1) + np.tensordot(noise, sketch, 1), centre)
+    return _indexes(np.hstack([counts, noise]), squares, centre)
 
 
 def _centred(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -70,24 +72,29 @@ def _centred(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndar
     return centre, np.column_stack([np.ones(len(rows)), rows - centre])
 
 
-def _from_sums(sums: np.ndarray, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    n = sums[:, :1, :1]
-    shift = sums[:, :1, 1:] / n
-    mean = centre + shift[:, 0]
-    # A resample may hold only a column's zeros, which rounding must not leave beside 0.
-    mean = np.where(mean > 1e-14 * centre, mean, 0.0)
-    return mean, (sums[:, 1:, 1:] - n * shift * shift.mT) / (n - 1)
+@quiet
+def _indexes(
+    multiples: np.ndarray, squares: np.ndarray, centre: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Means and indexes from sums of multiples of squares, a block of replicates at a time."""
 
+    def moments(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        sums = np.tensordot(block, squares, 1)
+        n = sums[:, :1, :1]
+        shift = sums[:, :1, 1:] / n
+        mean = centre + shift[:, 0]
+        # A resample may hold only a column's zeros, which rounding must not leave beside 0.
+        mean = np.where(mean > 1e-14 * centre, mean, 0.0)
+        return mean, (sums[:, 1:, 1:] - n * shift * shift.mT) / (n - 1)
 
-def with_linear_part(mean: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The replicates' means (2, B, d) and indexes (2, B, 4): as drawn, and barely moved.
+    def summary(block: np.ndarray) -> np.ndarray:
+        pairs = zip(moments(block), own, strict=True)
+        mean, covariance = (np.stack([m, o + _SMALL_STEP * (m - o)], axis=1) for m, o in pairs)
+        return np.concatenate([mean, moment_indexes(mean, covariance)], axis=-1)
 
-    Barely moved from the sample's, any function of the moments is linear, and the skewness of
-    that linear part is what the BCa interval needs.
-    """
-    near = [moment[0] + _SMALL_STEP * (moment - moment[0]) for moment in (mean, covariance)]
-    indexes = np.stack([moment_indexes(mean, covariance), moment_indexes(*near)])
-    return np.stack([mean, near[0]]), indexes
+    own = moments(multiples[:1])
+    both = in_blocks(summary, multiples, rows=200).swapaxes(0, 1)
+    return both[..., :-4], both[..., -4:]
 
 
 @quiet

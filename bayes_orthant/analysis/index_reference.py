@@ -8,17 +8,16 @@ import numpy as np
 
 from bayes_orthant.analysis.index_bootstrap import (
     RESAMPLED_ROWS,
-    bootstrap_moments,
+    bootstrap_indexes,
     resampled_counts,
-    resampled_moments,
-    with_linear_part,
+    resampled_indexes,
 )
 from bayes_orthant.inputs.errors import DataError, FitError, OptionError
 from bayes_orthant.inputs.options import listing
 from bayes_orthant.inputs.rows import collapse_rows
 from bayes_orthant.inputs.sample import read_sample
 from bayes_orthant.inputs.schema import Schema
-from bayes_orthant.starts import Independent, Start, fit_start, implied_kinds, known
+from bayes_orthant.starts import Independent, Margin, Start, fit_start, implied_kinds, known
 from bayes_orthant.starts.arrays import in_blocks, quiet
 from bayes_orthant.starts.dispersion import moment_indexes
 from bayes_orthant.starts.family import Family
@@ -90,9 +89,8 @@ def compare(
         name = f"independent {reference} columns"
         theirs = _independent(means, _VARIANCE_POWERS[reference])
     elif isinstance(reference, Family) or is_given(reference):
-        law: Any = reference
-        if is_given(reference) and not hasattr(reference, "block_basu"):
-            law = known(reference, d)
+        joint = isinstance(reference, Family) and not isinstance(reference, Margin)
+        law: Any = reference if joint else known(reference, d)
         mean, covariance = law.moments()
         if len(mean) != d:
             raise OptionError(f"reference covers {len(mean)} column(s), and the data have {d}.")
@@ -107,7 +105,7 @@ def compare(
     else:
         second = numeric_rows(reference, "auto", None, missing)
         rows = second.rows[:, _matching(second.schema, data.schema)]
-        others, theirs = with_linear_part(*bootstrap_moments(rows, second.weights, replicates, rng))
+        others, theirs = bootstrap_indexes(rows, second.weights, replicates, rng)
         name = f"a second sample of {second.weights.sum():,.0f}"
         notes = tuple(f"Reference: {note}" for note in second.notes)
         notes += _unequal_means(means[0, 0], others[0, 0])
@@ -117,7 +115,13 @@ def compare(
 
 def _independent(means: np.ndarray, power: int) -> np.ndarray:
     """The indexes of independent columns whose variances are this power of their means."""
-    return moment_indexes(means, means[..., None] ** power * np.eye(means.shape[-1]))
+    d = means.shape[-1]
+    indexes = in_blocks(
+        lambda m: moment_indexes(m, m[..., None] ** power * np.eye(d)),
+        means.reshape(-1, d),
+        rows=400,
+    )
+    return indexes.reshape(*means.shape[:-1], 4)
 
 
 def _names_families(reference: Any) -> bool:
@@ -150,7 +154,7 @@ def _refitted_ratios(
         rows, weights = rows[drawn > 0], drawn[drawn > 0].astype(float)
     counts = resampled_counts(weights, replicates, rng)
     theirs = _refitted_indexes(start, rows, counts)
-    ratios = moment_indexes(*resampled_moments(rows, counts[: len(theirs)])) / theirs
+    ratios = resampled_indexes(rows, counts[: len(theirs)])[1][0] / theirs
     return np.vstack([np.ones(4), (ratios[1:] / ratios[0]) ** shrink])
 
 

@@ -8,12 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_orthant.analysis.index_bootstrap import (
-    bootstrap_moments,
-    interval,
-    sample_moments,
-    with_linear_part,
-)
+from bayes_orthant.analysis.index_bootstrap import bootstrap_indexes, interval, sample_moments
 from bayes_orthant.analysis.index_reference import compare, numeric_rows
 from bayes_orthant.inputs.errors import DataError, OptionError
 from bayes_orthant.inputs.options import generator, listing, whole_number
@@ -111,7 +106,7 @@ def indexes(
     rng, sample = generator(seed), numeric_rows(data, kinds, weights, missing)
     if not 1e-150 < sample.rows.max() < 1e150:
         raise DataError("The squares of these values are beyond floats. Change the data's unit.")
-    means, own = with_linear_part(*bootstrap_moments(sample.rows, sample.weights, replicates, rng))
+    means, own = bootstrap_indexes(sample.rows, sample.weights, replicates, rng)
     comparison = compare(reference, sample, means, own, missing, rng)
 
     def summary(values: np.ndarray) -> list[tuple[float, float, float]]:

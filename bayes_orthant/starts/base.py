@@ -3,9 +3,8 @@
 import dataclasses
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
-import equinox as eqx
 import numpy as np
 
 from bayes_orthant.inputs.errors import OptionError
@@ -26,8 +25,13 @@ class Start(Family):
         known: whether the parameters were given rather than fitted.
     """
 
-    margins: eqx.AbstractVar[tuple[Margin | None, ...] | None]
-    known: eqx.AbstractVar[bool]
+    if TYPE_CHECKING:  # Fields in some subclasses, which a real property here would shadow.
+
+        @property
+        def margins(self) -> tuple[Margin | None, ...] | None: ...
+
+        @property
+        def known(self) -> bool: ...
 
     @property
     @abstractmethod

@@ -45,7 +45,7 @@ class Dependent(Start):
         return self if self.known else self.fit(values, weights, atoms)
 
     @property
-    def margins(self) -> None:  # type: ignore[override]
+    def margins(self) -> None:
         return None
 
     @property

@@ -1,5 +1,6 @@
 """What all parametric laws share: named parameters, checked against their constraints."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -39,13 +40,16 @@ class Family(eqx.Module):
     """A frozen pytree whose fields are a law's parameters; they may be traced.
 
     Attributes:
-        name: the family's name.
         constraints: for each parameter, "positive", "real", "nonnegative" (a fit may be 0),
             "simplex", "positive_definite" or "correlation".
     """
 
-    name: eqx.AbstractVar[str]
     constraints: ClassVar[dict[str, str]] = {}
+
+    @property
+    @abstractmethod
+    def name(self) -> str:
+        """The family's name."""
 
     def __post_init__(self) -> None:
         for field, constraint in self.constraints.items():

@@ -170,11 +170,11 @@ class NumPyroStart(Start):
         return type(self.distribution).__name__
 
     @property
-    def margins(self) -> None:  # type: ignore[override]
+    def margins(self) -> None:
         return None
 
     @property
-    def known(self) -> bool:  # type: ignore[override]
+    def known(self) -> bool:
         return True
 
     @property

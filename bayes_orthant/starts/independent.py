@@ -33,12 +33,12 @@ class Independent(Start):
     fitted: tuple[int, ...] = eqx.field(static=True, default=(), converter=tuple)
 
     @property
-    def name(self) -> str:  # type: ignore[override]
+    def name(self) -> str:
         names = ["none" if margin is None else margin.name for margin in self.margins]
         return names[0] if len(set(names)) == 1 else " × ".join(names)
 
     @property
-    def known(self) -> bool:  # type: ignore[override]
+    def known(self) -> bool:
         return not self.fitted
 
     @property
@@ -120,15 +120,15 @@ class Blocks(Start):
     columns: tuple[tuple[int, ...], ...] = eqx.field(static=True)
 
     @property
-    def name(self) -> str:  # type: ignore[override]
+    def name(self) -> str:
         return " × ".join(part.name for part in self.parts)
 
     @property
-    def margins(self) -> None:  # type: ignore[override]
+    def margins(self) -> None:
         return None
 
     @property
-    def known(self) -> bool:  # type: ignore[override]
+    def known(self) -> bool:
         return all(part.known for part in self.parts)
 
     @property

@@ -48,7 +48,7 @@ def maximise(
         hessian = (changes @ to_hessian).reshape(-1, *identity.shape)
         curvatures, axes = np.linalg.eigh(np.where(free[:, None] & free[..., None], hessian, 0.0))
         # Absolute curvatures turn the step uphill wherever the objective is not concave.
-        along = np.vecdot(axes, gradient[..., None], axis=1) / np.maximum(np.abs(curvatures), 1e-9)
+        along = np.vecdot(axes.mT, gradient[:, None]) / np.maximum(np.abs(curvatures), 1e-9)
         newton = np.vecdot(axes, np.clip(along, -_LONGEST_STEP, _LONGEST_STEP)[:, None]) * free
 
         point, best = np.where(better[:, None], trial, point), np.where(better, level, best)

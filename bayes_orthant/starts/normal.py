@@ -49,7 +49,7 @@ def fit_normal(
     covariance = (covariance + covariance.T) / 2
     eigenvalues, vectors = np.linalg.eigh(standardised(covariance)[1])
     if eigenvalues[0] < _COLLINEAR:
-        involved = " and ".join(labels[j] for j in np.flatnonzero(np.abs(vectors[:, 0]) > 1e-3))
+        involved = " and ".join(labels[j] for j in range(d) if abs(vectors[j, 0]) > 1e-3)
         raise FitError(
             f"The {name} start cannot be fitted: {involved} are collinear. "
             "Leave one out, or use independent margins."

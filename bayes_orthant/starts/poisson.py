@@ -1,7 +1,7 @@
 """Correlated Poisson counts with one common shock."""
 
 from itertools import pairwise
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
@@ -93,7 +93,7 @@ class MultivariatePoisson(Dependent):
         means = shares @ x
 
         # At a maximum the means are the sample's, which leaves one unknown: EM's fixed point.
-        def model(share: float) -> Self:
+        def model(share: float) -> Any:
             return cls(means - share * means.min(), share * means.min())
 
         def slope(share: float) -> float:
