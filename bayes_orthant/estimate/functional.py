@@ -5,60 +5,139 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from bayes_orthant import kernels, starts
+from bayes_orthant import starts
 from bayes_orthant.inputs.errors import DataError, OptionError
+from bayes_orthant.inputs.options import choice
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.product import ProductKernel
+from bayes_orthant.kernels.registry import resolve
 from bayes_orthant.sums.density import leave_one_out, log_kernel_sum
 
 KernelSpec = str | Kernel | Sequence[str | Kernel]
+
+_log_kernel_sum, _leave_one_out = eqx.filter_jit(log_kernel_sum), eqx.filter_jit(leave_one_out)
 
 
 def log_density(
     x: Any, data: Any, h: Any, *, kernel: KernelSpec = "gamma", start: Any = None
 ) -> Array:
-    """The raw log estimate."""
-    x, data, h = map(jnp.asarray, (x, data, h))
-    dtype = jnp.result_type(x, data, h, float)
-    data = data.astype(dtype).reshape(len(data), -1)
-    x = x.astype(dtype).reshape(-1, data.shape[1])
-    h = _h(h.astype(dtype), data)
-    lw = -_start(start, data) - math.log(len(data))
-    return _start(start, x) + eqx.filter_jit(log_kernel_sum)(
-        _kernel(kernel, data.shape[1]), x, data, h, lw
-    )
+    """The log of the raw estimate p(x)/n Σ_i K_{x,h_i}(X_i)/p(X_i), which is not normalised.
+
+    It follows the arguments' dtype, and is differentiable in x, the data, h and the parameters of
+    the start. Time is m n d and memory (m + n) d, for gradients too. Shapes are always checked,
+    and values where they are not traced.
+
+    Args:
+        x: targets, shape (m, d); one column may have shape (m,), and one target shape (d,).
+        data: shape (n, d), or (n,) for one column.
+        h: a number, one per column, or one per datum in the shape of the data.
+        kernel: a name or a kernel object, or a list with one per column.
+        start: p, a NumPyro distribution or a list with one per column; 1 if None.
+
+    Returns:
+        Shape (m,).
+
+    >>> y = [0.2, 0.5, 0.9, 1.4, 2.2, 3.1]
+    >>> [round(math.exp(value), 4) for value in log_density([0.0, 1.0], y, 0.3)]
+    [0.4234, 0.317]
+    """
+    dtype = _float_type(x, data, h)
+    product, data, h = _arguments(kernel, data, h, dtype)
+    x = _targets(_array(x, "x"), data.shape[1]).astype(dtype)
+    log_weights = -_log_start_at_data(start, data) - math.log(len(data))
+    sums = _log_kernel_sum(product, x, data, h, log_weights)
+    if start is None:
+        return sums
+    log_p = starts.known(start, data.shape[1]).logpdf(jnp.asarray(x))
+    return jnp.where((sums == -jnp.inf) | (log_p == -jnp.inf), -jnp.inf, sums + log_p)
 
 
 def loo_log_likelihood(
     data: Any, h: Any, *, kernel: KernelSpec = "gamma", start: Any = None, owner: str = "datum"
 ) -> Array:
-    """Leave-one-out log estimates."""
-    data, h = map(jnp.asarray, (data, h))
-    dtype = jnp.result_type(data, h, float)
-    data = data.astype(dtype).reshape(len(data), -1)
-    return eqx.filter_jit(leave_one_out)(
-        _kernel(kernel, data.shape[1]),
-        data,
-        _h(h.astype(dtype), data),
-        jnp.ones(len(data), dtype),
-        _start(start, data),
-        owner=owner,
-    )
+    """Each observation's log raw estimate from the others: log f₋ᵢ(X_i), shape (n,).
+
+    The arguments and the costs are those of `log_density` at x = data. An h in the shape of the
+    data belongs to the data that are summed; with `owner="target"` it belongs to the observation
+    left out, as in the posterior of adaptive bandwidths.
+
+    >>> y = [0.2, 0.5, 0.9, 1.4, 2.2, 3.1]
+    >>> round(float(loo_log_likelihood(y, 0.3).sum()), 3)
+    -10.437
+    """
+    choice(owner, ("datum", "target"), "owner")
+    product, data, h = _arguments(kernel, data, h, _float_type(data, h))
+    if len(data) < 2:
+        raise DataError("leaving one observation out needs at least 2 rows of data, not 1")
+    weights = np.ones(len(data), data.dtype)
+    return _leave_one_out(product, data, h, weights, _log_start_at_data(start, data), owner=owner)
 
 
-def _h(h: Array, data: Array) -> Array:
-    return h.reshape(data.shape) if h.size == data.size else jnp.broadcast_to(h, data.shape[1:])
+def _arguments(kernel: KernelSpec, data: Any, h: Any, dtype: Any) -> tuple[ProductKernel, Any, Any]:
+    """The product kernel, the data as (n, d), and h as (d,) or (n, d)."""
+    data, h = _array(data, "data"), _array(h, "h")
+    if data.ndim not in (1, 2) or data.size == 0:
+        raise DataError(f"data must have shape (n,) or (n, d) and hold a value, not {data.shape}")
+    data = data.reshape(len(data), -1)
+    n, d = data.shape
+    if h.shape == (n, d) or (d == 1 and h.shape == (n,)):
+        h = h.reshape(n, d)
+    elif h.shape in ((), (1,), (d,)):
+        h = h.reshape(-1).repeat(d // h.size)
+    else:
+        raise OptionError(f"h must be a number, or have shape ({d},) or ({n}, {d}), not {h.shape}")
+
+    specs = kernel if isinstance(kernel, list | tuple) else [kernel] * d
+    if len(specs) != d:
+        raise OptionError(f"kernel lists {len(specs)} kernels for {d} column(s); give one, or {d}")
+    factors = tuple(map(resolve, specs))
+    if isinstance(h, np.ndarray):
+        for column, factor in enumerate(factors):
+            factor.check_bandwidth(h[..., column], str(column))
+    if isinstance(data, np.ndarray):
+        for row, column in np.argwhere(~np.isfinite(data) | (data < 0))[:1]:
+            raise DataError(
+                f"column {column}, row {row}: data must be finite and nonnegative, not "
+                f"{data[row, column]}; mend or drop the row"
+            )
+    return ProductKernel(factors), data.astype(dtype), h.astype(dtype)
 
 
-def _start(start: Any, x: Array) -> Array:
-    return (
-        jnp.zeros(len(x), x.dtype) if start is None else starts.known(start, x.shape[1]).logpdf(x)
-    )
+def _array(value: Any, name: str) -> Any:
+    """A JAX array if anything in the value is traced, and otherwise NumPy, which can be checked."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        return jnp.asarray(value)
+    try:
+        return np.asarray(value, float)
+    except (TypeError, ValueError):
+        raise DataError(f"{name} must be a rectangular array of numbers") from None
 
 
-def _kernel(kernel: Any, d: int) -> ProductKernel:
-    each = [kernel] * d if isinstance(kernel, str | Kernel) else kernel
-    return ProductKernel(tuple(kernels.get(k) if isinstance(k, str) else k for k in each))
+def _float_type(*values: Any) -> Any:
+    """The arrays' common floating type, to which lists, integers and Python's numbers adapt."""
+    arrays = [value for value in values if isinstance(value, Array | np.ndarray)]
+    return jnp.result_type(*(a for a in arrays if jnp.issubdtype(a.dtype, jnp.floating)), float)
+
+
+def _targets(x: Any, d: int) -> Any:
+    if x.shape[1:] != (d,) and not (x.ndim < 2 and d in (1, x.size)):
+        raise DataError(f"x must have shape (m, {d}), like the data's {d} column(s), not {x.shape}")
+    return x.reshape(-1, d)
+
+
+def _log_start_at_data(start: Any, data: Any) -> Any:
+    if start is None:
+        return np.zeros(len(data), data.dtype)
+    log_p = starts.known(start, data.shape[1]).logpdf(jnp.asarray(data))
+    if not isinstance(log_p, jax.core.Tracer):
+        for row in np.flatnonzero(~np.isfinite(log_p))[:1]:
+            raise DataError(
+                f"row {row}: the start is 0 or infinite there, so it cannot be corrected; "
+                "choose a start that is finite and positive at every datum"
+            )
+    return log_p

@@ -1,6 +1,6 @@
 """Chen's gamma kernels."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +8,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from bayes_orthant.kernels.base import Kernel
-from bayes_orthant.kernels.special import floats, gamma_logpdf
+from bayes_orthant.kernels.logs import floats, positive
+from bayes_orthant.kernels.special import gamma_logpdf
 
 
 class Gamma(Kernel):
@@ -21,7 +22,7 @@ class Gamma(Kernel):
     """
 
     name: ClassVar[str] = "gamma"
-    bandwidth_power: ClassVar[int] = 1
+    bandwidth_power: ClassVar[int | None] = 1
 
     def logpdf(self, u: ArrayLike, x: ArrayLike, h: ArrayLike) -> Array:
         return gamma_logpdf(u, x, h)
@@ -33,12 +34,12 @@ class Gamma(Kernel):
         x, h = floats(x, h)
         return h * (x + h)
 
-    def width(self, x: np.ndarray | float, h: np.ndarray | float) -> np.ndarray:
-        return np.sqrt(h) * np.sqrt(np.add(x, h))
+    def _width(self, x: np.ndarray, h: np.ndarray) -> np.ndarray:
+        return np.sqrt(h) * np.sqrt(x + h)
 
-    def bandwidth_for(self, x: np.ndarray | float, width: np.ndarray | float) -> np.ndarray:
+    def _bandwidth_for(self, x: np.ndarray, width: np.ndarray) -> np.ndarray:
         # The positive root of h(x + h) = width², in a form that neither cancels nor overflows.
-        half = np.divide(x, 2)
+        half = x / 2
         return width * (width / (half + np.hypot(half, width)))
 
 
@@ -52,11 +53,15 @@ class ModifiedGamma(Kernel):
     """
 
     name: ClassVar[str] = "modified_gamma"
-    bandwidth_power: ClassVar[int] = 1
+    bandwidth_power: ClassVar[int | None] = 1
 
     def logpdf(self, u: ArrayLike, x: ArrayLike, h: ArrayLike) -> Array:
         u, x, h = floats(u, x, h)
-        return gamma_logpdf(u, _mode(x, h), h)
+        near_zero = x < 2 * h
+        # Shape x/h is shape 1 + x/h times x/u, which avoids rounding x − h.
+        log_ratio = jnp.log(positive(x)[1]) - jnp.log(positive(u)[1])
+        mode = jnp.where(near_zero, x * (abs(x) / (4 * h)), x)
+        return gamma_logpdf(u, mode, h) + jnp.where(near_zero, 0, log_ratio)
 
     def mean_shift(self, x: ArrayLike, h: ArrayLike) -> Array:
         x, h = floats(x, h)
@@ -64,21 +69,16 @@ class ModifiedGamma(Kernel):
 
     def variance(self, x: ArrayLike, h: ArrayLike) -> Array:
         x, h = floats(x, h)
-        return h * (_mode(x, h) + h)
+        return jnp.where(x < 2 * h, h**2 + x**2 / 4, x * h)
 
-    def width(self, x: np.ndarray | float, h: np.ndarray | float) -> np.ndarray:
-        half = np.divide(x, 2)
+    def _width(self, x: np.ndarray, h: np.ndarray) -> np.ndarray:
+        half = x / 2
         return np.where(half < h, np.hypot(half, h), np.sqrt(x) * np.sqrt(h))
 
-    def bandwidth_for(self, x: np.ndarray | float, width: np.ndarray | float) -> np.ndarray:
-        ratio = np.divide(x, width)
+    def _bandwidth_for(self, x: np.ndarray, width: np.ndarray) -> np.ndarray:
+        ratio = x / width
         near = np.sqrt(1 - np.minimum(ratio, 2**0.5) ** 2 / 4)
         return width * np.where(ratio < 2**0.5, near, 1 / np.maximum(ratio, 2**0.5))
 
-    def kinks(self, u: np.ndarray | float, h: np.ndarray | float) -> np.ndarray:
+    def kinks(self, u: Any, h: Any) -> np.ndarray:
         return np.unique(np.multiply(2.0, h))
-
-
-def _mode(x: Array, h: Array) -> Array:
-    """The target at which the gamma kernel is the modified one at x."""
-    return jnp.where(x < 2 * h, x * (abs(x) / (4 * h)), x - h)

@@ -1,5 +1,7 @@
 """The kernel estimator's sums, as pure functions."""
 
+from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -18,9 +20,10 @@ def log_kernel_sum(
     *,
     owner: str = "datum",
     skip: Array | None = None,
+    own_log_weights: Array | None = None,
     cap: tuple[Any, Any, Any] | None = None,
 ) -> Array:
-    """log Σ_j exp(log_weights[j]) K_{x,h}(data[j]) at each target.
+    """log Σ_j exp(log_weights[j]) K_{x,h}(data[j]) at each target, in time m n d.
 
     Args:
         kernel: one factor per column.
@@ -30,26 +33,14 @@ def log_kernel_sum(
         log_weights: shape (n,), or (n, k) for k sums at once.
         owner: whose the rows of h are.
         skip: the datum that each target leaves out, −1 for none; shape (m,).
+        own_log_weights: the weight with which that datum enters after all; shape (m,).
         cap: (log p(x), log p(data), log r) multiplies each term by min(p(x)/p(data[j]), r).
 
     Returns:
         Shape (m,) or (m, k).
     """
-    shared: dict[str, Any] = {"kernel": kernel}
-    targets, sources = {"x": x}, {"u": data}
-    (shared if h.ndim == 1 else sources if owner == "datum" else targets)["h"] = h
-    if cap is not None:
-        targets["log_p_x"], sources["log_p_u"], shared["log_cap"] = cap
-    return log_sum(_log_kernel, shared, targets, sources, log_weights, skip)
-
-
-def _log_kernel(shared: dict, target: dict, source: dict) -> Array:
-    pair = shared | target | source
-    log_kernel = pair["kernel"].logpdf(pair["u"], pair["x"], pair["h"])
-    if "log_cap" not in pair:
-        return log_kernel
-    log_ratio = jnp.minimum(pair["log_p_x"] - pair["log_p_u"], pair["log_cap"])
-    return jnp.where(pair["log_p_x"] == -jnp.inf, -jnp.inf, log_kernel + log_ratio)
+    parts = kernel_pairs(kernel, x, data, h, owner, cap)
+    return log_sum(*parts, log_weights, skip, own_log_weights=own_log_weights)
 
 
 def leave_one_out(
@@ -75,26 +66,61 @@ def leave_one_out(
         rows: the rows i to evaluate, all by default.
         removed: how much of a row's weight to leave out, at most.
     """
-    data, h, weights, log_start = map(jnp.asarray, (data, h, weights, log_start))
-    rows = jnp.arange(len(data)) if rows is None else rows
-    x, taken = data[rows], jnp.minimum(removed, weights[rows])
-    log_weights = jnp.where(weights > 0, _log(weights) - log_start, -jnp.inf)
-    others = log_kernel_sum(kernel, x, data, h, log_weights, owner=owner, skip=rows)
-    # What remains of a row's own weight is added back: subtracting from a full sum would cancel.
-    own_h = h[rows] if h.ndim == 2 and owner == "datum" else h
-    remaining = weights[rows] - taken
-    own = jnp.where(remaining > 0, kernel.logpdf(x, x, own_h) + _log(remaining), -jnp.inf)
+    arrays = map(jnp.asarray, (data, h, weights, log_start))
+    return leave_out_with(jnp, log_kernel_sum, kernel, *arrays, owner, rows, removed)
+
+
+def leave_out_with(
+    xp: ModuleType,
+    kernel_sum: Callable[..., Any],
+    kernel: ProductKernel,
+    data: Any,
+    h: Any,
+    weights: Any,
+    log_start: Any,
+    owner: str,
+    rows: Any,
+    removed: Any,
+) -> Any:
+    """`leave_one_out` from an array module, NumPy or JAX's, and its form of the kernel sum."""
+
+    def log_ratio(weight: Any, log_p: Any) -> Any:
+        return xp.where(weight > 0, xp.log(xp.where(weight > 0, weight, 1)) - log_p, -xp.inf)
+
+    chosen = slice(None) if rows is None else rows
+    taken = xp.minimum(removed, weights[chosen])
+    # A row meets itself with what is left of its weight: subtracting from a full sum would cancel.
+    total = kernel_sum(
+        kernel,
+        data[chosen],
+        data,
+        h,
+        log_ratio(weights, log_start),
+        owner=owner,
+        skip=xp.arange(len(data))[chosen],
+        own_log_weights=log_ratio(weights[chosen] - taken, log_start[chosen]),
+    )
     rest = weights.sum() - taken
-    return _log_add(others + log_start[rows], own) - jnp.log(jnp.where(rest > 0, rest, 1))
+    return total + log_start[chosen] - xp.log(xp.where(rest > 0, rest, 1))
 
 
-def _log(value: Array) -> Array:
-    """The logarithm, with a zero gradient at zero."""
-    return jnp.where(value > 0, jnp.log(jnp.where(value > 0, value, 1)), -jnp.inf)
+def kernel_pairs(
+    kernel: ProductKernel, x: Any, data: Any, h: Any, owner: str, cap: Any
+) -> tuple[Callable[..., Array], dict, dict, dict]:
+    """The pair function, shared values, targets and sources of a kernel sum."""
+    shared: dict[str, Any] = {"kernel": kernel}
+    targets, sources = {"x": x}, {"u": data}
+    (shared if h.ndim == 1 else sources if owner == "datum" else targets)["h"] = h
+    if cap is not None:
+        targets["log_p_x"], sources["log_p_u"], shared["log_cap"] = cap
+    return _log_kernel, shared, targets, sources
 
 
-def _log_add(a: Array, b: Array) -> Array:
-    """log(eᵃ + eᵇ), with finite derivatives where either is infinite."""
-    finite = jnp.isfinite(a) & jnp.isfinite(b)
-    both = jnp.logaddexp(jnp.where(finite, a, 0), jnp.where(finite, b, 0))
-    return jnp.where(finite, both, jnp.where(b > a, b, a))
+def _log_kernel(shared: dict, target: dict, source: dict) -> Array:
+    pair = shared | target | source
+    h = pair["h"] if pair["h"].ndim > 1 else pair["h"][None, None]
+    log_kernel = pair["kernel"].logpdf(pair["u"], pair["x"], h)
+    if "log_cap" not in pair:
+        return log_kernel
+    log_ratio = jnp.minimum(pair["log_p_x"] - pair["log_p_u"], pair["log_cap"])
+    return jnp.where(pair["log_p_x"] == -jnp.inf, -jnp.inf, log_kernel + log_ratio)

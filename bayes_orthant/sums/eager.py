@@ -1,35 +1,25 @@
-"""The sums for host code: NumPy in and out, in float64, on a few padded shapes."""
+"""The kernel estimator's sums for host code: NumPy in and out, in float64."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
+from jax import Array
 
+from bayes_orthant.inputs.rows import collapse
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.product import ProductKernel
-from bayes_orthant.sums.density import leave_one_out, log_kernel_sum
+from bayes_orthant.sums.blocks import SMALL_BLOCK, compiled, in_blocks, pad, padded_size
+from bayes_orthant.sums.density import kernel_pairs, leave_out_with
+from bayes_orthant.sums.progress import progress
+from bayes_orthant.sums.tiles import log_sum
 
+__all__ = ["grid_sum", "kernel_sum", "log_kernel_matrix", "loo", "pad", "padded_size"]
 
-def padded_size(n: int) -> int:
-    """The size that an axis of length n is padded to, so that a new n rarely compiles again."""
-    if n <= 256:
-        return 64 if n <= 64 else 256
-    power = 1 << (int(n) - 1).bit_length()
-    return 3 * power // 4 if 1024 < n <= 3 * power // 4 else power
-
-
-def pad(array: Any, size: int | None = None, fill: float | None = None) -> np.ndarray:
-    """Lengthen the first axis to `size` with `fill`, or else with copies of the last row."""
-    array = np.asarray(array)
-    size = padded_size(len(array)) if size is None else size
-    padded = np.empty((size, *array.shape[1:]), array.dtype)
-    padded[: len(array)] = array
-    padded[len(array) :] = array[-1:] if fill is None else fill
-    return padded
-
-
-_sum, _loo = eqx.filter_jit(log_kernel_sum), eqx.filter_jit(leave_one_out)
+# Factors below this count as 0, which keeps subnormal numbers, and their slowness, out of a product.
+_LOG_NEGLIGIBLE = -700.0
 
 
 def kernel_sum(
@@ -41,24 +31,42 @@ def kernel_sum(
     *,
     owner: str = "datum",
     skip: Any = None,
-    cap: Any = None,
+    own_log_weights: Any = None,
+    cap: tuple[Any, Any, Any] | None = None,
 ) -> np.ndarray:
-    """`log_kernel_sum` for host code."""
-    x, data, h, log_weights = (np.asarray(a, float) for a in (x, data, h, log_weights))
-    if not len(x) or not len(data):
-        return np.full((len(x), *log_weights.shape[1:]), -np.inf)
-    with jax.enable_x64(True):
-        out = _sum(
-            kernel,
-            pad(x),
-            pad(data),
-            h if h.ndim == 1 else pad(h),
-            pad(log_weights, fill=-np.inf),
-            owner=owner,
-            skip=None if skip is None else pad(skip),
-            cap=cap and (pad(cap[0]), pad(cap[1]), np.asarray(cap[2], float)),
-        )
-        return np.array(out)[: len(x)]
+    """`log_kernel_sum` for host code.
+
+    Equal targets are summed once, and targets that fill a grid go through `grid_sum`.
+    """
+    x, data, h, log_weights = _doubles(x, data, h, log_weights)
+    separable = skip is None and cap is None and (h.ndim == 1 or owner == "datum")
+    if separable and log_weights.ndim == 1 and x.shape[1] > 1 and len(x) * len(data) > 2**24:
+        axes, cells = zip(*(np.unique(column, return_inverse=True) for column in x.T), strict=True)
+        sizes = [len(axis) for axis in axes]
+        if math.prod(sizes) <= 4 * len(x) and 16 * sum(sizes) <= len(x):
+            return grid_sum(kernel, axes, data, h, log_weights)[cells]
+    parts = kernel_pairs(kernel, x, data, h, owner, cap and _doubles(*cap))
+    return _pair_by_pair(parts, log_weights, skip, own_log_weights)
+
+
+def _pair_by_pair(
+    parts: tuple, log_weights: np.ndarray, skip: Any = None, own_log_weights: Any = None
+) -> np.ndarray:
+    pair, shared, targets, sources = parts
+    (m, d), n = targets["x"].shape, len(log_weights)
+    if m == 0 or n == 0:
+        return np.full((m, *log_weights.shape[1:]), -np.inf)
+    inverse: Any = slice(None)
+    # Sorting costs about as much as a hundred sources. It also gathers the far tails, whose tiles
+    # take three passes.
+    if skip is None and m > SMALL_BLOCK and n > SMALL_BLOCK // 2:
+        distinct, _, inverse = collapse(np.column_stack(list(targets.values())), np.ones(m))
+        example = np.empty(len(distinct), int)
+        example[inverse] = np.arange(m)
+        targets = {name: leaf[example] for name, leaf in targets.items()}
+    return in_blocks(
+        log_sum, pair, shared, targets, sources, log_weights, skip, own_log_weights, columns=d
+    )[inverse]
 
 
 def loo(
@@ -70,43 +78,94 @@ def loo(
     *,
     owner: str = "datum",
     rows: Any = None,
-    removed: float = 1.0,
+    removed: Any = 1.0,
 ) -> np.ndarray:
     """`leave_one_out` for host code."""
-    data, h, weights, log_start = (np.asarray(a, float) for a in (data, h, weights, log_start))
-    rows = np.arange(len(data)) if rows is None else rows
+    data, h, weights, log_start = _doubles(data, h, weights, log_start)
+    return leave_out_with(np, kernel_sum, kernel, data, h, weights, log_start, owner, rows, removed)
+
+
+def log_kernel_matrix(
+    kernel: Kernel, x: Any, data: Any, h: Any, *, atom: bool = False
+) -> np.ndarray:
+    """log K_{x_i,h_j}(data_j) in one column, shape (m, n); h is a number or has shape (n,)."""
+    x, data, h = _doubles(x, data, h)
+    factor, side = ProductKernel((kernel,), (atom,)), SMALL_BLOCK
+    matrix = np.empty((len(x), len(data)))
     with jax.enable_x64(True):
-        out = _loo(
-            kernel,
-            pad(data),
-            h if h.ndim == 1 else pad(h),
-            pad(weights, fill=0),
-            pad(log_start),
-            owner=owner,
-            rows=pad(rows),
-            removed=np.asarray(removed, float),
+        for j in range(0, len(data), side):
+            u = pad(data[j : j + side], side)
+            h_u = pad(h[j : j + side], side) if h.ndim else h[None]
+            for i in range(0, len(x), side):
+                part = matrix[i : i + side, j : j + side]
+                block = _matrix_block(factor, pad(x[i : i + side], side), u, h_u)
+                part[:] = np.asarray(block)[: len(part), : part.shape[1]]
+    return matrix
+
+
+@compiled
+def _matrix_block(kernel: ProductKernel, x: Array, data: Array, h: Array) -> Array:
+    return kernel.column_logpdf(0, data[None], x[:, None], h[None])
+
+
+def grid_sum(
+    kernel: ProductKernel,
+    axes: Sequence[Any],
+    data: Any,
+    h: Any,
+    log_weights: Any,
+    *,
+    tails: bool = True,
+) -> np.ndarray:
+    """`kernel_sum` on the tensor grid of the axes, as a matrix product of the columns' factors.
+
+    That takes n kernel values for each node of each axis, not for each cell. A cell some e⁶⁰⁰
+    below the largest factors of its nodes underflows; such cells are summed pair by pair if
+    `tails`, and are otherwise too low, which no integral notices.
+    """
+    data, h, log_weights, *axes = _doubles(data, h, log_weights, *axes)
+    kept = log_weights > -np.inf
+    data, h, log_weights = data[kept], h if h.ndim == 1 else h[kept], log_weights[kept]
+    shape = tuple(len(axis) for axis in axes)
+    total, doubt = np.full(shape, -np.inf), np.full(shape, -np.inf)
+    if total.size == 0:
+        return total
+    step = max(2**22 // max(sum(shape), math.prod(shape[:-1])) // SMALL_BLOCK * SMALL_BLOCK, 16)
+    for start in progress(range(0, len(data), step), "Summing on a grid"):
+        rows = slice(start, start + step)
+        h_rows = h if h.ndim == 1 else h[rows]
+        sums, shift = _grid_block(kernel, axes, data[rows], h_rows, log_weights[rows])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            total = np.logaddexp(total, np.where(sums > 0, np.log(sums) + shift, -np.inf))
+        doubt = np.maximum(doubt, shift)
+    # An infinite factor makes the shift inf or NaN.
+    lost = np.nonzero(~(doubt < np.inf) | (tails & (total < doubt + _LOG_NEGLIGIBLE + 50)))
+    x = np.column_stack([axis[cells] for axis, cells in zip(axes, lost, strict=True)])
+    total[lost] = _pair_by_pair(kernel_pairs(kernel, x, data, h, "datum", None), log_weights)
+    return total
+
+
+def _grid_block(
+    kernel: ProductKernel, axes: list, data: np.ndarray, h: np.ndarray, log_weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sums over some data, each divided by e^shift, and the shift."""
+    factors, shift = [], np.zeros(())
+    for column, axis in enumerate(axes):
+        logs = log_kernel_matrix(
+            kernel.factors[column], axis, data[:, column], h[..., column], atom=kernel.atoms[column]
         )
-        return np.array(out)[: len(rows)]
+        logs += log_weights / len(axes)
+        top = logs.max(axis=1)
+        logs -= np.where(np.isfinite(top), top, 0)[:, None]
+        wanted = (logs > _LOG_NEGLIGIBLE) & np.isfinite(top)[:, None]
+        factors.append(np.exp(logs, out=np.zeros_like(logs), where=wanted))
+        with np.errstate(invalid="ignore"):
+            shift = np.add.outer(shift, top)
+    leading = np.ones(len(data))
+    for factor in factors[:-1]:
+        leading = leading[..., None, :] * factor
+    return (leading.reshape(-1, len(data)) @ factors[-1].T).reshape(shift.shape), shift
 
 
-@eqx.filter_jit
-def _matrix(kernel: Kernel, x: Any, data: Any, h: Any) -> jax.Array:
-    return kernel.logpdf(data[None], x[:, None], h[None])
-
-
-def log_kernel_matrix(kernel: Kernel, x: Any, data: Any, h: Any) -> np.ndarray:
-    """log K_{x_i,h_j}(data_j) for one column, shape (m, n)."""
-    x, data, h = (np.asarray(a, float) for a in (x, data, h))
-    if not len(x) or not len(data):
-        return np.empty((len(x), len(data)))
-    with jax.enable_x64(True):
-        out = _matrix(kernel, pad(x), pad(data), pad(h) if h.ndim else h[None])
-        return np.array(out)[: len(x), : len(data)]
-
-
-def grid_sum(kernel: ProductKernel, axes: list, data: Any, h: Any, log_weights: Any) -> np.ndarray:
-    """`kernel_sum` on the tensor grid of the axes."""
-    grid = np.stack(np.meshgrid(*axes, indexing="ij"), -1)
-    return kernel_sum(kernel, grid.reshape(-1, len(axes)), data, h, log_weights).reshape(
-        grid.shape[:-1]
-    )
+def _doubles(*arrays: Any) -> list[np.ndarray]:
+    return [np.asarray(array, float) for array in arrays]

@@ -2,36 +2,14 @@
 
 from typing import Any
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from bayes_orthant.kernels.special import deviance
-from bayes_orthant.sums.eager import pad
+from bayes_orthant.sums.blocks import in_blocks
+from bayes_orthant.sums.elementary import quick_log
 from bayes_orthant.sums.tiles import weighted_means
-
-
-def _pair(shared: Any, target: Any, source: Any) -> Any:
-    alpha, beta, atoms = shared
-    (x, skip, own), (u, index, log_weight) = target, source
-    term, means = jnp.where(skip == index, own, log_weight), []
-    for c, atom in enumerate(atoms):
-        xc, uc = x[..., c], u[..., c]
-        b = beta[c] + jnp.where(
-            xc > 0, deviance(jnp.where(xc > 0, xc, 1), jnp.where(uc > 0, uc, 1)), uc
-        )
-        power = alpha[c] + jnp.where(xc > 0, 0.5, 1)
-        term = jnp.where(
-            ((xc > 0) != (uc > 0)) if atom else (xc > 0) & (uc == 0),
-            -jnp.inf,
-            term - jnp.where(atom & (xc == 0), 0, power * jnp.log(b)),
-        )
-        means.append(b / (power - 1))
-    return term, tuple(means)
-
-
-_means = eqx.filter_jit(weighted_means)
 
 
 def stirling_bandwidths(
@@ -40,20 +18,60 @@ def stirling_bandwidths(
     log_weights: Any,
     alpha: Any,
     beta: Any,
-    atoms: Any,
+    atoms: tuple[bool, ...],
     skip: Any = None,
     own_log_weights: Any = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Posterior mean bandwidths under inverse-gamma priors."""
-    m, n = len(x), len(data)
-    skip = np.full(m, -1) if skip is None else skip
-    own = np.full(m, -np.inf) if own_log_weights is None else own_log_weights
-    with jax.enable_x64(True):
-        total, h = _means(
-            _pair,
-            (np.asarray(alpha, float), np.asarray(beta, float), tuple(map(bool, atoms))),
-            (pad(x), pad(skip), pad(own)),
-            (pad(data), pad(np.arange(n)), pad(log_weights)),
-            pad(np.zeros(n), fill=-np.inf),
-        )
-        return np.array(total)[:m], np.array(h)[:m]
+    """Posterior mean bandwidths at each target under inverse-gamma priors, in time m n d.
+
+    With Stirling's formula for the kernel, the posterior is a mixture over the data of
+    inverse-gamma laws. In each column they have shape s = α + ½ and scale
+    B = β + x log(x/u) + u − x, and weight proportional to B⁻ˢ. At x = 0, s = α + 1 and B = β + u.
+
+    Args:
+        x: targets, shape (m, d).
+        data: shape (n, d).
+        log_weights: shape (n,).
+        alpha: the priors' shapes, shape (d,).
+        beta: the priors' scales, shape (d,).
+        atoms: the columns in which zeros meet only zeros.
+        skip: the datum that each target leaves out, −1 for none; shape (m,).
+        own_log_weights: the weight with which that datum enters after all; shape (m,).
+
+    Returns:
+        log Σ_j weight_j Π (B/β)⁻ˢ, shape (m,), and the bandwidths, shape (m, d). Where no datum
+        has weight they are −inf and 0.
+    """
+    x, data, log_weights, alpha, beta = (
+        np.asarray(array, float) for array in (x, data, log_weights, alpha, beta)
+    )
+    if not len(x) or not len(data):
+        return np.full(len(x), -np.inf), np.zeros(x.shape)
+    shape = alpha + np.where(x > 0, 0.5, 1.0)
+    log_total, scales = in_blocks(
+        weighted_means,
+        _mixture_term,
+        (np.asarray(atoms, bool), beta),
+        (x, shape),
+        data,
+        log_weights,
+        skip,
+        own_log_weights,
+        columns=x.shape[1],
+    )
+    return log_total, beta * scales / (shape - 1)
+
+
+def _mixture_term(
+    shared: tuple[Array, Array], target: tuple[Array, Array], source: Array
+) -> tuple[Array, tuple[Array, ...]]:
+    """The log weight of one component and its scales, all in units of β."""
+    log_weight, scales = jnp.zeros(()), []
+    for column, (atom, beta) in enumerate(zip(*shared, strict=True)):
+        x, shape, u = target[0][..., column], target[1][..., column], source[..., column]
+        gap = jnp.where(x > 0, deviance(jnp.where(x > 0, x, 1), jnp.where(u > 0, u, 1)), u)
+        scale = (beta + gap) / beta
+        apart = jnp.where(u > 0, atom & (x == 0), x > 0)
+        log_weight = jnp.where(apart, -jnp.inf, log_weight - shape * quick_log(scale))
+        scales.append(scale)
+    return log_weight, tuple(scales)

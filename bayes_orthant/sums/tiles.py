@@ -1,37 +1,23 @@
-"""Weighted sums over all pairs of targets and sources, a tile at a time."""
+"""Weighted sums over all pairs of targets and sources, in logs and in linear memory.
 
-from collections.abc import Callable
+`targets` and `sources` are pytrees of arrays with first axes m and n, and `shared` is any pytree.
+`pair(shared, target, source)` sees a tile at a time, with leaves of shapes (T, 1, ...) and
+(1, S, ...), and must get all its arrays through those arguments. The sums can be traced, mapped
+and differentiated to any order.
+"""
+
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-Pair = Callable[[Any, Any, Any], Any]
+from bayes_orthant.sums.devices import across_devices
+from bayes_orthant.sums.sweep import sweep
+from bayes_orthant.sums.terms import Pair, Sources, Summand, Targets, length, normalise, row_sums
 
-
-def _rows(pair: Pair, shared: Any, targets: Any, sources: Any, skip: Any, reduce: Any) -> Any:
-    m, n = (len(jax.tree.leaves(tree)[0]) for tree in (targets, sources))
-    skip = jnp.full(m, -1) if skip is None else skip
-    sources = jax.tree.map(lambda a: a[None], sources)
-
-    @jax.checkpoint
-    def row(item: Any) -> Any:
-        out = pair(shared, jax.tree.map(lambda a: a[None, None], item[0]), sources)
-        return reduce(
-            jax.tree.map(lambda a: jnp.broadcast_to(a, (1, n))[0], out), jnp.arange(n) != item[1]
-        )
-
-    return jax.lax.map(row, (targets, skip), batch_size=min(m, max(1, 2**18 // n)))
-
-
-def _total(terms: Array, log_weights: Array, keep: Array) -> tuple[Array, Array]:
-    terms = jnp.where(keep & (log_weights > -jnp.inf), terms + log_weights, -jnp.inf)
-    top = jax.lax.stop_gradient(terms.max())
-    shift = jnp.where(jnp.isfinite(top), top, 0)
-    scaled = jnp.exp(terms - shift)
-    total = jnp.where(top == -jnp.inf, 1, scaled.sum())
-    return jnp.where(top == -jnp.inf, top, shift + jnp.log(total)), scaled / total
+# Up to this many pairs, loops would cost more to compile than they save.
+_AT_ONCE = 2**18
 
 
 def log_sum(
@@ -41,15 +27,47 @@ def log_sum(
     sources: Any,
     log_weights: Array,
     skip: Array | None = None,
+    *,
+    own_log_weights: Array | None = None,
+    live: tuple[Array, Array] | None = None,
 ) -> Array:
-    """log Σ_j exp(log_weights[j] + pair(shared, target_i, source_j))."""
+    """log Σ_j exp(log_weights[j] + pair(shared, target_i, source_j)) for each target.
 
-    def reduce(terms: Array, keep: Array) -> Array:
-        if log_weights.ndim == 1:
-            return _total(terms, log_weights, keep)[0]
-        return jax.vmap(lambda column: _total(terms, column, keep)[0], 1)(log_weights)
+    Args:
+        log_weights: shape (n,), or (n, k) for k sums that share their pairs.
+        skip: the source that each target leaves out, −1 for none; shape (m,).
+        own_log_weights: the weight with which that source enters after all; shape (m,). It goes
+            with `log_weights` of shape (n,) only.
+        live: how many targets and sources are not padding. Later sources must have weight 0,
+            and the results of later targets mean nothing.
 
-    return _rows(pair, shared, targets, sources, skip, reduce)
+    Returns:
+        Shape (m,) or (m, k). An empty sum is −inf, with a gradient of zero.
+    """
+    summand, log_weights = Summand(pair, shared), jnp.asarray(log_weights)
+    targets = Targets(targets, skip, own_log_weights)
+
+    def one_sum(log_weights: Array) -> Array:
+        return _reduce(summand, targets, sources, log_weights, None, live)[0]
+
+    if log_weights.ndim == 1:
+        return one_sum(log_weights)
+
+    # Sum under the largest of each source's weights, and average the others' ratios to it.
+    scale = _finite_or_zero(lax.stop_gradient(log_weights).max(axis=0, initial=-jnp.inf))
+    relative = log_weights - scale[None]
+    envelope = lax.stop_gradient(relative).max(axis=1)
+    ratios = jnp.exp(relative - _finite_or_zero(envelope)[:, None])
+    log_total, means = _reduce(summand, targets, sources, envelope, ratios, live)
+    safe = means > float(jnp.finfo(means.dtype).tiny) ** 0.4
+    shared_pass = log_total[:, None] + scale[None] + jnp.log(jnp.where(safe, means, 1))
+    # A mean that is small enough to have lost terms to underflow sends each sum its own way.
+    lost = ~safe & (log_total > -jnp.inf)[:, None] & (log_weights > -jnp.inf).any(axis=0)[None]
+    return lax.cond(
+        lost.any(),
+        lambda: lax.map(one_sum, log_weights.T).T,
+        lambda: jnp.where(safe | jnp.isnan(means), shared_pass, -jnp.inf),
+    )
 
 
 def weighted_means(
@@ -59,11 +77,38 @@ def weighted_means(
     sources: Any,
     log_weights: Array,
     skip: Array | None = None,
+    *,
+    own_log_weights: Array | None = None,
+    live: tuple[Array, Array] | None = None,
 ) -> tuple[Array, Array]:
-    """The log sum, and the means of the pair's values under its terms."""
+    """`log_sum`, and the means of k values under its terms.
 
-    def reduce(out: Any, keep: Array) -> tuple[Array, Array]:
-        total, shares = _total(out[0], log_weights, keep)
-        return total, jnp.where(shares > 0, jnp.stack(out[1]), 0) @ shares
+    Here `pair` returns the log term and a tuple of k values, and `log_weights` has shape (n,).
 
-    return _rows(pair, shared, targets, sources, skip, reduce)
+    Returns:
+        The log totals (m,) and the means (m, k), which are 0 where the sum is empty.
+    """
+    targets = Targets(targets, skip, own_log_weights)
+    return _reduce(Summand(pair, shared), targets, sources, log_weights, None, live)
+
+
+def _reduce(
+    summand: Summand,
+    targets: Targets,
+    points: Any,
+    log_weights: Array,
+    columns: Array | None,
+    live: tuple[Array, Array] | None,
+) -> tuple[Array, Array]:
+    m, n = length(targets), len(log_weights)
+    sources = Sources(points, jnp.arange(n), log_weights, columns)
+    targets, sources = jax.tree.map(jnp.asarray, (targets, sources))
+    if m * n > _AT_ONCE or (live is not None and m * n):
+        return across_devices(sweep, targets, (summand, sources), (m, n) if live is None else live)
+    terms, values = summand(targets, sources)
+    shift = _finite_or_zero(lax.stop_gradient(terms).max(axis=1, initial=-jnp.inf))
+    return normalise(row_sums(jnp.exp(terms - shift[:, None]), values, columns), shift)
+
+
+def _finite_or_zero(values: Array) -> Array:
+    return jnp.where(jnp.isfinite(values), values, 0)

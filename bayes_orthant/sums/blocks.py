@@ -1,0 +1,109 @@
+"""Running the sums from host code, on a few padded shapes so that little is ever compiled."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from bayes_orthant.sums.progress import progress, warn_if_long
+from bayes_orthant.sums.terms import Pair, length
+
+SMALL_BLOCK = 256
+_BLOCK = 4096
+_FEW_TARGETS = 16
+_WORTH_SHARING = 2**22
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jit` with the CPU's widest vectors, for a function that is never itself traced."""
+    return eqx.filter_jit(function, compiler_options={"xla_cpu_prefer_vector_width": 512})
+
+
+def padded_size(n: int) -> int:
+    """The size that an axis of length n is padded to, so that a new n rarely compiles again."""
+    if n <= 256:
+        return 64 if n <= 64 else 256
+    power = 1 << (int(n) - 1).bit_length()
+    return 3 * power // 4 if 1024 < n <= 3 * power // 4 else power
+
+
+def pad(array: Any, size: int | None = None, fill: float | None = None) -> np.ndarray:
+    """Lengthen the first axis to `size` with `fill`, or else with copies of the last row."""
+    array = np.asarray(array)
+    size = padded_size(len(array)) if size is None else size
+    padded = np.empty((size, *array.shape[1:]), array.dtype)
+    padded[: len(array)] = array
+    padded[len(array) :] = array[-1:] if fill is None else fill
+    return padded
+
+
+def in_blocks(
+    reduction: Callable[..., Any],
+    pair: Pair,
+    shared: Any,
+    targets: Any,
+    sources: Any,
+    log_weights: np.ndarray,
+    skip: np.ndarray | None = None,
+    own_log_weights: np.ndarray | None = None,
+    *,
+    columns: int = 1,
+) -> Any:
+    """`log_sum` or `weighted_means`, NumPy in and out, for at least one target and one source.
+
+    `columns` is the number of kernel values in a pair, from which a long job is foreseen.
+    """
+    m, n = length(targets), len(log_weights)
+    warn_if_long(float(m) * n * columns, f"An exact sum over {n:,} rows at {m:,} points")
+    block, size = _block_shape(m, n)
+    sources = jax.tree.map(lambda leaf: pad(leaf, size), sources)
+    log_weights = pad(log_weights, size, -np.inf)
+    # Always passing these lets sums with and without them share a compilation.
+    skip = np.full(m, -1) if skip is None else np.asarray(skip, int)
+    if own_log_weights is None and log_weights.ndim == 1:
+        own_log_weights = np.full(m, -np.inf)
+    # A call cannot be interrupted, so it should last seconds at most.
+    step = min(block, max(SMALL_BLOCK, 2**31 // size))
+
+    def run(start: int) -> Any:
+        count = min(step, m - start)
+        points, skipped, own = jax.tree.map(
+            lambda leaf: pad(leaf[start : start + count], block), (targets, skip, own_log_weights)
+        )
+        live = None if size == SMALL_BLOCK else (np.asarray(count), np.asarray(n))
+        result = _call(reduction, pair, shared, points, sources, log_weights, skipped, own, live)
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], result)
+
+    with jax.enable_x64(True), _placement(m * n):
+        results = [run(start) for start in progress(range(0, m, step), "Summing over pairs")]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *results)
+
+
+def _block_shape(m: int, n: int) -> tuple[int, int]:
+    """The padded numbers of targets in a call and of sources.
+
+    A small block needs no loop, and compiles in half the time. In a large one the loops stop where
+    the padding starts, so that coarse sizes cost nothing.
+    """
+    if n <= SMALL_BLOCK and m <= 2**17:
+        return SMALL_BLOCK, SMALL_BLOCK
+    size = _BLOCK
+    while size < n:
+        size *= 8 if size < 2**18 else 2
+    return _FEW_TARGETS if m <= 4 * _FEW_TARGETS and n > 8 * _BLOCK else _BLOCK, size
+
+
+def _placement(pairs: int) -> AbstractContextManager[Any]:
+    """Keep a job on one device if sharing it out would take longer than doing it."""
+    if pairs < _WORTH_SHARING and jax.device_count() > 1 and jax.default_device.value is None:
+        return jax.default_device(jax.local_devices()[0])
+    return nullcontext()
+
+
+@compiled
+def _call(reduction: Callable[..., Any], *arguments: Any) -> Any:
+    *arguments_of_sum, own_log_weights, live = arguments
+    return reduction(*arguments_of_sum, own_log_weights=own_log_weights, live=live)

@@ -1,0 +1,68 @@
+"""Spreading the targets of a sum over devices, and what size of tile suits them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+
+def tile_shape(m: int, n: int) -> tuple[int, int]:
+    """Targets and sources in one tile, splitting m and n evenly.
+
+    A CPU's tile stays in its cache; an accelerator's is large enough to hide a kernel launch.
+    """
+    side = 256 if jax.default_backend() == "cpu" else 2048
+    rows = _even_part(m, max(side, side * side // 2 // n))
+    return rows, _even_part(n, max(side // 2, side * side // 2 // rows), multiple=16)
+
+
+def _even_part(total: int, most: int, multiple: int = 1) -> int:
+    parts = -(-total // most)
+    return -(-total // (parts * multiple)) * multiple
+
+
+def in_tiles(tree: Any, size: int, fill: float | None = None) -> Any:
+    """Reshape each leaf to (tiles, size, ...), padding with `fill` or else with its last row."""
+
+    def split(leaf: Array) -> Array:
+        if extra := -len(leaf) % size:
+            last = leaf[-1:] if fill is None else jnp.full_like(leaf[-1:], fill)
+            leaf = jnp.concatenate([leaf, jnp.broadcast_to(last, (extra, *leaf.shape[1:]))])
+        return leaf.reshape(len(leaf) // size, size, *leaf.shape[1:])
+
+    return jax.tree.map(split, tree)
+
+
+def from_tiles(tree: Any, length: int) -> Any:
+    """Undo `in_tiles`."""
+    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:length], tree)
+
+
+def across_devices(function: Callable[..., Any], rows: Any, common: Any, live: Any) -> Any:
+    """`function(rows, common, live)`, with the rows dealt out in turn to all of JAX's devices.
+
+    Only the first `live[0]` rows are needed. Every device, and so every process, gets the whole
+    result. Under `jax.default_device`, or a mesh of the caller's own, nothing is dealt out.
+    """
+    count = jax.device_count()
+    placed = jax.default_device.value is not None or not jax.sharding.get_abstract_mesh().empty
+    if count == 1 or placed:
+        return function(rows, common, live)
+    mesh = Mesh(jax.devices(), ("rows",))
+    dealt, whole = PartitionSpec(None, "rows"), PartitionSpec()
+    arrays, structure = eqx.partition(common, eqx.is_array)
+
+    def on_device(hand: Any, arrays: Any, live: Any) -> Any:
+        hand = jax.tree.map(lambda leaf: leaf[:, 0], hand)
+        result = function(hand, eqx.combine(arrays, structure), (-(-live[0] // count), live[1]))
+        return jax.tree.map(lambda leaf: leaf[:, None], result)
+
+    result = jax.shard_map(
+        on_device, mesh=mesh, in_specs=(dealt, whole, whole), out_specs=dealt, check_vma=False
+    )(in_tiles(rows, count), arrays, jax.tree.map(jnp.asarray, live))
+    result = jax.lax.with_sharding_constraint(result, NamedSharding(mesh, whole))
+    return from_tiles(result, len(jax.tree.leaves(rows)[0]))
