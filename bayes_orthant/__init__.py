@@ -9,7 +9,16 @@ from typing import Any
 
 __version__ = "1.0.0"
 
+_MODULES = {
+    "datasets": "datasets",
+    "kernels": "kernels",
+    "starts": "starts",
+    "models": "sampling.models",
+    "theory": "analysis.theory",
+}
 _HOMES = {
+    "weighted_index": "analysis.indexes",
+    "to_numpyro": "posterior.distribution",
     "fit": "estimate.fit",
     "Estimate": "estimate.base",
     "log_density": "estimate.functional",
@@ -47,8 +56,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("datasets", "kernels", "starts"):
-        return import_module(f"{__name__}.{name}")
+    if name in _MODULES:
+        return import_module(f"{__name__}.{_MODULES[name]}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

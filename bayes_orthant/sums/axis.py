@@ -96,7 +96,8 @@ class Axis:
                 last = log_values[..., end] + ends[1]
                 decay = (log_values[..., inner] + ends[0] - last) / abs(ends[1] - ends[0])
                 tail = last - decay * abs(ends[2] - ends[1]) - np.log(decay)
-                tail = np.where(last == -np.inf, -np.inf, np.where(decay > 1e-6, tail, np.inf))
+                # A log this low is nothing, and its slope only rounding.
+                tail = np.where(last < -1e11, -np.inf, np.where(decay > 1e-6, tail, np.inf))
                 masses[..., end] = np.logaddexp(masses[..., end], tail)
         return masses
 

@@ -1,0 +1,105 @@
+"""The binned path of a kernel estimate."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_orthant.bandwidth.base import Problem, Selector
+from bayes_orthant.bandwidth.limits import reference_bandwidths
+from bayes_orthant.estimate.kernel_estimate import KernelEstimate, typical
+from bayes_orthant.inputs.errors import OptionError
+from bayes_orthant.inputs.rows import collapse
+from bayes_orthant.inputs.sample import Sample
+from bayes_orthant.sums.binning import Bins, bin_rows, in_widths
+
+# `method="auto"` bins samples of more distinct rows than this.
+LARGE_SAMPLE = 50_000
+MAX_COLUMNS = 3
+_SELECTION_BINS = 30_000
+# The error of binning at probe points, as a share of the peak, at which bins are fine enough.
+_TOLERANCE = 4e-4
+
+
+def should_bin(problem: Problem, method: str, obstacle: str | None = None) -> bool:
+    """Whether to take the binned path. Asking for it where there is none is an error."""
+    if len(problem.names) > MAX_COLUMNS:
+        obstacle = f"more than {MAX_COLUMNS} columns"
+    if obstacle and method == "binned":
+        raise OptionError(f"There is no binned path for {obstacle}: use method='auto' or 'exact'.")
+    continuous = any(factor.kind == "continuous" for factor in problem.kernel.factors)
+    wanted = method == "binned" or (method == "auto" and len(problem.data) > LARGE_SAMPLE)
+    return wanted and continuous and not obstacle
+
+
+def select_on_bins(sample: Sample, problem: Problem, selector: Selector) -> KernelEstimate:
+    """Choose bandwidths on bins, made finer if the choice is too narrow for them."""
+    h = reference_bandwidths(problem)
+    middle = np.median(problem.data[:: 1 + len(problem.data) // 1000], axis=0)
+    for _ in range(4):
+        positions, step = _positions(problem, h), 1 / 32 if len(h) == 1 else 1 / 4
+        bins = bin_rows(problem.data, problem.weights, positions, step)
+        # A global criterion samples its targets; a bandwidth for each bin needs all pairs.
+        while selector.name in ("adaptive", "local") and len(bins.weights) > _SELECTION_BINS:
+            if step > 2:
+                break
+            step *= 1.5
+            bins = bin_rows(problem.data, problem.weights, positions, step)
+        selection = selector.select(_on_bins(problem, bins))
+        used, h = h, typical(selection.values, bins.weights)
+        columns = zip(problem.kernel.factors, middle, h, used, strict=True)
+        if all(k.width(x, new) > 0.6 * k.width(x, old) for k, x, new, old in columns):
+            break
+    index = None
+    if selection.scope != "global":
+        selection = replace(selection, values=selection.values[bins.index])
+        index = collapse(sample.values, sample.weights)[2]
+    return binned_estimate(KernelEstimate(sample, problem, selection, selector, index))
+
+
+def binned_estimate(exact: KernelEstimate) -> KernelEstimate:
+    """The same estimate on the coarsest bins that keep it within the tolerance at probe points."""
+    problem = exact.problem
+    positions = _positions(problem, exact.typical_bandwidths)
+    if len(positions) == 1:
+        # So fine that no single bump moves by 1e-4 of its peak, and still only thousands of bins.
+        return _merged(exact, bin_rows(problem.data, problem.weights, positions, 1 / 24))
+    probes = problem.data[np.linspace(0, len(problem.data) - 1, 256).astype(int)]
+    truth, step = _probe(exact, probes), 0.7
+    while True:
+        binned = _merged(exact, bin_rows(problem.data, problem.weights, positions, step))
+        error = np.abs(_probe(binned, probes) - truth).max() / truth.max()
+        if not error > _TOLERANCE or step < 0.02:
+            return binned
+        step *= np.clip(0.9 * np.sqrt(_TOLERANCE / error), 0.25, 0.8)
+
+
+def _probe(estimate: KernelEstimate, probes: np.ndarray) -> np.ndarray:
+    # Local bandwidths are held as they are, or the probes would cost all pairs twice over.
+    scope = "adaptive" if estimate.selection.scope == "local" else estimate.selection.scope
+    raw = replace(estimate, selection=replace(estimate.selection, scope=scope), normalize=False)
+    return np.exp(raw.log_density(probes))
+
+
+def _positions(problem: Problem, h: np.ndarray) -> list[np.ndarray | None]:
+    return [
+        in_widths(kernel, column, width) if kernel.kind == "continuous" else None
+        for kernel, column, width in zip(problem.kernel.factors, problem.data.T, h, strict=True)
+    ]
+
+
+def _on_bins(problem: Problem, bins: Bins) -> Problem:
+    start, atoms = problem.start, problem.kernel.atoms
+    log_start = np.zeros(len(bins.weights)) if start is None else start.logpdf(bins.centres, atoms)
+    return replace(
+        problem, data=bins.centres, weights=bins.weights, log_start=log_start, binned=True
+    )
+
+
+def _merged(exact: KernelEstimate, bins: Bins) -> KernelEstimate:
+    selection, index = exact.selection, exact.row_index
+    if index is not None:
+        weighted = exact.problem.weights * selection.values.T
+        h = np.array([np.bincount(bins.index, column) for column in weighted]) / bins.weights
+        selection, index = replace(selection, values=h.T), np.append(bins.index, -1)[index]
+    problem = _on_bins(exact.problem, bins)
+    return replace(exact, problem=problem, selection=selection, row_index=index)

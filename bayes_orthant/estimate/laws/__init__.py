@@ -1,0 +1,1 @@
+"""Distributions over numbered columns: the mathematics behind every estimate."""

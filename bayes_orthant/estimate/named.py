@@ -1,0 +1,160 @@
+"""Fitting the one estimator that the user names."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bayes_orthant.bandwidth import AdaptiveBayes, BandwidthMatrix, LocalBayes, as_selector
+from bayes_orthant.bandwidth.base import Problem, Selection, Selector
+from bayes_orthant.estimate.bins import binned_estimate, select_on_bins, should_bin
+from bayes_orthant.estimate.kernel_estimate import KernelEstimate
+from bayes_orthant.inputs.errors import FitError, OptionError
+from bayes_orthant.inputs.options import per_column
+from bayes_orthant.inputs.rows import collapse, collapse_rows, resolution
+from bayes_orthant.inputs.sample import Sample
+from bayes_orthant.kernels import DiracUniform, Epanechnikov, Gaussian, Kernel, get
+from bayes_orthant.kernels.product import ProductKernel
+from bayes_orthant.starts import Start, fit_start
+
+PAPER_KERNELS = {"continuous": "gamma", "count": "binomial", "categorical": "dirac_uniform"}
+
+
+def atoms_of(sample: Sample, zeros: str = "atom") -> tuple[bool, ...]:
+    """Which columns get a point mass at 0."""
+    return tuple(
+        zeros == "atom" and kind == "continuous" and bool(sample.weights[column == 0].any())
+        for kind, column in zip(sample.schema.kinds, sample.values.T, strict=True)
+    )
+
+
+def class_counts(sample: Sample) -> list[int | None]:
+    """The number of classes of each categorical column; None for the others."""
+    return [None if labels is None else len(labels) for labels in sample.schema.categories]
+
+
+def product_kernel(
+    sample: Sample, kernels: Sequence[Kernel | None], atoms: tuple[bool, ...]
+) -> ProductKernel:
+    """The given kernels with their classes filled in, and the paper's where there is none."""
+    factors = []
+    for name, kind, kernel, classes in zip(
+        sample.schema.names, sample.schema.kinds, kernels, class_counts(sample), strict=True
+    ):
+        kernel = kernel or get(PAPER_KERNELS[kind])
+        if classes == 1:
+            raise FitError(f"Column {name!r} is constant: it has one category. Leave it out.")
+        if isinstance(kernel, DiracUniform) and classes is not None:
+            kernel = kernel.with_classes(classes)
+        factors.append(kernel)
+    return ProductKernel(tuple(factors), atoms)
+
+
+def pose(sample: Sample, kernel: ProductKernel, start: Any) -> Problem:
+    """Collapse equal rows and fit the start."""
+    rows, weights = collapse_rows(sample.values, sample.weights)
+    schema = sample.schema
+    fitted = fit_start(
+        start,
+        rows,
+        weights,
+        kinds=schema.kinds,
+        names=schema.names,
+        atoms=kernel.atoms,
+        classes=class_counts(sample),
+    )
+    log_start = np.zeros(len(rows)) if fitted is None else fitted.logpdf(rows, kernel.atoms)
+    if fitted is not None and not np.isfinite(log_start).all():
+        raise _unusable_start(sample, fitted, kernel.atoms)
+    return Problem(
+        kernel, rows, weights, fitted, log_start, schema.names, resolution(rows, weights)
+    )
+
+
+def _unusable_start(sample: Sample, start: Start, atoms: tuple[bool, ...]) -> FitError:
+    logs = start.logpdf(sample.values, atoms)
+    row = int(np.flatnonzero(~np.isfinite(logs) & (sample.weights > 0))[0])
+    cells = zip(sample.schema.names, sample.values[row], strict=True)
+    place = ", ".join(f"{name} = {value:g}" for name, value in cells)
+    remedy = "" if sample.values[row].all() else "zeros='atom', or "
+    return FitError(
+        f"The start is {'zero' if logs[row] < 0 else 'infinite'} at row "
+        f"{row if sample.kept is None else sample.kept[row]} ({place}), where the estimate must "
+        f"divide by it. Use {remedy}a start whose support covers the data."
+    )
+
+
+def paper_selector(sample: Sample) -> Selector:
+    """Local Bayes if every column is discrete, else adaptive Bayes."""
+    return AdaptiveBayes() if "continuous" in sample.schema.kinds else LocalBayes()
+
+
+def fit_named(sample: Sample, problem: Problem, bandwidth: Any, method: str) -> KernelEstimate:
+    """The estimate under a selector, or under bandwidths given in any of their forms."""
+    if isinstance(bandwidth, BandwidthMatrix):
+        should_bin(problem, method, obstacle="a full bandwidth matrix")
+        matrix = _checked_matrix(problem, bandwidth)
+        selection = Selection("global", np.sqrt(np.diag(matrix)))
+        return KernelEstimate(sample, problem, selection, matrix=matrix)
+    if isinstance(bandwidth, str | Selector | type):
+        selector = as_selector(bandwidth)
+        if should_bin(problem, method):
+            return select_on_bins(sample, problem, selector)
+        selection = selector.select(problem)
+        index = None if selection.scope == "global" else collapse(sample.values, sample.weights)[2]
+        return KernelEstimate(sample, problem, selection, selector, index)
+    h = _given_bandwidths(sample, problem.kernel, bandwidth)
+    if h.ndim == 1:
+        estimate = KernelEstimate(sample, problem, Selection("global", h))
+        return binned_estimate(estimate) if should_bin(problem, method) else estimate
+    should_bin(problem, method, obstacle="a bandwidth given for each observation")
+    # Equal rows stay apart where their bandwidths differ.
+    both, weights, index = collapse(np.hstack([sample.values, h]), sample.weights)
+    rows, h = np.hsplit(both, 2)
+    start, atoms = problem.start, problem.kernel.atoms
+    log_start = np.zeros(len(rows)) if start is None else start.logpdf(rows, atoms)
+    problem = replace(problem, data=rows, weights=weights, log_start=log_start)
+    return KernelEstimate(sample, problem, Selection("adaptive", h), row_index=index)
+
+
+def _given_bandwidths(sample: Sample, kernel: ProductKernel, bandwidth: Any) -> np.ndarray:
+    names, (n, d) = sample.schema.names, sample.values.shape
+    if getattr(bandwidth, "ndim", 0) != 2 and hasattr(bandwidth, "keys"):
+        bandwidth = per_column(bandwidth, names, "bandwidth")
+    try:
+        h = np.array(bandwidth, dtype=float)
+    except (TypeError, ValueError):
+        h = np.array(np.nan)
+    if np.isnan(h).any() or isinstance(bandwidth, bool):
+        raise OptionError(
+            "bandwidth must be a number, one for each column, an (n, d) array, or one selector "
+            "for all columns: 'adaptive', 'local', 'global', 'lscv' or 'likelihood_cv'."
+        )
+    if d == 1 and h.ndim == 1 and len(h) > 1:
+        h = h[:, None]
+    if h.ndim == 2 and sample.kept is not None and len(h) == n + sample.dropped:
+        h = h[sample.kept]
+    if h.shape not in ((), (d,), (n, d)):
+        hint = " For a full matrix use BandwidthMatrix(H)." if h.shape == (d, d) else ""
+        raise OptionError(
+            f"bandwidth has shape {np.shape(bandwidth)}, but must be a number, or of shape "
+            f"({d},) or ({n}, {d}).{hint}"
+        )
+    h = np.full(d, h) if h.ndim == 0 else h
+    for column, factor in enumerate(kernel.factors):
+        factor.check_bandwidth(h[..., column], names[column])
+    return h
+
+
+def _checked_matrix(problem: Problem, bandwidth: BandwidthMatrix) -> np.ndarray:
+    factors, matrix = problem.kernel.factors, np.array(bandwidth.matrix, dtype=float)
+    if len(set(factors)) > 1 or not isinstance(factors[0], Gaussian | Epanechnikov):
+        raise OptionError(
+            "A full bandwidth matrix needs kernel='gaussian' or 'epanechnikov' in every column; "
+            "other kernels take one bandwidth a column."
+        )
+    if len(matrix) != len(factors):
+        d = len(factors)
+        raise OptionError(f"The bandwidth matrix has shape {matrix.shape}, but needs ({d}, {d}).")
+    return matrix

@@ -1,0 +1,55 @@
+"""The kernel estimator behind an estimate, for questions about its bandwidths."""
+
+from dataclasses import replace
+
+from bayes_orthant.estimate.auto.average import Average
+from bayes_orthant.estimate.base import Estimate
+from bayes_orthant.estimate.kernel_estimate import KernelEstimate
+from bayes_orthant.estimate.named import fit_named, paper_selector, pose
+from bayes_orthant.inputs.errors import OptionError
+
+
+def require_estimate(thing: object) -> Estimate:
+    """The argument, if it is an estimate."""
+    if not isinstance(thing, Estimate):
+        raise OptionError(f"Expected an estimate from fit(data), not {type(thing).__name__}.")
+    return thing
+
+
+def kernel_part(estimate: Estimate) -> KernelEstimate:
+    """A named estimate itself, or an automatic fit's heaviest kernel component."""
+    if isinstance(estimate, Average):
+        return estimate.kernel_component
+    if not isinstance(require_estimate(estimate), KernelEstimate):
+        raise OptionError(
+            "This needs a kernel estimate as fit returns it, not a marginal, a conditional or a "
+            "parametric component. Fit the columns that you want on their own."
+        )
+    assert isinstance(estimate, KernelEstimate)
+    return estimate
+
+
+def bayesian_part(estimate: Estimate, refit: bool = False) -> tuple[KernelEstimate, str | None]:
+    """The kernel part with a prior on its bandwidths, and a sentence if it had to be refitted.
+
+    A named estimate without a prior is refused, unless `refit`.
+    """
+    part = kernel_part(estimate)
+    if part.selection.priors is not None:
+        return part, None
+    if part is estimate and not refit and part.log_damping is None:
+        raise OptionError(
+            "These bandwidths have no prior, so they have no posterior. Fit with a Bayesian "
+            "selector: bandwidth='adaptive', 'local' or 'global'."
+        )
+    selector = paper_selector(part.data)
+    start = None if part.start is None else part.start.as_known()
+    problem = replace(pose(part.data, part.problem.kernel, start), start=part.start)
+    method = "binned" if part.binned and len(part.columns) <= 3 else "exact"
+    refitted = replace(fit_named(part.data, problem, selector, method), normalize=False)
+    kernel, start_name, _ = part.describe_parts()
+    which = "estimate" if part is estimate else "average's heaviest kernel component"
+    return refitted, (
+        f"This is the posterior of the {which} (kernel {kernel}; start {start_name}), refitted "
+        f"with {type(selector).__name__} because it has no prior."
+    )

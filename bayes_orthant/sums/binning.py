@@ -1,0 +1,56 @@
+"""Large samples as weighted bins.
+
+A bin is replaced by its centre of mass, not by a grid point. So weights stay frequencies, a lone
+point in a heavy tail stays exactly where it is, and empty bins cost nothing.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_orthant.inputs.rows import collapse
+from bayes_orthant.kernels.base import Kernel
+
+
+class Bins(NamedTuple):
+    """Centres (k, d), their weights (k,), and the bin of each row (n,)."""
+
+    centres: np.ndarray
+    weights: np.ndarray
+    index: np.ndarray
+
+
+def in_widths(kernel: Kernel, values: np.ndarray, h: float) -> np.ndarray:
+    """∫ dx / width(x) up to each value: the scale on which every bump is one unit wide."""
+    positive = values[values > 0]
+    if not len(positive):
+        return np.zeros(len(values))
+    knots = np.geomspace(positive.min(), positive.max(), 1024)
+    steps = np.diff(knots) / kernel.width(np.sqrt(knots[1:]) * np.sqrt(knots[:-1]), h)
+    # The knots are evenly spaced in log x, which makes the lookup a division.
+    span = max(np.log(knots[-1]) - np.log(knots[0]), 1e-300)
+    place = np.log(np.maximum(values, knots[0]) / knots[0]) * (len(steps) / span)
+    below = np.minimum(place.astype(np.intp), len(steps) - 1)
+    return (np.cumsum(steps) - steps)[below] + (place - below) * steps[below]
+
+
+def bin_rows(
+    rows: np.ndarray, weights: np.ndarray, positions: Sequence[np.ndarray | None], step: float
+) -> Bins:
+    """Merge rows whose `positions` share a cell of the given step in every column.
+
+    A column whose positions are None is kept exact, and so is the difference of 0 from the rest.
+    """
+    cells = [
+        column if position is None else np.floor(position / step) + (column > 0)
+        for column, position in zip(rows.T, positions, strict=True)
+    ]
+    _, totals, index = collapse(np.stack(cells, axis=1), weights)
+    centres = np.empty((len(totals), rows.shape[1]))
+    for j, position in enumerate(positions):
+        if position is None:
+            centres[index, j] = rows[:, j]
+        else:
+            centres[:, j] = np.bincount(index, weights * rows[:, j], len(totals)) / totals
+    return Bins(centres, totals, index)
