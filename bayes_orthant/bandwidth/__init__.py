@@ -1,6 +1,7 @@
 """Priors and selectors."""
 
 from bayes_orthant.bandwidth.cross_validation import LSCV, LikelihoodCV
+from bayes_orthant.bandwidth.global_bayes import GlobalBayes
 from bayes_orthant.bandwidth.matrix import BandwidthMatrix
 from bayes_orthant.bandwidth.pointwise import AdaptiveBayes, LocalBayes, local_bandwidths
 from bayes_orthant.bandwidth.registry import as_selector
@@ -9,6 +10,7 @@ __all__ = [
     "LSCV",
     "AdaptiveBayes",
     "BandwidthMatrix",
+    "GlobalBayes",
     "LikelihoodCV",
     "LocalBayes",
     "as_selector",

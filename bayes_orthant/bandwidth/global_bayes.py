@@ -1,0 +1,106 @@
+"""One Bayesian bandwidth for each column."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from bayes_orthant.bandwidth.base import Problem, Selection
+from bayes_orthant.bandwidth.global_posterior import GlobalPosterior
+from bayes_orthant.bandwidth.likelihood import log_likelihood
+from bayes_orthant.bandwidth.limits import search_range, warn_at_floor
+from bayes_orthant.bandwidth.priors import BayesianSelector, resolve_priors
+from bayes_orthant.inputs.errors import ConvergenceWarning, warn
+from bayes_orthant.inputs.options import generator, per_column
+from bayes_orthant.sampling.free import at_free
+from bayes_orthant.sampling.priors import InverseGammaPrior
+
+_CHAINS = 4
+_TOO_FEW = "No observation can be predicted from the others, so the bandwidths are the prior's."
+
+
+@dataclass(frozen=True)
+class GlobalBayes(BayesianSelector):
+    """One bandwidth per column: the mean of the posterior π(h) Π_i f_{-i,h}(X_i).
+
+    In one or two columns it comes from quadrature, about 60 or 250 passes over the pairs of
+    distinct rows. Beyond, four NUTS chains make 50 to 1,000 draws each, fewer as n grows, and the
+    estimate's summary says how well they converged.
+
+    Attributes:
+        alpha, beta, prior: as for `BayesianSelector`.
+        seed: of the chains.
+
+    >>> import bayes_orthant as bo
+    >>> volume = bo.datasets.water_pumps()["volume_m3"]
+    >>> bo.fit(volume, bandwidth=GlobalBayes(beta=1)).bandwidths.round(6)
+    array([0.795595])
+    """
+
+    name: ClassVar[str] = "global"
+    seed: Any = field(default=0, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        generator(self.seed)
+
+    def select(self, problem: Problem) -> Selection:
+        priors, likelihood = resolve_priors(self, problem), log_likelihood(problem)
+        if not len(likelihood.rows):
+            return Selection("global", np.array([p.mean for p in priors]), priors, (_TOO_FEW,))
+        posterior = self._above_floor(GlobalPosterior(likelihood, priors))
+        h, note, sound = _integrated(posterior) if len(priors) <= 2 else self._sampled(posterior)
+        if not sound:
+            warn(
+                f"The global bandwidths are imprecise. {note} A smoother kernel, a tighter prior "
+                "or bandwidth='adaptive' would do better.",
+                ConvergenceWarning,
+            )
+        return Selection("global", h, posterior.priors, (note,))
+
+    def _above_floor(self, posterior: GlobalPosterior) -> GlobalPosterior:
+        """Where ties pull h under its floor, make a prior that the data chose begin there."""
+        problem, priors = posterior.likelihood.problem, list(posterior.priors)
+        floor = search_range(problem)[0]
+        resting = at_free(priors, posterior.mode)[0] < floor
+        laws, betas = (per_column(v, problem.names, "prior") for v in (self.prior, self.beta))
+        for column, prior in enumerate(posterior.priors):
+            chosen = laws[column] is None and betas[column] is None
+            if chosen and resting[column] and isinstance(prior, InverseGammaPrior):
+                bounds = float(floor[column]), math.inf
+                priors[column] = InverseGammaPrior(prior.alpha, prior.beta, bounds)
+            else:
+                resting[column] = False
+        warn_at_floor(problem, floor, resting)
+        return GlobalPosterior(posterior.likelihood, tuple(priors)) if resting.any() else posterior
+
+    def _sampled(self, posterior: GlobalPosterior) -> tuple[np.ndarray, str, bool]:
+        from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+
+        from bayes_orthant.sampling.nuts import r_hat_limit, run_chains
+
+        # The posterior narrows as n grows, so that fewer draws give the same relative error.
+        draws = 25 * int(np.clip(2e6 / posterior.terms, 2, 40))
+        warmup = 25 if draws < 250 else 100
+        run = run_chains(posterior.for_sampler(), _CHAINS, draws, warmup, generator(self.seed))
+        t = run["t"][:, :, 0]
+        h = at_free(posterior.priors, t)[0]
+        with np.errstate(all="ignore"):
+            r_hat = np.nan_to_num(split_gelman_rubin(t), nan=np.inf).max()
+            sizes = np.nan_to_num(np.abs(effective_sample_size(t))).clip(1, _CHAINS * draws)
+        mean = h.mean(axis=(0, 1))
+        error = np.max((h / mean).std(axis=(0, 1)) / np.sqrt(sizes))
+        note = (
+            f"Posterior mean by NUTS, {_CHAINS} chains of {draws} draws: largest R-hat {r_hat:.3f}, "
+            f"least effective sample size {sizes.min():.0f}, Monte Carlo error {error:.1%}, "
+            f"{run['diverging'].sum()} divergences."
+        )
+        return mean, note, bool(r_hat < r_hat_limit(_CHAINS, draws, len(mean)) and error < 0.1)
+
+
+def _integrated(posterior: GlobalPosterior) -> tuple[np.ndarray, str, bool]:
+    mean, error, *_ = posterior.integrate()
+    worst = float(np.max(error / mean))
+    note = f"Posterior mean by quadrature, with a relative error under {max(worst, 1e-6):.1g}."
+    return mean, note, worst < 0.05
