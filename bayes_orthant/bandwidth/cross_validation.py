@@ -9,6 +9,7 @@ from bayes_orthant.bandwidth.base import Problem, Selection, Selector
 from bayes_orthant.bandwidth.least_squares import least_squares
 from bayes_orthant.bandwidth.likelihood import log_likelihood
 from bayes_orthant.bandwidth.limits import (
+    bridging_bandwidths,
     reference_bandwidths,
     scaled_bandwidths,
     search_range,
@@ -74,5 +75,7 @@ def _optimum(problem: Problem, criterion: Criterion) -> Selection:
             f"cross-validation found no bandwidths for {', '.join(map(repr, problem.names))} under "
             "which every observation has a positive estimate: use another kernel, or 'adaptive'"
         )
-    warn_at_floor(problem, h, h <= 1.001 * low)
+    resting = h <= 1.001 * low
+    h = np.where(resting, np.maximum(h, bridging_bandwidths(problem)), h)
+    warn_at_floor(problem, h, resting)
     return Selection("global", h)

@@ -7,13 +7,9 @@ from typing import Protocol
 import numpy as np
 
 from bayes_orthant.bandwidth.base import Problem
-from bayes_orthant.bandwidth.likelihood import (
-    LogLikelihood,
-    log_likelihood,
-    sums_and_slopes,
-    target_rows,
-)
+from bayes_orthant.bandwidth.likelihood import LogLikelihood, log_likelihood, target_rows
 from bayes_orthant.bandwidth.limits import column_scale, reference_bandwidths, scaled_bandwidths
+from bayes_orthant.bandwidth.slopes import sums_and_slopes
 from bayes_orthant.inputs.errors import FitError
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.sums.axis import Axis
@@ -130,10 +126,7 @@ class _Column:
 
     def log_kernels(self, nodes: np.ndarray, h: float) -> np.ndarray:
         """log K at each value and node; -inf for an atom."""
-        logs = np.empty((len(self.values), len(nodes)))
-        for first in range(0, len(logs), _BLOCK):
-            block = slice(first, first + _BLOCK)
-            logs[block] = log_kernel_matrix(self.kernel, nodes, self.values[block], h).T
+        logs = log_kernel_matrix(self.kernel, nodes, self.values, h).T
         logs[~self.smooth] = -np.inf
         return logs
 

@@ -1,18 +1,15 @@
 """The leave-one-out likelihood of one set of bandwidths, and its gradient."""
 
 from dataclasses import dataclass
-from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.bandwidth.limits import reference_bandwidths, search_range
-from bayes_orthant.sums.eager import loo, pad
-from bayes_orthant.sums.tiles import weighted_means
+from bayes_orthant.bandwidth.slopes import is_bilinear, source_weights, sums_and_slopes
+from bayes_orthant.sums.eager import loo
+
+__all__ = ["LogLikelihood", "log_likelihood", "source_weights", "target_rows"]
 
 _BINNED_ROWS = 4096
 
@@ -45,6 +42,8 @@ class LogLikelihood:
         problem = self.problem
         if not len(self.rows):
             return np.empty(0)
+        if len(h) > 1 and is_bilinear(problem, h):
+            return self.terms_and_slopes(h)[0]
         return loo(
             problem.kernel, problem.data, h, problem.weights, problem.log_start, rows=self.rows
         )
@@ -77,72 +76,17 @@ def log_likelihood(problem: Problem) -> LogLikelihood:
 def target_rows(problem: Problem, most: int | None = None) -> tuple[np.ndarray, np.ndarray]:
     """The rows over which a criterion is summed, and their weights.
 
-    Beyond `most` rows (by default 4,096 if binned, else no limit) they are taken at even steps of
-    cumulative weight, and stand for the rest.
+    Beyond `most` rows (by default 4,096 if binned, else no limit) the rows are sorted and cut into
+    groups, and the middle row of each stands for its group.
     """
     weights = problem.weights
     most = most or (_BINNED_ROWS if problem.binned else len(weights))
     if len(weights) <= most:
         return np.arange(len(weights)), weights
     order = np.lexsort(problem.data.T[::-1])
-    step = weights.sum() / most
-    hits = np.searchsorted(np.cumsum(weights[order]), (np.arange(most) + 0.5) * step)
-    rows, counts = np.unique(order[hits], return_counts=True)
-    return rows, counts * step
-
-
-def source_weights(problem: Problem, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """log(w_j/p(X_j)) of every row, and that of each of `rows` once one unit has left it.
-
-    A row of -1 leaves nothing out.
-    """
-    with np.errstate(divide="ignore"):
-        remaining = np.log(np.maximum(problem.weights[rows] - 1, 0) * (rows >= 0))
-    return np.log(problem.weights) - problem.log_start, remaining - problem.log_start[rows]
-
-
-def sums_and_slopes(
-    problem: Problem, x: np.ndarray, h: np.ndarray, rows: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """log Σ_j w_j K_{x,h}(X_j)/p(X_j) less a unit of each of `rows`, and its slopes in log h."""
-    return mixture_means(
-        _log_kernel_and_slopes,
-        (problem.kernel, np.asarray(h, float)),
-        x,
-        problem.data,
-        problem,
-        rows,
-    )
-
-
-def mixture_means(
-    pair: Any, shared: Any, x: np.ndarray, data: np.ndarray, problem: Problem, rows: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """`weighted_means` of `pair(shared, x_i, data_j)` under the weights of `source_weights`."""
-    log_weights, own = source_weights(problem, rows)
-    targets = pad(x), pad(rows), pad(own - log_weights[rows])
-    sources = pad(data), pad(np.arange(len(data)))
-    with jax.enable_x64(True):
-        total, means = _weighted_means(
-            _thinned, (pair, shared), targets, sources, pad(log_weights, fill=-np.inf)
-        )
-        return np.asarray(total)[: len(x)], np.asarray(means)[: len(x)]
-
-
-_weighted_means = eqx.filter_jit(weighted_means)
-
-
-def _thinned(shared: Any, target: Any, source: Any) -> tuple[Array, tuple[Array, ...]]:
-    (pair, inner), (x, row, log_share), (u, index) = shared, target, source
-    term, values = pair(inner, x, u)
-    return term + jnp.where(row == index, log_share, 0), values
-
-
-def _log_kernel_and_slopes(shared: Any, x: Array, u: Array) -> tuple[Array, tuple[Array, ...]]:
-    kernel, h = shared
-
-    def column(c: int) -> tuple[Array, Array]:
-        return jax.jvp(lambda h: kernel.column_logpdf(c, u[..., c], x[..., c], h), [h[c]], [h[c]])
-
-    logs, slopes = zip(*map(column, range(len(h))), strict=True)
-    return sum(logs[1:], logs[0]), slopes
+    running = np.append(0, np.cumsum(weights[order]))
+    # Groups shrink towards both ends, where single rows have the most to say.
+    levels = running[-1] * (1 - np.cos(np.linspace(0, np.pi, most + 1))) / 2
+    edges = running[np.unique(np.searchsorted(running[:-1] + weights[order] / 2, levels))]
+    middles = np.searchsorted(running, (edges[:-1] + edges[1:]) / 2 * (1 - 1e-12)) - 1
+    return order[middles], np.diff(edges)

@@ -92,6 +92,23 @@ def search_range(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     return ends[0], ends[1]
 
 
+def bridging_bandwidths(problem: Problem) -> np.ndarray:
+    """Bandwidths whose bumps bridge the gaps between distinct values; 0 where there are none.
+
+    Values can be repeated without being coarsely rounded, and then the rounding step is no floor
+    worth the name. Among m values, a width of √m/2 gaps is still well under a good one.
+    """
+    bandwidths = np.zeros(problem.data.shape[1])
+    for column, kernel in enumerate(problem.kernel.factors):
+        values = np.unique(problem.data[problem.data[:, column] > 0, column])
+        if kernel.kind == "continuous" and len(values) > 1:
+            gap = np.median(np.diff(values)) - problem.resolution[column]
+            scale = column_scale(problem, column)
+            width = min(gap * math.sqrt(len(values)) / 2, scale.width / 2)
+            bandwidths[column] = kernel.bandwidth_for(scale.centre, width) if gap > 0 else 0
+    return bandwidths
+
+
 def warn_at_floor(problem: Problem, h: np.ndarray, resting: np.ndarray) -> None:
     """Warn of each continuous column whose bandwidth is marked as resting on its lower limit."""
     for column in np.flatnonzero(resting):
@@ -100,6 +117,8 @@ def warn_at_floor(problem: Problem, h: np.ndarray, resting: np.ndarray) -> None:
             continue
         if np.ptp(values[values > 0]) == 0:
             cause = "its positive values are all the same"
+        elif problem.weights[values == 0].sum() > 1 and not problem.kernel.atoms[column]:
+            cause = "its zeros are tied, and have no atom"
         elif step > 0:
             cause = f"its values are tied, in steps of {step:g}"
         else:

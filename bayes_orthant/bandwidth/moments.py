@@ -12,11 +12,11 @@ from jax import Array
 
 from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.bandwidth.closed_forms import closed_form, gamma_stirling
-from bayes_orthant.bandwidth.likelihood import mixture_means, source_weights
 from bayes_orthant.bandwidth.quadrature import bandwidth_nodes, integrated_moments
+from bayes_orthant.bandwidth.slopes import mixture_means, source_weights
 from bayes_orthant.sampling.priors import Prior
-from bayes_orthant.sums.eager import pad
-from bayes_orthant.sums.progress import progress
+from bayes_orthant.sums.blocks import pad
+from bayes_orthant.sums.progress import progress, warn_if_long
 from bayes_orthant.sums.stirling import stirling_bandwidths
 
 __all__ = ["bandwidth_nodes", "has_closed_form", "posterior_draws", "posterior_means"]
@@ -156,6 +156,12 @@ def _tables(
     """
     values, codes = zip(*(np.unique(c, return_inverse=True) for c in problem.data.T), strict=True)
     at_data = np.column_stack(codes).astype(np.int32)
+    pairs = sum(
+        len(np.unique(column)) * len(u)
+        for column, u, formula in zip(x.T, values, _formulas(problem, priors, exact), strict=True)
+        if formula is None
+    )
+    warn_if_long(200.0 * pairs, f"Quadrature of the bandwidths at {len(x):,} points")
     blocks = _blocks(x, np.lexsort(x.T[::-1]), [len(u) for u in values])
     for block in progress(blocks, "bandwidths"):
         tables: list[np.ndarray] = []

@@ -11,7 +11,7 @@ from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.bandwidth.likelihood import LogLikelihood, target_rows
 from bayes_orthant.bandwidth.limits import scaled_bandwidths
 from bayes_orthant.kernels.base import Kernel
-from bayes_orthant.sums.eager import pad
+from bayes_orthant.sums.blocks import pad
 from bayes_orthant.sums.masses import log_total, safe_log
 
 _ROWS = 256
@@ -33,7 +33,12 @@ def pilot_bandwidths(problem: Problem) -> np.ndarray:
     # The raw estimate loses mass at the boundary as h grows, which is no fault of the bandwidth.
     terms -= _log_constants(problem, rows, weights, ladder)[:, None]
     best = terms.max(axis=0)
-    scored = np.isfinite(best)
+    # Zeros without an atom carry no mass, and only predict each other.
+    massless = [
+        kernel.kind == "continuous" and not atom
+        for kernel, atom in zip(problem.kernel.factors, problem.kernel.atoms, strict=True)
+    ]
+    scored = np.isfinite(best) & ~((problem.data[rows] == 0) & massless).any(axis=1)
     # Far points would otherwise decide everything, and they get wide kernels of their own anyway.
     scores = np.logaddexp(terms[:, scored] - best[scored], -_MOST_LOSS) @ weights[scored]
     fine = np.linspace(_RUNGS[0], _RUNGS[-1], 200)

@@ -8,7 +8,6 @@ converges geometrically on such a window, is then halved until every pair has se
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +16,7 @@ from jax import Array
 from bayes_orthant import kernels
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.sampling.priors import Prior
-from bayes_orthant.sums.eager import pad
+from bayes_orthant.sums.blocks import compiled, pad
 
 _TARGETS, _SOURCES = 64, (64, 256)  # the shapes of a tile
 _DEPTH = 19.0  # a window ends where the integrand has fallen by this many factors of e
@@ -120,7 +119,7 @@ def _crowd(s: Array, point: Array, reach: Array) -> tuple[Array, Array]:
     return point + (s - point) * ratio**3, jnp.log(ratio**3 * (7 - 6 * ratio))
 
 
-@eqx.filter_jit
+@compiled
 def _integrate(
     kernel: Kernel, prior: Prior, centre: Any, x: Any, u: Any, probes: Any, breaks: Any
 ) -> Array:
@@ -165,7 +164,7 @@ def _integrate(
     return jnp.stack([log_mass, sums[:, 1] / sums[:, 0]])
 
 
-@eqx.filter_jit
+@compiled
 def _tabulate(kernel: Kernel, prior: Prior, centre: Any, x: Any, u: Any) -> tuple[Array, Array]:
     low, high = _window(kernel, prior, centre, x, u)
     t = low + (high - low) * (jnp.arange(_DRAW_NODES) + 0.5) / _DRAW_NODES

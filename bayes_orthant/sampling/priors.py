@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -22,7 +22,10 @@ class Prior(eqx.Module):
     t is log(h - low) on a half-line, and the logit of h's place in a bounded interval.
     """
 
-    bounds: eqx.AbstractVar[tuple[float, float]]
+    if TYPE_CHECKING:  # each subclass has it as its last field
+
+        @property
+        def bounds(self) -> tuple[float, float]: ...
 
     @abstractmethod
     def log_prob(self, h: ArrayLike) -> Array:
@@ -62,8 +65,9 @@ class InverseGammaPrior(Prior):
     0.5
     """
 
-    alpha: np.float64 = eqx.field(converter=np.float64)
-    beta: np.float64 = eqx.field(converter=np.float64)
+    # As NumPy scalars the parameters are traced, so that new values compile nothing.
+    alpha: float = eqx.field(converter=np.float64)
+    beta: float = eqx.field(converter=np.float64)
     bounds: tuple[float, float] = eqx.field(static=True, default=(0.0, math.inf))
 
     def log_prob(self, h: ArrayLike) -> Array:
@@ -93,8 +97,8 @@ class BetaPrior(Prior):
     0.25
     """
 
-    alpha: np.float64 = eqx.field(converter=np.float64)
-    beta: np.float64 = eqx.field(converter=np.float64)
+    alpha: float = eqx.field(converter=np.float64)
+    beta: float = eqx.field(converter=np.float64)
     bounds: tuple[float, float] = eqx.field(static=True, default=(0.0, 1.0))
 
     def log_prob(self, h: ArrayLike) -> Array:
@@ -122,7 +126,7 @@ class NumPyroPrior(Prior):
     """Any continuous scalar NumPyro distribution; `from_numpyro` makes one."""
 
     law: Any
-    centre: np.float64 = eqx.field(converter=np.float64)
+    centre: float = eqx.field(converter=np.float64)
     bounds: tuple[float, float] = eqx.field(static=True)
 
     def log_prob(self, h: ArrayLike) -> Array:
@@ -157,7 +161,7 @@ def from_numpyro(law: Any) -> Prior:
     if type(law) is dist.Beta:
         return BetaPrior(law.concentration1, law.concentration0)
     with jax.enable_x64(True):
-        uncentred = NumPyroPrior(law, np.float64(0), support_of(law))
+        uncentred = NumPyroPrior(law, 0.0, support_of(law))
         t = np.linspace(-80, 80, 2**16)
         h, log_mass = map(np.asarray, _tabulate(uncentred, t))
     mass = special.softmax(np.where(np.isfinite(log_mass), log_mass, -np.inf))

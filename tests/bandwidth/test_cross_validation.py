@@ -7,9 +7,10 @@ from scipy import stats
 from bayes_orthant import kernels
 from bayes_orthant.bandwidth import LSCV, AdaptiveBayes, LikelihoodCV, LocalBayes
 from bayes_orthant.bandwidth.least_squares import least_squares
-from bayes_orthant.bandwidth.likelihood import log_likelihood, target_rows
+from bayes_orthant.bandwidth.likelihood import LogLikelihood, log_likelihood, target_rows
 from bayes_orthant.bandwidth.search import maximise
 from bayes_orthant.inputs.errors import BandwidthWarning, FitError
+from bayes_orthant.sums.eager import loo
 
 SELECTORS = [LikelihoodCV(), LSCV()]
 Y = np.array([0.2, 0.5, 0.9, 1.4, 2.2, 3.1])
@@ -70,6 +71,14 @@ def test_ties_rest_on_the_floor(make, selector):
     assert kernels.Gamma().width(2.5, h) == pytest.approx(0.5)
 
 
+def test_tied_zeros_without_an_atom_collapse_nothing(make):
+    data = np.append(np.zeros(20), stats.gamma.ppf((np.arange(100) + 0.5) / 100, 2))
+    problem = make(data, merge=True)
+    with pytest.warns(BandwidthWarning, match="zeros are tied"):
+        assert LSCV().select(problem).values > 0.01
+    assert np.median(AdaptiveBayes().select(problem).values) > 0.05
+
+
 def test_a_row_that_nothing_predicts_is_not_scored(make):
     with_zero = LikelihoodCV().select(make(np.append(0, Y), atoms=True)).values
     assert with_zero == pytest.approx(LikelihoodCV().select(make(Y)).values, rel=1e-6)
@@ -126,3 +135,17 @@ class Bumps:
 def test_the_search_takes_the_largest_peak_not_the_highest(columns):
     h = maximise(Bumps(), np.full(columns, 1e-3), np.full(columns, 50.0))
     np.testing.assert_allclose(h, np.e, rtol=1e-4)
+
+
+@pytest.mark.parametrize("atoms", [False, True])
+def test_the_gamma_kernels_short_form(make, atoms):
+    rng = np.random.default_rng(0)
+    data, h = rng.gamma(2, size=(300, 2)), np.array([0.05, 0.3])
+    data[:40, 0], data[0, 1] = 0, 0
+    problem = make(data, weights=rng.choice([0.5, 1, 3], 300), atoms=atoms)
+    rows = np.arange(1, 300) if atoms else np.arange(300)
+    likelihood = LogLikelihood(problem, rows, problem.weights[rows])
+    plain = loo(problem.kernel, data, h, problem.weights, problem.log_start, rows=rows)
+    np.testing.assert_allclose(likelihood.terms(h), plain, rtol=1e-10)
+    differences = [likelihood.value(h + s) - likelihood.value(h - s) for s in 1e-6 * np.eye(2)]
+    np.testing.assert_allclose(likelihood.value_and_gradient(h)[1] * 2e-6, differences, rtol=1e-5)

@@ -14,6 +14,7 @@ STARTS = {"continuous": "gamma", "count": "poisson", "categorical": None}
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayes_orthant.StartWarning")
 @pytest.mark.parametrize("selector", SELECTORS)
 @pytest.mark.parametrize("name", bo.kernels.names())
 def test_every_kernel_with_every_selector(name, selector):

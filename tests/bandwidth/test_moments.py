@@ -59,7 +59,7 @@ def test_closed_forms_against_quadrature(kernel, values):
 
 
 def by_scipy(log_kernel, alpha, beta, low=-12.0, high=30.0):
-    """log M_0 and M_1/M_0 by Gauss panels about the peak, for an integrand that is smooth on the range."""
+    """log M_0 and M_1/M_0 by Gauss panels about the peak of a smooth integrand."""
 
     def log(t):
         return log_kernel(np.exp(t)) + stats.invgamma.logpdf(np.exp(t), alpha, scale=beta) + t
