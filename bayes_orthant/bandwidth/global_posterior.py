@@ -14,7 +14,7 @@ from bayes_orthant.bandwidth.search import maximise
 from bayes_orthant.inputs.errors import FitError
 from bayes_orthant.sampling.free import at_free, free_quantiles
 from bayes_orthant.sampling.priors import Prior
-from bayes_orthant.sums.eager import pad
+from bayes_orthant.sums.blocks import pad
 from bayes_orthant.sums.progress import progress
 
 _DEPTH = 17.0  # the lattice ends where the integrand has fallen by this many factors of e

@@ -81,7 +81,10 @@ def trace_figure(posterior: Any, cells: Sequence[tuple[Any, str]]) -> Any:
         if "observation" in draws.dims:
             draws, title = draws.sel(observation=observation), f"{column}, row {observation}"
         axes = figure.add_subplot(height, width, place)
-        _rank_plot(xr.Dataset({"h": draws.reset_coords(drop=True)}), axes)
+        with warnings.catch_warnings():
+            # ArviZ's own use of deprecated xarray calls is nothing that a user could mend.
+            warnings.simplefilter("ignore", FutureWarning)
+            _rank_plot(xr.Dataset({"h": draws.reset_coords(drop=True)}), axes)
         axes.set_title(title, fontsize=10, parse_math=False)
     return figure
 

@@ -5,8 +5,8 @@ from scipy.special import softmax
 
 from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.bandwidth.closed_forms import closed_form
-from bayes_orthant.bandwidth.likelihood import source_weights
 from bayes_orthant.bandwidth.quadrature import integrated_moments
+from bayes_orthant.bandwidth.slopes import source_weights
 from bayes_orthant.sampling.free import free_quantiles
 from bayes_orthant.sampling.joint import Sources, pointwise_model
 from bayes_orthant.sampling.nuts import Guide, Posteriors

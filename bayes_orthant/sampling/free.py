@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from bayes_orthant.sampling.priors import Prior
-from bayes_orthant.sums.eager import pad
+from bayes_orthant.sums.blocks import pad
 
 _FEW, _MANY = 8, 8192
 

@@ -13,8 +13,8 @@ from numpyro.infer.util import log_density
 
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.sampling.priors import Prior
+from bayes_orthant.sums.blocks import pad
 from bayes_orthant.sums.density import leave_one_out, log_kernel_sum
-from bayes_orthant.sums.eager import pad
 
 
 class Sources(NamedTuple):
@@ -60,7 +60,7 @@ def pointwise_model(
     taken = jnp.where(rows >= 0, jnp.minimum(weights[rows], 1), 0)
     if len(x) == 1:  # as in a chain of its own, which needs no tiles
         left = weights - taken * (jnp.arange(len(data)) == rows)
-        terms = kernel.logpdf(data, x, h) + jnp.log(left) - log_start
+        terms = _log_kernels(kernel, data, x[0], h[0]) + jnp.log(left) - log_start
         logs = _log_total(jnp.where(left > 0, terms, -jnp.inf))[None]
     else:
         log_weights = jnp.log(weights) - log_start
@@ -92,6 +92,21 @@ def free_log_density(
         if high < math.inf:
             total += math.log(high - low) - 2 * jax.nn.softplus(t[column])
     return jnp.where(jnp.isfinite(total), total, -jnp.inf)
+
+
+def _log_kernels(kernel: ProductKernel, data: Array, x: Array, h: Array) -> Array:
+    """`kernel.logpdf` at one target, with like columns together so that they compile once."""
+    groups: dict[Any, list[int]] = {}
+    for column, factor in enumerate(kernel.factors):
+        leaves, structure = jax.tree.flatten(factor)
+        groups.setdefault(column if leaves else (structure, kernel.atoms[column]), []).append(
+            column
+        )
+    logs = []
+    for columns in groups.values():
+        u, target, width = (jnp.stack([a[..., c] for c in columns]) for a in (data, x, h))
+        logs += list(kernel.column_logpdf(columns[0], u, target[:, None], width[:, None]))
+    return sum(logs[1:], logs[0])
 
 
 def _log_total(terms: Array) -> Array:

@@ -22,7 +22,7 @@ from scipy.special import chdtri
 from bayes_orthant.inputs.errors import CostWarning, warn
 from bayes_orthant.sampling.joint import Sources, free_log_density
 from bayes_orthant.sampling.priors import Prior
-from bayes_orthant.sums.eager import pad
+from bayes_orthant.sums.blocks import pad
 from bayes_orthant.sums.progress import progress
 
 _CHUNK = 25  # draws made by one compiled call
