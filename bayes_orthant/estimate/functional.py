@@ -1,7 +1,7 @@
 """The raw estimator as pure functions, for `jit`, `grad` and `vmap`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -16,6 +16,7 @@ from bayes_orthant.inputs.options import choice
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.kernels.registry import resolve
+from bayes_orthant.sums import eager
 from bayes_orthant.sums.density import leave_one_out, log_kernel_sum
 
 KernelSpec = str | Kernel | Sequence[str | Kernel]
@@ -50,7 +51,7 @@ def log_density(
     product, data, h = _arguments(kernel, data, h, dtype)
     x = _targets(_array(x, "x"), data.shape[1]).astype(dtype)
     log_weights = -_log_start_at_data(start, data) - math.log(len(data))
-    sums = _log_kernel_sum(product, x, data, h, log_weights)
+    sums = _run(eager.kernel_sum, _log_kernel_sum, product, x, data, h, log_weights)
     if start is None:
         return sums
     log_p = starts.known(start, data.shape[1]).logpdf(jnp.asarray(x))
@@ -75,7 +76,17 @@ def loo_log_likelihood(
     if len(data) < 2:
         raise DataError("leaving one observation out needs at least 2 rows of data, not 1")
     weights = np.ones(len(data), data.dtype)
-    return _leave_one_out(product, data, h, weights, _log_start_at_data(start, data), owner=owner)
+    log_start = _log_start_at_data(start, data)
+    return _run(eager.loo, _leave_one_out, product, data, h, weights, log_start, owner=owner)
+
+
+def _run(on_host: Callable, traceable: Callable, *arguments: Any, **options: str) -> Array:
+    """A plain call in float64 takes the host's route, which is faster and seldom compiles."""
+    # Inside `jit` even an operation on constants is traced.
+    leaves = jax.tree.leaves((arguments, jax.device_put(0)))
+    if arguments[1].dtype != np.float64 or any(isinstance(a, jax.core.Tracer) for a in leaves):
+        return traceable(*arguments, **options)
+    return jax.device_put(on_host(*arguments, **options))
 
 
 def _arguments(kernel: KernelSpec, data: Any, h: Any, dtype: Any) -> tuple[ProductKernel, Any, Any]:
@@ -92,7 +103,7 @@ def _arguments(kernel: KernelSpec, data: Any, h: Any, dtype: Any) -> tuple[Produ
     else:
         raise OptionError(f"h must be a number, or have shape ({d},) or ({n}, {d}), not {h.shape}")
 
-    specs = kernel if isinstance(kernel, list | tuple) else [kernel] * d
+    specs: Any = kernel if isinstance(kernel, list | tuple) else [kernel] * d
     if len(specs) != d:
         raise OptionError(f"kernel lists {len(specs)} kernels for {d} column(s); give one, or {d}")
     factors = tuple(map(resolve, specs))

@@ -103,12 +103,11 @@ def _partials(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Ar
     change = jnp.zeros_like(value)
     for k, (primal, tangent) in enumerate(zip(primals, tangents, strict=True)):
         if not isinstance(tangent, SymbolicZero):
-            _, partial = jax.jvp(
-                lambda moved, k=k: _gamma_logpdf(*primals[:k], moved, *primals[k + 1 :]),
-                (primal,),
-                (jnp.ones_like(primal),),
-            )
-            change += partial * tangent
+
+            def along(moved: Array, k: int = k) -> Array:
+                return _gamma_logpdf(*(moved if i == k else p for i, p in enumerate(primals)))
+
+            change += jax.jvp(along, (primal,), (jnp.ones_like(primal),))[1] * tangent
     return value, change
 
 

@@ -19,7 +19,8 @@ _WORTH_SHARING = 2**22
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """`jit` with the CPU's widest vectors, for a function that is never itself traced."""
-    return eqx.filter_jit(function, compiler_options={"xla_cpu_prefer_vector_width": 512})
+    options: dict[str, Any] = {"compiler_options": {"xla_cpu_prefer_vector_width": 512}}
+    return eqx.filter_jit(function, **options)
 
 
 def padded_size(n: int) -> int:

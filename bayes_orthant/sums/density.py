@@ -66,8 +66,10 @@ def leave_one_out(
         rows: the rows i to evaluate, all by default.
         removed: how much of a row's weight to leave out, at most.
     """
-    arrays = map(jnp.asarray, (data, h, weights, log_start))
-    return leave_out_with(jnp, log_kernel_sum, kernel, *arrays, owner, rows, removed)
+    data, h, weights, log_start = map(jnp.asarray, (data, h, weights, log_start))
+    return leave_out_with(
+        jnp, log_kernel_sum, kernel, data, h, weights, log_start, owner, rows, removed
+    )
 
 
 def leave_out_with(

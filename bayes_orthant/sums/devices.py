@@ -17,7 +17,9 @@ def tile_shape(m: int, n: int) -> tuple[int, int]:
     """
     side = 256 if jax.default_backend() == "cpu" else 2048
     rows = _even_part(m, max(side, side * side // 2 // n))
-    return rows, _even_part(n, max(side // 2, side * side // 2 // rows), multiple=16)
+    return rows, _even_part(
+        n, max(side // 2, side * side // 2 // rows), multiple=16 if n > 64 else 1
+    )
 
 
 def _even_part(total: int, most: int, multiple: int = 1) -> int:

@@ -18,7 +18,7 @@ from bayes_orthant.sums.tiles import log_sum
 
 __all__ = ["grid_sum", "kernel_sum", "log_kernel_matrix", "loo", "pad", "padded_size"]
 
-# Factors below this count as 0, which keeps subnormal numbers, and their slowness, out of a product.
+# Smaller factors count as 0, since subnormal numbers are slow.
 _LOG_NEGLIGIBLE = -700.0
 
 

@@ -66,7 +66,7 @@ def _mixture_term(
     shared: tuple[Array, Array], target: tuple[Array, Array], source: Array
 ) -> tuple[Array, tuple[Array, ...]]:
     """The log weight of one component and its scales, all in units of β."""
-    log_weight, scales = jnp.zeros(()), []
+    log_weight, scales = jnp.zeros((), source.dtype), []
     for column, (atom, beta) in enumerate(zip(*shared, strict=True)):
         x, shape, u = target[0][..., column], target[1][..., column], source[..., column]
         gap = jnp.where(x > 0, deviance(jnp.where(x > 0, x, 1), jnp.where(u > 0, u, 1)), u)

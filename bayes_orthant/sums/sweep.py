@@ -1,6 +1,7 @@
 """The loops over tiles: one for the sums, one for their derivatives."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -108,13 +109,13 @@ def _sweep_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     """With the log totals known, each term's share is too, and tiles can be recomputed at will."""
     log_total, means = sweep(*primals)
     shift = jnp.where(jnp.isfinite(log_total), log_total, jnp.inf)
-    _, change = eqx.filter_jvp(lambda *args: _shares(*args, shift), primals[:2], tangents[:2])
+    _, change = eqx.filter_jvp(partial(_shares, shift), primals[:2], tangents[:2])
     if change is None:
         change = jnp.zeros((len(means), 1 + means.shape[1]), means.dtype)
     return (log_total, means), (change[:, 0], change[:, 1:] - means * change[:, :1])
 
 
-def _shares(targets: Targets, common: tuple[Summand, Sources], shift: Array) -> Array:
+def _shares(shift: Array, targets: Targets, common: tuple[Summand, Sources]) -> Array:
     """`row_sums` of exp(terms − shift), in a form whose gradient stores no tile."""
     summand, sources = common
     target_tiles, source_tiles = _tiles(targets, sources)
@@ -144,7 +145,7 @@ def _tiles(targets: Targets, sources: Sources) -> tuple[Targets, Sources]:
     rows, width = tile_shape(length(targets), length(sources))
     return in_tiles(targets, rows), Sources(
         in_tiles(sources.points, width),
-        in_tiles(sources.index, width, fill=length(sources)),
+        in_tiles(sources.position, width, fill=length(sources)),
         in_tiles(sources.log_weights, width, fill=-jnp.inf),
         in_tiles(sources.columns, width),
     )

@@ -23,7 +23,7 @@ class Sources(NamedTuple):
     """Points to sum over. `columns`, shape (n, k), are averaged under each target's terms."""
 
     points: Any
-    index: Array
+    position: Array
     log_weights: Array
     columns: Array | None
 
@@ -43,7 +43,7 @@ class Summand(eqx.Module):
         log_weights = row.log_weights
         if column.skip is not None:
             own = -jnp.inf if column.own_log_weights is None else column.own_log_weights
-            log_weights = jnp.where(column.skip == row.index, own, log_weights)
+            log_weights = jnp.where(column.skip == row.position, own, log_weights)
         # An infinite term becomes a huge one, which a weight of zero can still remove.
         terms = jnp.where(terms > _huge(terms), _huge(terms), terms) + log_weights
         shape = (length(targets), length(sources))

@@ -14,6 +14,8 @@ def main(devices, port=None, process=None):
     jax.config.update("jax_num_cpu_devices", devices)
     jax.config.update("jax_enable_x64", True)
     if port:
+        # Only the first process writes to the cache, so with one it would run far ahead.
+        jax.config.update("jax_enable_compilation_cache", False)
         address = f"127.0.0.1:{port}"
         jax.distributed.initialize(
             address,
@@ -39,7 +41,7 @@ def results():
         return bo.log_density(x, data, h).sum()
 
     both = jax.jit(jax.value_and_grad(objective, (0, 1)))
-    value, (by_x, by_h) = both(x, h)
+    value, (by_x, by_h) = jax.block_until_ready(both(x, h))
     eager = kernel_sum(ProductKernel((Gamma(),)), x, data, h, np.zeros(len(data)))
     return {
         "devices": len(value.sharding.device_set),

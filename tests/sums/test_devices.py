@@ -5,6 +5,7 @@ import os
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -22,22 +23,14 @@ HERE = Path(__file__).parent
 def run(*argument_lists):
     """The results of `on_devices.py`, run at the same time with each list of arguments."""
     environment = os.environ | {"PYTHONPATH": str(HERE.parents[1]), "JAX_PLATFORMS": "cpu"}
-    processes = [
-        subprocess.Popen(
-            [sys.executable, HERE / "on_devices.py", *map(str, arguments)],
-            stdout=subprocess.PIPE,
-            text=True,
-            env=environment,
-        )
-        for arguments in argument_lists
-    ]
-    try:
-        outputs = [process.communicate(timeout=240)[0] for process in processes]
-    finally:
-        for process in processes:
-            process.kill()
-    assert [process.returncode for process in processes] == [0] * len(processes)
-    return [json.loads(output.split("results ")[1].splitlines()[0]) for output in outputs]
+
+    def one(arguments):
+        command = [sys.executable, HERE / "on_devices.py", *map(str, arguments)]
+        output = subprocess.check_output(command, text=True, env=environment, timeout=240)
+        return json.loads(output.split("results ")[1].splitlines()[0])
+
+    with ThreadPoolExecutor(len(argument_lists)) as pool:
+        return list(pool.map(one, argument_lists))
 
 
 @pytest.fixture(scope="module")
