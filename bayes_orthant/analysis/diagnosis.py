@@ -1,6 +1,8 @@
 """The result of `diagnose`, and its reading in plain words."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from html import escape
 from typing import Literal, NamedTuple
 
@@ -41,8 +43,6 @@ class Diagnosis:
         band: lower and upper limits for `log_weight`; shape (n, 2). If the start is right, all
             the observations lie within them in 95% of samples.
         p_value: of the hypothesis that the start is right, by parametric bootstrap.
-        gain: the leave-one-out log likelihood, in nats over the whole sample, that the start adds
-            to a kernel estimate without one.
         replicates: how many bootstrap samples stand behind `p_value` and `band`.
         departures: the ranges of single columns where the start fails most, worst first.
         notes: sentences on how the test was made.
@@ -53,10 +53,15 @@ class Diagnosis:
     log_weight: np.ndarray
     band: np.ndarray
     p_value: float
-    gain: float
+    _find_gain: Callable[[], float]
     replicates: int
     departures: tuple[Departure, ...] = ()
     notes: tuple[str, ...] = ()
+
+    @cached_property
+    def gain(self) -> float:
+        """The leave-one-out log likelihood, in nats, that the start adds to a kernel estimate."""
+        return self._find_gain()
 
     @property
     def outside(self) -> np.ndarray:

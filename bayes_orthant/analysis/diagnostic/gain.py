@@ -1,0 +1,47 @@
+"""What a start adds to a kernel estimate, by leave-one-out likelihood."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_orthant.bandwidth.base import Problem, Selection
+from bayes_orthant.bandwidth.limits import scaled_bandwidths
+from bayes_orthant.estimate.kernel_estimate import KernelEstimate
+from bayes_orthant.inputs.errors import FitError
+from bayes_orthant.inputs.rows import collapse_rows
+from bayes_orthant.sums.eager import loo
+
+_MULTIPLES = 2.0 ** np.arange(-2, 3)
+_MOST_LOSS = 5.0  # the most that one isolated observation can hold against an estimate, in nats
+
+
+def gain(estimate: KernelEstimate, rows: np.ndarray) -> float:
+    """The best normalised score with the start, less its parameters, less the best without it.
+
+    Each side has its own choice of bandwidths, scaled to the data, so the unit does not matter.
+    """
+    start = estimate.start
+    assert start is not None
+    data, weights = collapse_rows(rows, np.ones(len(rows)))
+    plain = replace(estimate.problem, data=data, weights=weights, binned=False)
+    started = replace(plain, log_start=start.logpdf(data, estimate.atoms))
+    plain = replace(plain, start=None, log_start=np.zeros(len(data)))
+    ladder = np.unique(scaled_bandwidths(plain, _MULTIPLES), axis=0)
+    sides = [_terms(estimate, problem, ladder) for problem in (started, plain)]
+    best = np.max(sides, axis=(0, 1))
+    scored = np.isfinite(best)
+    scores = np.maximum(np.array(sides)[..., scored] - best[scored], -_MOST_LOSS) @ weights[scored]
+    return float(scores[0].max() - scores[1].max() - start.n_parameters)
+
+
+def _terms(estimate: KernelEstimate, problem: Problem, ladder: np.ndarray) -> np.ndarray:
+    """Normalised leave-one-out log densities, shape (rungs, k); −inf without a finite mass."""
+    terms = np.full((len(ladder), len(problem.data)), -np.inf)
+    for rung, h in enumerate(ladder):
+        with suppress(FitError):
+            mass = KernelEstimate(estimate.data, problem, Selection("global", h)).normalizing_constant
+            if 0 < mass < np.inf:
+                logs = loo(problem.kernel, problem.data, h, problem.weights, problem.log_start)
+                terms[rung] = logs - np.log(mass)
+    return terms

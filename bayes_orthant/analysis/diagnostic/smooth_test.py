@@ -1,0 +1,105 @@
+"""The test that the weight f/p is 1 everywhere.
+
+On the scale u = F(x) of the start's own distribution function, the data's density is the weight.
+Its Legendre coefficients, in each column and in each pair of columns, are zero if the start is
+right. Sums of their squares up to several degrees look at the weight through coarser and finer
+lenses, as in Neyman's smooth test, and one more statistic looks at the furthest observation.
+"""
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+from scipy.special import ndtri
+
+from bayes_orthant.analysis.diagnostic.null import Batch, Null
+from bayes_orthant.inputs.rows import collapse
+from bayes_orthant.starts import Independent
+
+_DEGREES = (1, 2, 4, 8, 16)
+_PAIR_DEGREES = (1, 2, 4)
+_REFERENCE_ROWS = 4000
+
+
+def p_value(null: Null, observed: Batch, batches: list[Batch], rng: np.random.Generator) -> float:
+    """The share of samples, the user's included, that depart from their fit as far as the user's."""
+    parts = zip(*(_departures(null, batch, rng) for batch in [observed, *batches]), strict=True)
+    singles, pairs, tails = map(np.concatenate, parts)
+    # The user's sample is standardised together with the replicates, so all are exchangeable.
+    singles, pairs = _standardised(singles, 0.02) ** 2, _standardised(pairs, 0.02) ** 2
+    sums = [singles[..., :k].sum(axis=2) for k in _DEGREES]
+    if pairs.size:
+        sums += [pairs[..., :k, :k].sum(axis=(2, 3)) for k in _PAIR_DEGREES]
+    # A misfit may be spread over the columns or lie in one. Cube roots make the sums nearly normal.
+    statistics = np.cbrt([reduce(s, axis=1) for s in sums for reduce in (np.sum, np.max)]).T
+    furthest = np.maximum(_standardised(statistics, 0.05).max(axis=1), _standardised(tails, 1))
+    return float(np.mean(furthest >= furthest[0] - 1e-6))
+
+
+def _standardised(values: np.ndarray, least_spread: float) -> np.ndarray:
+    return (values - values.mean(axis=0)) / np.maximum(values.std(axis=0), least_spread)
+
+
+def _departures(null: Null, batch: Batch, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+    """Coefficients (b, d, degree) and (b, pairs, degree, degree) times √n, and tail scores (b,)."""
+    singles, pairs, tails = _coefficients(null, batch)
+    if not (batch.start.known or isinstance(batch.start, Independent)):
+        # Dependent columns have coefficients of their own, which draws from the fit reveal.
+        copies = int(np.clip(_REFERENCE_ROWS // len(null.rows), 2, 8))
+        draws = null.draw(batch.start, copies, rng)
+        expected = _coefficients(null, Batch(draws, np.ones(draws.shape[:2]), batch.start))
+        singles, pairs = singles - expected[0].mean(axis=0), pairs - expected[1].mean(axis=0)
+    return singles, pairs, tails
+
+
+def _coefficients(null: Null, batch: Batch) -> tuple[np.ndarray, ...]:
+    weights, (k, b, d) = batch.weights, batch.values.shape
+    size, degree = weights.sum(axis=0), _PAIR_DEGREES[-1]
+    singles, factors, tails = [], [], []
+    for j, margin in enumerate(batch.start.independent().margins or ()):
+        if margin is None:
+            continue
+        low, high = null.bounds(batch.values, j)
+        cut = margin.cdf(np.array([[null.rounding(j).cut]]))
+        scale = np.maximum(1 - cut, 1e-12)
+        above = ((margin.cdf(high) - cut) / scale).clip(0, 1)
+        below = above if low is high else ((margin.cdf(low) - cut) / scale).clip(0, 1)
+        present = (batch.values[..., j] > 0) | (not null.atoms[j])
+        terms = _legendre(below, above, _DEGREES[-1]) * present[..., None]
+        singles.append(np.einsum("kb,kbm->bm", weights, terms))
+        factors.append(terms[..., :degree])
+        tails.append(np.where(present & (weights > 0), np.minimum(above, 1 - below), 1).min(axis=0))
+    tail = np.clip(2 * np.min(tails, axis=0), 1e-15, 0.9)
+    scores = -ndtri(np.clip(-np.expm1(size * len(tails) * np.log1p(-tail)), 1e-15, 0.99))
+    pairs = np.zeros((b, 0, degree, degree))
+    if d > 1:
+        factors += [np.broadcast_to(terms[:, None], (k, b, degree)) for terms in _held_terms(null)]
+        flat = np.concatenate(factors, axis=2).swapaxes(0, 1)
+        products = (flat.swapaxes(1, 2) @ flat).reshape(b, len(factors), degree, -1, degree)
+        first, second = np.triu_indices(len(factors), 1)
+        pairs = products.swapaxes(2, 3)[:, first, second]
+    root = np.sqrt(size)[:, None, None]
+    return np.stack(singles, axis=1) / root, pairs / root[..., None], scores
+
+
+def _held_terms(null: Null) -> list[np.ndarray]:
+    """Terms in the ranks of what the start leaves free, of which the rest must be independent."""
+    held = [x for x, how in zip(null.rows.T, null.roundings, strict=True) if how is None]
+    held += [np.sign(null.rows[:, j]) for j in null.modelled if null.atoms[j]]
+    terms = []
+    for x in held:
+        _, shares, index = collapse(x[:, None], np.full(len(x), 1 / len(x)))
+        above = np.cumsum(shares)
+        terms.append(_legendre(above - shares, above, _PAIR_DEGREES[-1])[index])
+    return terms
+
+
+def _legendre(below: np.ndarray, above: np.ndarray, degree: int) -> np.ndarray:
+    """The means of the orthonormal polynomials of degrees 1, 2, ... over intervals of [0, 1].
+
+    Averaging keeps their expectation at 0 for counts and rounded values.
+    """
+    norms = np.sqrt(2 * np.arange(1, degree + 1) + 1)
+    if below is above:
+        return legvander(2 * above - 1, degree)[..., 1:] * norms
+    widths = 2 * np.maximum(above - below, 1e-7)
+    rises = legvander(2 * below - 1 + widths, degree + 1) - legvander(2 * below - 1, degree + 1)
+    return (rises[..., 2:] - rises[..., :-2]) / (norms * widths[..., None])
