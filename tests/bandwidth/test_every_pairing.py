@@ -24,7 +24,9 @@ def test_every_kernel_with_every_selector(name, selector):
         est = bo.fit(data, kernel=name, start=start, bandwidth=selector)
         h = est.bandwidths_at(data) if selector == "local" else est.bandwidths
         kernel.check_bandwidth(h, "x")
-        assert np.isfinite(est.logpdf(data)).all()
+        # This kernel exists only for x ≥ h, and least squares may give up the smallest data.
+        cut = (name, selector) == ("reciprocal_inverse_gaussian", "lscv")
+        assert np.all(np.isfinite(est.logpdf(data)) == (data >= h if cut else True))
         if kernel.kind == "continuous":
             x = np.linspace(0.05, 15, 150)
             truth = x**3 * np.exp(-x) / 6
