@@ -166,8 +166,7 @@ class KernelEstimate(Estimate):
 
     def describe_parts(self) -> tuple[str, str, str]:
         """Short phrases for the kernel, the start and the bandwidths."""
-        names = [kernel.name for kernel in self.kernels]
-        kernel = names[0] if len(set(names)) == 1 else " × ".join(names)
+        kernel = " × ".join(dict.fromkeys(kernel.name for kernel in self.kernels))
         values = np.atleast_2d(self.selection.values)
         spans = [
             f"{low:.3g}" if low == high else f"{low:.3g} to {high:.3g}"

@@ -39,15 +39,15 @@ class ScoredMargin(Margin):
     """A margin with normal scores z = Φ⁻¹(F(x)) that stay finite far out, as a copula needs."""
 
     @abstractmethod
-    def _score(self, x: Numbers) -> Numbers:
+    def score(self, x: Numbers) -> Numbers:
         """The normal score of a positive x."""
 
     @abstractmethod
-    def _from_score(self, z: np.ndarray) -> np.ndarray:
+    def from_score(self, z: np.ndarray) -> np.ndarray:
         """The x whose normal score is z."""
 
     def _tails(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        z = self._score(x)
+        z = self.score(x)
         return scipy.special.ndtr(z), scipy.special.ndtr(-z)
 
 
@@ -77,10 +77,10 @@ class Exponential(ScoredMargin):
     def _tails(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return -np.expm1(-self.rate * x), np.exp(-self.rate * x)
 
-    def _score(self, x: Numbers) -> Numbers:
+    def score(self, x: Numbers) -> Numbers:
         return gamma_score(1.0, log_ratio(x, 1 / self.rate))
 
-    def _from_score(self, z: np.ndarray) -> np.ndarray:
+    def from_score(self, z: np.ndarray) -> np.ndarray:
         return -scipy.special.log_ndtr(-z) / self.rate
 
     def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
@@ -117,10 +117,10 @@ class Gamma(ScoredMargin):
     def _near_zero(self) -> tuple[Numbers, Numbers]:
         return self.shape - 1, -namespace(self.scale)[0].log(self.scale)
 
-    def _score(self, x: Numbers) -> Numbers:
+    def score(self, x: Numbers) -> Numbers:
         return gamma_score(self.shape, log_ratio(x, self.shape * self.scale))
 
-    def _from_score(self, z: np.ndarray) -> np.ndarray:
+    def from_score(self, z: np.ndarray) -> np.ndarray:
         tail = scipy.special.ndtr(-np.abs(z))
         lower = scipy.special.gammaincinv(self.shape, tail)
         return self.scale * np.where(z < 0, lower, scipy.special.gammainccinv(self.shape, tail))
@@ -152,12 +152,12 @@ class Lognormal(ScoredMargin):
 
     def _logpdf(self, x: Numbers) -> Numbers:
         xp, _ = namespace(x)
-        return -0.5 * self._score(x) ** 2 - xp.log(x) - xp.log(self.sigma) - LOG_ROOT_TAU
+        return -0.5 * self.score(x) ** 2 - xp.log(x) - xp.log(self.sigma) - LOG_ROOT_TAU
 
-    def _score(self, x: Numbers) -> Numbers:
+    def score(self, x: Numbers) -> Numbers:
         return (namespace(x)[0].log(x) - self.mu) / self.sigma
 
-    def _from_score(self, z: np.ndarray) -> np.ndarray:
+    def from_score(self, z: np.ndarray) -> np.ndarray:
         return np.exp(self.mu + self.sigma * z)
 
     def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
@@ -205,10 +205,10 @@ class Weibull(ScoredMargin):
         hazard = np.exp(self._log_hazard(x))
         return -np.expm1(-hazard), np.exp(-hazard)
 
-    def _score(self, x: Numbers) -> Numbers:
+    def score(self, x: Numbers) -> Numbers:
         return gamma_score(1.0, self._log_hazard(x))
 
-    def _from_score(self, z: np.ndarray) -> np.ndarray:
+    def from_score(self, z: np.ndarray) -> np.ndarray:
         return self.scale * (-scipy.special.log_ndtr(-z)) ** (1 / self.shape)
 
     def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:

@@ -28,8 +28,8 @@ def best_margin(values: np.ndarray, weights: np.ndarray) -> ScoredMargin:
 def _scores(laws: list[ScoredMargin] | tuple[ScoredMargin, ...], x: Numbers) -> Numbers:
     """Normal scores (m, d), and 0 in place of those of zeros."""
     xp, _ = namespace(x)
-    columns = [xp.where(x[:, j] > 0, x[:, j], law._stand_in()) for j, law in enumerate(laws)]
-    scores = [law._score(column) for law, column in zip(laws, columns, strict=True)]
+    columns = [xp.where(x[:, j] > 0, x[:, j], law.stand_in()) for j, law in enumerate(laws)]
+    scores = [law.score(column) for law, column in zip(laws, columns, strict=True)]
     return xp.where(x > 0, xp.stack(scores, axis=-1), 0.0)
 
 
@@ -53,7 +53,7 @@ class MultivariateLognormal(Dependent):
     @classmethod
     def _estimate(cls, values: np.ndarray, cells: np.ndarray, labels: list[str]) -> Self:
         alone = Lognormal.fit(values.T, cells.T)
-        mean, covariance = fit_normal(alone._score(values), cells, cls.name, labels)
+        mean, covariance = fit_normal(alone.score(values), cells, cls.name, labels)
         return cls(alone.mu + alone.sigma * mean, covariance * np.outer(alone.sigma, alone.sigma))
 
     def _logpdf(self, x: Numbers, absent: Numbers | None) -> Numbers:
@@ -152,7 +152,7 @@ class GaussianCopula(Dependent):
 
     def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
         z = rng.standard_normal((size, self._width)) @ np.linalg.cholesky(self.correlation).T
-        return np.stack([law._from_score(z[:, j]) for j, law in enumerate(self.laws)], axis=-1)
+        return np.stack([law.from_score(z[:, j]) for j, law in enumerate(self.laws)], axis=-1)
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         # Mehler's formula: a covariance is Σ_k a_k b_k ρ^k in the margins' Hermite coefficients.
@@ -161,7 +161,7 @@ class GaussianCopula(Dependent):
         norms = np.sqrt(np.cumprod(np.maximum(orders, 1.0)))
         basis = np.polynomial.hermite_e.hermevander(nodes, orders[-1]) / norms
         a = (
-            np.array([law._from_score(nodes) for law in self.laws])
+            np.array([law.from_score(nodes) for law in self.laws])
             * weights
             / weights.sum()
             @ basis

@@ -86,7 +86,7 @@ class Margin(Family):
             value = law._logpdf(xp.where(inside, x, 0.0))
             return xp.where(inside & ~xp.isnan(value), value, -np.inf)
         inside = (x > 0) & (x < np.inf)
-        value = law._logpdf(xp.where(inside, x, law._stand_in()))
+        value = law._logpdf(xp.where(inside, x, law.stand_in()))
         power, log_factor = law._near_zero()
         limit = xp.where(power == 0, log_factor, xp.where(power > 0, -np.inf, np.inf))
         return xp.where(inside & ~xp.isnan(value), value, xp.where(x == 0, limit, -np.inf))
@@ -137,7 +137,7 @@ class Margin(Family):
         """The parameters, each (B,), from valid values (B, n) whose shares sum to 1 by row."""
         raise FitError(f"A {cls.name} start is given, not fitted. Name a family to have it fitted.")
 
-    def _stand_in(self) -> Numbers:
+    def stand_in(self) -> Numbers:
         """A harmless point to evaluate in place of one outside the support: no NaN in gradients."""
         return self.parameters.get("scale", 1.0)
 

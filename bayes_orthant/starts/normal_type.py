@@ -197,7 +197,7 @@ class GeneralizedGamma(Margin):
         w = (log_x - self.mu) / self.sigma
         return self._log_constant() - log_x - w * w * exp_remainder(self.q * w)
 
-    def _stand_in(self) -> Numbers:
+    def stand_in(self) -> Numbers:
         return namespace(self.mu)[0].exp(self.mu)
 
     def _near_zero(self) -> tuple[Numbers, Numbers]:

@@ -16,6 +16,7 @@ from bayes_orthant.starts import Start
 # The probability kept for patterns of zeros that the data lack, so that their logs stay finite.
 RESERVE = 1e-10
 _COMPONENTS_SHOWN = 4
+_LONGEST_START = 100
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -124,8 +125,8 @@ class Average(Estimate):
             f"Average of {len(self.members)} of {self.candidates} candidates, "
             "weighted by leave-one-out score:",
             *lines,
-            f"Best simple model: {'none fits' if self.start is None else self.start.describe()}",
-            f"Bandwidths are those of the leading {_label(self.kernel_component)}",
+            f"Best simple model: {_start_label(self.start)}",
+            f"Bandwidths refer to: {_label(self.kernel_component)}",
         ]
 
 
@@ -136,3 +137,10 @@ def _label(member: Estimate) -> str:
     kernel, _, spans = member.describe_parts()
     start = "no" if member.start is None else member.start.name
     return f"{kernel} kernel, h = {spans}, {start} start"
+
+
+def _start_label(start: Start | None) -> str:
+    if start is None:
+        return "none could be fitted"
+    described = start.describe()
+    return described if len(described) <= _LONGEST_START else start.name

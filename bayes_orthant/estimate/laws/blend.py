@@ -1,5 +1,6 @@
 """Weighted averages of laws, and laws with some columns held at zero."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -144,3 +145,19 @@ class Pinned(Law):
 
     def _inner(self, columns: Columns) -> Columns:
         return tuple(k for k, column in enumerate(self.pattern.positive) if column in columns)
+
+
+def over_patterns(
+    values: np.ndarray,
+    weights: np.ndarray,
+    atoms: np.ndarray,
+    positive_law: Callable[[Pattern, np.ndarray], Law],
+) -> Law:
+    """Each pattern of zeros at its observed frequency, with the law given for it and its rows."""
+    groups = patterns_of(values, atoms)
+    if not atoms.any():
+        return positive_law(*groups[0])
+    shares = np.array([weights[rows].sum() for _, rows in groups]) / weights.sum()
+    return Blend(
+        shares, tuple(Pinned(pattern, positive_law(pattern, rows)) for pattern, rows in groups)
+    )

@@ -26,8 +26,8 @@ def normal_scores(margins: tuple[ScoredMargin, ...], x: Any) -> tuple[Any, Any]:
     xp = namespace(x)[0]
     scores, slopes = [], []
     for column, margin in zip(x.T, margins, strict=True):
-        safe = xp.where(column > 0, column, margin._stand_in())
-        z = margin._score(safe)
+        safe = xp.where(column > 0, column, margin.stand_in())
+        z = margin.score(safe)
         # So far out the density is 0, and the two large logs below would cancel to noise.
         usable = (column > 0) & (xp.abs(z) < _FARTHEST_SCORE)
         z = xp.where(usable, z, 0)
@@ -63,7 +63,7 @@ class GaussianBlock(Block):
         return logs
 
     def kernel_form(self, x: Any) -> KernelForm | None:
-        if len(self.covariances) == len(self.means):
+        if len(self.covariances) > 1:
             return None
         z, slopes = normal_scores(self.margins, x)
         ((inverse,), (log_determinant,)), k = self._whitening, len(self.margins)
@@ -75,7 +75,7 @@ class GaussianBlock(Block):
     @quiet
     def probability(self, x: np.ndarray, above: bool, terms: slice) -> np.ndarray:
         z = np.stack(
-            [m._score(np.maximum(v, 1e-300)) for m, v in zip(self.margins, x.T, strict=True)], 1
+            [m.score(np.maximum(v, 1e-300)) for m, v in zip(self.margins, x.T, strict=True)], 1
         )
         z = np.where(x > 0, np.nan_to_num(z, nan=1e6).clip(-1e6, 1e6), -1e6)
         limits = (z[:, None] - self.means[terms]) * (-1 if above else 1)
@@ -100,7 +100,7 @@ class GaussianBlock(Block):
         for j, margin in enumerate(self.margins):
             normals = self.means[:, j] + 1j * spreads[:, j]
             normals, inverse = np.unique(normals, return_inverse=True)
-            values = margin._from_score(normals.real[:, None] + normals.imag[:, None] * nodes)
+            values = margin.from_score(normals.real[:, None] + normals.imag[:, None] * nodes)
             centres = values @ basis[:, :1]
             series.append(np.hstack([centres, (values - centres) @ basis[:, 1:]])[inverse])
         a = np.stack(series, axis=1)
@@ -113,7 +113,7 @@ class GaussianBlock(Block):
         own = terms if len(self._roots) > 1 else 0
         for j in range(z.shape[1]):
             z += self._roots[own, :, j] * noise[:, j, None]
-        return np.stack([m._from_score(v) for m, v in zip(self.margins, z.T, strict=True)], axis=1)
+        return np.stack([m.from_score(v) for m, v in zip(self.margins, z.T, strict=True)], axis=1)
 
     def marginal(self, keep: Columns) -> "GaussianBlock":
         margins = tuple(self.margins[k] for k in keep)

@@ -81,9 +81,11 @@ class Terms(Law):
         logs = namespace(x)[0].zeros((len(x), 1)) + self.log_weights
         return add_logs([logs, *(part.log_terms(x[:, at]) for at, part in self._covered())])
 
-    def log_density(self, x: Any) -> Any:
+    def log_density(self, x: Any, skip: np.ndarray | None = None) -> Any:
+        """`skip` names a term for each point to leave out, where the terms are kernels."""
         xp, eager = namespace(x)[0], isinstance(x, np.ndarray)
-        forms = [form for at, part in self._covered() if (form := part.kernel_form(x[:, at]))]
+        parts = self._covered() if len(self.log_weights) > 1 else ()
+        forms = [form for at, part in parts if (form := part.kernel_form(x[:, at]))]
         if not forms or len(forms) < len(self.parts):
             rows = blocks(len(x), len(self.log_weights)) if eager else [slice(None)]
             return xp.concatenate([log_sum_of_rows(self.log_terms(x[some])) for some in rows])
@@ -95,6 +97,7 @@ class Terms(Law):
             np.concatenate([form.data for form in forms], axis=1),
             np.concatenate(h, axis=-1),
             self.log_weights + sum(form.at_data for form in forms),
+            skip=skip,
         )
         return add_logs([sums, *(form.at_x for form in forms)])
 

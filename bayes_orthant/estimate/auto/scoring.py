@@ -1,0 +1,90 @@
+"""The rows on which candidates for one column are scored, made safe against ties."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+_MOST_ROWS = 512
+# Bumps this many rounding steps wide merge into a curve with a ripple of 0.2%.
+LEAST_WIDTH_IN_STEPS = 0.6
+
+
+@dataclass(frozen=True, eq=False)
+class ScoredColumn:
+    """Distinct values in order, or bins of them.
+
+    Attributes:
+        x, weights: the values and their frequencies.
+        kept: the weight that a value keeps in its own leave-one-out estimate.
+        votes: its weight in a score; their sum is the effective sample size.
+        steps: the width of the rounding cell or bin that it stands for.
+    """
+
+    x: np.ndarray
+    weights: np.ndarray
+    kept: np.ndarray
+    votes: np.ndarray
+    steps: np.ndarray
+
+    def quantile(self, level: float, values: np.ndarray | None = None) -> float:
+        """A weighted quantile of x, or of other values, one for each x."""
+        values = self.x if values is None else values
+        order = np.argsort(values, kind="stable")
+        shares = np.cumsum(self.weights[order]) / self.weights.sum()
+        return float(values[order[np.searchsorted(shares, level + 1e-9)]])
+
+
+def scored_column(x: np.ndarray, weights: np.ndarray, step: float, count: bool) -> ScoredColumn:
+    """Prepare sorted distinct values, which are counts or are rounded to `step`."""
+    kept, votes = np.maximum(weights - 1, 0), weights
+    if not count and kept.any():
+        kept, votes = _without_heaps(x, weights, step)
+    column = ScoredColumn(x, weights, kept, votes, np.full(len(x), 0.0 if count else step))
+    return column if len(x) <= _MOST_ROWS else _binned(column, count)
+
+
+def _without_heaps(x: np.ndarray, weights: np.ndarray, step: float) -> tuple[np.ndarray, ...]:
+    """Count a value's copies as evidence for it only as far as its neighbours predict them.
+
+    Rounding ties all values alike. Copied rows and favourite numbers do not, and would otherwise
+    reward a spike on each.
+    """
+    if len(x) < 3:
+        return np.zeros(len(x)), np.ones(len(x))
+    index = np.arange(len(x))
+    low, high = np.maximum(index - 2, 0), np.minimum(index + 2, len(x) - 1)
+    cumulative = np.append(0, np.cumsum(weights))
+    usual = (cumulative[high + 1] - cumulative[low] - weights) / (high - low)
+    # At the ends the neighbours lie on one side, so the next value alone is the better guide.
+    usual[[0, -1]] = np.maximum(usual[[0, -1]], weights[[1, -2]])
+    expected = usual * np.minimum(step * (high - low) / (x[high] - x[low]), 1)
+    kept = np.clip(weights - 1, 0, expected)
+    votes = np.minimum(weights, 3 * usual + 2)
+    return kept, votes * (kept + np.minimum(weights, 1)).sum() / votes.sum()
+
+
+def _binned(column: ScoredColumn, count: bool) -> ScoredColumn:
+    """Cut at even steps of rank, of x and of log x, so that peaks and tails are both resolved."""
+    x, weights = column.x, column.weights
+    cumulative, least = np.cumsum(weights), x[x > 0][0]
+    # The odd offset keeps cuts off round numbers, where a change of units could move them across.
+    ranks, even = ((np.arange(n) + 0.618034) / n for n in (_MOST_ROWS // 2, _MOST_ROWS // 4 - 1))
+    cuts = [
+        np.searchsorted(cumulative, ranks * cumulative[-1]),
+        np.searchsorted(x, x[0] + even * (x[-1] - x[0])),
+        np.searchsorted(x, least * (x[-1] / least) ** even),
+    ]
+    firsts = np.unique(np.minimum(np.concatenate([[0], *cuts]), len(x) - 1))
+    totals = np.add.reduceat(weights, firsts)
+    centres = np.add.reduceat(weights * x, firsts) / totals
+    # A bin loses what one of its values would lose, on average.
+    removed = np.add.reduceat((weights - column.kept) * column.votes, firsts)
+    votes = np.add.reduceat(column.votes, firsts)
+    spans = x[np.append(firsts[1:], len(x)) - 1] - x[firsts]
+    return ScoredColumn(
+        np.round(centres) if count else centres,
+        totals,
+        np.maximum(totals - removed / votes, 0),
+        votes,
+        spans + column.steps[firsts],
+    )

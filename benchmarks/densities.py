@@ -1,0 +1,99 @@
+"""Test densities for one column, in groups that are reported apart."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Weights and frozen SciPy laws."""
+
+    weights: tuple[float, ...]
+    laws: tuple
+
+    def pdf(self, x):
+        return sum(w * law.pdf(x) for w, law in zip(self.weights, self.laws, strict=True))
+
+    def rvs(self, size, random_state):
+        counts = random_state.multinomial(size, self.weights)
+        draws = [
+            law.rvs(k, random_state=random_state) for k, law in zip(counts, self.laws, strict=True)
+        ]
+        return random_state.permutation(np.concatenate(draws))
+
+
+def mix(*pairs):
+    return Mixture(*zip(*pairs, strict=True))
+
+
+def normal(mean, sd):
+    return stats.truncnorm(-mean / sd, np.inf, mean, sd)
+
+
+gamma, lognormal, weibull = stats.gamma, stats.lognorm, stats.weibull_min
+
+# name: (law, whether it is in a family that the default fit tries, finite mixtures included)
+TUNING = {
+    "exponential": (stats.expon(), True),
+    "gamma(2)": (gamma(2, scale=100), True),
+    "gamma(50)": (gamma(50), True),
+    "lognormal(1)": (lognormal(1), True),
+    "Weibull(3)": (weibull(3, scale=0.01), True),
+    "Lomax(3)": (stats.lomax(3), True),
+    "half-normal": (stats.halfnorm(), True),
+    "Burr(3, 1)": (stats.burr12(3, 1), True),
+    "two gammas": (mix((0.6, gamma(2)), (0.4, gamma(40, scale=0.25))), True),
+    "two lognormals": (mix((0.5, lognormal(0.5)), (0.5, lognormal(0.25, scale=6))), True),
+    "exponential and bump": (mix((0.7, stats.expon()), (0.3, gamma(30, scale=0.1))), True),
+    "uniform": (stats.uniform(0, 10), False),
+    "beta(2, 5)": (stats.beta(2, 5), False),
+    "beta(5, 1.5)": (stats.beta(5, 1.5, scale=100), False),
+    "triangular": (stats.triang(0.3, scale=5), False),
+    "Pareto from 1": (stats.pareto(2.5), False),
+    "shifted gamma": (gamma(3, loc=20), False),
+    "half-Cauchy": (stats.halfcauchy(), False),
+    "Gompertz": (stats.gompertz(0.3, scale=20), False),
+    "three normals": (
+        mix((0.3, normal(2, 0.5)), (0.4, normal(5, 1)), (0.3, normal(9, 0.6))),
+        False,
+    ),
+    "spike on a slab": (mix((0.7, normal(10, 3)), (0.3, normal(10, 0.4))), False),
+    "bathtub": (mix((0.3, weibull(1, scale=10)), (0.7, weibull(6, scale=70))), False),
+    "log-Laplace": (stats.loglaplace(3.5), False),
+    "Student, far out": (stats.t(4, loc=1000, scale=5), False),
+}
+
+# Never looked at while the default fit was designed.
+HELD_OUT = {
+    "gamma(0.8)": (gamma(0.8, scale=1e-3), True),
+    "Rayleigh": (stats.rayleigh(scale=7), True),
+    "inverse Gaussian": (stats.invgauss(0.8, scale=1e4), True),
+    "lognormal(0.3)": (lognormal(0.3, scale=50), True),
+    "three gammas": (
+        mix((0.4, gamma(3)), (0.4, gamma(30, scale=0.3)), (0.2, gamma(90, scale=0.2))),
+        True,
+    ),
+    "Fréchet(3)": (stats.invweibull(3), False),
+    "F(6, 10)": (stats.f(6, 10), False),
+    "Rice": (stats.rice(2), False),
+    "folded normal": (stats.foldnorm(1.5), False),
+    "beta(1, 3)": (stats.beta(1, 3), False),
+    "semicircle": (stats.semicircular(3, 2), False),
+    "trapezoid": (stats.trapezoid(0.2, 0.7, scale=30), False),
+    "log-uniform": (stats.loguniform(1, 30), False),
+    "Gumbel": (stats.gumbel_r(30, 4), False),
+    "two Weibulls": (mix((0.5, weibull(2)), (0.5, weibull(5, scale=3))), False),
+    "body and heavy tail": (mix((0.8, gamma(6)), (0.2, stats.lomax(1.5, scale=15))), False),
+}
+
+
+def ise_rule(law):
+    """Midpoints and widths of cells that follow the law's quantiles and cover its gaps."""
+    draws = law.rvs(200_000, random_state=np.random.default_rng(0))
+    edges = np.quantile(draws, np.linspace(0, 1, 801))
+    low, high = np.quantile(draws, [0.005, 0.995])
+    even = np.linspace(max(1.5 * low - 0.5 * high, 0), 1.5 * high - 0.5 * low, 800)
+    edges = np.unique(np.concatenate([[0], edges, even]))
+    return (edges[1:] + edges[:-1]) / 2, np.diff(edges)
