@@ -1,7 +1,7 @@
 """exp and log from a double's bits and a polynomial, for the inner loops.
 
-On a CPU these take about two thirds and one eighth of the time of XLA's own. They have no
-derivatives, and other types go to the ordinary functions.
+On a CPU they are quicker than XLA's own, whose log does not vectorise. They have no derivatives,
+and other types go to the ordinary functions.
 """
 
 import math
