@@ -92,9 +92,9 @@ class GlobalBayes(BayesianSelector):
         mean = h.mean(axis=(0, 1))
         error = np.max((h / mean).std(axis=(0, 1)) / np.sqrt(sizes))
         note = (
-            f"Posterior mean by NUTS, {_CHAINS} chains of {draws} draws: largest R-hat {r_hat:.3f}, "
-            f"least effective sample size {sizes.min():.0f}, Monte Carlo error {error:.1%}, "
-            f"{run['diverging'].sum()} divergences."
+            f"Posterior mean by NUTS, {_CHAINS} chains of {draws} draws: largest R-hat "
+            f"{r_hat:.3f}, least effective sample size {sizes.min():.0f}, Monte Carlo error "
+            f"{error:.1%}, {run['diverging'].sum()} divergences."
         )
         return mean, note, bool(r_hat < r_hat_limit(_CHAINS, draws, len(mean)) and error < 0.1)
 

@@ -1,5 +1,6 @@
 """The posterior of one set of bandwidths, π(h) Π_i f_{-i,h}(X_i): its peak and its moments."""
 
+import itertools
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -71,10 +72,18 @@ class GlobalPosterior:
             )
             least, most = np.transpose([prior.to_free(ends) for prior, ends in pairs])
         low, high = np.fmin(low, least.clip(middle - 40)), np.fmax(high, most.clip(max=middle + 40))
-        steps = np.arange(np.floor(min(low - middle)), max(high - middle) + 1)
-        steps = steps if len(steps) <= 40 else np.linspace(steps[0], steps[-1], 40)
-        t = np.clip(middle + steps[:, None], low, high)
-        return t, np.array([self.log_density(point) for point in progress(t, "bandwidths")])
+        reach = math.ceil(max(*(middle - low), *(high - middle)))
+        steps = np.linspace(-reach, reach, 2 * min(reach, 20) + 1)
+        # Some kernels need h over a limit and others under one, so families may have to part ways.
+        names = [kernel.name for kernel in self.likelihood.problem.kernel.factors]
+        families, family = np.unique(names, return_inverse=True)
+        for signs in itertools.product([1, -1], repeat=len(families) - 1):
+            t = middle + steps[:, None] * np.array([1, *signs])[family]
+            t = np.unique(np.clip(t, low, high), axis=0)
+            logs = np.array([self.log_density(point) for point in progress(t, "bandwidths")])
+            if logs.max() > -np.inf:
+                break
+        return t, logs
 
     @cached_property
     def mode(self) -> np.ndarray:
@@ -127,7 +136,7 @@ class GlobalPosterior:
         from bayes_orthant.sampling.nuts import Guide, Posteriors
 
         problem, rows = self.likelihood.problem, self.likelihood.rows
-        sources = Sources(problem.kernel, problem.data, problem.weights, problem.log_start).padded()
+        sources = Sources.of(problem)
         size = snug_size(len(rows))
         own = pad(rows, size, fill=0)[None], pad(self.likelihood.weights, size, fill=0)[None]
         centre, root = (self.mode, self.root) if fit is None else (fit.centre, fit.root)

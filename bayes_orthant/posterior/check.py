@@ -85,10 +85,10 @@ def check_bandwidths(
     and fails nothing. Arguments and cost are those of `sample_bandwidths`.
 
     >>> import bayes_orthant as bo
-    >>> est = bo.fit(bo.datasets.water_pumps()["volume_m3"], bandwidth=bo.AdaptiveBayes(beta=1))
+    >>> est = bo.fit(bo.datasets.water_pumps(), bandwidth=bo.AdaptiveBayes(beta=1))
     >>> check = check_bandwidths(est, observations=4, seed=0)
     >>> check.passed, len(check.table)
-    (True, 4)
+    (True, 12)
     """
     from bayes_orthant.sampling.nuts import r_hat_limit
 
@@ -98,7 +98,7 @@ def check_bandwidths(
     h = bandwidth.values.reshape(*bandwidth.shape[:2], -1)[..., table.index]
     mcse, ess, r_hat = diagnostics(h)
     table["mcmc"] = h.mean(axis=(0, 1))
-    table["mcse"] = np.hypot(mcse, table.pop("error"))
+    table["mcse"] = np.hypot(np.nan_to_num(mcse), table.pop("error"))
     gap = table["mcmc"] - table["exact"]
     # Student's law, because the errors are themselves estimated, from a few autocorrelations.
     freedom = max(h.shape[0] * h.shape[1] / 20, 5)

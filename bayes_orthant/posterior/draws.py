@@ -17,8 +17,6 @@ from bayes_orthant.posterior.arviz_versions import container
 from bayes_orthant.posterior.observations import choose, user_positions
 from bayes_orthant.sampling.free import at_free, free_quantiles
 from bayes_orthant.sampling.priors import Prior
-from bayes_orthant.sums.eager import loo
-from bayes_orthant.sums.progress import progress
 
 __all__ = ["sample_bandwidths"]
 
@@ -50,9 +48,9 @@ def sample_bandwidths(
         `constant_data["has_posterior"]`.
 
     >>> import bayes_orthant as bo
-    >>> est = bo.fit(bo.datasets.water_pumps()["volume_m3"], bandwidth="adaptive")
+    >>> est = bo.fit(bo.datasets.water_pumps(), bandwidth="adaptive")
     >>> sample_bandwidths(est, draws=100, observations=[0, 7], seed=0).posterior["bandwidth"].shape
-    (4, 100, 2, 1)
+    (4, 100, 2, 3)
     """
     return draw(est, draws, chains, observations, seed).posterior
 
@@ -152,12 +150,10 @@ def _problem_rows(estimate: KernelEstimate, indices: np.ndarray) -> np.ndarray:
 
 def _global_log_likelihood(estimate: KernelEstimate, h: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """log f_{-i}(X_i) at the rows, for draws h; shape (chain, draw, rows)."""
-    problem = estimate.problem
-    logs = [
-        loo(problem.kernel, problem.data, one, problem.weights, problem.log_start, rows=rows)
-        for one in progress(h.reshape(-1, h.shape[-1]), "log likelihood")
-    ]
-    return np.reshape(logs, (*h.shape[:2], len(rows)))
+    from bayes_orthant.sampling.joint import Sources, log_estimates_for_draws
+
+    logs = log_estimates_for_draws(Sources.of(estimate.problem), rows, h.reshape(-1, h.shape[-1]))
+    return logs.reshape(*h.shape[:2], len(rows))
 
 
 def _pooled(run: dict[str, np.ndarray]) -> dict[str, tuple]:

@@ -34,7 +34,7 @@ def pointwise_posteriors(
     scale = np.minimum((high - low) / 2, 2) * np.ones_like(x)
     shift = -np.minimum(scale**2 / 2, 1)  # from the log of a mean to the mean of a log
     guide = Guide(centres, shares, scale[:, None] * np.eye(len(priors)), shift)
-    sources = Sources(problem.kernel, problem.data, problem.weights, problem.log_start).padded()
+    sources = Sources.of(problem)
     own = x[:, None], rows[:, None], informed[:, None]
     return Posteriors(pointwise_model, sources, priors, own, guide)
 

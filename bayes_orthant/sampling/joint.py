@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +15,11 @@ from numpyro.infer.util import log_density
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.sampling.priors import Prior
 from bayes_orthant.sums.blocks import pad
-from bayes_orthant.sums.density import leave_one_out, log_kernel_sum
+from bayes_orthant.sums.density import log_kernel_sum
+from bayes_orthant.sums.progress import progress
+
+_ONE_TILE = 2**16  # pairs
+_DRAWS = 50  # evaluated by one compiled call
 
 
 class Sources(NamedTuple):
@@ -25,11 +30,12 @@ class Sources(NamedTuple):
     weights: Any
     log_start: Any
 
-    def padded(self) -> "Sources":
-        """The same with rows of weight 0 added, up to one of a few sizes."""
-        size = snug_size(len(self.data))
-        weights = pad(np.asarray(self.weights, float), size, fill=0)
-        return Sources(self.kernel, pad(self.data, size), weights, pad(self.log_start, size))
+    @staticmethod
+    def of(problem: Any) -> "Sources":
+        """A selector's problem, with rows of weight 0 added up to one of a few sizes."""
+        size = snug_size(len(problem.data))
+        data, log_start = pad(problem.data, size), pad(problem.log_start, size)
+        return Sources(problem.kernel, data, pad(problem.weights * 1.0, size, fill=0), log_start)
 
 
 def snug_size(n: int) -> int:
@@ -56,29 +62,46 @@ def pointwise_model(
     A row of −1 leaves nothing out. A target that is not `informed` keeps its prior.
     """
     h = draw_bandwidths(priors, (len(x),))
-    kernel, data, weights, log_start = sources
-    taken = jnp.where(rows >= 0, jnp.minimum(weights[rows], 1), 0)
-    if len(x) == 1:  # as in a chain of its own, which needs no tiles
-        left = weights - taken * (jnp.arange(len(data)) == rows)
-        terms = _log_kernels(kernel, data, x[0], h[0]) + jnp.log(left) - log_start
-        logs = _log_total(jnp.where(left > 0, terms, -jnp.inf))[None]
-    else:
-        log_weights = jnp.log(weights) - log_start
-        others = log_kernel_sum(kernel, x, data, h, log_weights, owner="target", skip=rows)
-        left = jnp.where(rows >= 0, weights[rows] - taken, 0)
-        own = jnp.where(
-            left > 0, kernel.logpdf(x, x, h) + jnp.log(left) - log_start[rows], -jnp.inf
-        )
-        logs = _log_total(jnp.stack([others, own], axis=-1))
-    logs += jnp.where(rows >= 0, log_start[rows], 0) - jnp.log(weights.sum() - taken)
-    numpyro.factor("likelihood", jnp.where(informed, logs, 0))
+    numpyro.factor("likelihood", jnp.where(informed, log_estimates(sources, x, rows, h), 0))
 
 
 def global_model(sources: Sources, priors: Sequence[Any], rows: Array, counts: Array) -> None:
     """π(h) Π_i f_{-i,h}(X_i)^counts[i] over the given rows."""
-    kernel, data, weights, log_start = sources
-    logs = leave_one_out(kernel, data, draw_bandwidths(priors), weights, log_start, rows=rows)
+    logs = log_estimates(sources, sources.data[rows], rows, draw_bandwidths(priors))
     numpyro.factor("likelihood", counts * jnp.where(counts > 0, logs, 0))
+
+
+def log_estimates(sources: Sources, x: Array, rows: Array, h: Array) -> Array:
+    """log f_h(x_i) without a unit of rows[i], for h (d,) or (m, d); less log p(x_i) at −1."""
+    kernel, data, weights, log_start = sources
+    taken = jnp.where(rows >= 0, jnp.minimum(weights[rows], 1), 0)
+    log_weights = jnp.log(weights) - log_start
+    own = jnp.where(rows >= 0, jnp.log(weights[rows] - taken) - log_start[rows], -jnp.inf)
+    if len(x) == 1 or len(x) * len(data) <= _ONE_TILE:  # which compiles far sooner without loops
+        shares = jnp.where(jnp.arange(len(data)) == rows[:, None], own[:, None], log_weights)
+        terms = _log_kernels(kernel, data, x, jnp.atleast_2d(h)) + shares
+        logs = _log_total(jnp.where(shares > -jnp.inf, terms, -jnp.inf))
+    else:
+        logs = log_kernel_sum(
+            kernel, x, data, h, log_weights, owner="target", skip=rows, own_log_weights=own
+        )
+    return logs + jnp.where(rows >= 0, log_start[rows], 0) - jnp.log(weights.sum() - taken)
+
+
+def log_estimates_for_draws(sources: Sources, rows: np.ndarray, h: np.ndarray) -> np.ndarray:
+    """log f_{-i}(X_i) at the rows for k global bandwidths, shape (k, rows), in NumPy."""
+    padded, firsts = pad(rows, snug_size(len(rows))), range(0, len(h), _DRAWS)
+    with jax.enable_x64(True):
+        logs = [
+            np.asarray(_for_draws(sources, padded, pad(h[first : first + _DRAWS], _DRAWS)))
+            for first in progress(firsts, "log likelihood")
+        ]
+    return np.concatenate(logs)[: len(h), : len(rows)]
+
+
+@eqx.filter_jit
+def _for_draws(sources: Sources, rows: Any, h: Any) -> Array:
+    return jax.lax.map(lambda one: log_estimates(sources, sources.data[rows], rows, one), h)
 
 
 def free_log_density(
@@ -95,7 +118,7 @@ def free_log_density(
 
 
 def _log_kernels(kernel: ProductKernel, data: Array, x: Array, h: Array) -> Array:
-    """`kernel.logpdf` at one target, with like columns together so that they compile once."""
+    """`kernel.logpdf`, shape (m, n), with like columns together to compile once."""
     groups: dict[Any, list[int]] = {}
     for column, factor in enumerate(kernel.factors):
         leaves, structure = jax.tree.flatten(factor)
@@ -105,7 +128,9 @@ def _log_kernels(kernel: ProductKernel, data: Array, x: Array, h: Array) -> Arra
     logs = []
     for columns in groups.values():
         u, target, width = (jnp.stack([a[..., c] for c in columns]) for a in (data, x, h))
-        logs += list(kernel.column_logpdf(columns[0], u, target[:, None], width[:, None]))
+        logs += list(
+            kernel.column_logpdf(columns[0], u[:, None], target[..., None], width[..., None])
+        )
     return sum(logs[1:], logs[0])
 
 

@@ -73,8 +73,8 @@ def run_chains(
     seconds = posteriors.seconds * chains * (warmup + draws)
     if seconds * count > 120:
         warn(
-            f"Sampling will take roughly {seconds * count / 60:.0f} minutes. Fewer draws or "
-            "observations, or a fit with method='binned', would be quicker.",
+            f"Sampling will take roughly {seconds * count / 60:.0f} minutes. Fewer rows or draws, or "
+            "a fit with method='binned', would be quicker.",
             CostWarning,
         )
     run = _run(posteriors, np.arange(count), chains, draws, warmup, 1, rng)
@@ -221,7 +221,9 @@ def _chain(
 
     def draw(carry: tuple, _: Any) -> tuple:
         state, key, values = jax.lax.fori_loop(0, plan[0], transition, (*carry, jnp.zeros(6)))
-        out = dict(zip(("energy", "acceptance_rate", "step_size"), values[:3], strict=True))
+        out: dict[str, Array] = dict(
+            zip(("energy", "acceptance_rate", "step_size"), values[:3], strict=True)
+        )
         out |= {"n_steps": values[3].astype(int), "diverging": values[4] > 0}
         out |= {"jumped": values[5] > 0, "lp": -state.potential, "t": guide.root @ state.z}
         return (state, key), out

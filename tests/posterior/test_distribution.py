@@ -11,6 +11,7 @@ from numpyro.infer.util import initialize_model
 import bayes_orthant as bo
 from bayes_orthant.posterior.distribution import to_numpyro
 
+pytestmark = pytest.mark.filterwarnings("ignore::bayes_orthant.inputs.errors.StartWarning")
 RNG = np.random.default_rng(0)
 X, Y, K = RNG.gamma(3, size=60), RNG.gamma(2, size=60), RNG.poisson(3, 60)
 ZEROS, LABELS = X * (RNG.random(60) > 0.3), RNG.choice(list("abc"), 60)
