@@ -211,7 +211,7 @@ class Estimate(ABC):
         if not len(points):
             return np.empty(0)
         if self.binned and set(self.kinds) == {"continuous"}:
-            logs = interpolated(self.log_density, points)
+            logs = interpolated(self.log_density, points, self.data.values)
         else:
             logs = self.log_density(points)
         if np.isnan(logs).any():

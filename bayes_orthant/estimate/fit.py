@@ -116,7 +116,7 @@ def _is_auto(option: Any) -> bool:
 def _kinds(
     table: Any, kinds: Any, named: list[kernels.Kernel | None], start: Any
 ) -> list[Kind | None]:
-    """Each column's kind as given, or as its kernel or start implies; None leaves it to the data."""
+    """Each column's kind as given, or as its kernel or start implies; None to infer it."""
     given = per_column(kinds, table.names, "kinds", default="auto")
     by_start = starts.implied_kinds(start, table.names)
     found = []

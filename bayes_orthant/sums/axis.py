@@ -200,7 +200,7 @@ class Axis:
         return panel, 2 * (x - low) / (high - low) - 1
 
     def interpolation(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The panel of each x, and factors on its node masses whose sum is in proportion to f(x)."""
+        """The panel of each x, and factors on its node masses that sum to a multiple of f(x)."""
         if self.kind == "continuous":
             panel, position = self.locate(x)
             lagrange = legendre.legvander(position, ORDER - 1) @ _TO_COEFFICIENTS

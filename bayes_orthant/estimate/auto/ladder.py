@@ -54,10 +54,15 @@ def descend(kernel: Kernel, scored: ScoredColumn, margins: list[Margin | None]) 
 def _bandwidths(kernel: Kernel, scored: ScoredColumn) -> np.ndarray:
     lower, centre, upper = (scored.quantile(level) for level in (0.2, 0.5, 0.8))
     spread = max((upper - lower) / 1.68, np.median(scored.steps), kernel.kind == "count")
-    ladder = kernel.bandwidth_for(centre, 1.5 * spread * _RUNG ** -np.arange(_MOST_RUNGS))
+    factors = _RUNG ** -np.arange(_MOST_RUNGS)
     # Bumps must be wide enough to merge over rounding steps, for nine values in ten.
-    least = np.maximum(LEAST_WIDTH_IN_STEPS * scored.steps, 0.003 * (kernel.kind == "count"))
-    floor = scored.quantile(0.9, kernel.bandwidth_for(scored.x, least))
+    floor = scored.quantile(0.9, kernel.bandwidth_for(scored.x, LEAST_WIDTH_IN_STEPS * scored.steps))
+    if kernel.kind == "count":
+        # Under one unit a discrete width falls too fast to step by; the last rung is a point mass.
+        ladder = kernel.bandwidth_for(centre, 1.5 * spread) * factors
+        floor = max(floor, float(kernel.bandwidth_for(scored.x[-1], 0.003)))
+    else:
+        ladder = kernel.bandwidth_for(centre, 1.5 * spread * factors)
     return np.unique(np.maximum(ladder, floor))[::-1]
 
 

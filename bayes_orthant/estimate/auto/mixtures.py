@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy.special import digamma, gammaln
@@ -27,7 +28,7 @@ class Part(ABC):
 
     @abstractmethod
     def update(self, shares: np.ndarray, sizes: np.ndarray) -> Parameters:
-        """Each class's parameters, from the weight (c, n) that it holds of each row, and its sum."""
+        """Each class's parameters, from the weight (c, n) it holds of each row, and its sum."""
 
     @abstractmethod
     def log_terms(self, parameters: Parameters) -> np.ndarray:
@@ -113,7 +114,8 @@ class GammaPart(Part):
         gap = np.maximum(np.log(means) - log_means + self.prior / (2 * sizes), 1e-10)
         shapes = (3 - gap + np.sqrt((gap - 3) ** 2 + 24 * gap)) / (12 * gap)
         shapes *= (np.log(shapes) - digamma(shapes)) / gap
-        shapes = np.minimum(shapes, (means * self._unit / max(self.least_spread, 1e-150)) ** 2)
+        if self.least_spread:
+            shapes = np.minimum(shapes**0.5, means * self._unit / self.least_spread) ** 2
         return np.clip(shapes, self.least_shapes, self.most_shapes), means
 
     def log_terms(self, parameters: Parameters) -> np.ndarray:
@@ -209,7 +211,7 @@ def fit_mixtures(
     """
     counts = np.array([guess.max() + 1 for guess in labels])
     firsts = np.append(0, np.cumsum(counts))
-    models = [slice(*ends) for ends in zip(firsts[:-1], firsts[1:], strict=True)]
+    models = [slice(*ends) for ends in pairwise(firsts)]
     weights = np.broadcast_to(weights, (len(labels), len(labels[0])))
     shares = np.vstack(
         [

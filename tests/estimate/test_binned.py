@@ -1,0 +1,65 @@
+"""The binned path against the exact one."""
+
+import numpy as np
+import pytest
+
+import bayes_orthant as bo
+from bayes_orthant.sums.interpolation import interpolated
+
+RNG = np.random.default_rng(0)
+slow = pytest.mark.slow
+
+
+@pytest.mark.parametrize(
+    ("data", "options"),
+    [
+        (RNG.pareto(0.8, 6000), {"bandwidth": 0.02}),
+        (
+            RNG.uniform(1, 2, 6000) * (RNG.random(6000) < 0.8),
+            {"bandwidth": 1e-3, "start": "exponential"},
+        ),
+        pytest.param(RNG.gamma(2, size=4000), {"bandwidth": "adaptive"}, marks=slow),
+        pytest.param(
+            RNG.lognormal(size=4000),
+            {"bandwidth": "likelihood_cv", "kernel": "lognormal2"},
+            marks=slow,
+        ),
+        pytest.param(RNG.lognormal(size=(20_000, 2)), {"bandwidth": 0.1}, marks=slow),
+        pytest.param(RNG.gamma(2, size=(20_000, 3)), {"bandwidth": 0.3}, marks=slow),
+    ],
+)
+def test_binned_is_within_a_thousandth_of_the_peak(data, options):
+    exact, binned = (bo.fit(data, method=method, **options) for method in ("exact", "binned"))
+    assert len(binned.problem.data) < len(exact.problem.data)
+    assert binned.bandwidths.shape == exact.bandwidths.shape
+    truth = exact.pdf(data[:2000])
+    assert np.abs(binned.pdf(data)[:2000] - truth).max() < 1e-3 * truth.max()
+
+
+def test_a_large_default_fit_is_accurate():
+    x = RNG.weibull(2, 200_000)
+    est = bo.fit(x)
+    assert est.binned
+    assert np.abs(est.pdf(x) - 2 * x * np.exp(-(x**2))).max() < 0.01
+
+
+@pytest.mark.parametrize("d", [1, 2])
+def test_interpolation_finds_a_narrow_spike_and_saves_work(d):
+    calls = []
+
+    def log_function(x):
+        calls.append(len(x))
+        logs = np.log(np.maximum(x, 1e-300))
+        return np.logaddexp(-(logs**2).sum(axis=1) / 2, -(((logs - 1) / 0.01) ** 2).sum(axis=1))
+
+    x = np.vstack([RNG.lognormal(size=(100_000, d)), np.zeros((1, d)), np.full((1, d), 1e30)])
+    logs = interpolated(log_function, x, probes=np.full((1, d), np.e))
+    assert sum(calls) < len(x) / 2
+    truth = log_function(x)
+    np.testing.assert_allclose(np.exp(logs), np.exp(truth), atol=3e-4)
+    np.testing.assert_allclose(logs, truth, atol=0.01)
+
+
+def test_there_is_no_binned_path_past_three_columns():
+    with pytest.raises(bo.OptionError, match="more than 3 columns"):
+        bo.fit(RNG.random((10, 4)), bandwidth=0.1, method="binned")
