@@ -160,7 +160,7 @@ class EstimateDistribution(Distribution):
                 f"log_prob takes numbers, categories as codes, of shape (..., *{self.event_shape}) "
                 f"for the columns {self._host.est.columns}; not {x.dtype} of shape {x.shape}."
             )
-        dtype = jnp.result_type(x.dtype, float)
+        dtype = jnp.result_type(x if traced else float, float)
         batch = x.shape[: x.ndim - len(self.event_shape)]
         points = x.reshape(math.prod(batch), len(self._host.est.columns))
         if traced and len(points):
@@ -177,8 +177,14 @@ class EstimateDistribution(Distribution):
         dtype = jnp.result_type(int if self.support.is_discrete else float)
         draw, seeds = partial(self._host.draw, size, dtype), jax.random.bits(key, (4,), "uint32")
         if isinstance(seeds, jax.core.Tracer):
-            result = jax.ShapeDtypeStruct((size, d), dtype)
-            draws = jax.pure_callback(draw, result, seeds, vmap_method="expand_dims")
+            # As 32-bit words, because the callback's thread does not inherit `enable_x64`.
+            words = jax.pure_callback(
+                lambda seeds: draw(seeds)[..., None].view(np.uint32),
+                jax.ShapeDtypeStruct((size, d, dtype.itemsize // 4), np.uint32),
+                seeds,
+                vmap_method="expand_dims",
+            )
+            draws = jax.lax.bitcast_convert_type(words, dtype)
         else:
             draws = jnp.asarray(_untraced(draw, seeds))
         return draws.reshape((*sample_shape, *self.event_shape))

@@ -128,9 +128,8 @@ def start_and_bandwidth(
         raise OptionError("start must return independent columns: a distribution for each.")
     h, log_masses = draw_bandwidths(priors), -log_start
     for c, (factor, margin) in enumerate(zip(product.factors, margins, strict=True)):
-        axis = _axis(factor, values.reshape(len(values), -1)[:, c])
-        nodes = jnp.asarray(axis.nodes, points.dtype)
-        log_weights = jnp.asarray(axis.log_weights, points.dtype)
+        rule = _rule(factor, values.reshape(len(values), -1)[:, c])
+        nodes, log_weights = jnp.asarray(rule, points.dtype)
         log_weights += 0 if margin is None else margin.logpdf(nodes)
         log_masses += log_sum(_log_bump, (factor, h[c]), points[:, c], nodes, log_weights)
     rows, taken = jnp.arange(len(points)), jnp.minimum(counts, 1)
@@ -144,12 +143,16 @@ def start_and_bandwidth(
     numpyro.factor("likelihood", scored * jnp.where(scored > 0, logs, 0))
 
 
-def _axis(kernel: Kernel, column: np.ndarray) -> Axis:
-    """A rule that resolves bumps a quarter as wide as the rule of thumb's."""
+def _rule(kernel: Kernel, column: np.ndarray) -> np.ndarray:
+    """Nodes and log weights that resolve bumps a quarter as wide as the rule of thumb's."""
     spread = np.subtract(*np.percentile(column, [75, 25])) / 1.349 or column.std() or 1.0
     width = spread * len(column) ** -0.2 / 4
     widths = np.minimum(width, np.where(column > 0, column, width))
-    return Axis.covering(kernel.kind, column, widths, (), getattr(kernel, "classes", None))
+    axis = Axis.covering(kernel.kind, column, widths, (), getattr(kernel, "classes", None))
+    # The farthest nodes hold no mass, and lie beyond single precision.
+    sizes = axis.nodes / (column.max() + width)
+    near = (sizes < 1e6) & ((sizes > 1e-15) | (sizes == 0))
+    return np.array([axis.nodes[near], axis.log_weights[near]])
 
 
 def _log_bump(shared: tuple[Kernel, Array], u: Array, x: Array) -> Array:

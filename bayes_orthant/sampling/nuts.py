@@ -73,8 +73,8 @@ def run_chains(
     seconds = posteriors.seconds * chains * (warmup + draws)
     if seconds * count > 120:
         warn(
-            f"Sampling will take roughly {seconds * count / 60:.0f} minutes. Fewer rows or draws, or "
-            "a fit with method='binned', would be quicker.",
+            f"Sampling will take roughly {seconds * count / 60:.0f} minutes. Fewer rows or draws, "
+            "or a fit with method='binned', would be quicker.",
             CostWarning,
         )
     run = _run(posteriors, np.arange(count), chains, draws, warmup, 1, rng)

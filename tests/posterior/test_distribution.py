@@ -69,6 +69,13 @@ def test_support_and_moments():
         to_numpyro(X)
 
 
+def test_traced_draws_in_double_precision(x64):
+    law, key = to_numpyro(FITS["named"]()), jax.random.key(0)
+    draws = jax.jit(lambda key: law.sample(key, (3,)))(key)
+    assert draws.dtype == np.float64
+    np.testing.assert_array_equal(draws, law.sample(key, (3,)))
+
+
 def test_point_masses_are_refused_as_a_prior():
     law = to_numpyro(bo.fit(ZEROS, bandwidth=0.3))
     assert np.exp(law.log_prob(0)) == pytest.approx(np.mean(ZEROS == 0))
@@ -85,7 +92,9 @@ def test_prior_and_likelihood_under_nuts():
         numpyro.sample("k", to_numpyro(counts), obs=K)
         scale = numpyro.sample("scale", dist.LogNormal(0, 1))
         stretch = dist.transforms.AffineTransform(0, scale, dist.constraints.positive)
-        numpyro.sample("y", dist.TransformedDistribution(to_numpyro(est), stretch), obs=2 * X)
+        numpyro.sample(
+            "y", dist.TransformedDistribution(to_numpyro(est), stretch), obs=jnp.array(2 * X)
+        )
 
     mcmc = MCMC(NUTS(model), num_warmup=300, num_samples=2000, progress_bar=False)
     mcmc.run(jax.random.key(0))
