@@ -199,6 +199,10 @@ class Estimate(ABC):
         # What is cached holds closures, and is made again on demand.
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self.data.values.flags.writeable = self.data.weights.flags.writeable = False
+
     def log_density(self, points: Any) -> Any:
         """`logpdf` of coded points in the support; traceable for JAX arrays. Internal."""
         return self.law.log_density(points)

@@ -120,7 +120,8 @@ class Surface:
         return uncapped and self.local is None and self.matrix is None
 
     def _on_grid(self, nodes: list[np.ndarray]) -> np.ndarray:
-        sums = grid_sum(self.kernel, nodes, self.data, self.h, self.log_weights - self.log_start)
+        log_weights = self.log_weights - self.log_start
+        sums = grid_sum(self.kernel, nodes, self.data, self.h, log_weights, tails=False)
         if self.start is None:
             return sums
         return add_logs([sums, self.start.logpdf(tensor_points(nodes)).reshape(sums.shape)])
