@@ -1,0 +1,119 @@
+"""What all figures share: the canvas, the colours and the handling of users' text."""
+
+import io
+import unicodedata
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from matplotlib import font_manager, rcParams
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.ft2font import FT2Font
+from matplotlib.text import Text
+
+# Okabe and Ito's colours, which the colour-blind can tell apart.
+BLUE, RED, GREEN, PURPLE, ORANGE, SKY = COLOURS = (
+    "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9",
+)  # fmt: skip
+INK, GREY, PALE = "#222222", "#777777", "#D9D9D9"
+_DASHES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 3)), (0, (1, 3)))
+_MARKERS = "os^Dv<PX>"
+
+
+def line_style(index: int, marker: bool = False) -> dict[str, Any]:
+    """Keywords for `Axes.plot` that tell a series from its neighbours in grey print too."""
+    style = {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
+    return style | ({"marker": _MARKERS[index % len(_MARKERS)], "markersize": 5} if marker else {})
+
+
+def plain(label: object, most: int = 40) -> str:
+    r"""A name as Matplotlib will draw it literally, on one line of at most `most` characters.
+
+    >>> print(plain("$5 to $9"), plain("a long name of a column", 12))
+    \$5 to \$9 a long…olumn
+    """
+    text = "".join(" " if unicodedata.category(c) in ("Cc", "Cs") else c for c in str(label))
+    if len(text) > most:
+        # Long names often differ only at the end.
+        text = f"{text[: most // 2]}…{text[len(text) - (most - 1) // 2 :]}"
+    if rcParams["text.parse_math"]:
+        text = text.replace("$", r"\$")
+    # A legend would skip a label that begins with an underscore.
+    return f" {text}" if text.startswith("_") else text
+
+
+class _Figure(Figure):
+    """A figure that shows in a notebook without pyplot, and finds fonts for other scripts."""
+
+    def draw(self, renderer: Any) -> None:
+        with self._lettering():
+            super().draw(renderer)
+
+    def savefig(self, *args: Any, **kwargs: Any) -> None:
+        with self._lettering():
+            super().savefig(*args, **kwargs)
+
+    def get_tightbbox(self, *args: Any, **kwargs: Any) -> Any:
+        with self._lettering():
+            return super().get_tightbbox(*args, **kwargs)
+
+    def _repr_png_(self) -> bytes:
+        return png(self)
+
+    @contextmanager
+    def _lettering(self) -> Iterator[None]:
+        for text in self.findobj(Text):
+            text.set_usetex(False)
+            if not text.get_text().isascii():
+                found = filter(None, map(_family_with, text.get_text()))
+                text.set_fontfamily(list(dict.fromkeys([*text.get_fontfamily(), *found])))
+        with warnings.catch_warnings():
+            # A character that no installed font has is drawn as a box, which says as much.
+            warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
+            yield
+
+
+def new_figure(width: float = 7.0, height: float = 4.2) -> Figure:
+    """An empty figure of this size in inches, unknown to pyplot."""
+    figure = _Figure(figsize=(width, height), layout="constrained", facecolor="white")
+    FigureCanvasAgg(figure)
+    return figure
+
+
+def tidy(axes: Axes) -> Axes:
+    """The axes without their box, with small tick labels."""
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.tick_params(labelsize=9)
+    return axes
+
+
+def png(figure: Figure, dpi: float = 110) -> bytes:
+    """The figure as a PNG file's bytes."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
+    return buffer.getvalue()
+
+
+@cache
+def _family_with(character: str) -> str | None:
+    """An installed font family that can draw the character."""
+    return next((name for name, font in _fonts() if font.get_char_index(ord(character))), None)
+
+
+def _fonts() -> Iterator[tuple[str, FT2Font]]:
+    entries = [
+        entry
+        for entry in font_manager.fontManager.ttflist
+        if entry.style == "normal" and entry.weight in (400, "normal")
+        if not any(word in entry.name for word in ("Last Resort", "Color", "cm", "STIX"))
+    ]
+    entries.sort(key=lambda e: (e.name != "DejaVu Sans", "Sans" not in e.name, e.name))
+    for entry in entries:
+        try:
+            yield entry.name, font_manager.get_font(entry.fname)
+        except (OSError, RuntimeError):  # Matplotlib's list outlives fonts that were removed.
+            continue
