@@ -61,8 +61,8 @@ def binned_estimate(exact: KernelEstimate) -> KernelEstimate:
     problem = exact.problem
     positions = _positions(problem, exact.typical_bandwidths)
     if len(positions) == 1:
-        # So fine that no single bump moves by 1e-4 of its peak, and still only thousands of bins.
-        return _merged(exact, bin_rows(problem.data, problem.weights, positions, 1 / 24))
+        # So fine that no single bump moves by 3e-4 of its peak, and still only thousands of bins.
+        return _merged(exact, bin_rows(problem.data, problem.weights, positions, 1 / 12))
     probes = problem.data[np.linspace(0, len(problem.data) - 1, 256).astype(int)]
     truth, step = _probe(exact, probes), 0.7
     while True:

@@ -10,6 +10,8 @@ from bayes_orthant.estimate.base import Estimate
 # The most nats that one row can cost a candidate, against the best candidate there.
 WORST_LOSS = 12.0
 _TEMPERATURE = 1.6
+_HEDGE = 0.3
+_HEDGE_NATS = 20.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +21,7 @@ class Candidate:
     Attributes:
         logs: its log density at each scored row, as if that row had been left out.
         penalty: nats for what `logs` overstates, such as parameters fitted to all rows.
-        family: "kernel" for a product-kernel estimate; otherwise any name.
+        family: "start", "mixture", "spline", "kernel" (a product) or "matrix".
         pole: whether its density is infinite at 0.
     """
 
@@ -68,6 +70,17 @@ def tempered(candidates: Sequence[Candidate], votes: np.ndarray) -> np.ndarray:
     poles = np.array([candidate.pole for candidate in candidates])
     if not poles[np.argmax(values)]:
         values[poles] = -np.inf
+    weights = _softmax(values)
+    # A family can win on its tails and still miss the peak, so a spline that is not far behind
+    # keeps a share.
+    splines = np.array([candidate.family == "spline" for candidate in candidates])
+    if splines.any():
+        lag = values.max() - values[splines].max()
+        weights[splines] += _HEDGE * np.exp(-lag / _HEDGE_NATS) * _softmax(values[splines])
+    return weights / weights.sum()
+
+
+def _softmax(values: np.ndarray) -> np.ndarray:
     weights = np.exp((values - values.max()) / _TEMPERATURE)
     return weights / weights.sum()
 

@@ -25,7 +25,7 @@ from bayes_orthant.inputs.errors import FitError
 from bayes_orthant.inputs.sample import Sample
 from bayes_orthant.starts import Categorical, Exponential, Margin, NegativeBinomial, Start
 
-_MOST_COMPONENTS = 8
+_MOST_COMPONENTS = 10
 _LEAST_WEIGHT = 0.02
 # Past this many rows a kernel component is slow to evaluate, so only one of each form is kept.
 _MANY_ROWS = 10_000

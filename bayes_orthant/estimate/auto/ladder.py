@@ -56,7 +56,9 @@ def _bandwidths(kernel: Kernel, scored: ScoredColumn) -> np.ndarray:
     spread = max((upper - lower) / 1.68, np.median(scored.steps), kernel.kind == "count")
     factors = _RUNG ** -np.arange(_MOST_RUNGS)
     # Bumps must be wide enough to merge over rounding steps, for nine values in ten.
-    floor = scored.quantile(0.9, kernel.bandwidth_for(scored.x, LEAST_WIDTH_IN_STEPS * scored.steps))
+    floor = scored.quantile(
+        0.9, kernel.bandwidth_for(scored.x, LEAST_WIDTH_IN_STEPS * scored.steps)
+    )
     if kernel.kind == "count":
         # Under one unit a discrete width falls too fast to step by; the last rung is a point mass.
         ladder = kernel.bandwidth_for(centre, 1.5 * spread) * factors

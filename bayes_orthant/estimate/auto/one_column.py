@@ -53,8 +53,8 @@ _MIXTURE_PRIOR = 0.02
 _LEAST_CLASS = 3
 _REFIT_ROWS = 100_000
 
-_KERNEL_NATS = 5.0
-_SPLINE_NATS = 4.0
+_KERNEL_NATS = {"continuous": 7.0, "count": 3.0}
+_FAMILY_NATS = {1: -1.0, 2: 2.0, 3: 4.0}  # by the number of parameters
 _POLE_NATS = 2.0
 _UNFAMILIAR_NATS = 2.0
 
@@ -111,9 +111,9 @@ class OneColumn:
             with suppress(FitError):
                 margin = starts.MARGINS[name].fit(scored.x, scored.weights)
                 law = Terms(np.zeros(1), ((0,),), (MarginBlock.single(margin),))
-                k, start = margin.n_parameters, Independent((margin,), (0,))
+                nats, start = _FAMILY_NATS[margin.n_parameters], Independent((margin,), (0,))
                 label = f"parametric {margin.describe()}"
-                found.append((margin, self._parametric(law, k + (k > 2), label, start)))
+                found.append((margin, self._parametric(law, nats, label, start)))
         return found
 
     def _parametric(
@@ -122,7 +122,7 @@ class OneColumn:
         logs = law.log_density(np.append(0, self.scored.x)[:, None])
         pole = bool(logs[0] == np.inf)
         build = partial(self._model, law, label, start)
-        return Candidate(logs[1:], penalty + _POLE_NATS * pole, build, label, pole)
+        return Candidate(logs[1:], penalty + _POLE_NATS * pole, build, "start", pole)
 
     def _model(self, law: Law, label: str, start: Independent | None = None) -> ModelEstimate:
         if self.has_atom:
@@ -148,10 +148,10 @@ class OneColumn:
                     continue
                 own = log_total(logs[:, classes]) - log_total(every.log_weights[classes])
                 pole = bool(own[0] == np.inf)
-                penalty = 1.4 * (3 * len(sizes) - 1 - fixed) + 10 * np.sum(1 / sizes)
+                penalty = 1 + 1.4 * (3 * len(sizes) - 1 - fixed) + 10 * np.sum(1 / sizes)
                 label = f"mixture of {len(sizes)} {name} laws"
                 build = partial(self._model, fitted.terms(classes), label)
-                yield Candidate(own[1:], penalty + _POLE_NATS * pole, build, label, pole)
+                yield Candidate(own[1:], penalty + _POLE_NATS * pole, build, "mixture", pole)
 
     def _mixture_parts(self, guesses: list[np.ndarray]) -> Iterator[tuple[str, Part, int]]:
         """Each kind of class: its name, its model, and how many parameters it holds fixed."""
@@ -187,18 +187,21 @@ class OneColumn:
                 ):
                     label = f"log-spline with {freedom:.1f} degrees of freedom"
                     build = partial(self._model, law, label)
-                    yield Candidate(logs, _SPLINE_NATS + 0.3 * freedom, build, label)
+                    nats = 1.5 + (freedom - np.log(self.scored.votes.sum() / 200)) / 2
+                    yield Candidate(logs, nats, build, "spline")
 
     def _kernel_estimates(self) -> Iterator[Candidate]:
-        fits: list[tuple[Margin | None, float, bool]] = [(None, 0, False)]
+        fits: list[tuple[Margin | None, float, bool]] = [(None, 1, False)]
         if self._margins:
             margin, best = max(self._margins, key=lambda pair: self._score(pair[1]))
-            fits.append((margin, best.penalty, best.pole))
+            fits.append((margin, margin.n_parameters + _POLE_NATS * best.pole, best.pole))
         for kernel in map(kernels.get, _KERNELS[self.kind]):
             for h, logs, damping in descend(kernel, self.scored, [fit[0] for fit in fits]):
                 for k, (start, penalty, pole) in enumerate(fits):
                     build = partial(self._kernel_estimate, kernel, h, start, damping[:, k])
-                    yield Candidate(logs[:, k], penalty + _KERNEL_NATS, build, "kernel", pole)
+                    yield Candidate(
+                        logs[:, k], penalty + _KERNEL_NATS[self.kind], build, "kernel", pole
+                    )
 
     def _kernel_estimate(
         self, kernel: kernels.Kernel, h: float, margin: Margin | None, log_damping: np.ndarray
