@@ -1,5 +1,6 @@
 """The paper's estimator: one kernel per column, one start, one choice of bandwidths."""
 
+import re
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -178,7 +179,8 @@ class KernelEstimate(Estimate):
         kernel, start, spans = self.describe_parts()
         how = "given" if self.matrix is None else "the roots of a given matrix's diagonal"
         if self.selector is not None:
-            how = repr(self.selector)
+            # Without the memory addresses of NumPyro priors and generators, a copy reads the same.
+            how = re.sub(r"<[\w.]*\.(\w+) object[^>]*>| at 0x\w+", r"\1", repr(self.selector))
         family = "Nonparametric" if self.start is None else "Semiparametric"
         mass = "raw, not divided by C_n"
         if self.normalize:

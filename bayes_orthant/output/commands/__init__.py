@@ -1,0 +1,1 @@
+"""What the command line does. Nothing here imports JAX until a command needs it."""

@@ -1,0 +1,227 @@
+import dataclasses
+import io
+import json
+import os
+import re
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayes_orthant as bo
+from bayes_orthant.cli import main
+from bayes_orthant.output.commands.console import as_flags
+
+ROOT = Path(__file__).parents[1]
+PUMPS = str(ROOT / "bayes_orthant/datasets/water_pumps.csv")
+SAVED = str(ROOT / "tests/fixtures/version_1/conditional.fit")
+QUICK = ["fit", PUMPS, "--columns", "volume_m3", "--bandwidth", "2"]
+slow = pytest.mark.slow
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    """Run in an empty folder, and give the status, the output and the lines of standard error."""
+    monkeypatch.chdir(tmp_path)
+    import jax  # noqa: F401  Once it is loaded, the command leaves the process's settings alone.
+
+    def run(*words):
+        status = main(words)
+        out, err = capsys.readouterr()
+        return status, out, err.splitlines()
+
+    return run
+
+
+def strict(text):
+    return json.loads(text, parse_constant=lambda token: pytest.fail(f"{token} is not JSON"))
+
+
+def start(*words, code="sys.exit(main())", **environment):
+    """The command in a process of its own."""
+    env = {**os.environ, "PYTHONPATH": str(ROOT), **environment}
+    env = {name: value for name, value in env.items() if value is not None}
+    program = f"import sys\nfrom bayes_orthant.cli import main\n{code}"
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    return subprocess.Popen([sys.executable, "-c", program, *words], env=env, **pipes)
+
+
+def finished(process):
+    out, err = process.communicate(timeout=300)
+    return process.returncode, out, err
+
+
+@pytest.mark.parametrize("words", [["--help"], ["fit", "--help"], ["--version"], ["fit"]])
+def test_help_and_usage_import_nothing_heavy(words):
+    code = "try: main()\nfinally: print(sorted({'jax', 'numpy', 'pandas'} & set(sys.modules)))"
+    _, out, err = finished(start(*words, code=code))
+    assert b"bayes-orthant" in out + err and out.splitlines()[-1] == b"[]"
+
+
+def test_fit_leads_with_both_verdicts(run):
+    status, out, err = run("fit", PUMPS, "--columns", "volume_m3", "--paper")
+    assert (status, err) == (0, [])
+    assert out.startswith("Verdict: nonparametric (by the paper's rule: parametric)")
+    assert "Semiparametric kernel estimate from 42 observations" in out
+
+
+def test_paper_is_the_papers_recipe(run):
+    record = strict(run("fit", PUMPS, "--columns=2", "--paper", "--json", "--save", "a.fit")[1])
+    recipe = {"kernel": "gamma", "start": "exponential", "bandwidth": bo.AdaptiveBayes(beta=1)}
+    data = bo.datasets.water_pumps()["volume_m3"]
+    expected = bo.fit(data, **recipe, zeros="kernel", normalize=False)
+    np.testing.assert_array_equal(record["bandwidths"], expected.bandwidths)
+    np.testing.assert_array_equal(bo.load("a.fit").pdf(data), expected.pdf(data))
+    assert record["diagnosis"]["p_value"] == bo.diagnose(expected, seed=0).p_value
+
+
+def test_without_a_start_there_is_no_verdict(run):
+    assert "Name one, as in --start exponential" in run(*QUICK)[1]
+    assert strict(run(*QUICK, "--start", "none", "--json")[1])["diagnosis"] is None
+
+
+def test_data_flags_reach_the_fit(run, monkeypatch):
+    text = "size;n;note\n1,5;2;a\n2,5;1;b\n;4;c\n4,0;3;d\n"
+    monkeypatch.setattr(sys, "stdin", io.StringIO(text))
+    flags = "--columns size --weights n --missing drop --kinds size=continuous --bandwidth 0.5"
+    record = strict(run("fit", "-", *flags.split(), "--decimal", ",", "--json")[1])
+    assert (record["columns"], record["observations"], record["dropped"]) == (["size"], 6, 1)
+
+
+def test_indexes_are_the_librarys(run):
+    record = strict(run("indexes", PUMPS, "--paper", "--seed", "3", "--json")[1])
+    expected = bo.indexes(bo.datasets.water_pumps(), seed=3)
+    assert record["gvi"] == expected.gvi
+    assert [row["upper"] for row in record["table"]] == expected.table["upper"].tolist()
+
+
+def test_a_warning_is_one_line_and_an_error_stands_alone(run):
+    rows = "".join(f"2020-01-{day:02},{day % 7}.5\n" for day in range(1, 29))
+    Path("a.csv").write_text(f"day,rain\n{rows}")
+    status, _, (warning,) = run("indexes", "a.csv")
+    assert status == 0 and warning.startswith("warning: Column 'day'") and "=" not in warning
+    Path("a.csv").write_text(f"day,rain\n{rows}2020-02-01,NA\n")
+    status, _, (error,) = run("indexes", "a.csv")
+    assert status == 2 and "--missing drop" in error
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ([], "COMMAND"),
+        (["fot"], "invalid choice"),
+        (["fit", PUMPS, "--seed", "-1"], "whole number"),
+        (["fit", PUMPS, "--colour", "a\nb"], "unrecognized"),
+        (["fit", "absent.csv"], "absent.csv"),
+        (["fit", PUMPS, "--columns", "depth"], "no column 'depth'"),
+        (["fit", PUMPS, "--weights", "depth"], "--weights: there is no column"),
+        (["fit", PUMPS, "--kernel", "gama"], "did you mean 'gamma'"),
+        (["fit", PUMPS, "--kernel", "gamma,gamma"], "--kernel has 2 values"),
+        (["fit", PUMPS, "--kernel", "volume_m3="], "COLUMN=VALUE"),
+        (["fit", PUMPS, "--bandwidth", "wide"], "'lscv'"),
+        (["fit", PUMPS, "--bandwidth", "-1"], "failure_months"),
+        (["fit", PUMPS, "--zeros", "kernel"], "--zeros kernel applies.*--kernel gamma"),
+        (["check", PUMPS, "--columns", "2", "--bandwidth", "2"], "--bandwidth adaptive"),
+        (["sample", PUMPS], "not a saved estimate"),
+        (["evaluate", SAVED, PUMPS], "needs 'cost', 'visits'"),
+        (["evaluate", SAVED, PUMPS, "--values", "ppf"], "--values must be one of"),
+        (["fit", "absent.csv", "--report", "no/page.html"], "folder does not exist"),
+        (["fit", "absent.csv", "--save", "."], "it is a folder"),
+        (["fit", "absent.csv", "--save", "a", "--report", "./a"], "also given to --report"),
+    ],
+)
+def test_bad_input_gets_one_line(run, words, message):
+    status, out, (line,) = run(*words)
+    assert (status, out, os.listdir()) == (2, "", []) and re.search(message, line)
+
+
+def test_the_input_is_never_overwritten(run):
+    Path("a.csv").write_text("x\n1\n2\n")
+    Path("link.csv").symlink_to("a.csv")
+    status, _, (line,) = run("fit", "a.csv", "--report", "link.csv")
+    assert status == 2 and "the input file" in line and Path("a.csv").read_text() == "x\n1\n2\n"
+
+
+def test_users_text_is_not_reworded():
+    assert as_flags("Column 'start=3' has 'kernel'") == "Column 'start=3' has 'kernel'"
+
+
+def test_draws_are_safe_in_a_spreadsheet_and_can_be_evaluated(run):
+    table = pd.DataFrame({"=cost": np.arange(1, 13) / 7, "plan": ["=1+1", "-x", 'é,"b"'] * 4})
+    estimate = bo.fit(table, bandwidth=[0.3, 0.2])
+    bo.save(estimate, "a.fit")
+    out = run("sample", "a.fit", "--size", "30", "--seed", "1")[1]
+    written, draws = pd.read_csv(io.StringIO(out)), estimate.sample(30, seed=1)
+    assert list(written) == ["'=cost", "plan"] and set(written["plan"]) == {"'=1+1", "'-x", 'é,"b"'}
+    Path("draws.csv").write_text(out, encoding="utf-8")
+    status, out, err = run("evaluate", "a.fit", "draws.csv")
+    assert (status, err) == (0, [])
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(out))["pdf"], estimate.pdf(draws))
+    assert strict(run("sample", "a.fit", "-n30", "--seed=1", "--json")[1]) == draws.to_dict("list")
+
+
+@pytest.mark.parametrize("text", ["visits,who,cost\n2,a,1.5\n1,b,-1\n", "1.5 2\n-1 1\n"])
+def test_points_are_matched_by_name_or_in_order(run, text):
+    Path("points").write_text(text)
+    record = strict(run("evaluate", SAVED, "points", "--values", "logpdf,cdf", "--json")[1])
+    assert record["logpdf"] == [pytest.approx(bo.load(SAVED).logpdf([1.5, 2])[0]), None]
+    assert record["cdf"][1] == 0
+
+
+def test_an_interrupted_write_leaves_nothing(run, monkeypatch):
+    monkeypatch.setattr(os, "fsync", lambda _: signal.raise_signal(signal.SIGINT))
+    assert run(*QUICK, "--save", "a.fit")[0] == 130 and os.listdir() == []
+
+
+@slow
+def test_a_failed_check_exits_with_1(run, monkeypatch):
+    words = ["check", PUMPS, "--paper", "--observations", "4", "--json"]
+    status, out, _ = run(*words)
+    assert status == 0 and strict(out)["passed"] and len(strict(out)["table"]) == 12
+    real = bo.check_bandwidths
+    failing = lambda *given: dataclasses.replace(real(*given), passed=False)  # noqa: E731
+    monkeypatch.setitem(vars(bo), "check_bandwidths", failing)
+    assert run(*words)[0] == 1
+
+
+@slow
+def test_the_demo_gives_the_papers_verdicts_and_a_report(run):
+    status, out, _ = run("demo", "--json")
+    record = strict(out)
+    inside = [round(verdict["percent_inside"], 2) for verdict in record["verdicts"]]
+    assert status == 0 and inside == [95.24, 50, 100, 11.9, 69.05, 23.81, 0]
+    assert record["check"]["closed_form_error"] == pytest.approx(0.055, abs=1e-3)
+    assert "bayes-orthant demo" in Path("water-pumps-report.html").read_text(encoding="utf-8")
+
+
+@slow
+def test_a_closed_pipe_is_quiet():
+    process = start("sample", SAVED, "--size", "200000")
+    process.stdout.close()
+    assert finished(process)[::2] == (0, b"")
+
+
+@slow
+def test_an_ascii_console_gets_ascii():
+    status, out, err = finished(start(*QUICK, "--start", "gamma", PYTHONIOENCODING="ascii"))
+    assert (status, err) == (0, b"") and "+/-1.96" in out.decode("ascii")
+
+
+@slow
+def test_the_cache_is_kept_mended_and_not_needed(tmp_path):
+    def fit_with(cache):
+        return finished(start(*QUICK, XDG_CACHE_HOME=str(cache), JAX_COMPILATION_CACHE_DIR=None))
+
+    first = fit_with(tmp_path)
+    entries = list((tmp_path / "bayes-orthant").iterdir())
+    assert first[::2] == (0, b"") and entries
+    for entry in entries:
+        entry.write_bytes(b"damaged")
+    assert fit_with(tmp_path) == first
+    assert not any(entry.exists() and entry.read_bytes() == b"damaged" for entry in entries)
+    (tmp_path / "file").touch()
+    assert fit_with(tmp_path / "file") == first
