@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_orthant import kernels
 from bayes_orthant.analysis.diagnosis import LEVEL, Diagnosis
-from bayes_orthant.analysis.diagnostic.band import BAND_ROWS, band, log_weights
+from bayes_orthant.analysis.diagnostic.band import BAND_ROWS, weight_and_band
 from bayes_orthant.analysis.diagnostic.departures import departures
 from bayes_orthant.analysis.diagnostic.gain import gain
 from bayes_orthant.analysis.diagnostic.null import CellNull, Null, subsample, whole_counts
@@ -85,8 +85,6 @@ def diagnose(
     p = p_value(null, observed, batches, rng)
 
     smoother = _smoother(estimate, tested, rng)
-    log_start = tested.logpdf(data.values, estimate.atoms)
-    log_weight = log_weights(smoother, log_start)
     used = sum(batch.weights.shape[1] for batch in batches)
     notes = _notes(data, smoother, null, replicates, used)
     if own and isinstance(estimate, Average):
@@ -94,8 +92,7 @@ def diagnose(
     return Diagnosis(
         data,
         tested,
-        log_weight,
-        band(smoother, log_start, log_weight, null, batches),
+        *weight_and_band(smoother, null, batches),
         p,
         partial(gain, smoother, some[:BAND_ROWS]),
         used,

@@ -18,6 +18,7 @@ from jax import Array
 
 from bayes_orthant.analysis.diagnosis import LEVEL
 from bayes_orthant.analysis.diagnostic.null import Batch, CellNull, Null
+from bayes_orthant.bandwidth.base import Selection
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.estimate.laws.blend import patterns_of
 from bayes_orthant.kernels.product import ProductKernel
@@ -32,12 +33,39 @@ BAND_ROWS = 1024
 _REPLICATES_A_CALL = 50
 
 
-def log_weights(estimate: KernelEstimate, log_start: np.ndarray) -> np.ndarray:
+def weight_and_band(
+    estimate: KernelEstimate, null: Null, batches: list[Batch]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The log weight (n,) at the estimate's rows, and its limits (n, 2)."""
+    data, atoms = estimate.data, np.array(null.atoms)
+    assert estimate.start is not None
+    log_start = estimate.start.logpdf(data.values, null.atoms)
+    log_weight = plain_weight = _log_weights(estimate, log_start)
+    plain = estimate
+    if estimate.selection.scope != "global" or estimate.matrix is not None:
+        # Replicates have one bandwidth a column. So the band is set for that estimate, and moved
+        # by as much as the estimate's own bandwidths move the log weight.
+        selection = Selection("global", estimate.typical_bandwidths)
+        plain = replace(estimate, selection=selection, matrix=None)
+        plain_weight = _log_weights(plain, log_start)
+    limits = _limits(plain, log_start, plain_weight, null, batches)
+    both = np.isfinite(log_weight) & np.isfinite(plain_weight)
+    limits[both] += (log_weight[both] - plain_weight[both])[:, None]
+    limits += [-1e-9, 1e-9] * (1 + np.abs(limits.clip(-1e300, 1e300)))
+    # With atoms, the start is completed by the observed frequency of each pattern of zeros.
+    log_share = np.zeros(len(limits))
+    for _, rows in patterns_of(data.values, atoms):
+        log_share[rows] = np.log(data.weights[rows].sum() / data.size or 1)
+    return log_weight - log_share, limits - log_share[:, None]
+
+
+def _log_weights(estimate: KernelEstimate, log_start: np.ndarray) -> np.ndarray:
     """log (1/n) Σ_j K_{x,h}(X_j)/p(X_j) at each of the estimate's rows, where p is `log_start`."""
     raw, x, problem = replace(estimate, normalize=False), estimate.data.values, estimate.problem
-    many = set(estimate.kinds) == {"continuous"} and (raw.binned or len(x) > 4 * len(problem.data))
+    thinned = len(x) > 4 * len(problem.data) > 4 * BAND_ROWS
+    many = set(estimate.kinds) == {"continuous"} and (raw.binned or thinned)
     with np.errstate(invalid="ignore"):
-        logs = (interpolated(raw.log_density, x) if many else raw.log_density(x)) - log_start
+        logs = (interpolated(raw.log_density, x, x) if many else raw.log_density(x)) - log_start
     # Only a row of weight 0 can lie where the start is zero or infinite.
     if (odd := ~np.isfinite(log_start)).any():
         terms = np.log(problem.weights / problem.weights.sum()) - problem.log_start
@@ -45,14 +73,14 @@ def log_weights(estimate: KernelEstimate, log_start: np.ndarray) -> np.ndarray:
     return logs
 
 
-def band(
+def _limits(
     estimate: KernelEstimate,
     log_start: np.ndarray,
     log_weight: np.ndarray,
     null: Null,
     batches: list[Batch],
 ) -> np.ndarray:
-    """Limits (n, 2) for `log_weight`. Replicates are smoothed with the typical bandwidths."""
+    """Limits (n, 2) for `log_weight`, under one bandwidth a column."""
     data = estimate.data
     if isinstance(null, CellNull):
         deviates, log_mean = _in_cells(estimate, null, batches)
@@ -65,7 +93,8 @@ def band(
     rank = max(int(LEVEL / 2 * (ends.shape[1] + 1)), 1)
     least, greatest = np.sort(ends, axis=1)[:, rank - 1] * [1, -1]
 
-    log_own = _log_own_kernel(estimate) - np.where(np.isfinite(log_start), log_start, 0)
+    log_own = log_own_kernel(estimate.problem.kernel, data.values, estimate.bandwidths)
+    log_own -= np.where(np.isfinite(log_start), log_start, 0)
     log_mean, log_step = log_mean[:, None] / 2, (log_own[:, None] - np.log(size)) / 2
     shift = np.maximum(np.maximum(log_mean, log_step), -1e300)
     steps = np.array([min(least, 0) - 1e-6, max(greatest, 0) + 1e-6])
@@ -74,7 +103,6 @@ def band(
     limits = np.logaddexp(own[:, None], 2 * (safe_log(roots.clip(0)) + shift))
     # Where no neighbour is called for, rounding error must not put a lone point below its own term.
     limits[:, 0] = np.where(roots[:, 0] > 0, limits[:, 0], np.minimum(own, log_weight))
-    limits[:, 1] += 1e-9 * (1 + np.abs(limits[:, 1].clip(-1e300)))
     return limits
 
 
@@ -195,23 +223,14 @@ def _deviates(log_others: np.ndarray, log_mean: np.ndarray, log_own: np.ndarray)
     return np.where(np.isfinite(log_own), np.nan_to_num(deviates), 0)
 
 
-def _log_own_kernel(estimate: KernelEstimate) -> np.ndarray:
-    """log K_{x,h}(x) at each row, with the row's own bandwidths."""
-    x, kernel = estimate.data.values, estimate.problem.kernel
-    h, size = np.broadcast_to(estimate.bandwidths, x.shape), min(padded_size(len(x)), 2**14)
+def log_own_kernel(kernel: ProductKernel, x: np.ndarray, h: np.ndarray) -> np.ndarray:
+    """log K_{x,h}(x) at each of the rows x."""
+    size = min(padded_size(len(x)), 2**14)
     with jax.enable_x64(True):
-        blocks = [
-            _at_centre(kernel, pad(x[i : i + size], size), pad(h[i : i + size], size))
-            for i in range(0, len(x), size)
-        ]
-    logs = np.concatenate(blocks)[: len(x)]
-    if estimate.matrix is not None:
-        correlation = estimate.matrix / np.outer(h[0], h[0])
-        for pattern, rows in patterns_of(x, np.array(kernel.atoms)):
-            logs[rows] -= np.linalg.slogdet(correlation[~pattern.zeros][:, ~pattern.zeros])[1] / 2
-    return logs
+        blocks = [_at_centre(kernel, pad(x[i : i + size], size), h) for i in range(0, len(x), size)]
+    return np.concatenate(blocks)[: len(x)]
 
 
 @compiled
 def _at_centre(kernel: ProductKernel, x: Array, h: Array) -> Array:
-    return kernel.logpdf(x, x, h)
+    return kernel.logpdf(x, x, h[None])

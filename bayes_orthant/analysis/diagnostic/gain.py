@@ -13,6 +13,7 @@ from bayes_orthant.inputs.rows import collapse_rows
 from bayes_orthant.sums.eager import loo
 
 _MULTIPLES = 2.0 ** np.arange(-2, 3)
+_DRAWS_A_ROW = 16
 _MOST_LOSS = 5.0  # the most that one isolated observation can hold against an estimate, in nats
 
 
@@ -40,8 +41,20 @@ def _terms(estimate: KernelEstimate, problem: Problem, ladder: np.ndarray) -> np
     terms = np.full((len(ladder), len(problem.data)), -np.inf)
     for rung, h in enumerate(ladder):
         with suppress(FitError):
-            mass = KernelEstimate(estimate.data, problem, Selection("global", h)).normalizing_constant
+            mass = _mass(KernelEstimate(estimate.data, problem, Selection("global", h)))
             if 0 < mass < np.inf:
                 logs = loo(problem.kernel, problem.data, h, problem.weights, problem.log_start)
                 terms[rung] = logs - np.log(mass)
     return terms
+
+
+def _mass(estimate: KernelEstimate) -> float:
+    """C_n. Under a dependent start quadrature takes seconds, so it is sampled instead."""
+    problem = estimate.problem
+    if problem.start is None or problem.start.margins is not None:
+        return estimate.normalizing_constant
+    plain = replace(estimate, problem=replace(problem, start=None, log_start=0 * problem.log_start))
+    size = _DRAWS_A_ROW * max(round(problem.weights.sum()), 256)
+    x = plain.law.sample(np.random.default_rng(0), size)
+    log_ratios = replace(estimate, normalize=False).log_density(x) - plain.log_density(x)
+    return float(np.mean(np.exp(np.minimum(log_ratios[log_ratios < np.inf], 600))))

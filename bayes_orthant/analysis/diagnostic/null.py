@@ -13,7 +13,7 @@ from bayes_orthant.estimate.laws.base import quantiles
 from bayes_orthant.estimate.laws.margin_block import MarginBlock
 from bayes_orthant.estimate.laws.terms import Terms
 from bayes_orthant.inputs.errors import FitError
-from bayes_orthant.starts import Independent, Start
+from bayes_orthant.starts import Independent, Margin, Start
 from bayes_orthant.sums.progress import progress
 
 _CELLS = 1024
@@ -153,9 +153,7 @@ class CellNull(Null):
         """Cells that are even in the start's normal scores, and never split a rounding step."""
         (margin,), how, atom = null.start.independent().margins or (), null.rounding(0), null.atoms[0]
         assert margin is not None
-        law = Terms(np.zeros(1), ((0,),), (MarginBlock.single(margin),))
-        scores = np.linspace(-_FURTHEST_SCORE, _FURTHEST_SCORE, _CELLS)
-        edges = np.unique(how.bounds(how.record(quantiles(law, ndtr(scores))))[1])
+        edges = _edges(margin, how)
         low, high = np.append(how.cut, edges), np.append(edges, np.inf)
         centres = how.record((low + np.append(edges, 2 * edges[-1] - low[-2])) / 2 + how.step / 8)
         masses = np.maximum(-np.diff(margin.sf(np.append(how.cut, high))), 0)
@@ -179,6 +177,18 @@ class CellNull(Null):
         if total := round(self.counts[free].sum()):
             weights[:, free] = rng.multinomial(total, self.expected[free] / total, count)
         return np.repeat(self.rows[:, None], count, axis=1), weights.T
+
+
+def _edges(margin: Margin, how: Rounding) -> np.ndarray:
+    """The rising limits between cells."""
+    levels = ndtr(np.linspace(-_FURTHEST_SCORE, _FURTHEST_SCORE, _CELLS))
+    x = how.first + how.step * np.arange(_CELLS)
+    below = margin.cdf(x + how.step / 2)
+    if below[-1] >= levels[-1]:  # So few steps hold everything that a search is not needed.
+        x = x[np.searchsorted(below, levels)]
+    else:
+        x = quantiles(Terms(np.zeros(1), ((0,),), (MarginBlock.single(margin),)), levels)
+    return np.unique(how.bounds(how.record(x))[1])
 
 
 def whole_counts(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -14,8 +14,10 @@ from bayes_orthant.analysis.diagnostic.null import Batch, Null
 from bayes_orthant.inputs.rows import collapse
 from bayes_orthant.starts import Independent
 
-_DEGREES = (1, 2, 4, 8, 16)
-_PAIR_DEGREES = (1, 2, 4)
+# Each degree has a handicap, in standard deviations, since most misfits are smooth.
+_DEGREES = {1: 0.0, 2: 0.0, 4: 0.1, 8: 0.3, 16: 0.5}
+_PAIR_DEGREES = {1: 0.0, 2: 0.1, 4: 0.3}
+_TAIL_HANDICAP = 0.4
 _REFERENCE_ROWS = 4000
 
 
@@ -25,12 +27,16 @@ def p_value(null: Null, observed: Batch, batches: list[Batch], rng: np.random.Ge
     singles, pairs, tails = map(np.concatenate, parts)
     # The user's sample is standardised together with the replicates, so all are exchangeable.
     singles, pairs = _standardised(singles, 0.02) ** 2, _standardised(pairs, 0.02) ** 2
-    sums = [singles[..., :k].sum(axis=2) for k in _DEGREES]
+    sums = [(singles[..., :k].sum(axis=2), less) for k, less in _DEGREES.items()]
     if pairs.size:
-        sums += [pairs[..., :k, :k].sum(axis=(2, 3)) for k in _PAIR_DEGREES]
+        sums += [(pairs[..., :k, :k].sum(axis=(2, 3)), less) for k, less in _PAIR_DEGREES.items()]
     # A misfit may be spread over the columns or lie in one. Cube roots make the sums nearly normal.
-    statistics = np.cbrt([reduce(s, axis=1) for s in sums for reduce in (np.sum, np.max)]).T
-    furthest = np.maximum(_standardised(statistics, 0.05).max(axis=1), _standardised(tails, 1))
+    scores = [
+        _standardised(np.cbrt(over_columns(squares, axis=1)), 0.05) - handicap
+        for squares, handicap in sums
+        for over_columns in (np.sum, np.max)
+    ]
+    furthest = np.max([*scores, _standardised(tails, 1) - _TAIL_HANDICAP], axis=0)
     return float(np.mean(furthest >= furthest[0] - 1e-6))
 
 
@@ -40,30 +46,29 @@ def _standardised(values: np.ndarray, least_spread: float) -> np.ndarray:
 
 def _departures(null: Null, batch: Batch, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
     """Coefficients (b, d, degree) and (b, pairs, degree, degree) times √n, and tail scores (b,)."""
-    singles, pairs, tails = _coefficients(null, batch)
-    if not (batch.start.known or isinstance(batch.start, Independent)):
-        # Dependent columns have coefficients of their own, which draws from the fit reveal.
-        copies = int(np.clip(_REFERENCE_ROWS // len(null.rows), 2, 8))
-        draws = null.draw(batch.start, copies, rng)
-        expected = _coefficients(null, Batch(draws, np.ones(draws.shape[:2]), batch.start))
-        singles, pairs = singles - expected[0].mean(axis=0), pairs - expected[1].mean(axis=0)
-    return singles, pairs, tails
+    if batch.start.known or isinstance(batch.start, Independent):
+        return _coefficients(null, batch)
+    # Dependent columns have coefficients of their own, which draws from the fit reveal.
+    copies = int(np.clip(_REFERENCE_ROWS // len(null.rows), 2, 8))
+    values = np.hstack([batch.values, null.draw(batch.start, copies, rng)])
+    singles, pairs, tails = _coefficients(null, Batch(values, np.ones(values.shape[:2]), batch.start))
+    return singles[:1] - singles[1:].mean(axis=0), pairs[:1] - pairs[1:].mean(axis=0), tails[:1]
 
 
 def _coefficients(null: Null, batch: Batch) -> tuple[np.ndarray, ...]:
     weights, (k, b, d) = batch.weights, batch.values.shape
-    size, degree = weights.sum(axis=0), _PAIR_DEGREES[-1]
+    size, degree = weights.sum(axis=0), max(_PAIR_DEGREES)
     singles, factors, tails = [], [], []
     for j, margin in enumerate(batch.start.independent().margins or ()):
         if margin is None:
             continue
         low, high = null.bounds(batch.values, j)
-        cut = margin.cdf(np.array([[null.rounding(j).cut]]))
-        scale = np.maximum(1 - cut, 1e-12)
-        above = ((margin.cdf(high) - cut) / scale).clip(0, 1)
-        below = above if low is high else ((margin.cdf(low) - cut) / scale).clip(0, 1)
+        cut = null.rounding(j).cut
+        lost = np.minimum(margin.cdf(np.array([[cut]])), 1 - 1e-12) if cut > 0 else 0
+        above = ((margin.cdf(high) - lost) / (1 - lost)).clip(0, 1)
+        below = above if low is high else ((margin.cdf(low) - lost) / (1 - lost)).clip(0, 1)
         present = (batch.values[..., j] > 0) | (not null.atoms[j])
-        terms = _legendre(below, above, _DEGREES[-1]) * present[..., None]
+        terms = _legendre(below, above, max(_DEGREES)) * present[..., None]
         singles.append(np.einsum("kb,kbm->bm", weights, terms))
         factors.append(terms[..., :degree])
         tails.append(np.where(present & (weights > 0), np.minimum(above, 1 - below), 1).min(axis=0))
@@ -88,7 +93,7 @@ def _held_terms(null: Null) -> list[np.ndarray]:
     for x in held:
         _, shares, index = collapse(x[:, None], np.full(len(x), 1 / len(x)))
         above = np.cumsum(shares)
-        terms.append(_legendre(above - shares, above, _PAIR_DEGREES[-1])[index])
+        terms.append(_legendre(above - shares, above, max(_PAIR_DEGREES))[index])
     return terms
 
 
