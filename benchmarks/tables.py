@@ -95,7 +95,7 @@ METHODS = {
         "bo.fit": lambda train, test: bo.fit(train, kinds="count").logpdf(test),
         "SciPy, logs": by_jittered_logs,
         "statsmodels": lambda train, test: by_statsmodels(train, test, "o"),
-        "Kde1d margins": lambda train, test: margins_by_kde1d(train, test, type="discrete"),
+        "Kde1d margins": lambda train, test: margins_by_kde1d(train, test, var_type="d"),
         "paper": lambda train, test: bo.fit(train, kernel="binomial").logpdf(test),
     },
 }

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.bandwidth.limits import reference_bandwidths, search_range
-from bayes_orthant.bandwidth.slopes import is_bilinear, source_weights, sums_and_slopes
+from bayes_orthant.bandwidth.slopes import source_weights, sums_and_slopes
 from bayes_orthant.sums.eager import loo
 
 __all__ = ["LogLikelihood", "log_likelihood", "source_weights", "target_rows"]
@@ -42,8 +42,6 @@ class LogLikelihood:
         problem = self.problem
         if not len(self.rows):
             return np.empty(0)
-        if len(h) > 1 and is_bilinear(problem, h):
-            return self.terms_and_slopes(h)[0]
         return loo(
             problem.kernel, problem.data, h, problem.weights, problem.log_start, rows=self.rows
         )

@@ -5,15 +5,14 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from scipy.special import digamma, gammaln, xlogy
+from scipy.special import digamma, gammaln
 
 from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.kernels.gamma import Gamma
-from bayes_orthant.sums.blocks import SMALL_BLOCK, in_blocks
+from bayes_orthant.sums.blocks import in_blocks
 from bayes_orthant.sums.masses import safe_log
+from bayes_orthant.sums.separated import separate, separated_means
 from bayes_orthant.sums.tiles import weighted_means
-
-_NEVER = -1e200  # stands in for -inf where it may be multiplied by 0
 
 
 def source_weights(problem: Problem, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -41,18 +40,16 @@ def sums_and_slopes(
 ) -> tuple[np.ndarray, np.ndarray]:
     """log Σ_j w_j K_{x,h}(X_j)/p(X_j) less a unit of each of `rows`, and its slopes in log h."""
     h = np.asarray(h, float)
-    if is_bilinear(problem, h):
-        return _gamma_sums_and_slopes(problem, x, h, rows)
-    return mixture_means(_log_kernel, (problem.kernel, h), x, problem.data, problem, rows)
-
-
-def is_bilinear(problem: Problem, h: np.ndarray) -> bool:
-    """Whether the gamma kernels' short form is worth compiling, and rounds by under 1e-8."""
-    return (
-        len(problem.data) > SMALL_BLOCK
-        and all(type(kernel) is Gamma for kernel in problem.kernel.factors)
-        and bool(np.all(problem.data < 1e6 * h))
-    )
+    gamma = all(type(kernel) is Gamma for kernel in problem.kernel.factors)
+    columns = separate(problem.kernel, x, problem.data, h) if gamma else None
+    if columns is None:
+        return mixture_means(_log_kernel, (problem.kernel, h), x, problem.data, problem, rows)
+    log_weights, own = source_weights(problem, rows)
+    log_sums, mean_logs = separated_means(columns, log_weights, rows, own)
+    # Apart from its constant −log Γ(1 + a) − log h, the gamma kernel's log is a log z − z, with
+    # a = x/h and z = u/h. Its slope in log h is that negated, less a.
+    a = x / h
+    return log_sums, a * (digamma(1 + a) - 1) - gammaln(1 + a) - np.log(h) - 1 - mean_logs
 
 
 def _log_kernel(shared: Any, x: Array, u: Array) -> tuple[Array, tuple[Array, ...]]:
@@ -63,25 +60,3 @@ def _log_kernel(shared: Any, x: Array, u: Array) -> tuple[Array, tuple[Array, ..
 
     logs, slopes = zip(*map(column, range(len(h))), strict=True)
     return sum(logs[1:], logs[0]), slopes
-
-
-def _gamma_sums_and_slopes(
-    problem: Problem, x: np.ndarray, h: np.ndarray, rows: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """With a = x/h and z = u/h, log K is its peak plus a log(z/a) − z + a, which scales as 1/h."""
-    a, z = x / h, problem.data / h
-    atom, offset = (x == 0) & np.array(problem.kernel.atoms), a - xlogy(a, a)
-    targets = tuple(zip(a.T, np.where(atom, _NEVER, -1).T, offset.T, strict=True))
-    sources = tuple(zip(np.maximum(safe_log(z), _NEVER).T, z.T, strict=True))
-    log_sums, falls = mixture_means(_fall, None, targets, sources, problem, rows)
-    peaks = np.where(atom, 0, -offset - gammaln(1 + a) - np.log(h))
-    peak_slopes = np.where(atom, 0, a * digamma(1 + a) - xlogy(a, a) - 1)
-    return np.where(log_sums > -1e100, log_sums + peaks.sum(axis=1), -np.inf), peak_slopes - falls
-
-
-def _fall(_: None, targets: Any, sources: Any) -> tuple[Array, tuple[Array, ...]]:
-    falls = tuple(
-        a * log_z + sign * z + offset
-        for (a, sign, offset), (log_z, z) in zip(targets, sources, strict=True)
-    )
-    return sum(falls[1:], falls[0]), falls

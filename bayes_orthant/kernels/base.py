@@ -15,6 +15,7 @@ from bayes_orthant.inputs.errors import OptionError
 from bayes_orthant.inputs.kinds import Kind
 from bayes_orthant.kernels.logs import floats
 from bayes_orthant.kernels.quadrature import Summary, summarise
+from bayes_orthant.kernels.separated import Separated
 
 _TINY, _HUGE = 1e-150, 1e150  # their squares are still doubles
 _BLOCK = 64  # pairs (x, h) summarised by one compiled call
@@ -52,6 +53,8 @@ class Kernel(eqx.Module):
         super().__init_subclass__(**options)
         if "name" not in vars(cls):
             cls.name = cls.__name__
+        if "logpdf" in vars(cls) and "separated" not in vars(cls):
+            cls.separated = Kernel.separated  # type: ignore[method-assign]  # not the parent's
 
     @abstractmethod
     def logpdf(self, u: ArrayLike, x: ArrayLike, h: ArrayLike) -> Array:
@@ -96,6 +99,10 @@ class Kernel(eqx.Module):
     def kinks(self, u: Any, h: Any) -> np.ndarray:
         """The targets at which K_{x,h}(u) is not smooth in x, as a 1-D array."""
         return np.empty(0)
+
+    def separated(self, x: np.ndarray, u: np.ndarray, h: float) -> Separated | None:
+        """`logpdf` at all pairs of x (m,) and u (n,), in a quicker form if one is accurate."""
+        return None
 
     def check_bandwidth(self, h: Any, column_name: str) -> None:
         """Raise `OptionError` unless every h is in the kernel's range."""

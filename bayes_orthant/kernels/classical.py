@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.logs import floats, positive
+from bayes_orthant.kernels.separated import Separated, separated_normal
 
 
 class Gaussian(Kernel):
@@ -40,6 +41,10 @@ class Gaussian(Kernel):
     def variance(self, x: ArrayLike, h: ArrayLike) -> Array:
         x, h = floats(x, h)
         return h**2 + jnp.zeros_like(x)
+
+    @np.errstate(all="ignore")
+    def separated(self, x: np.ndarray, u: np.ndarray, h: float) -> Separated | None:
+        return separated_normal(x, u, h)
 
     def _width(self, x: np.ndarray, h: np.ndarray) -> np.ndarray:
         return h

@@ -6,9 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from scipy.special import gammaln
 
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.logs import floats, positive
+from bayes_orthant.kernels.separated import LARGEST_TERM, Separated
 from bayes_orthant.kernels.special import gamma_logpdf
 
 
@@ -33,6 +35,15 @@ class Gamma(Kernel):
     def variance(self, x: ArrayLike, h: ArrayLike) -> Array:
         x, h = floats(x, h)
         return h * (x + h)
+
+    @np.errstate(all="ignore")
+    def separated(self, x: np.ndarray, u: np.ndarray, h: float) -> Separated | None:
+        a, z = x / h, u / h
+        if not (z.min() > 0 and z.max() * np.log1p(z.max()) < LARGEST_TERM):
+            return None
+        inside = (a >= 0) & (a < 1e300)
+        a = np.where(inside, a, 0)
+        return Separated(np.where(inside, -gammaln(1 + a) - np.log(h), -np.inf), a, np.log(z), -z)
 
     def _width(self, x: np.ndarray, h: np.ndarray) -> np.ndarray:
         return np.sqrt(h) * np.sqrt(x + h)

@@ -14,6 +14,7 @@ from scipy.special import zeta
 
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.logs import floats, log_odds, log_ratio, polynomial, positive
+from bayes_orthant.kernels.separated import Separated, separated_normal
 
 _LOG_GAMMA_SERIES = [float((-1) ** k * zeta(k) / k) for k in range(2, 26)]
 
@@ -70,6 +71,13 @@ class LogNormal2(Kernel):
     def variance(self, x: ArrayLike, h: ArrayLike) -> Array:
         x, h = floats(x, h)
         return x**2 * jnp.exp(3 * h**2) * jnp.expm1(h**2)
+
+    @np.errstate(all="ignore")
+    def separated(self, x: np.ndarray, u: np.ndarray, h: float) -> Separated | None:
+        normal = separated_normal(np.log(x / u[0]) + h**2, np.log(u / u[0]), h)
+        if normal is None or not h > 1e-5:
+            return None
+        return normal._replace(at_u=normal.at_u - np.log(u))
 
     def _width(self, x: np.ndarray, h: np.ndarray) -> np.ndarray:
         return x * h

@@ -14,6 +14,7 @@ from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.sums.blocks import SMALL_BLOCK, compiled, in_blocks, pad, padded_size
 from bayes_orthant.sums.density import kernel_pairs, leave_out_with
 from bayes_orthant.sums.progress import progress
+from bayes_orthant.sums.separated import separate, separated_sum
 from bayes_orthant.sums.tiles import log_sum
 
 __all__ = ["grid_sum", "kernel_sum", "log_kernel_matrix", "loo", "pad", "padded_size"]
@@ -45,6 +46,8 @@ def kernel_sum(
         sizes = [len(axis) for axis in axes]
         if math.prod(sizes) <= 4 * len(x) and 16 * sum(sizes) <= len(x):
             return grid_sum(kernel, axes, data, h, log_weights)[cells]
+    if cap is None and log_weights.ndim == 1 and (columns := separate(kernel, x, data, h)):
+        return separated_sum(columns, log_weights, skip, own_log_weights)
     parts = kernel_pairs(kernel, x, data, h, owner, cap and _doubles(*cap))
     return _pair_by_pair(parts, log_weights, skip, own_log_weights)
 
@@ -91,6 +94,8 @@ def log_kernel_matrix(
     """log K_{x_i,h_j}(data_j) in one column, shape (m, n); h is a number or has shape (n,)."""
     x, data, h = _doubles(x, data, h)
     factor, side = ProductKernel((kernel,), (atom,)), SMALL_BLOCK
+    if columns := separate(factor, x[:, None], data[:, None], h[..., None]):
+        return columns[0].matrix()
     matrix = np.empty((len(x), len(data)))
     with jax.enable_x64(True):
         for j in range(0, len(data), side):

@@ -5,7 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import xlogy
 
+from bayes_orthant.kernels.separated import LARGEST_TERM
 from bayes_orthant.kernels.special import deviance
 from bayes_orthant.sums.blocks import in_blocks
 from bayes_orthant.sums.elementary import quick_log
@@ -48,18 +50,27 @@ def stirling_bandwidths(
     if not len(x) or not len(data):
         return np.full(len(x), -np.inf), np.zeros(x.shape)
     shape = alpha + np.where(x > 0, 0.5, 1.0)
+    parts: tuple = _mixture_term, (np.asarray(atoms, bool), beta), (x, shape), data
+    with np.errstate(all="ignore"):
+        a, z = x / beta, data / beta
+        logs = np.log(z)
+        # Away from zeros and from cancellation, B/β is one multiplication and two additions.
+        if np.all(np.abs(logs) * np.maximum(z, 1) < LARGEST_TERM / 10) and np.all(a < 1e300):
+            targets = zip(a.T, 1 + xlogy(a, a).T - a.T, shape.T, strict=True)
+            parts = _separated_term, None, tuple(targets), tuple(zip(logs.T, z.T, strict=True))
     log_total, scales = in_blocks(
-        weighted_means,
-        _mixture_term,
-        (np.asarray(atoms, bool), beta),
-        (x, shape),
-        data,
-        log_weights,
-        skip,
-        own_log_weights,
-        columns=x.shape[1],
+        weighted_means, *parts, log_weights, skip, own_log_weights, columns=x.shape[1]
     )
     return log_total, beta * scales / (shape - 1)
+
+
+def _separated_term(_: None, target: Any, source: Any) -> tuple[Array, tuple[Array, ...]]:
+    """`_mixture_term`, from the parts of B/β that belong to the target and to the datum."""
+    scales, logs = [], []
+    for (a, offset, shape), (log_z, z) in zip(target, source, strict=True):
+        scales.append(offset + z - a * log_z)
+        logs.append(-shape * quick_log(scales[-1]))
+    return sum(logs[1:], logs[0]), tuple(scales)
 
 
 def _mixture_term(

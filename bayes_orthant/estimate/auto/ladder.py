@@ -79,7 +79,7 @@ def _leave_one_out(
     growth = (
         sum(
             _bumps(kernel, axis.nodes[some], x, h).T @ masses[some]
-            for some in blocks(len(masses), 8 * 1024)
+            for some in blocks(len(masses), 32 * len(x))
         )
         / p
     )
@@ -95,4 +95,6 @@ def _leave_one_out(
 def _bumps(kernel: Kernel, targets: np.ndarray, data: np.ndarray, h: float) -> np.ndarray:
     logs = log_kernel_matrix(kernel, targets, data, h)
     # Keeping clear of subnormal numbers makes the exponential and the products much quicker.
-    return np.exp(np.maximum(logs, -400, out=logs), out=logs) * (logs > 1e-173)
+    np.exp(np.maximum(logs, -300, out=logs), out=logs)
+    logs -= np.exp(-300.0)
+    return np.maximum(logs, 0, out=logs)

@@ -1,0 +1,84 @@
+"""Sums under one bandwidth, for kernels whose log separates into a target's and a datum's part."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from bayes_orthant.kernels.product import ProductKernel
+from bayes_orthant.kernels.separated import Separated
+from bayes_orthant.sums.blocks import in_blocks
+from bayes_orthant.sums.masses import blocks
+from bayes_orthant.sums.tiles import log_sum, weighted_means
+
+# NumPy does this many pairs in a small part of the time that a compilation takes.
+_ON_HOST = 2**22
+
+
+def separate(
+    kernel: ProductKernel, x: np.ndarray, data: np.ndarray, h: np.ndarray
+) -> list[Separated] | None:
+    """Each column's separated form at targets (m, d) and data (n, d), if all have one."""
+    if h.ndim > 1 or any(kernel.atoms) or not (len(x) and len(data) and np.all(h > 0)):
+        return None
+    columns = []
+    for j, factor in enumerate(kernel.factors):
+        if (column := factor.separated(x[:, j], data[:, j], float(h[j]))) is None:
+            return None
+        columns.append(column)
+    return columns
+
+
+def separated_sum(
+    columns: list[Separated], log_weights: np.ndarray, skip: Any, own_log_weights: Any
+) -> np.ndarray:
+    """`kernel_sum` from the columns' separated forms."""
+    if len(columns[0].left) * len(log_weights) <= _ON_HOST:
+        return _on_host(columns, log_weights, skip, own_log_weights)[0]
+    at_x, lefts, rights, at_u = zip(*columns, strict=True)
+    sides = (sum(at_x), lefts), (sum(at_u), rights)
+    return in_blocks(log_sum, _log_kernel, None, *sides, log_weights, skip, own_log_weights)
+
+
+def separated_means(
+    columns: list[Separated], log_weights: np.ndarray, skip: Any, own_log_weights: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same sums, and the mean of each column's log kernel under their terms, shape (m, d)."""
+    if len(columns[0].left) * len(log_weights) <= _ON_HOST // 16:
+        return _on_host(columns, log_weights, skip, own_log_weights)
+    sides = [(c.at_x, c.left) for c in columns], [(c.at_u, c.right) for c in columns]
+    return in_blocks(weighted_means, _column_logs, None, *sides, log_weights, skip, own_log_weights)
+
+
+def _on_host(
+    columns: list[Separated], log_weights: np.ndarray, skip: Any, own_log_weights: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    at_x, left, right, at_u = (np.stack(part, axis=1) for part in zip(*columns, strict=True))
+    (m, d), n, at_data = left.shape, len(right), at_u.sum(axis=1)
+    skip = np.full(m, -1) if skip is None else np.asarray(skip, int)
+    own = np.full(m, -np.inf) if own_log_weights is None else np.asarray(own_log_weights)
+    features = np.column_stack([np.ones(n), right, at_u])
+    sums, peaks = np.empty((m, 1 + 2 * d)), np.empty(m)
+    for rows in blocks(m, 32 * n):
+        logs = left[rows] @ right.T
+        some = np.flatnonzero(skip[rows] >= 0)
+        cells = some, skip[rows][some]
+        own_logs = logs[cells] + at_data[cells[1]] + own[rows][some]
+        logs += at_data + log_weights
+        logs[cells] = own_logs
+        peaks[rows] = peak = logs.max(axis=1)
+        logs -= np.where(peak > -np.inf, peak, 0)[:, None]
+        # The floor keeps clear of subnormal numbers, which are slow.
+        sums[rows] = np.exp(np.maximum(logs, -600, out=logs), out=logs) @ features
+    means = sums[:, 1:] / sums[:, :1]
+    return np.log(sums[:, 0]) + peaks + at_x.sum(axis=1), at_x + left * means[:, :d] + means[:, d:]
+
+
+def _log_kernel(_: None, target: Any, source: Any) -> Array:
+    (at_x, lefts), (at_u, rights) = target, source
+    return sum((left * right for left, right in zip(lefts, rights, strict=True)), at_x + at_u)
+
+
+def _column_logs(_: None, target: Any, source: Any) -> tuple[Array, tuple[Array, ...]]:
+    logs = [a + left * right + b for (a, left), (b, right) in zip(target, source, strict=True)]
+    return sum(logs[1:], logs[0]), tuple(logs)

@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import logsumexp
+
+from bayes_orthant import kernels
+from bayes_orthant.kernels.product import ProductKernel
+from bayes_orthant.sums.eager import kernel_sum
+
+PLAIN = {
+    "gamma": lambda u, x, h: stats.gamma.logpdf(u, 1 + x / h, scale=h),
+    "lognormal2": lambda u, x, h: stats.lognorm.logpdf(u, h, scale=x * np.exp(h**2)),
+    "gaussian": lambda u, x, h: stats.norm.logpdf(u, x, h),
+}
+
+
+@pytest.mark.parametrize(("m", "n"), [(40, 50), (2100, 2100)], ids=["host", "tiles"])
+def test_separated_sums_match_scipy(m, n):
+    rng = np.random.default_rng(0)
+    x, data, h = rng.gamma(2, size=(m, 3)), rng.gamma(2, size=(n, 3)), np.array([0.002, 0.1, 0.05])
+    x[:2] = [[1e-9], [500]]
+    log_weights, skip, own = rng.normal(size=n), np.arange(m) % 7 - 1, rng.normal(size=m)
+    kernel = ProductKernel(tuple(map(kernels.get, PLAIN)))
+    assert all(k.separated(x[:, j], data[:, j], h[j]) for j, k in enumerate(kernel.factors))
+    got = kernel_sum(kernel, x, data, h, log_weights, skip=skip, own_log_weights=own)
+    logs = sum(f(data[:, j], x[:40, j, None], h[j]) for j, f in enumerate(PLAIN.values()))
+    weights = np.where(np.arange(n) == skip[:40, None], own[:40, None], log_weights)
+    np.testing.assert_allclose(got[:40], logsumexp(logs + weights, axis=1), rtol=1e-13, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", PLAIN)
+def test_the_form_is_declined_where_it_would_cancel(name):
+    points = np.array([1.0, 2.0])
+    assert kernels.get(name).separated(points, points, 1e-8) is None
+
+
+def test_a_subclass_with_its_own_formula_does_not_inherit_the_form():
+    class Wider(kernels.Gamma):
+        def logpdf(self, u, x, h):
+            return super().logpdf(u, x, 2 * h)
+
+    assert Wider().separated(np.ones(1), np.ones(1), 0.1) is None
