@@ -59,7 +59,9 @@ def diagnose(
     data = require_estimate(estimate).data
     replicates, rng = checked_replicates(replicates), generator(seed)
     if isinstance(estimate, Derived) and estimate.is_conditional:
-        raise OptionError("A conditional estimate has no sample of its own: diagnose the joint one.")
+        raise OptionError(
+            "A conditional estimate has no sample of its own: diagnose the joint one."
+        )
     own = isinstance(start, str) and start == "auto"
     tested = estimate.start if own else _fitted(start, estimate)
     if tested is None or not any(tested.kinds):
@@ -110,7 +112,9 @@ def checked_replicates(replicates: Any) -> int:
 
 def _fitted(start: Any, estimate: Estimate) -> Start | None:
     data = estimate.data
-    return pose(data, product_kernel(data, [None] * len(estimate.kinds), estimate.atoms), start).start
+    return pose(
+        data, product_kernel(data, [None] * len(estimate.kinds), estimate.atoms), start
+    ).start
 
 
 def _smoother(estimate: Estimate, start: Start, rng: np.random.Generator) -> KernelEstimate:

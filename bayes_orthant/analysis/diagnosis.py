@@ -95,7 +95,7 @@ class Diagnosis:
         if self.verdict == "parametric":
             return (
                 f"{model} would do: the data differ from it no more than chance explains ({p}). "
-                f"With {self.data.size:,.0f} observations, a small departure could go unseen."
+                f"Any misfit is too small for {self.data.size:,.0f} observations to reveal."
             )
         advice = {
             "semiparametric": "It still helps as a first guess for the data to correct",

@@ -151,5 +151,7 @@ def _undersmoothed(
         h[j] = factors[j].bandwidth_for(centre, np.asarray(max(width, scale.least_width)))
     problem = replace(problem, kernel=ProductKernel(tuple(factors), part.atoms))
     if part.kinds == ("continuous",) and len(problem.data) > _UNBINNED_ROWS:
-        problem = binned_estimate(KernelEstimate(part.data, problem, Selection("global", h))).problem
+        problem = binned_estimate(
+            KernelEstimate(part.data, problem, Selection("global", h))
+        ).problem
     return problem, h

@@ -132,7 +132,7 @@ def _in_rows(
 
 
 class _Table(eqx.Module):
-    """A discrete kernel's values at numbered levels, which are quicker to look up than to compute."""
+    """A discrete kernel's values at numbered levels: quicker to look up than to compute."""
 
     logs: np.ndarray
 

@@ -151,7 +151,11 @@ class CellNull(Null):
     @classmethod
     def counting(cls, null: Null, weights: np.ndarray) -> "CellNull":
         """Cells that are even in the start's normal scores, and never split a rounding step."""
-        (margin,), how, atom = null.start.independent().margins or (), null.rounding(0), null.atoms[0]
+        (margin,), how, atom = (
+            null.start.independent().margins or (),
+            null.rounding(0),
+            null.atoms[0],
+        )
         assert margin is not None
         edges = _edges(margin, how)
         low, high = np.append(how.cut, edges), np.append(edges, np.inf)

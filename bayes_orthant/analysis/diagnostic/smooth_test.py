@@ -22,7 +22,7 @@ _REFERENCE_ROWS = 4000
 
 
 def p_value(null: Null, observed: Batch, batches: list[Batch], rng: np.random.Generator) -> float:
-    """The share of samples, the user's included, that depart from their fit as far as the user's."""
+    """The share of samples, the user's included, that are as far from their fit as that one."""
     parts = zip(*(_departures(null, batch, rng) for batch in [observed, *batches]), strict=True)
     singles, pairs, tails = map(np.concatenate, parts)
     # The user's sample is standardised together with the replicates, so all are exchangeable.
@@ -51,7 +51,9 @@ def _departures(null: Null, batch: Batch, rng: np.random.Generator) -> tuple[np.
     # Dependent columns have coefficients of their own, which draws from the fit reveal.
     copies = int(np.clip(_REFERENCE_ROWS // len(null.rows), 2, 8))
     values = np.hstack([batch.values, null.draw(batch.start, copies, rng)])
-    singles, pairs, tails = _coefficients(null, Batch(values, np.ones(values.shape[:2]), batch.start))
+    singles, pairs, tails = _coefficients(
+        null, Batch(values, np.ones(values.shape[:2]), batch.start)
+    )
     return singles[:1] - singles[1:].mean(axis=0), pairs[:1] - pairs[1:].mean(axis=0), tails[:1]
 
 
