@@ -129,11 +129,11 @@ def _smoother(estimate: Estimate, start: Start, rng: np.random.Generator) -> Ker
         problem = replace(estimate.problem, start=start, log_start=log_start)
         if estimate.selector is None:
             return replace(smoother, problem=problem)
-        kernel, bandwidth = estimate.problem.kernel, estimate.selector
+        kernel, selector = estimate.problem.kernel, estimate.selector
         method = "binned" if estimate.binned else "exact"
     else:
         factors = [kernels.get("geometric") if kind == "count" else None for kind in estimate.kinds]
-        kernel, bandwidth = product_kernel(data, factors, estimate.atoms), None
+        kernel, selector = product_kernel(data, factors, estimate.atoms), None
         cap, method = _MAX_RATIO, "auto"
         if len(factors) > 1 and min(len(data.values), data.size) > _SMOOTHED_ROWS:
             chosen = subsample(whole_counts(data.weights, rng), _SMOOTHED_ROWS, rng)
@@ -141,7 +141,7 @@ def _smoother(estimate: Estimate, start: Start, rng: np.random.Generator) -> Ker
         elif len(factors) == 1 and len(data.values) > _SMOOTHED_ROWS:
             method = "binned"
     problem = replace(pose(data, kernel, start.as_known()), start=start)
-    bandwidth = bandwidth or reference_bandwidths(problem)
+    bandwidth = selector or reference_bandwidths(problem)
     return replace(fit_named(data, problem, bandwidth, method), max_ratio=cap)
 
 

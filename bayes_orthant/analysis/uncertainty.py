@@ -129,7 +129,7 @@ def _undersmoothed(
 ) -> tuple[Problem, np.ndarray]:
     """The estimate's kernel part, with bandwidths so small that its bias is under its noise."""
     if not isinstance(estimate, KernelEstimate | Average):
-        estimate = fit_automatic(estimate.data, "auto")
+        estimate = fit_automatic(estimate.data, "auto", None)
     part = kernel_part(estimate)
     problem, d = part.problem, len(part.columns)
     if d > 1 and len(problem.data) > most_rows:
