@@ -1,6 +1,7 @@
 """What all figures share: the canvas, the colours and the handling of users' text."""
 
 import io
+import textwrap
 import unicodedata
 import warnings
 from collections.abc import Iterator
@@ -84,11 +85,38 @@ def new_figure(width: float = 7.0, height: float = 4.2) -> Figure:
     return figure
 
 
+def adopt(figure: Figure) -> Figure:
+    """A figure made elsewhere, with this module's care for users' text."""
+    figure.__class__ = _Figure
+    for axes in figure.axes:
+        tidy(axes).title.set(
+            text=plain(axes.get_title(), 30), parse_math=rcParams["text.parse_math"]
+        )
+    return figure
+
+
 def tidy(axes: Axes) -> Axes:
     """The axes without their box, with small tick labels."""
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(labelsize=9)
     return axes
+
+
+def add_legend(figure: Figure, columns: int) -> None:
+    """One legend under the figure, with each label of its panels once."""
+    entries: dict[str, Any] = {}
+    for axes in figure.axes:
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
+            entries.setdefault(label, handle)
+    place = "outside lower center"
+    figure.legend(entries.values(), entries, loc=place, ncols=columns, frameon=False, fontsize=9)
+
+
+def add_notes(figure: Figure, notes: list[str]) -> None:
+    """Small lines over the figure; users' text in them must have been through `plain`."""
+    width = int(14 * figure.get_figwidth())
+    if lines := [line for note in notes for line in textwrap.wrap(note, width)]:
+        figure.suptitle("\n".join(lines), fontsize=9, color=INK)
 
 
 def png(figure: Figure, dpi: float = 110) -> bytes:
