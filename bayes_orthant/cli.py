@@ -129,7 +129,7 @@ def _model_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group(
         "the estimator",
         "Without --kernel, --start, --bandwidth or --paper, all is chosen from the data. The first "
-        "three, and --kinds, take one value, one for each column (A,B) or pairs (COLUMN=A,OTHER=B).",
+        "three, and --kinds, take one value, one for each column (A,B) or pairs (X=A,Y=B).",
     ).add_argument
     add("--kernel", metavar="NAME", help="such as gamma, lognormal2, binomial or triangular")
     add("--start", metavar="FAMILY", help="such as exponential, gamma or poisson; or none")

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayes_orthant.estimate.fit import fit
 from bayes_orthant.inputs.columns import library
@@ -62,6 +63,9 @@ class OrthantDensity(DensityMixin, BaseEstimator):
         X = self._checked(X, reset=True)
         if sample_weight is not None:
             sample_weight = _check_sample_weight(sample_weight, X, ensure_non_negative=True)
+        if isinstance(X, np.ndarray) and X.shape[1] > len(X):
+            # Here rows are always observations, and `fit` takes a wide table only as a frame.
+            X = pd.DataFrame(X).add_prefix("x")
         self.estimate_ = fit(X, weights=sample_weight, **self.get_params(deep=False))
         return self
 
@@ -82,8 +86,6 @@ class OrthantDensity(DensityMixin, BaseEstimator):
         draws = self.estimate_.sample(n_samples, random_state)
         if not hasattr(self, "feature_names_in_"):
             return np.asarray(draws).reshape(n_samples, self.n_features_in_)
-        import pandas as pd
-
         return pd.DataFrame(draws).set_axis(self.estimate_.columns, axis=1)
 
     def __sklearn_tags__(self) -> Any:
@@ -94,13 +96,14 @@ class OrthantDensity(DensityMixin, BaseEstimator):
     def _checked(self, X: Any, reset: bool) -> Any:
         """A frame as it is, so that it keeps its categories; anything else as an array."""
         is_frame = bool(library(X)) and len(X.shape) == 2
-        labelled = self.kinds != "auto" if reset else "categorical" in self.estimate_.kinds
+        labelled = "categorical" in str(self.kinds if reset else self.estimate_.kinds)
         X = validate_data(
             self,
             X,
             reset=reset,
             skip_check_array=is_frame,
             dtype=None if labelled else np.float64,
+            ensure_min_samples=2 if reset and isinstance(self.bandwidth, str) else 1,
         )
         if reset and not is_frame and X.dtype.kind == "f":
             check_non_negative(X, type(self).__name__)

@@ -265,7 +265,9 @@ def edited(path, change, seal=True):
 
 def header(descr, shape):
     file = io.BytesIO()
-    np.lib.format.write_array_header_1_0(file, dict(descr=descr, fortran_order=False, shape=shape))
+    np.lib.format.write_array_header_1_0(
+        file, {"descr": descr, "fortran_order": False, "shape": shape}
+    )
     return {"arrays/0.npy": file.getvalue() + bytes(8)}
 
 

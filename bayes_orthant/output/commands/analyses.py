@@ -19,7 +19,7 @@ def fit(args: Namespace) -> int:
     """The verdict on the simple model, then the estimate."""
     estimate = fitted(args, read_data(args, args.file))
     findings = for_report(args, estimate)
-    diagnosis, text = _verdict(estimate, args.seed, findings and findings.diagnosis)
+    diagnosis, text = _verdict(estimate, args.seed, findings.diagnosis if findings else None)
     record = formats.estimate_record(estimate)
     record["diagnosis"] = diagnosis and formats.diagnosis_record(diagnosis)
     finish(args, estimate, record, f"{text}\n\n{estimate}", findings)

@@ -56,8 +56,8 @@ class _Writer:
         tag = _TAGS.get(type(value)) or foreign.tag_of(value)
         if tag is None:
             raise FileError(
-                f"Cannot save this estimate: its {place} holds the type {type(value).__name__}, which is "
-                "not one of the parts that can be rebuilt without running code. Use pickle, and "
+                f"Cannot save this estimate: its {place} holds the type {type(value).__name__}, "
+                "which cannot be rebuilt without running code. Use pickle, and "
                 "load only pickles that you trust."
             )
         double = {"float64": foreign.is_double(value)} if tag in foreign.FIELDS else {}
