@@ -22,6 +22,8 @@ __all__ = ["Hazard", "hazard"]
 
 # Their widths grow as √t, are constant, and grow as t.
 _CANDIDATES = ("gamma", "gaussian", "lognormal2")
+# In log likelihood, for the first: a few late events should not win the contest for a narrow tail.
+_HEAD_START = 1.5
 _RUNGS = 24
 
 
@@ -160,7 +162,9 @@ def hazard(
             f"{', '.join(kernels.names('continuous'))}."
         )
     if isinstance(bandwidth, str) and bandwidth in ("auto", "likelihood_cv"):
-        _, kernel, h = max((_select(k, table) for k in candidates), key=lambda found: found[0])
+        scores, found = zip(*(_select(k, table) for k in candidates), strict=True)
+        best = int(np.argmax(scores + _HEAD_START * (np.arange(len(scores)) == 0)))
+        kernel, h = candidates[best], found[best]
     else:
         kernel, h = candidates[0], np.asarray(bandwidth)
         if h.size != 1 or h.dtype.kind not in "iuf":
@@ -203,12 +207,12 @@ def _cell_weights(kernel: kernels.Kernel, table: LifeTable, h: float) -> tuple[n
     """`_weights` at the centres, and the time below which they are held still.
 
     A kernel that shrinks to a point at 0 would find no event there, and the rate would collapse.
-    It stops where its window holds the square root of the number of events.
+    It stops where its window holds twice the square root of the number of events.
     """
     weights, first = _weights(kernel, table.centres, table, h), 0
     if kernel.bandwidth_power != 1:
         held = weights @ table.events
-        first = int(np.argmax(held >= min(np.sqrt(table.events.sum()), held.max() / 2)))
+        first = int(np.argmax(held >= min(2 * np.sqrt(table.events.sum()), held.max() / 2)))
         weights[:first] = weights[first]
     return weights, table.centres[first]
 
@@ -217,12 +221,12 @@ def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)
 
 
-def _select(kernel: kernels.Kernel, table: LifeTable) -> tuple[float, kernels.Kernel, float]:
+def _select(kernel: kernels.Kernel, table: LifeTable) -> tuple[float, float]:
     """The log mean leave-one-out likelihood over a ladder, and the mean of log h under it."""
     ladder = np.unique(kernel.bandwidth_for(table.typical, np.geomspace(*table.widths, _RUNGS)))
     scores = np.array([_score(kernel, table, h) for h in ladder])
     h = np.exp(special.softmax(scores) @ np.log(ladder))
-    return special.logsumexp(scores) - np.log(len(ladder)), kernel, h
+    return special.logsumexp(scores) - np.log(len(ladder)), h
 
 
 def _score(kernel: kernels.Kernel, table: LifeTable, h: float) -> float:

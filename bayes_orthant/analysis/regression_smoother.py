@@ -5,16 +5,18 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
+from bayes_orthant.analysis.regression_sums import column_sums
 from bayes_orthant.inputs.rows import collapse
 from bayes_orthant.inputs.schema import Schema
 from bayes_orthant.kernels.product import ProductKernel
-from bayes_orthant.sums.eager import kernel_sum
 from bayes_orthant.sums.masses import blocks, safe_log
 
 # A local line is followed for this many standard deviations of the rows that it was fitted to.
 _REACH = 5.0
 _MOST_INDICATORS = 10
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,26 +111,20 @@ class Smoother:
         fitted = np.empty(len(x))
         for part in blocks(len(x), self._products.shape[1]):
             at = x[part].clip(low - margin, high + margin)
-            logs = self._log_sums(at, h)
-            if (empty := ~np.isfinite(logs[:, 0])).any():
-                logs[empty] = self._log_sums(self._nearest(at[empty]), h)
-            fitted[part] = self._solve(x[part], *self._moments(logs))[0]
+            moments, log_total, _ = self._moments(at, h)
+            if (empty := log_total == -np.inf).any():
+                moments[empty] = self._moments(self._nearest(at[empty]), h)[0]
+            fitted[part] = self._solve(x[part], moments)[0]
         return fitted
 
     def leave_one_out(self, chosen: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(a, b): without one unit of a chosen row, the fit there is a + b · its rest's mean."""
         x, rest = self.rows[chosen], np.maximum(self.weights[chosen] - 1, 0)
-        logs, share = self._log_sums(x, h, skip=chosen), np.zeros(len(x))
-        if rest.any():
-            everything = kernel_sum(self.kernel, x, self.rows, h, np.log(self.weights))
-            with np.errstate(invalid="ignore", divide="ignore"):
-                own = np.nan_to_num(-np.expm1(logs[:, 0] - everything)).clip(0, 1)
-                own_rest = own * rest / self.weights[chosen]
-                share = np.nan_to_num(own_rest / (own_rest + np.exp(logs[:, 0] - everything)))
-        moments, noise = self._moments(logs)
-        noise[share == 1] = 1e-14
+        moments, log_others, log_own = self._moments(x, h, skip=chosen)
+        log_own += safe_log(rest)
+        share = special.expit(log_own - np.where(log_own > -np.inf, log_others, 0))
         moments += share[:, None] * (self._products[chosen] - moments)
-        fitted, leverage = self._solve(x, moments, noise)
+        fitted, leverage = self._solve(x, moments)
         return fitted - share * leverage * self.means[chosen], share * leverage
 
     def _terms(self, x: np.ndarray) -> np.ndarray:
@@ -136,25 +132,20 @@ class Smoother:
 
     @cached_property
     def _products(self) -> np.ndarray:
-        """1, y, z, zy and the upper triangle of zz′ at each row; none is negative."""
+        """1, y, z, zy and the upper triangle of zz′ at each row."""
         z, y = self._terms(self.rows), self.means[:, None]
         first, second = np.triu_indices(z.shape[1])
         return np.hstack([np.ones_like(y), y, z, z * y, z[:, first] * z[:, second]])
 
-    @cached_property
-    def _log_weights(self) -> np.ndarray:
-        return safe_log(self._products * self.weights[:, None])
-
-    def _log_sums(self, x: np.ndarray, h: np.ndarray, skip: np.ndarray | None = None) -> np.ndarray:
-        return kernel_sum(self.kernel, x, self.rows, h, self._log_weights, skip=skip)
-
-    def _moments(self, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Local means of the products, global ones where no row is in reach, and their rounding."""
-        reached = np.isfinite(logs[:, :1])
-        total = np.where(reached, logs[:, :1], 0)
-        overall = self.weights @ self._products / self.weights.sum()
-        moments = np.where(reached, np.exp(np.minimum(logs - total, 0)), overall)
-        return moments, 1e-15 * (30 + np.abs(total[:, 0]))
+    def _moments(
+        self, x: np.ndarray, h: np.ndarray, skip: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Local means of the products, overall ones where no row is in reach, and two logs."""
+        columns = self._products * self.weights[:, None]
+        sums, shift, log_skipped = column_sums(self.kernel, x, self.rows, h, columns, skip)
+        log_total = shift + safe_log(sums[:, 0])
+        sums[log_total == -np.inf] = columns.sum(axis=0)
+        return sums / sums[:, :1], log_total, log_skipped
 
     def _nearest(self, x: np.ndarray) -> np.ndarray:
         from scipy.spatial import KDTree
@@ -162,9 +153,7 @@ class Smoother:
         extent = np.where(np.ptp(self.rows, axis=0) > 0, np.ptp(self.rows, axis=0), 1)
         return self.rows[KDTree(self.rows / extent).query(x / extent)[1]]
 
-    def _solve(
-        self, x: np.ndarray, moments: np.ndarray, noise: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _solve(self, x: np.ndarray, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The fit at x, and the factor on the share that a response at x itself has in it."""
         z = self._terms(x)
         m, k = z.shape
@@ -179,7 +168,7 @@ class Smoother:
         covariance = squares - centre[:, :, None] * centre[:, None]
         excess = (cross - centre * level - covariance @ self.far_slopes) / unit
         variances, axes = np.linalg.eigh(covariance / unit[:, :, None] / unit[:, None])
-        spread = np.sqrt(np.maximum(variances, 100 * noise[:, None]))
+        spread = np.sqrt(np.maximum(variances, _ROUNDING))
         offset = np.einsum("mk,mkl->ml", (z - centre) / unit, axes) / spread
         slopes = np.einsum("mk,mkl->ml", excess, axes) / spread
         distance = np.sqrt(np.sum(offset**2, axis=1))

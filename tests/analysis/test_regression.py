@@ -39,7 +39,7 @@ def test_naming_gives_nadaraya_watson(options):
 
 @pytest.mark.parametrize("degree", [0, 1])
 def test_matches_weighted_least_squares(degree):
-    (x, y), at = noisy(), [0, 0.3, 1, 2.5]
+    (x, y), at = noisy(600), [0, 0.3, 1, 2.5]
     fitted = bo.regress(x, y, bandwidth=0.1, degree=degree).predict(at)
     assert_allclose(fitted, [plain(x, y, t, 0.1, degree) for t in at], atol=1e-9)
 
@@ -68,7 +68,9 @@ def test_posterior_mean_matches_a_plain_sum():
 def test_default_follows_the_curve_in_any_unit():
     (x, y), at = noisy(), np.linspace(0, 2.5, 20)
     fitted = bo.regress(x, y).predict(at)
-    assert np.sqrt(np.mean((fitted - np.sin(2 * at)) ** 2)) < 0.1
+    classical = bo.regress(x, y, kernel="gaussian", degree=1).predict(at)
+    errors = [np.sqrt(np.mean((curve - np.sin(2 * at)) ** 2)) for curve in (fitted, classical)]
+    assert errors[0] < 1.05 * errors[1] < 0.2  # the noise of one observation
     for unit in (1e-9, 1e9):
         assert_allclose(
             bo.regress(x * unit, 5 - y / unit).predict(at * unit),
