@@ -207,12 +207,14 @@ def _cell_weights(kernel: kernels.Kernel, table: LifeTable, h: float) -> tuple[n
     """`_weights` at the centres, and the time below which they are held still.
 
     A kernel that shrinks to a point at 0 would find no event there, and the rate would collapse.
-    It stops where its window holds twice the square root of the number of events.
+    It stops where its window holds the square root of the number of events, or twice that if it
+    may shrink faster than t. Stopping later would lose early events under a falling hazard.
     """
     weights, first = _weights(kernel, table.centres, table, h), 0
     if kernel.bandwidth_power != 1:
         held = weights @ table.events
-        first = int(np.argmax(held >= min(2 * np.sqrt(table.events.sum()), held.max() / 2)))
+        wanted = np.sqrt(table.events.sum()) * (1 if kernel.bandwidth_power == 0 else 2)
+        first = int(np.argmax(held >= min(wanted, held.max() / 2)))
         weights[:first] = weights[first]
     return weights, table.centres[first]
 

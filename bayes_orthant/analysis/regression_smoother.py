@@ -97,7 +97,7 @@ class Smoother:
             slopes = least_squares(terms, y, weights)[1:]
             # The overall line misleads about a curve, so it counts only if it explains nearly all.
             explained, total = (np.cov(v, aweights=weights, ddof=0) for v in (terms @ slopes, y))
-            slopes *= min(explained / total, 1) ** 4 if total > 0 else 0
+            slopes *= min(float(explained / total), 1.0) ** 4 if total > 0 else 0
         return Smoother(*shape, rows, totals, means, scatter, slopes)
 
     def predict(self, x: np.ndarray, h: np.ndarray) -> np.ndarray:

@@ -167,7 +167,8 @@ def _fit_lazily(options: dict[str, Any], sample: np.ndarray) -> Any:
     given = (options.get(option, "auto") for option in ("kernel", "start", "bandwidth"))
     if all(isinstance(value, str) and value == "auto" for value in given):
         return fit(sample, **options)
-    estimate = fit(sample, **options | {"normalize": False})
+    raw: dict[str, Any] = options | {"normalize": False}
+    estimate = fit(sample, **raw)
     assert isinstance(estimate, KernelEstimate)
     return replace(
         estimate, normalize=choice(options.get("normalize", True), (True, False), "normalize")

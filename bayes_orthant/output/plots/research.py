@@ -25,7 +25,7 @@ def plot_regression(result: "Regression") -> Figure:
     schema, used = result.data.schema, result.data.weights > 0
     x, y, weights = result.data.values[used], result.response[used], result.data.weights[used]
     typical = np.quantile(x, 0.5, axis=0, weights=weights, method="inverted_cdf")
-    for j in np.flatnonzero(np.array(schema.kinds) == "categorical"):
+    for j in np.flatnonzero(np.array(schema.kinds) == "categorical").tolist():
         typical[j] = np.bincount(x[:, j].astype(int), weights).argmax()
     dots = np.random.default_rng(0).permutation(len(x))[:_MOST_DOTS]
     shown = min(len(schema.names), _MOST_PANELS)
@@ -66,7 +66,7 @@ def plot_hazard(result: "Hazard") -> Figure:
     figure = new_figure(10, 4)
     left, right = map(tidy, figure.subplots(1, 2))
     left.plot(t, rates := result.hazard(t), color=BLUE, linewidth=2)
-    rug = {"color": GREY, "alpha": 0.5, "transform": left.get_xaxis_transform()}
+    rug: dict[str, Any] = {"color": GREY, "alpha": 0.5, "transform": left.get_xaxis_transform()}
     left.plot(marks[some], np.full(len(some), 0.02), "|", label="events", **rug)
     right.step([0, *marks[some]], [1, *steps[some]], where="post", color=GREY, label="Kaplan–Meier")
     right.plot(t, result.survival(t), color=BLUE, linewidth=2, label="estimate")
@@ -109,14 +109,19 @@ def _errors(axes: Axes, rows: Any, error: str) -> None:
     for k, (n, cells) in enumerate(sizes):
         mean, spread = cells[error].to_numpy(), 2 * cells[f"{error}_se"].to_numpy()
         height = np.arange(len(cells)) + 0.7 * ((k + 0.5) / len(sizes) - 0.5)
-        style, finite = line_style(k, marker=True) | {"linestyle": "none"}, np.isfinite(mean)
+        style: dict[str, Any] = line_style(k, marker=True) | {"linestyle": "none"}
+        finite = np.isfinite(mean)
         axes.plot(mean[finite], height[finite], label=f"n = {n:,}", **style)
         # A bar is cut short where it would leave a logarithmic axis.
         mean, spread = mean[finite], np.minimum(spread[finite], 10 * abs(mean[finite]))
         low = np.maximum(mean - spread, np.where(mean > 0, mean / 10, -np.inf))
         axes.hlines(height[finite], low, mean + spread, color=style["color"], linewidth=1)
         for y in height[~finite]:
-            place = {"transform": axes.get_yaxis_transform(), "ha": "right", "va": "center"}
+            place: dict[str, Any] = {
+                "transform": axes.get_yaxis_transform(),
+                "ha": "right",
+                "va": "center",
+            }
             axes.text(1 - 0.03 * k, y, "∞", color=style["color"], **place)
     values = rows[error][np.isfinite(rows[error])]
     if 0 < 20 * values.min() < values.max():
