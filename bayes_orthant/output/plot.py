@@ -18,11 +18,11 @@ __all__ = ["plot"]
 
 
 def plot(thing: Any) -> "Figure":
-    """A Matplotlib figure of an estimate, diagnosis, check, index table, regression, hazard or study.
+    """A figure of an estimate, diagnosis, check, index table, regression, hazard or study.
 
-    The figure shows itself in a notebook, and `savefig` writes it. It is unknown to pyplot, so it
-    needs no closing; `plt.figure(figure)` hands it over, for a window. The same result always
-    gives the same figure.
+    It is a Matplotlib figure that shows itself in a notebook; `savefig` writes it. It is unknown
+    to pyplot, so it needs no closing; `plt.figure(figure)` hands it over, for a window. The same
+    result always gives the same figure.
 
     >>> import bayes_orthant as bo
     >>> est = bo.fit(bo.datasets.water_pumps()["failure_months"], start="exponential")

@@ -15,7 +15,6 @@ from bayes_orthant.analysis.diagnosis import Departure, Diagnosis
 from bayes_orthant.estimate.base import Derived, Estimate
 from bayes_orthant.estimate.parts import require_estimate
 from bayes_orthant.inputs.errors import FileError
-from bayes_orthant.inputs.options import listing
 from bayes_orthant.inputs.writing import atomic_write
 from bayes_orthant.output.findings import FAILURES, Findings, gather
 from bayes_orthant.output.page import wording
@@ -74,7 +73,6 @@ def report(
         est=est,
         findings=findings,
         wording=wording,
-        subject=listing(est.columns, most=3) if est.schema.named else "the data",
         conditional=isinstance(est, Derived) and est.is_conditional,
         fit=_fit(est),
         test=findings.diagnosis and _test(findings.diagnosis),

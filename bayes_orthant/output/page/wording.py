@@ -56,6 +56,16 @@ def number(value: Any) -> str:
     return f"{float(value):,.0f}" if whole else f"{float(value):.4g}"
 
 
+def subject(estimate: Estimate) -> str:
+    """The columns, for the title."""
+    if not estimate.schema.named:
+        return "the data"
+    names = [name if len(name) <= 60 else f"{name[:59]}…" for name in estimate.columns]
+    if len(names) > 4:
+        names[3:] = [f"{len(names) - 3} more columns"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
 def headline(findings: Findings) -> str:
     """The finding in one line."""
     if findings.diagnosis is None:
@@ -74,7 +84,8 @@ def column_summaries(estimate: Estimate) -> list[tuple[str, str]]:
             ends = f"from {number(values[0])} to {number(values[-1])}"
             text = (
                 f"{_KINDS[kind].capitalize()} {ends}, with median {number(median)} and mean "
-                f"{number(shares @ values)}. The middle 90% run from {number(low)} to {number(high)}."
+                f"{number(shares @ values)}. The middle 90% run from {number(low)} to "
+                f"{number(high)}."
             )
             if values[0] == 0:
                 text += f" Exact zeros make up {100 * shares[0]:.3g}%."
@@ -91,7 +102,8 @@ def method(estimate: Estimate) -> str:
     """How the estimate was made."""
     if isinstance(estimate, Derived):
         rest = "held at given values" if estimate.is_conditional else "averaged out"
-        return f"This is part of a larger estimate, with other columns {rest}. {method(estimate.parent)}"
+        whole = method(estimate.parent)
+        return f"This is part of a larger estimate, with other columns {rest}. {whole}"
     if isinstance(estimate, Average):
         return (
             f"The program tried {estimate.candidates} descriptions of the data, from textbook "

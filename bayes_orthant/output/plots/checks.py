@@ -65,7 +65,7 @@ def plot_diagnosis(diagnosis: Diagnosis, across: int = 3) -> Figure:
     notes = [
         f"Verdict: {diagnosis.verdict} (p = {diagnosis.p_value:.2g}); by the paper: "
         f"{diagnosis.paper_verdict}, {diagnosis.percent_inside:.1f}% within ±1.96",
-        f"Above 0: more data than the {plain(diagnosis.start.name, 30)} start expects",
+        f"Above 0: more data than the start expects ({plain(diagnosis.start.name, 56)})",
     ]
     if len(rows) < np.count_nonzero(data.weights):
         notes.append(f"{len(rows):,} of {np.count_nonzero(data.weights):,} rows, with the extremes")

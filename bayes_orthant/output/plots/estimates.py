@@ -23,6 +23,11 @@ def column_figure(view: View, j: int, width: float = 7.0) -> Figure:
     draw_margin(axes, view, j, full=len(view.scales) == 1)
     scale.apply(axes, ticks=round(width))
     axes.set_ylabel(height_label(scale))
+    if scale.zero is not None:
+        top = axes.get_ylim()[1]
+        chance = axes.secondary_yaxis("right", functions=(lambda y: y / top, lambda p: p * top))
+        chance.set_ylabel("probability of 0")
+        chance.tick_params(labelsize=9)
     add_legend(figure, columns=3)
     add_notes(figure, [*_conditions(view), scale.note])
     return figure

@@ -148,8 +148,8 @@ def _draw_zero(axes: Axes, view: View, j: int) -> None:
     axes.plot(at, mass, "D", color=colour, transform=frame, label=label, zorder=4, clip_on=False)
     axes.annotate(
         f"P(0) = {mass:.2g}" if mass < 0.99 else f"P(0) = {mass:.4g}",
-        (at, mass),
-        (7, 3),
+        (at, 1),
+        (7, -9),
         xycoords=frame,
         textcoords="offset points",
         fontsize=8,

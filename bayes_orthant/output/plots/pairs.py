@@ -21,7 +21,7 @@ def draw_pair(axes: Axes, view: View, i: int, j: int) -> None:
         rng, rows = np.random.default_rng(0), view.scattered
         x, y = (view.scales[k].place(rows[:, k], rng) for k in (i, j))
         size = np.clip(90 / np.sqrt(len(rows) * len(view.scales)), 1.5, 4)
-        axes.plot(x, y, "o", color=GREY, alpha=0.5, markersize=size, mew=0, label="Data", zorder=1)
+        axes.plot(x, y, "o", color=GREY, alpha=0.4, markersize=size, mew=0, label="Data", zorder=1)
     if any(few):
         _draw_ranges(axes, view, *((i, j) if few[0] else (j, i)), upright=few[0])
     else:

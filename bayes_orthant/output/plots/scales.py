@@ -13,7 +13,7 @@ from bayes_orthant.inputs.sample import Sample
 from bayes_orthant.output.plots.style import plain
 
 _MOST_BARS, _MOST_CATEGORIES, _MOST_BINS = 80, 30, 60
-_HEAVY = 15  # how many times further from the least value the 99% point lies than the median
+_HEAVY = 20  # how many times further from the least value the 99% point lies than the median
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ft2font import FT2Font
+from matplotlib.lines import Line2D
 from matplotlib.text import Text
 
 # Okabe and Ito's colours, which the colour-blind can tell apart.
@@ -104,12 +105,14 @@ def tidy(axes: Axes) -> Axes:
 
 def add_legend(figure: Figure, columns: int) -> None:
     """One legend under the figure, with each label of its panels once."""
-    entries: dict[str, Any] = {}
+    entries: dict[tuple[str, bool], Any] = {}
     for axes in figure.axes:
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
-            entries.setdefault(label, handle)
-    place = "outside lower center"
-    figure.legend(entries.values(), entries, loc=place, ncols=columns, frameon=False, fontsize=9)
+            # The same series may be a curve in one panel and marks in another.
+            curve = isinstance(handle, Line2D) and handle.get_linestyle() != "None"
+            entries.setdefault((label, curve), handle)
+    labels, place = [label for label, _ in entries], "outside lower center"
+    figure.legend(entries.values(), labels, loc=place, ncols=columns, frameon=False, fontsize=9)
 
 
 def add_notes(figure: Figure, notes: list[str]) -> None:

@@ -105,8 +105,9 @@ class View:
         edges = [scale.spaced(_DRAWN_CELLS + 1) for scale in scales]
         counts = np.histogram2d(draws[:, 0], draws[:, 1], edges)[0] / max(len(draws), 1)
         # The wider the law, the fewer draws a cell has, and the more its noise needs smoothing.
-        occupied = 1 / max((counts**2).sum(), 1 / counts.size)
-        blur = np.clip(np.sqrt(120 * occupied / max(len(draws), 1)), 0.6, 2)
+        ordered = np.sort(counts, axis=None)[::-1]
+        sparse = ordered[np.searchsorted(np.cumsum(ordered), 0.9 * ordered.sum())] * len(draws)
+        blur = np.clip(np.sqrt(30 / max(sparse, 1)), 0.6, 2.2)
         return _centres(edges[0]), _centres(edges[1]), gaussian_filter(counts, blur)
 
 
