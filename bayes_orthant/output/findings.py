@@ -1,5 +1,6 @@
 """What a summary or a report says about an estimate, computed once."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
@@ -13,7 +14,7 @@ from bayes_orthant.estimate.base import Derived, Estimate
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.estimate.named import fit_named, paper_selector, pose
 from bayes_orthant.estimate.parts import bayesian_part, kernel_part, require_estimate
-from bayes_orthant.inputs.errors import BayesOrthantError, OptionError
+from bayes_orthant.inputs.errors import BandwidthWarning, BayesOrthantError, OptionError
 from bayes_orthant.inputs.options import generator
 from bayes_orthant.posterior.check import BandwidthCheck, check_bandwidths
 
@@ -108,10 +109,13 @@ def _check(est: Estimate, seed: Any, check: bool | BandwidthCheck) -> BandwidthC
     part = kernel_part(est)
     joint = part.selection.priors is not None and part.selection.scope == "global"
     most = _GLOBAL_ROWS if joint else _CELLS // len(part.columns)
-    if len(part.problem.data) > most:
-        part, note = _on_fewer_rows(part, most, generator(seed))
-    else:
-        part, note = bayesian_part(est, refit=True)
+    with warnings.catch_warnings():
+        # These would be about the check's own refit, not about the user's estimate.
+        warnings.simplefilter("ignore", BandwidthWarning)
+        if len(part.problem.data) > most:
+            part, note = _on_fewer_rows(part, most, generator(seed))
+        else:
+            part, note = bayesian_part(est, refit=True)
     observations = min(_OBSERVATIONS, int(np.count_nonzero(part.data.weights)))
     result = check_bandwidths(part, draws=_DRAWS, observations=observations, seed=seed)
     return replace(result, notes=(note, *result.notes)) if note else result

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 __all__ = ["report"]
 
-_MOST_ROWS, _MOST_DEPARTURES, _RANK_PLOTS = 12, 6, 3
+_MOST_ROWS, _MOST_DEPARTURES, _RANK_PLOTS = 12, 6, 2
 
 
 def report(

@@ -166,7 +166,7 @@ def test_many_columns_of_every_kind_with_awkward_names():
 
 @pytest.mark.slow
 def test_margins_of_a_law_without_quick_ones_come_from_draws():
-    est = bo.fit(bo.datasets.water_pumps(), start="gaussian_copula")
+    est = bo.fit(rng().gamma(25, 4, (40, 3)), start="gaussian_copula", bandwidth=3.0)
     view = View(est)
     x = np.array([90.0, 100.0, 110.0])
     assert view.slow

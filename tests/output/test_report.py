@@ -117,7 +117,7 @@ def test_bad_arguments_are_refused_and_nothing_is_written(written, tmp_path):
         (["visits"], {"kernel": bo.kernels.get("triangular", arm=2), "bandwidth": 0.2}),
         (["rain", "site"], {"start": ["gamma", None], "bandwidth": [0.2, 0.1]}),
         pytest.param(["visits"], {"kinds": "continuous"}, marks=pytest.mark.slow),
-        pytest.param([NAME, "rain", "site"], {"start": "gaussian_copula"}, marks=pytest.mark.slow),
+        pytest.param([NAME, "rain", "site"], {"start": "lognormal"}, marks=pytest.mark.slow),
     ],
 )
 def test_recipe_makes_the_same_estimate(table, columns, options):

@@ -138,7 +138,7 @@ def spread(indexes: Indexes, estimate: Estimate) -> str:
 
 def index_table(indexes: Indexes) -> Table:
     """The indexes, each with its meaning."""
-    table = indexes.table.reset_index()
+    table = indexes.table[["reading", "estimate", "lower", "upper", "reference"]].reset_index()
     return Table.of(table.assign(measures=table["index"].map(_INDEXES)))
 
 

@@ -76,7 +76,7 @@ class Scale:
         if self.labels is not None:
             every = -(-len(self.labels) // (5 * ticks))
             shown = [plain(label, 3 * ticks) for label in self.labels[::every]]
-            slanted = which == "x" and len(shown) * max(map(len, shown)) > 7 * ticks
+            slanted = which == "x" and len(shown) * max(map(len, shown)) > ticks * (ticks + 4)
             style = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
             axis.set_ticks(np.arange(len(self.labels))[::every], shown, **style)
         elif self.log:
@@ -94,6 +94,7 @@ class Scale:
         )
         found = found[(found >= self.low) & (found <= self.high)]
         if self.zero is not None:
+            axis.set_ticks([], minor=True)
             found = np.append(self.zero, found[found > self.low * 10 ** (decades / ticks / 3)])
         axis.set_ticks(found)
         axis.set_major_formatter(FuncFormatter(lambda x, _: "0" if x == self.zero else f"{x:g}"))
@@ -192,4 +193,5 @@ def _bins(
         first = 0.0
     width = (high + step / 2 - first) / count
     width = step * max(round(width / step), 1) if step else width * (1 + 1e-9)
-    return np.maximum(first + width * np.arange((high - first) // width + 2), 0)
+    edges = first + width * np.arange((high - first) // width + 2)
+    return edges.clip(0) if low else edges
