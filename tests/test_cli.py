@@ -124,7 +124,7 @@ def test_a_warning_is_one_line_and_an_error_stands_alone(run):
         (["fit", PUMPS, "--kernel", "volume_m3="], "COLUMN=VALUE"),
         (["fit", PUMPS, "--bandwidth", "wide"], "'lscv'"),
         (["fit", PUMPS, "--bandwidth", "-1"], "failure_months"),
-        (["fit", PUMPS, "--zeros", "kernel"], "--zeros kernel applies.*--kernel gamma"),
+        (["fit", PUMPS, "--max-ratio", "0.5"], "--max-ratio must be a number"),
         (["check", PUMPS, "--columns", "2", "--bandwidth", "2"], "--bandwidth adaptive"),
         (["sample", PUMPS], "not a saved estimate"),
         (["evaluate", SAVED, PUMPS], "needs 'cost', 'visits'"),
@@ -214,7 +214,8 @@ def test_an_ascii_console_gets_ascii():
 @slow
 def test_the_cache_is_kept_mended_and_not_needed(tmp_path):
     def fit_with(cache):
-        return finished(start(*QUICK, XDG_CACHE_HOME=str(cache), JAX_COMPILATION_CACHE_DIR=None))
+        words = ["fit", PUMPS, "--columns", "2", "--paper"]
+        return finished(start(*words, XDG_CACHE_HOME=str(cache), JAX_COMPILATION_CACHE_DIR=None))
 
     first = fit_with(tmp_path)
     entries = list((tmp_path / "bayes-orthant").iterdir())

@@ -89,10 +89,6 @@ SLOW_CASES = {
     "matrix": lambda: bo.fit(gamma_draws(30, 2), bandwidth=bo.BandwidthMatrix(np.eye(2) + 0.3)),
     "prior": lambda: bo.fit(Y, bandwidth=bo.AdaptiveBayes(prior=dist.Gamma(2.0, 5.0))),
     "known": lambda: bo.fit(Y, start=dist.TruncatedNormal(1.0, 2.0, low=0.0), bandwidth=0.3),
-    **{
-        name: lambda name=name: bo.fit(gamma_draws(30, 2), start=name, bandwidth=0.3, max_ratio=3)
-        for name in ("gaussian_copula", "multivariate_lognormal", "marshall_olkin")
-    },
 }
 
 
@@ -162,6 +158,18 @@ def test_the_table_has_every_concrete_part():
 def test_every_kernel_comes_back(name):
     options = {"triangular": {"arm": (1, 3)}, "dirac_uniform": {"classes": 4}}.get(name, {})
     assert round_trip(bo.kernels.get(name, **options)) == bo.kernels.get(name, **options)
+
+
+@pytest.mark.parametrize("name", [*bo.starts.MARGINS, *bo.starts.DEPENDENT])
+def test_every_start_comes_back(name):
+    kind = bo.starts.implied_kinds(name, ("a", "b"))[0]
+    values = gamma_draws(40, 2) if kind == "continuous" else COUNTS * 1.0
+    classes = [int(COUNTS.max()) + 1 if kind == "categorical" else None] * 2
+    options = {"kinds": (kind,) * 2, "names": ("a", "b"), "atoms": (False,) * 2, "classes": classes}
+    start = bo.starts.fit_start(name, values, np.ones(40), **options)
+    back = round_trip(start)
+    assert (back.describe(), back.n_parameters) == (start.describe(), start.n_parameters)
+    np.testing.assert_array_equal(back.logpdf(values), start.logpdf(values))
 
 
 @pytest.mark.parametrize(
