@@ -8,6 +8,7 @@ import numpy as np
 
 from bayes_orthant import kernels, starts
 from bayes_orthant.bandwidth import BandwidthMatrix
+from bayes_orthant.estimate.auto.fit import fit_automatic
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.dominance import warn_if_dominated
 from bayes_orthant.estimate.named import (
@@ -60,7 +61,8 @@ def fit(
         zeros: "atom" gives exact zeros in a continuous column a point mass; "kernel" is the
             paper's formula, under which they carry none.
         missing: "raise", or "drop" to leave out rows with a missing value.
-        normalize: whether to divide by C_n, the mass over the whole support.
+        normalize: whether to divide by C_n, the mass over the whole support. An automatic
+            fit has mass 1 either way.
         max_ratio: a cap on p(x)/p(X_i).
         method: "exact", "binned", or "auto", which bins only large samples.
 
@@ -73,6 +75,7 @@ def fit(
     normalize = choice(normalize, (True, False), "normalize")
     if max_ratio is not None and not (isinstance(max_ratio, Real) and max_ratio >= 1):
         raise OptionError(f"max_ratio must be None or a number of at least 1, not {max_ratio!r}.")
+    max_ratio = None if max_ratio in (None, np.inf) else float(max_ratio)
     automatic = _is_auto(kernel) and _is_auto(start) and _is_auto(bandwidth)
     start = None if _is_auto(start) else start
     if _is_auto(kernel) and isinstance(bandwidth, BandwidthMatrix):
@@ -91,17 +94,19 @@ def fit(
         missing=missing,
     )
     if automatic:
-        _check_automatic(zeros, normalize, max_ratio)
-        from bayes_orthant.estimate.auto.fit import fit_automatic
-
-        return fit_automatic(sample, method)
+        if zeros == "kernel" and any(atoms_of(sample)):
+            raise OptionError(
+                "The automatic fit always gives zeros a point mass. For zeros='kernel', name a "
+                "kernel, start or bandwidth too, such as kernel='gamma'."
+            )
+        return fit_automatic(sample, method, max_ratio)
 
     problem = pose(sample, product_kernel(sample, named, atoms_of(sample, zeros)), start)
     bandwidth = paper_selector(sample) if _is_auto(bandwidth) else bandwidth
     estimate = replace(
         fit_named(sample, problem, bandwidth, method),
         normalize=normalize,
-        max_ratio=None if max_ratio in (None, np.inf) else float(max_ratio),
+        max_ratio=max_ratio,
     )
     if normalize:
         _ = estimate.law  # An estimate that has no finite mass fails here, not at its first use.
@@ -139,13 +144,3 @@ def _start_kind(column: Any, kind: Kind | None) -> Kind | None:
         return None
     values = column.values[~column.missing]
     return None if kind == "count" and (values != np.rint(values)).any() else kind
-
-
-def _check_automatic(zeros: str, normalize: bool, max_ratio: float | None) -> None:
-    options = {"zeros='kernel'": zeros != "atom", "normalize=False": not normalize}
-    for option, used in (options | {"max_ratio": max_ratio is not None}).items():
-        if used:
-            raise OptionError(
-                f"{option} applies to one named estimator, not to the automatic average. Name a "
-                "kernel, start or bandwidth too, such as kernel='gamma'."
-            )

@@ -95,10 +95,11 @@ def test_ties_make_no_spikes(spoil):
     assert np.abs(est.pdf(x) - stats.gamma.pdf(x, 8)).max() < 0.04
 
 
-def test_a_far_point_does_not_explode_it():
-    est = bo.fit(np.append(np.random.default_rng(2).gamma(5, size=200), 1e6))
+@pytest.mark.parametrize(("shift", "far"), [(0, 1e6), (0, 1e100), (0, 1e-300), (50, 1e-12)])
+def test_a_far_point_does_not_explode_it(shift, far):
+    est = bo.fit(np.append(shift + np.random.default_rng(2).gamma(5, size=200), far))
     x = np.linspace(1, 12, 50)
-    assert np.abs(est.pdf(x) - stats.gamma.pdf(x, 5)).max() < 0.04
+    assert np.abs(est.pdf(shift + x) - stats.gamma.pdf(x, 5)).max() < 0.04
 
 
 def test_many_counts_are_fitted_consistently():
@@ -142,3 +143,15 @@ def test_a_real_mixed_table_beats_independence():
     est = bo.fit(train)
     assert est.logpdf(test).mean() > alone + 2
     assert isinstance(est.sample(5, seed=0), pd.DataFrame)
+
+
+def test_coarse_rounding_gives_no_cliff_or_spike():
+    data = np.repeat([1.5, 2.5, 3.5, 4.5, 5.5], [20, 15, 8, 5, 2])
+    est = bo.fit(data)
+    assert est.pdf(np.linspace(0.5, 6, 200)).max() < 0.55
+    assert est.cov()[0, 0] == pytest.approx(data.var(), rel=0.5)
+
+
+def test_the_variance_survives_far_from_the_origin():
+    noise = np.random.default_rng(7).gamma(2, size=150)
+    assert bo.fit(1e9 + noise).cov()[0, 0] == pytest.approx(noise.var(), rel=0.5)

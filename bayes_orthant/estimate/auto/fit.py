@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from bayes_orthant.estimate.auto.joint_mixtures import mixture_candidates
 from bayes_orthant.estimate.auto.joint_starts import JointStarts
 from bayes_orthant.estimate.auto.one_column import OneColumn
 from bayes_orthant.estimate.auto.rows import Rows
+from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.bins import should_bin
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.estimate.laws.base import Law
@@ -31,7 +33,7 @@ _LEAST_WEIGHT = 0.02
 _MANY_ROWS = 10_000
 
 
-def fit_automatic(sample: Sample, method: str) -> Average:
+def fit_automatic(sample: Sample, method: str, max_ratio: float | None) -> Average:
     """The average of the candidates that earn a weight."""
     kinds = sample.schema.kinds
     # Unlike the paper's binomial kernel, the geometric one shrinks to its target.
@@ -51,7 +53,7 @@ def fit_automatic(sample: Sample, method: str) -> Average:
 
     weights = pruned(weights, _MOST_COMPONENTS, _LEAST_WEIGHT)
     order = np.argsort(-weights.round(9), kind="stable")[: np.count_nonzero(weights)]
-    members = tuple(candidates[k].build() for k in order)
+    members = tuple(_capped(candidates[k].build(), max_ratio) for k in order)
     leading = next((m for m in members if isinstance(m, KernelEstimate)), None)
     if leading is None:
         leading = _best([c for c in candidates if c.family == "kernel"], votes).build()
@@ -79,6 +81,10 @@ def _joint_candidates(
         with suppress(FitError):
             start = start.refit(rows.problem.data, rows.problem.weights, rows.atoms)
     return [*starts.candidates(), *mixtures, *(c for form in forms for c in form)], start
+
+
+def _capped(member: Estimate, max_ratio: float | None) -> Estimate:
+    return replace(member, max_ratio=max_ratio) if isinstance(member, KernelEstimate) else member
 
 
 def _best(candidates: Sequence[Candidate], votes: np.ndarray) -> Candidate:

@@ -16,6 +16,8 @@ from bayes_orthant.sums.masses import blocks, safe_log
 
 # However far into the start's tail it lies, an observation counts as this many at most.
 _MOST_GROWTH = 2.0
+# A start is held within this many nats of its peak, so that the sums need no logs.
+DEEPEST_START = 300.0
 _RUNG = 1.45
 _MOST_RUNGS = 24
 _RUNGS_AN_AXIS = 3
@@ -37,7 +39,7 @@ def descend(kernel: Kernel, scored: ScoredColumn, margins: list[Margin | None]) 
     ladder, best, highest = _bandwidths(kernel, scored), -np.inf, np.array(-1e3)
     log_p = _log_starts(margins, scored.x)
     peak = log_p.max(axis=0)
-    p = np.exp(np.maximum(log_p - peak, -300))
+    p = np.exp(np.maximum(log_p - peak, -DEEPEST_START))
     for rung, h in enumerate(ladder):
         if rung % _RUNGS_AN_AXIS == 0:
             axis = axis_for(kernel, scored.x, ladder[rung : rung + _RUNGS_AN_AXIS][-1, ...])

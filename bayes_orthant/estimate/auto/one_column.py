@@ -15,7 +15,7 @@ from bayes_orthant import kernels, starts
 from bayes_orthant.bandwidth.base import Problem, Selection
 from bayes_orthant.estimate.auto.average import ModelEstimate
 from bayes_orthant.estimate.auto.candidates import Candidate
-from bayes_orthant.estimate.auto.ladder import descend
+from bayes_orthant.estimate.auto.ladder import DEEPEST_START, descend
 from bayes_orthant.estimate.auto.mixtures import (
     CountPart,
     GammaPart,
@@ -96,7 +96,8 @@ class OneColumn:
             ),
         )
         start, problem = Independent((margin,), (0,)), self.problem
-        if len(self.scored.x) + self.has_atom < len(problem.data) <= _REFIT_ROWS:
+        # Candidates saw bins or spread cells; the start is the plain maximum-likelihood fit.
+        if len(problem.data) <= _REFIT_ROWS:
             with suppress(FitError):
                 return start.refit(problem.data, problem.weights, problem.kernel.atoms)
         return start
@@ -109,7 +110,7 @@ class OneColumn:
         found, scored = [], self.scored
         for name in FAMILIAR[self.kind] + _FURTHER * (self.kind == "continuous"):
             with suppress(FitError):
-                margin = starts.MARGINS[name].fit(scored.x, scored.weights)
+                margin = starts.MARGINS[name].fit(*scored.spread)
                 law = Terms(np.zeros(1), ((0,),), (MarginBlock.single(margin),))
                 nats, start = _FAMILY_NATS[margin.n_parameters], Independent((margin,), (0,))
                 label = f"parametric {margin.describe()}"
@@ -119,10 +120,12 @@ class OneColumn:
     def _parametric(
         self, law: Law, penalty: float, label: str, start: Independent | None = None
     ) -> Candidate:
-        logs = law.log_density(np.append(0, self.scored.x)[:, None])
+        logs = law.log_density(np.append(0, self.scored.cells)[:, None])
         pole = bool(logs[0] == np.inf)
         build = partial(self._model, law, label, start)
-        return Candidate(logs[1:], penalty + _POLE_NATS * pole, build, "start", pole)
+        return Candidate(
+            self.scored.over_cells(logs[1:]), penalty + _POLE_NATS * pole, build, "start", pole
+        )
 
     def _model(self, law: Law, label: str, start: Independent | None = None) -> ModelEstimate:
         if self.has_atom:
@@ -136,12 +139,13 @@ class OneColumn:
         scored = self.scored
         n = scored.votes.sum()
         most = int(min(2.001 + np.log2(max(n / 50, 1)), 7, len(scored.x) // 3))
-        guesses = [guess for k in range(2, most + 1) for guess in _first_guesses(scored, k)]
-        weights = scored.weights * n / scored.weights.sum()
+        x, weights = scored.spread
+        guesses = [guess for k in range(2, most + 1) for guess in _first_guesses(x, weights, k)]
+        weights = weights * n / weights.sum()
         for name, part, fixed in self._mixture_parts(guesses) if guesses else ():
             fitted = fit_mixtures([part], guesses, weights, _EM_STEPS)
             every = fitted.terms(slice(None))
-            logs = every.log_terms(np.append(0, scored.x)[:, None])
+            logs = every.log_terms(np.append(0, x)[:, None])
             for classes in map(fitted.classes, range(len(guesses))):
                 sizes = fitted.sizes[classes]
                 if len(sizes) < 2 or not sizes.min() >= _LEAST_CLASS:
@@ -151,25 +155,30 @@ class OneColumn:
                 penalty = 1 + 1.4 * (3 * len(sizes) - 1 - fixed) + 10 * np.sum(1 / sizes)
                 label = f"mixture of {len(sizes)} {name} laws"
                 build = partial(self._model, fitted.terms(classes), label)
-                yield Candidate(own[1:], penalty + _POLE_NATS * pole, build, "mixture", pole)
+                yield Candidate(
+                    scored.over_cells(own[1:]), penalty + _POLE_NATS * pole, build, "mixture", pole
+                )
 
     def _mixture_parts(self, guesses: list[np.ndarray]) -> Iterator[tuple[str, Part, int]]:
         """Each kind of class: its name, its model, and how many parameters it holds fixed."""
-        scored = self.scored
+        x, steps = (
+            self.scored.cells.ravel(),
+            np.repeat(self.scored.steps, self.scored.cells.shape[1]),
+        )
         if self.kind == "count":
-            yield "negative binomial", CountPart((0,), scored.x), 0
+            yield "negative binomial", CountPart((0,), x), 0
             return
         logs = next((m for m, _ in self._margins if isinstance(m, starts.Lognormal)), None)
         if logs is None:
             return
-        z, slopes = normal_scores((logs,), scored.x[:, None])
-        floors = (LEAST_WIDTH_IN_STEPS * scored.steps[:, None] * np.exp(slopes)) ** 2
+        z, slopes = normal_scores((logs,), x[:, None])
+        floors = (LEAST_WIDTH_IN_STEPS * steps[:, None] * np.exp(slopes)) ** 2
         prior = np.full((1, 1), _MIXTURE_PRIOR)
         yield "lognormal", NormalPart((0,), (logs,), z, prior, 0, floors), 0
         gamma = partial(
             GammaPart,
             (0,),
-            scored.x,
+            x,
             _MIXTURE_PRIOR * min(float(logs.sigma), 1) ** 2,
             LEAST_WIDTH_IN_STEPS * self.problem.resolution[0],
         )
@@ -194,7 +203,8 @@ class OneColumn:
         fits: list[tuple[Margin | None, float, bool]] = [(None, 1, False)]
         if self._margins:
             margin, best = max(self._margins, key=lambda pair: self._score(pair[1]))
-            fits.append((margin, margin.n_parameters + _POLE_NATS * best.pole, best.pole))
+            if np.median(best.logs) > best.logs.max() - DEEPEST_START / 3:
+                fits.append((margin, margin.n_parameters + _POLE_NATS * best.pole, best.pole))
         for kernel in map(kernels.get, _KERNELS[self.kind]):
             for h, logs, damping in descend(kernel, self.scored, [fit[0] for fit in fits]):
                 for k, (start, penalty, pole) in enumerate(fits):
@@ -214,7 +224,7 @@ class OneColumn:
         start, rows = Independent((margin,), (0,)), estimate.problem.data
         log_start = start.logpdf(rows, problem.kernel.atoms)
         # Scoring bounded 1/p below; the damping takes up what it left out.
-        lowest = margin.logpdf(self.scored.x).max() - 300
+        lowest = margin.logpdf(self.scored.x).max() - DEEPEST_START
         damping = np.interp(rows[:, 0], self.scored.x, log_damping) + np.minimum(
             log_start - lowest, 0
         )
@@ -223,10 +233,10 @@ class OneColumn:
         return replace(estimate, problem=problem, log_damping=damping)
 
 
-def _first_guesses(scored: ScoredColumn, classes: int) -> list[np.ndarray]:
+def _first_guesses(x: np.ndarray, weights: np.ndarray, classes: int) -> list[np.ndarray]:
     """Two ways to cut the sorted values into classes: by rank, and mostly by value."""
-    ranks = (np.cumsum(scored.weights) - scored.weights / 2) / scored.weights.sum()
-    roots = np.sqrt(scored.x)
+    ranks = (np.cumsum(weights) - weights / 2) / weights.sum()
+    roots = np.sqrt(x)
     spaced = (roots - roots[0]) / (roots[-1] - roots[0])
     return [
         np.unique(np.floor(position * classes - 1e-7).clip(0), return_inverse=True)[1]

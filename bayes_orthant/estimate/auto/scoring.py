@@ -1,10 +1,16 @@
 """The rows on which candidates for one column are scored, made safe against ties."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bayes_orthant.sums.masses import log_total
+
 _MOST_ROWS = 512
+# Rounding to this share of the interquartile range is too fine to matter.
+_FINE_STEP = 0.02
+# A value that holds this share of the data is a feature of it, not a heap to smooth away.
+_FEATURE = 0.1
 # Bumps this many rounding steps wide merge into a curve with a ripple of 0.2%.
 LEAST_WIDTH_IN_STEPS = 0.6
 
@@ -18,6 +24,7 @@ class ScoredColumn:
         kept: the weight that a value keeps in its own leave-one-out estimate.
         votes: its weight in a score; their sum is the effective sample size.
         steps: the width of the rounding cell or bin that it stands for.
+        cells: shape (n, k): points spread over its rounding cell, or itself if that is narrow.
     """
 
     x: np.ndarray
@@ -25,6 +32,17 @@ class ScoredColumn:
     kept: np.ndarray
     votes: np.ndarray
     steps: np.ndarray
+    cells: np.ndarray
+
+    @property
+    def spread(self) -> tuple[np.ndarray, np.ndarray]:
+        """The cells' points and their weights. A law fitted to them cannot pile up on a tie."""
+        k = self.cells.shape[1]
+        return self.cells.ravel(), np.repeat(self.weights / k, k)
+
+    def over_cells(self, logs: np.ndarray) -> np.ndarray:
+        """The log of each cell's mean density, from log densities at the points of `spread`."""
+        return log_total(logs.reshape(self.cells.shape)) - np.log(self.cells.shape[1])
 
     def quantile(self, level: float, values: np.ndarray | None = None) -> float:
         """A weighted quantile of x, or of other values, one for each x."""
@@ -39,8 +57,14 @@ def scored_column(x: np.ndarray, weights: np.ndarray, step: float, count: bool) 
     kept, votes = np.maximum(weights - 1, 0), weights
     if not count and kept.any():
         kept, votes = _without_heaps(x, weights, step)
-    column = ScoredColumn(x, weights, kept, votes, np.full(len(x), 0.0 if count else step))
-    return column if len(x) <= _MOST_ROWS else _binned(column, count)
+    step = 0.0 if count else step
+    column = ScoredColumn(x, weights, kept, votes, np.full(len(x), step), x[:, None])
+    if len(x) > _MOST_ROWS:
+        return _binned(column, count)
+    if step <= _FINE_STEP * (column.quantile(0.75) - column.quantile(0.25)):
+        return column
+    offsets = np.minimum(step, x)[:, None] * np.array([-1 / 3, 0, 1 / 3])
+    return replace(column, cells=x[:, None] + offsets)
 
 
 def _without_heaps(x: np.ndarray, weights: np.ndarray, step: float) -> tuple[np.ndarray, ...]:
@@ -49,8 +73,8 @@ def _without_heaps(x: np.ndarray, weights: np.ndarray, step: float) -> tuple[np.
     Rounding ties all values alike. Copied rows and favourite numbers do not, and would otherwise
     reward a spike on each.
     """
-    if len(x) < 3:
-        return np.zeros(len(x)), np.ones(len(x))
+    if len(x) == 1:
+        return np.maximum(weights - 1, 0), weights
     index = np.arange(len(x))
     low, high = np.maximum(index - 2, 0), np.minimum(index + 2, len(x) - 1)
     cumulative = np.append(0, np.cumsum(weights))
@@ -59,7 +83,9 @@ def _without_heaps(x: np.ndarray, weights: np.ndarray, step: float) -> tuple[np.
     usual[[0, -1]] = np.maximum(usual[[0, -1]], weights[[1, -2]])
     expected = usual * np.minimum(step * (high - low) / (x[high] - x[low]), 1)
     kept = np.clip(weights - 1, 0, expected)
-    votes = np.minimum(weights, 3 * usual + 2)
+    votes = np.where(
+        weights > _FEATURE * cumulative[-1], weights, np.minimum(weights, 3 * usual + 2)
+    )
     return kept, votes * (kept + np.minimum(weights, 1)).sum() / votes.sum()
 
 
@@ -81,10 +107,12 @@ def _binned(column: ScoredColumn, count: bool) -> ScoredColumn:
     removed = np.add.reduceat((weights - column.kept) * column.votes, firsts)
     votes = np.add.reduceat(column.votes, firsts)
     spans = x[np.append(firsts[1:], len(x)) - 1] - x[firsts]
+    centres = np.round(centres) if count else centres
     return ScoredColumn(
-        np.round(centres) if count else centres,
+        centres,
         totals,
         np.maximum(totals - removed / votes, 0),
         votes,
         spans + column.steps[firsts],
+        centres[:, None],
     )

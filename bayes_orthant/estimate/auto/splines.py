@@ -11,9 +11,10 @@ import numpy as np
 
 from bayes_orthant.estimate.auto.scoring import ScoredColumn
 from bayes_orthant.estimate.laws.log_spline import LogSpline, ShiftedLog, tail_penalty
+from bayes_orthant.sums.masses import log_total, safe_log
 
 _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(4)
-_TAIL_EDGES = 2.0 ** np.arange(-7, 3)
+_END_EDGES = 4.0 ** np.arange(-6, 2)
 _NEWTON_STEPS = 30
 # Each penalty smooths about as a kernel of this many standard deviations would.
 _WIDTHS = 1.2 * 1.4 ** -np.arange(12.0)
@@ -35,17 +36,22 @@ def log_splines(scored: ScoredColumn, shift: float) -> Iterator[Spline]:
     t, log_slopes = scale.forward(x)
     knots = _knots(t, shares, scored.steps * np.exp(log_slopes), scored.votes.sum())
     powers, roughness = _basis(knots)
-    nodes, log_weights = _rule(knots, scale.forward(np.zeros(1))[0][0])
-    at_data, at_nodes = (_evaluate(powers, knots, points) for points in (t, nodes))
-    observed, log_weights = shares @ at_data, log_weights - tail_penalty(nodes)
+    lowest = scale.forward(np.zeros(1))[0][0]
+    (nodes, log_weights), (finer, finer_weights) = (_rule(knots, lowest, k) for k in (2, 5))
+    at_data, at_nodes, at_finer = (_evaluate(powers, knots, points) for points in (t, nodes, finer))
+    observed = shares @ at_data
     centred, spread = at_data - observed, np.sqrt(shares @ (t - shares @ t) ** 2)
     theta, best = np.zeros(len(observed)), -np.inf
     for width in spread * _WIDTHS:
         penalty = width**6 / spread * roughness + 1e-12 * np.eye(len(theta))
         theta, log_mass, information = _maximise(theta, observed, at_nodes, log_weights, penalty)
+        # A fit that hides mass between the nodes only seems good.
+        if not abs(log_total(at_finer @ theta + finer_weights) - log_mass) < 1e-4:
+            return
         inverse = np.linalg.inv(information + penalty)
         # Leaving a value out moves the fit by about one Newton step.
         optimism = np.einsum("ij,ij->i", centred @ inverse, centred) * removed
+        optimism += 20 * np.maximum(optimism - 0.7, 0)  # unless it alone holds up its own bump
         logs = at_data @ theta - log_mass + log_slopes - optimism
         law = LogSpline(scale, np.append(0, knots), powers @ theta)
         yield Spline(law, logs, float(np.sum(inverse * information)))
@@ -87,14 +93,15 @@ def _evaluate(powers: np.ndarray, knots: np.ndarray, t: np.ndarray) -> np.ndarra
     return a + s * (b + s * (c + s * d))
 
 
-def _rule(knots: np.ndarray, lowest: float) -> tuple[np.ndarray, np.ndarray]:
+def _rule(knots: np.ndarray, lowest: float, parts: int) -> tuple[np.ndarray, np.ndarray]:
     """Gauss nodes and log weights from t = `lowest`, where x is 0, far into the upper tail."""
-    edges = np.concatenate([-_TAIL_EDGES, knots, (knots[1:] + knots[:-1]) / 2, 1 + _TAIL_EDGES])
+    near_ends = _END_EDGES[_END_EDGES < 1 / 64]
+    edges = np.concatenate([-_END_EDGES, near_ends, knots, 1 - near_ends, 1 + _END_EDGES])
     edges = np.unique(np.maximum(edges, lowest))
+    edges = np.interp(np.arange(0, len(edges) - 0.99, 1 / parts), np.arange(len(edges)), edges)
     half = np.diff(edges)[:, None] / 2
-    return (edges[:-1, None] + half * (1 + _GAUSS_NODES)).ravel(), np.log(
-        half * _GAUSS_WEIGHTS
-    ).ravel()
+    nodes = (edges[:-1, None] + half * (1 + _GAUSS_NODES)).ravel()
+    return nodes, safe_log(half * _GAUSS_WEIGHTS).ravel() - tail_penalty(nodes)
 
 
 def _maximise(

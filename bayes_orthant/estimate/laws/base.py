@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from bayes_orthant.starts.arrays import quiet
 from bayes_orthant.sums.masses import log_total
 
 Columns = tuple[int, ...]
@@ -53,6 +54,7 @@ def log_sum_of_rows(logs: Any) -> Any:
     return log_total(logs) if isinstance(logs, np.ndarray) else jax.nn.logsumexp(logs, axis=-1)
 
 
+@quiet
 def mixed_moments(weights: np.ndarray, means: np.ndarray, within: np.ndarray) -> Moments:
     """Moments of a mixture, from its terms' means (k, d) and their averaged covariance."""
     used = weights > 0

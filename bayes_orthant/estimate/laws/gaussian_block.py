@@ -108,8 +108,9 @@ class GaussianBlock(Block):
         covariances = sum(a[:, :, None, r] * a[:, None, :, r] * correlations**r for r in orders[1:])
         return a[..., 0], np.asarray(covariances)
 
-    def quantile(self, terms: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        noise, z = ndtri(levels), self.means[terms]
+    def sample(self, rng: np.random.Generator, terms: np.ndarray) -> np.ndarray:
+        z = self.means[terms]
+        noise = rng.standard_normal(z.shape)
         own = terms if len(self._roots) > 1 else 0
         for j in range(z.shape[1]):
             z += self._roots[own, :, j] * noise[:, j, None]

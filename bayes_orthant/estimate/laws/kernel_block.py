@@ -80,7 +80,11 @@ class KernelBlock(Block):
             mean[some], variance[some] = axis_moments(self.axis, logs)
         return mean[inverse, None], variance[inverse, None, None]
 
+    def sample(self, rng: np.random.Generator, terms: np.ndarray) -> np.ndarray:
+        return self.quantile(terms, rng.random((len(terms), 1)))
+
     def quantile(self, terms: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """The quantiles (s, 1) of the given terms at levels (s, 1)."""
         bumps, inverse = np.unique(self._distinct[2][terms], return_inverse=True)
         draws = np.empty(levels.shape)
         for some, masses in self._masses(bumps):

@@ -7,10 +7,11 @@ import jax
 import numpy as np
 
 from bayes_orthant.estimate.laws.base import Moments
+from bayes_orthant.estimate.laws.kernel_block import axis_moments
 from bayes_orthant.estimate.laws.terms import Block
-from bayes_orthant.starts import Categorical, Margin
-from bayes_orthant.starts.arrays import namespace
-from bayes_orthant.sums.masses import choose
+from bayes_orthant.starts import Margin
+from bayes_orthant.starts.arrays import namespace, quiet
+from bayes_orthant.sums.axis import Axis
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,19 +38,23 @@ class MarginBlock(Block):
         positive = margin.sf(x) if above else margin.cdf(x)
         return (1 - self.zero_share) * positive + self.zero_share * ((x < 0) == above)
 
+    @quiet
     def moments(self) -> Moments:
-        with np.errstate(all="ignore"):
-            mean, variance = np.nan_to_num(self.margin.frozen().stats(), nan=np.inf, posinf=np.inf)
+        mean, variance = (np.array(moment, ndmin=1) for moment in self.margin.moments())
+        if self.margin.kind == "continuous":
+            for term in range(len(mean)):
+                draws = self._of(term).sample(np.random.default_rng(0), 64)
+                # Far from the origin the closed forms subtract two nearly equal numbers.
+                if 0 < draws.std() < 1e-4 * draws.mean():
+                    axis = Axis.covering("continuous", [draws.mean()], [draws.std()])
+                    mean[term], variance[term] = axis_moments(*axis.tabulate(self._of(term).logpdf))
         if share := self.zero_share:
             mean, variance = (1 - share) * mean, (1 - share) * (variance + share * mean**2)
         return mean.reshape(-1, 1), variance.reshape(-1, 1, 1)
 
-    def quantile(self, terms: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        if isinstance(self.margin, Categorical):
-            return choose(self.margin.probabilities, terms, levels[:, 0])[0][:, None]
-        within = (levels[:, 0] - self.zero_share) / (1 - self.zero_share)
-        draws = self._of(terms).frozen().ppf(np.maximum(within, 1e-300))
-        return np.where(within > 0, draws, 0)[:, None]
+    def sample(self, rng: np.random.Generator, terms: np.ndarray) -> np.ndarray:
+        draws = self._of(terms).sample(rng, len(terms))
+        return np.where(rng.random(len(terms)) < self.zero_share, 0, draws)[:, None]
 
     def _of(self, terms: Any) -> Margin:
         return jax.tree.map(lambda leaf: leaf[terms], self.margin)

@@ -21,7 +21,7 @@ class Integrand:
     Attributes:
         log_function: at points (m, d).
         axes: a rule for each column that resolves the function's bumps.
-        guide: makes a similar law that is easy to draw from.
+        guide: makes a similar law, of one `KernelBlock` a column, that is easy to draw from.
         on_grid: the function on a tensor grid, if that has a quicker way.
         jumps: whether the function jumps where two columns are equal.
         cost: roughly the pairs summed for one point.

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from bayes_orthant.estimate.laws.base import Columns, Moments
 from bayes_orthant.estimate.laws.grids import Line, Plane
-from bayes_orthant.estimate.laws.kernel_block import unit_masses
+from bayes_orthant.estimate.laws.kernel_block import KernelBlock, unit_masses
 from bayes_orthant.estimate.laws.numeric import Integrand, Numeric, tensor_points
 from bayes_orthant.estimate.laws.terms import Terms
 from bayes_orthant.inputs.rows import collapse
@@ -49,7 +50,9 @@ class Particles(Numeric):
         from scipy.stats import qmc
 
         guide = self._guide.marginal(columns)
-        draws = guide.quantile(qmc.Sobol(1 + len(columns), rng=seed).random(size))
+        levels = qmc.Sobol(1 + len(columns), rng=seed).random(size)
+        terms, bumps = guide.terms_at(levels[:, 0]), cast(tuple[KernelBlock, ...], guide.parts)
+        draws = np.hstack([b.quantile(terms, levels[:, [1 + j]]) for j, b in enumerate(bumps)])
         points, counts, _ = collapse(draws, np.ones(size))
         return points, np.log(counts / size) - guide.log_density(points)
 

@@ -49,8 +49,8 @@ class Block(ABC):
         """Means (n, k) and covariances (n, k, k)."""
 
     @abstractmethod
-    def quantile(self, terms: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        """Draws of the given terms from uniform numbers, both of shape (s, k)."""
+    def sample(self, rng: np.random.Generator, terms: np.ndarray) -> np.ndarray:
+        """One draw from each of the given terms, shape (s, k)."""
 
     def kernel_form(self, x: Any) -> KernelForm | None:
         """The form that the tiled sums take, if the block has one."""
@@ -121,16 +121,14 @@ class Terms(Law):
         return mixed_moments(weights, means, within)
 
     def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
-        return self.quantile(rng.random((size, 1 + self.dimension)))
-
-    def quantile(self, levels: np.ndarray) -> np.ndarray:
-        """Draws from uniform numbers of shape (s, 1 + d); the first picks the term."""
-        levels = np.clip(levels, 1e-16, 1 - 1e-16)
-        terms, _ = choose(np.exp(self.log_weights)[None], np.zeros(len(levels), int), levels[:, 0])
-        draws = np.empty((len(levels), self.dimension))
+        terms, draws = self.terms_at(rng.random(size)), np.empty((size, self.dimension))
         for columns, part in self._covered():
-            draws[:, columns] = part.quantile(terms, levels[:, 1:][:, columns])
+            draws[:, columns] = part.sample(rng, terms)
         return draws
+
+    def terms_at(self, levels: np.ndarray) -> np.ndarray:
+        """The terms that uniform numbers pick."""
+        return choose(np.exp(self.log_weights)[None], np.zeros(len(levels), int), levels)[0]
 
     def marginal(self, keep: Columns) -> "Terms":
         kept = [
