@@ -96,8 +96,10 @@ class Axis:
                 last = log_values[..., end] + ends[1]
                 decay = (log_values[..., inner] + ends[0] - last) / abs(ends[1] - ends[0])
                 tail = last - decay * abs(ends[2] - ends[1]) - np.log(decay)
-                # A log this low is nothing, and its slope only rounding.
-                tail = np.where(last < -1e11, -np.inf, np.where(decay > 1e-6, tail, np.inf))
+                # A log this low is nothing, and its slope only rounding. Near 0, a jump between
+                # two nodes that hold nothing is no pole.
+                nothing = -1e11 if end else np.maximum(masses.max(axis=-1) - 60, -1e11)
+                tail = np.where(last < nothing, -np.inf, np.where(decay > 1e-6, tail, np.inf))
                 masses[..., end] = np.logaddexp(masses[..., end], tail)
         return masses
 

@@ -61,6 +61,7 @@ def test_two_columns_agree_with_quadrature(options):
     assert np.cov(draws.T)[0, 1] == pytest.approx(cross, abs=0.02)
 
 
+@slow
 def test_a_jump_on_the_diagonal_is_integrated():
     start = bo.starts.BlockBasu(np.array([0.2, 0.6]), 0.4)
     est = bo.fit(PAIR, start=start, bandwidth=0.1)
@@ -68,6 +69,8 @@ def test_a_jump_on_the_diagonal_is_integrated():
     long, short = np.repeat(a, len(share)), np.outer(a, share).ravel()
     halves = est.pdf(np.column_stack([long, short])) + est.pdf(np.column_stack([short, long]))
     assert halves @ np.outer(a * wa, ws).ravel() == pytest.approx(1, abs=1e-6)
+    np.testing.assert_allclose(est.sample(5000, seed=0).mean(axis=0), est.mean(), rtol=0.03)
+    assert est.cdf([np.inf, 1.5])[0] == pytest.approx(est.marginal(1).cdf(1.5)[0])
 
 
 @pytest.mark.parametrize(
