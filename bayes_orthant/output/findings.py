@@ -39,7 +39,7 @@ class Findings:
     indexes: Indexes | None
     check: BandwidthCheck | None
     reasons: Mapping[str, str]
-    seed: Any = None
+    seed: int | None = None
 
 
 def gather(est: Estimate, *, seed: Any = None, check: bool | BandwidthCheck = True) -> Findings:
@@ -54,7 +54,9 @@ def gather(est: Estimate, *, seed: Any = None, check: bool | BandwidthCheck = Tr
     (None, 'The estimate has no parametric start, so there is no simple model to test.')
     """
     require_estimate(est)
-    generator(seed)  # A bad seed is the caller's error, not a finding.
+    rng = generator(seed)
+    # Always a number, so that the report can say how to make it again.
+    seed = int(seed if isinstance(seed, int | np.integer) else rng.integers(10**6))
     reasons: dict[str, str] = {}
 
     def attempt(name: str, lead: str, find: Callable[[], T]) -> T | None:

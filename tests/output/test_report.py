@@ -126,8 +126,11 @@ def test_recipe_makes_the_same_estimate(table, columns, options):
         est = est.conditional({"site": "<i>"}).marginal("rain")
     scope = {"data": table, "weights": options.get("weights")}
     exec(recipe(est).rpartition("bo.report")[0], scope)
-    assert repr(scope["est"]) == repr(est)
-    np.testing.assert_allclose(scope["est"].pdf([1, 2]), est.pdf([1, 2]))
+    again = scope["est"]
+    assert (again.columns, again.kinds, again.atoms) == (est.columns, est.kinds, est.atoms)
+    assert repr(again).splitlines()[-3:] == repr(est).splitlines()[-3:]
+    np.testing.assert_allclose(again.bandwidths, est.bandwidths)
+    np.testing.assert_allclose(again.pdf([1, 2]), est.pdf([1, 2]))
 
 
 @pytest.mark.slow

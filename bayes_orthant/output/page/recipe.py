@@ -28,7 +28,7 @@ class _Code(str):
         return str(self)
 
 
-def recipe(estimate: Estimate, seed: Any = None) -> str:
+def recipe(estimate: Estimate, seed: int | None = None) -> str:
     """Python that fits the estimate to a table `data`, and writes its report.
 
     What has no spelling, such as an array of weights, becomes a variable that a comment explains.
@@ -46,7 +46,7 @@ def recipe(estimate: Estimate, seed: Any = None) -> str:
     )
     bo.report(est, 'report.html')
     """
-    steps = []
+    steps: list[str] = []
     while isinstance(estimate, Derived):
         steps.insert(0, _step(estimate))
         estimate = estimate.parent
@@ -63,7 +63,7 @@ def recipe(estimate: Estimate, seed: Any = None) -> str:
     lines += [f"    {name}={value!r}," for name, value in options.items()] + [")"]
     if not (isinstance(estimate, Average) or _is_named(estimate)):
         lines.append("# This page is about one of est.components.")
-    seeded = f", seed={int(seed)}" if isinstance(seed, int | np.integer) else ""
+    seeded = "" if seed is None else f", seed={seed}"
     lines += [*steps, f"bo.report(est, 'report.html'{seeded})"]
     return "\n".join(["import bayes_orthant as bo", "", *lines])
 

@@ -1,5 +1,7 @@
 """The figure of an estimate: one column, two with their margins, or all pairs."""
 
+from functools import partial
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -25,7 +27,8 @@ def column_figure(view: View, j: int, width: float = 7.0) -> Figure:
     axes.set_ylabel(height_label(scale))
     if scale.zero is not None:
         top = axes.get_ylim()[1]
-        chance = axes.secondary_yaxis("right", functions=(lambda y: y / top, lambda p: p * top))
+        both_ways = partial(np.multiply, 1 / top), partial(np.multiply, top)
+        chance = axes.secondary_yaxis("right", functions=both_ways)
         chance.set_ylabel("probability of 0")
         chance.tick_params(labelsize=9)
     add_legend(figure, columns=3)
@@ -40,15 +43,15 @@ def pairs_figure(view: View) -> Figure:
     figure = new_figure(side, side + 0.4)
     grid = figure.add_gridspec(d, d)
     ticks = 5 if d == 2 else 4 if d == 3 else 3
-    for j, i in zip(*np.tril_indices(d), strict=True):
+    for j, i in np.transpose(np.tril_indices(d)).tolist():
         axes = tidy(figure.add_subplot(grid[j, i]))
         if i == j:
-            draw_margin(axes, view, int(j))
+            draw_margin(axes, view, j)
             axes.set_yticks([])
             axes.spines["left"].set_visible(False)
             axes.set_title(plain(view.scales[j].name, 6 * ticks), fontsize=10)
         else:
-            draw_pair(axes, view, int(i), int(j))
+            draw_pair(axes, view, i, j)
             view.scales[j].apply(axes, "y", ticks)
         view.scales[i].apply(axes, "x", ticks)
         axes.xaxis.label.set(text=plain(view.scales[i].name, 6 * ticks), visible=j == d - 1)

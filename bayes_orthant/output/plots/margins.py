@@ -119,8 +119,8 @@ def _draw_data(axes: Axes, view: View, j: int) -> float:
 
 def _draw_curves(axes: Axes, x: np.ndarray, curves: list[Curve], limits: np.ndarray | None) -> None:
     for style, label, y in curves:
-        emphasis = {"linewidth": 2, "zorder": 3} if style == 0 else {"linewidth": 1.4}
-        axes.plot(x, y, label=label, **line_style(style) | emphasis)
+        width, layer = (2.0, 3) if style == 0 else (1.4, 2)
+        axes.plot(x, y, label=label, linewidth=width, zorder=layer, **line_style(style))
     if limits is not None:
         axes.fill_between(x, *limits, color=BLUE, alpha=0.16, linewidth=0, label=_INTERVAL)
 

@@ -53,8 +53,8 @@ def _draw_ranges(axes: Axes, view: View, group: int, value: int, upright: bool) 
     if not drawn:
         return
     at = groups.place(np.array(list(drawn)))
-    ends = [np.quantile(d, [0.05, 0.95, 0.25, 0.75, 0.5], method="lower") for d in drawn.values()]
-    ends = values.place(np.transpose(ends))
+    cuts = [np.quantile(d, [0.05, 0.95, 0.25, 0.75, 0.5], method="lower") for d in drawn.values()]
+    ends = values.place(np.transpose(cuts))
     lines = axes.vlines if upright else axes.hlines
     lines(at, ends[0], ends[1], color=BLUE, linewidth=1)
     lines(at, ends[2], ends[3], color=BLUE, linewidth=3.5)
@@ -79,6 +79,6 @@ def _draw_bubbles(axes: Axes, view: View, i: int, j: int) -> None:
     if view.has_data:
         axes.scatter(x, y, area * seen, color=PALE, linewidths=0)
         axes.plot([], [], "o", color=PALE, markersize=9, label="Data")
-    widths = np.where(area * fitted > 0.5, 1.0, 0.0).ravel()
+    widths = np.where(area * fitted > 0.5, 1.0, 0.0).ravel().tolist()
     axes.scatter(x, y, area * fitted, facecolors="none", edgecolors=BLUE, linewidths=widths)
     axes.plot([], [], "o", color=BLUE, mfc="none", markersize=9, label="Probability, as area")

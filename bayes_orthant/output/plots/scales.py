@@ -1,7 +1,7 @@
 """How one column is laid along an axis: its range, its bins and its ticks."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -77,8 +77,8 @@ class Scale:
             every = -(-len(self.labels) // (5 * ticks))
             shown = [plain(label, 3 * ticks) for label in self.labels[::every]]
             slanted = which == "x" and len(shown) * max(map(len, shown)) > ticks * (ticks + 4)
-            style = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
-            axis.set_ticks(np.arange(len(self.labels))[::every], shown, **style)
+            slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+            axis.set_ticks(np.arange(len(self.labels))[::every], shown, **slant if slanted else {})
         elif self.log:
             self._log_ticks(axis, ticks)
         else:

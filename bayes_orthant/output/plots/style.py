@@ -111,8 +111,15 @@ def add_legend(figure: Figure, columns: int) -> None:
             # The same series may be a curve in one panel and marks in another.
             curve = isinstance(handle, Line2D) and handle.get_linestyle() != "None"
             entries.setdefault((label, curve), handle)
-    labels, place = [label for label, _ in entries], "outside lower center"
-    figure.legend(entries.values(), labels, loc=place, ncols=columns, frameon=False, fontsize=9)
+    labels = [label for label, _ in entries]
+    figure.legend(
+        entries.values(),
+        labels,
+        loc="outside lower center",
+        ncols=columns,
+        frameon=False,
+        fontsize=9,
+    )
 
 
 def add_notes(figure: Figure, notes: list[str]) -> None:
