@@ -128,8 +128,9 @@ def _draw_curves(axes: Axes, x: np.ndarray, curves: list[Curve], limits: np.ndar
 def _draw_stems(axes: Axes, x: np.ndarray, curves: list[Curve], limits: np.ndarray | None) -> None:
     size = float(np.clip(axes.get_position().width * axes.figure.bbox.width / len(x) / 3, 2, 6))
     for style, label, y in curves:
-        look = line_style(style, marker=True) | {"linestyle": "none", "markersize": size}
-        look |= {"markerfacecolor": "none"} if style else {"zorder": 3}
+        look: dict[str, Any] = line_style(style, marker=True)
+        look.update(linestyle="none", markersize=size)
+        look.update({"markerfacecolor": "none"} if style else {"zorder": 3})
         axes.plot(x + (0, 0.25, -0.25)[style], y, label=label, **look)
     axes.vlines(x, 0, curves[0][2], color=BLUE, linewidth=0.8)
     if limits is not None:
