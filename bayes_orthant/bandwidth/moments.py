@@ -12,14 +12,12 @@ from jax import Array
 
 from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.bandwidth.closed_forms import closed_form, gamma_stirling
-from bayes_orthant.bandwidth.quadrature import bandwidth_nodes, integrated_moments
+from bayes_orthant.bandwidth.quadrature import integrated_moments
 from bayes_orthant.bandwidth.slopes import mixture_means, source_weights
 from bayes_orthant.sampling.priors import Prior
 from bayes_orthant.sums.blocks import pad
 from bayes_orthant.sums.progress import progress, warn_if_long
 from bayes_orthant.sums.stirling import stirling_bandwidths
-
-__all__ = ["bandwidth_nodes", "has_closed_form", "posterior_draws", "posterior_means"]
 
 _TABLE_CELLS = 2**21
 
@@ -64,42 +62,6 @@ def posterior_means(
     h = np.clip(h, np.nextafter(low, high), np.nextafter(high, low))
     means[inside] = np.where(informed, h, means[inside])
     return means
-
-
-def posterior_draws(
-    problem: Problem,
-    priors: tuple[Prior, ...],
-    x: np.ndarray,
-    rows: np.ndarray | None,
-    size: int,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """Independent draws of h at each target, shape (size, m, d), for chains to start from.
-
-    A datum is drawn by its weight, and then each h from a grid of that pair's posterior. The
-    arguments are those of `posterior_means`, and its fallback on the prior mean holds here too.
-    """
-    x = np.asarray(x, float)
-    rows = np.full(len(x), -1) if rows is None else np.asarray(rows)
-    log_weights, own = source_weights(problem, rows)
-    draws = np.tile([prior.mean for prior in priors], (size, len(x), 1))
-    parents = np.full((size, len(x)), -1)
-    for block, tables, at_x, at_data in _tables(problem, priors, x, exact=True):
-        for i, offsets in zip(block, at_x, strict=True):
-            logs = np.where(np.arange(len(log_weights)) == rows[i], own[i], log_weights)
-            logs = logs + tables[0, offsets + at_data].sum(axis=1)
-            if logs.max() > -np.inf:
-                shares = np.exp(logs - logs.max())
-                parents[:, i] = rng.choice(len(logs), size, p=shares / shares.sum())
-    for column, (kernel, prior) in enumerate(zip(problem.kernel.factors, priors, strict=True)):
-        cells = np.argwhere((parents >= 0) & ~_at_atom(problem, x)[:, column])
-        for first in range(0, len(cells), 256):
-            draw, target = cells[first : first + 256].T
-            u = problem.data[parents[draw, target], column]
-            h, log_mass = bandwidth_nodes(prior, kernel, x[target, column], u)
-            picks = np.argmax(log_mass + rng.gumbel(size=h.shape), axis=1)
-            draws[draw, target, column] = h[np.arange(len(h)), picks]
-    return draws
 
 
 def _formulas(problem: Problem, priors: tuple[Prior, ...], exact: bool) -> list:

@@ -51,7 +51,7 @@ def select_on_bins(sample: Sample, problem: Problem, selector: Selector) -> Kern
             break
     index = None
     if selection.scope != "global":
-        selection = replace(selection, values=selection.values[bins.index])
+        selection = replace(selection, values=selection.values[bins.of_row])
         index = collapse(sample.values, sample.weights)[2]
     return binned_estimate(KernelEstimate(sample, problem, selection, selector, index))
 
@@ -99,7 +99,7 @@ def _merged(exact: KernelEstimate, bins: Bins) -> KernelEstimate:
     selection, index = exact.selection, exact.row_index
     if index is not None:
         weighted = exact.problem.weights * selection.values.T
-        h = np.array([np.bincount(bins.index, column) for column in weighted]) / bins.weights
-        selection, index = replace(selection, values=h.T), np.append(bins.index, -1)[index]
+        h = np.array([np.bincount(bins.of_row, column) for column in weighted]) / bins.weights
+        selection, index = replace(selection, values=h.T), np.append(bins.of_row, -1)[index]
     problem = _on_bins(exact.problem, bins)
     return replace(exact, problem=problem, selection=selection, row_index=index)

@@ -69,7 +69,7 @@ class Surface:
             options["cap"] = (factors.pop(), self.log_start, np.log(self.max_ratio))
         else:
             log_weights = log_weights - self.log_start
-        summed = kernel_sum if eager else log_kernel_sum
+        summed: Any = kernel_sum if eager else log_kernel_sum
         return add_logs([summed(self.kernel, targets, data, h, log_weights, **options), *factors])
 
     @cached_property

@@ -229,5 +229,6 @@ def _chain(
         return (state, key), out
 
     key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+    out: Any
     (state, _), out = jax.lax.scan(draw, (state, key), length=_CHUNK)
     return state, out

@@ -18,7 +18,7 @@ class Bins(NamedTuple):
 
     centres: np.ndarray
     weights: np.ndarray
-    index: np.ndarray
+    of_row: np.ndarray
 
 
 def in_widths(kernel: Kernel, values: np.ndarray, h: float) -> np.ndarray:

@@ -56,10 +56,19 @@ def stirling_bandwidths(
         logs = np.log(z)
         # Away from zeros and from cancellation, B/β is one multiplication and two additions.
         if np.all(np.abs(logs) * np.maximum(z, 1) < LARGEST_TERM / 10) and np.all(a < 1e300):
-            targets = zip(a.T, 1 + xlogy(a, a).T - a.T, shape.T, strict=True)
-            parts = _separated_term, None, tuple(targets), tuple(zip(logs.T, z.T, strict=True))
+            sides = zip(a.T, 1 + xlogy(a, a).T - a.T, shape.T, strict=True)
+            parts = _separated_term, None, tuple(sides), tuple(zip(logs.T, z.T, strict=True))
+    pair, shared, targets, sources = parts
     log_total, scales = in_blocks(
-        weighted_means, *parts, log_weights, skip, own_log_weights, columns=x.shape[1]
+        weighted_means,
+        pair,
+        shared,
+        targets,
+        sources,
+        log_weights,
+        skip,
+        own_log_weights,
+        columns=x.shape[1],
     )
     return log_total, beta * scales / (shape - 1)
 

@@ -139,15 +139,6 @@ def test_the_prior_mean_where_no_datum_has_weight(make):
     assert local_bandwidths(problem, selection, np.empty((0, 2))).shape == (0, 2)
 
 
-def test_draws_average_to_the_posterior_mean(make, pumps):
-    problem, rows = make(pumps, start="exponential"), np.array([0, 1, 20])
-    selection = AdaptiveBayes(beta=1, exact=True).select(problem)
-    rng = np.random.default_rng(0)
-    draws = moments.posterior_draws(problem, selection.priors, pumps[rows], rows, 500, rng)
-    z = (draws.mean(axis=0) - selection.values[rows]) / stats.sem(draws)
-    assert np.abs(z).max() < 4
-
-
 @slow
 def test_a_users_kernel_and_prior(make):
     class Laplace(kernels.Kernel):

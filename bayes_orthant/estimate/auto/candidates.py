@@ -7,6 +7,11 @@ import numpy as np
 
 from bayes_orthant.estimate.base import Estimate
 
+FAMILIAR = {
+    "continuous": ("exponential", "gamma", "lognormal", "weibull"),
+    "count": ("poisson", "negative_binomial"),
+}
+
 # The most nats that one row can cost a candidate, against the best candidate there.
 WORST_LOSS = 12.0
 _TEMPERATURE = 1.6

@@ -41,6 +41,7 @@ def fit_automatic(sample: Sample, method: str, max_ratio: float | None) -> Avera
     problem = pose(sample, product_kernel(sample, factors, atoms_of(sample)), None)
     _check_enough(sample, problem)
     binned = should_bin(problem, method)
+    start: Start | None
     if len(kinds) == 1 and kinds[0] != "categorical":
         column = OneColumn(sample, problem, binned)
         candidates, votes, start = column.candidates(), column.scored.votes, column.best_start()
@@ -54,7 +55,7 @@ def fit_automatic(sample: Sample, method: str, max_ratio: float | None) -> Avera
     weights = pruned(weights, _MOST_COMPONENTS, _LEAST_WEIGHT)
     order = np.argsort(-weights.round(9), kind="stable")[: np.count_nonzero(weights)]
     members = tuple(_capped(candidates[k].build(), max_ratio) for k in order)
-    leading = next((m for m in members if isinstance(m, KernelEstimate)), None)
+    leading: Estimate | None = next((m for m in members if isinstance(m, KernelEstimate)), None)
     if leading is None:
         leading = _best([c for c in candidates if c.family == "kernel"], votes).build()
     assert isinstance(leading, KernelEstimate)

@@ -140,7 +140,7 @@ def _first_guess(
     features: np.ndarray, weights: np.ndarray, classes: int, rng: np.random.Generator
 ) -> np.ndarray:
     """A few steps of k-means from rows drawn at random."""
-    count = min(classes, np.count_nonzero(weights))
+    count = min(classes, int(np.count_nonzero(weights)))
     # The jitter settles exact ties of distance the same way in any units.
     centres = features[rng.choice(len(weights), count, replace=False, p=weights / weights.sum())]
     jitter = 1e-6 * rng.random(count)

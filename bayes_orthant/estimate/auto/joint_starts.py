@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from bayes_orthant.estimate.auto.average import ModelEstimate
-from bayes_orthant.estimate.auto.candidates import Candidate
+from bayes_orthant.estimate.auto.candidates import FAMILIAR, Candidate
 from bayes_orthant.estimate.auto.rows import Rows
 from bayes_orthant.estimate.laws.base import Columns
 from bayes_orthant.estimate.laws.blend import patterns_of
@@ -27,10 +27,6 @@ from bayes_orthant.starts import (
 )
 from bayes_orthant.starts.continuous import ScoredMargin
 
-_MARGINS = {
-    "continuous": ("exponential", "gamma", "lognormal", "weibull"),
-    "count": ("poisson", "negative_binomial"),
-}
 _DEPENDENT = {
     "continuous": ("multivariate_lognormal", "gaussian_copula", "marshall_olkin"),
     "count": ("multivariate_poisson",),
@@ -87,7 +83,7 @@ class JointStarts:
     @cached_property
     def scores(self) -> list[Scores]:
         """The ways to make the continuous columns normal; none if they are collinear."""
-        columns, found = self.rows.columns("continuous"), []
+        columns, found = self.rows.columns("continuous"), list[Scores]()
         for name in ("multivariate_lognormal", "gaussian_copula") if columns else ():
             if start := self._fit([name] * len(columns), columns):
                 block = _block_of(start, columns)
@@ -135,7 +131,7 @@ class JointStarts:
             return kind
         used = (pool.data[:, column] > 0) | (kind == "count")
         x, weights, scores = pool.data[used, column], pool.weights[used], {}
-        for name in _MARGINS[kind]:
+        for name in FAMILIAR[kind]:
             with suppress(FitError):
                 margin = MARGINS[name].fit(x, weights)
                 scores[name] = weights @ margin.logpdf(x) - margin.n_parameters

@@ -14,7 +14,7 @@ import numpy as np
 from bayes_orthant import kernels, starts
 from bayes_orthant.bandwidth.base import Problem, Selection
 from bayes_orthant.estimate.auto.average import ModelEstimate
-from bayes_orthant.estimate.auto.candidates import Candidate
+from bayes_orthant.estimate.auto.candidates import FAMILIAR, Candidate
 from bayes_orthant.estimate.auto.ladder import DEEPEST_START, descend
 from bayes_orthant.estimate.auto.mixtures import (
     CountPart,
@@ -38,10 +38,6 @@ from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.starts import Independent, Margin
 from bayes_orthant.sums.masses import log_total
 
-FAMILIAR = {
-    "continuous": ("exponential", "gamma", "lognormal", "weibull"),
-    "count": ("poisson", "negative_binomial"),
-}
 _FURTHER = (
     *("lomax", "half_normal", "truncated_normal", "log_logistic"),
     *("inverse_gamma", "inverse_gaussian", "burr", "generalized_gamma"),

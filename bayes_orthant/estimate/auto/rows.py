@@ -54,7 +54,8 @@ class Rows:
         scoring, scored = thinned(training, _SCORED_ROWS)
         continuous = np.array([kind == "continuous" for kind in sample.schema.kinds])
         # Copies of a continuous row are no evidence for a spike, unless rounding explains them.
-        whole = training.data[:, continuous].any(axis=1) & (not _fills_lattice(pool, continuous))
+        whole = np.count_nonzero(training.data[:, continuous], axis=1) > 0
+        whole &= not _fills_lattice(pool, continuous)
         votes = scoring.weights.copy()
         if (own := whole[scored]).any():
             votes[own] /= votes[own].mean()

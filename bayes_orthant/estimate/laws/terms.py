@@ -91,7 +91,8 @@ class Terms(Law):
             return xp.concatenate([log_sum_of_rows(self.log_terms(x[some])) for some in rows])
         per_datum = any(form.h.ndim == 2 for form in forms)
         h = [np.broadcast_to(form.h, form.data.shape) if per_datum else form.h for form in forms]
-        sums = (kernel_sum if eager else log_kernel_sum)(
+        summed: Any = kernel_sum if eager else log_kernel_sum
+        sums = summed(
             ProductKernel(sum((form.kernels for form in forms), ())),
             xp.concatenate([form.x for form in forms], axis=1),
             np.concatenate([form.data for form in forms], axis=1),

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from bayes_orthant.analysis.regression_smoother import Shape, Smoother
+from bayes_orthant.analysis.regression.smoother import Shape, Smoother
 from bayes_orthant.bandwidth import LSCV, as_selector
 from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.bandwidth.global_bayes import GlobalBayes

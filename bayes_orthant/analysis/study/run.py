@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_orthant.analysis.study_batches import evaluate_together, plain_sum
-from bayes_orthant.analysis.study_truth import Rule, Truth, log_density
+from bayes_orthant.analysis.study.batches import evaluate_together, plain_sum
+from bayes_orthant.analysis.study.truth import Rule, Truth, log_density
 from bayes_orthant.estimate.fit import fit
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.inputs.errors import (

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_orthant.analysis.index_bootstrap import (
+from bayes_orthant.analysis.indexes.bootstrap import (
     RESAMPLED_ROWS,
     bootstrap_indexes,
     resampled_counts,

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_orthant.analysis.index_bootstrap import bootstrap_indexes, interval, sample_moments
-from bayes_orthant.analysis.index_reference import compare, numeric_rows
+from bayes_orthant.analysis.indexes.bootstrap import bootstrap_indexes, interval, sample_moments
+from bayes_orthant.analysis.indexes.reference import compare, numeric_rows
 from bayes_orthant.inputs.errors import DataError, OptionError
 from bayes_orthant.inputs.options import generator, listing, whole_number
 

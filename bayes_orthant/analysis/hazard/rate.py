@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from bayes_orthant import kernels
-from bayes_orthant.analysis.hazard_table import LifeTable
+from bayes_orthant.analysis.hazard.life_table import LifeTable
 from bayes_orthant.analysis.outcomes import outcome_cells, read_with_outcome
 from bayes_orthant.inputs.errors import DataError, DataWarning, OptionError, warn
 from bayes_orthant.inputs.sample import Sample

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_orthant.analysis.regression_smoother import Design, least_squares
+from bayes_orthant.analysis.regression.smoother import Design, least_squares
 from bayes_orthant.inputs.errors import FitError, OptionError
 from bayes_orthant.inputs.options import choice
 from bayes_orthant.inputs.schema import Schema

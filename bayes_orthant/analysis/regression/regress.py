@@ -9,9 +9,9 @@ import numpy as np
 
 from bayes_orthant import kernels
 from bayes_orthant.analysis.outcomes import outcome_cells, read_with_outcome
-from bayes_orthant.analysis.regression_bandwidths import select
-from bayes_orthant.analysis.regression_smoother import Design, Shape, Smoother
-from bayes_orthant.analysis.regression_starts import fit_curve
+from bayes_orthant.analysis.regression.bandwidths import select
+from bayes_orthant.analysis.regression.smoother import Design, Shape, Smoother
+from bayes_orthant.analysis.regression.trends import fit_curve
 from bayes_orthant.bandwidth.base import Selector
 from bayes_orthant.estimate.named import atoms_of, product_kernel
 from bayes_orthant.inputs.errors import DataError, OptionError

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from bayes_orthant.analysis.regression_sums import column_sums
+from bayes_orthant.analysis.regression.sums import column_sums
 from bayes_orthant.inputs.rows import collapse
 from bayes_orthant.inputs.schema import Schema
 from bayes_orthant.kernels.product import ProductKernel
