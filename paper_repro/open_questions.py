@@ -17,7 +17,7 @@ from paper_repro.markdown import markdown
 
 SIZE = 100
 # Widths of the bump at the median, in interquartile ranges.
-WIDTHS = 2 ** np.arange(-3.5, 0.6, 0.5)
+WIDTHS = 2 ** np.arange(-4.5, 0.6, 0.5)
 RULE_OF_THUMB = 0.25  # Silverman's is 0.27 at this size
 DENSITIES = {
     "exponential": stats.expon(),

@@ -13,7 +13,9 @@ import bayes_orthant as bo
 PUMPS = bo.datasets.water_pumps().set_axis(["X1", "X2", "X3"], axis="columns")
 SINGLE = ("X1", "X2", "X3")
 JOINT = ("X1 X2", "X1 X3", "X2 X3", "X1 X2 X3")
-RULE = "A number matches if rounding or truncating it to the printed decimals gives the printed one."
+RULE = (
+    "A number matches if rounding or truncating it to the printed decimals gives the printed one."
+)
 
 # Kept as text, since the rule needs the digits. Each line has one entry for each data set.
 PRINTED = {

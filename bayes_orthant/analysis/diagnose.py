@@ -35,7 +35,7 @@ _MAX_RATIO = 20.0
 
 
 def diagnose(
-    estimate: Estimate, start: Any = "auto", replicates: int = 199, seed: Any = None
+    est: Estimate, start: Any = "auto", replicates: int = 199, seed: Any = None
 ) -> Diagnosis:
     """Test whether a parametric start p describes the data, and show where it does not.
 
@@ -44,7 +44,7 @@ def diagnose(
     rounded as the data are, and refitted. Beside the sum itself, the cost is bounded at any n.
 
     Args:
-        estimate: a named estimate lends its kernel and bandwidths to the log weight. For an
+        est: a named estimate lends its kernel and bandwidths to the log weight. For an
             automatic one they are the gamma kernel and a rule of thumb.
         start: "auto" for the estimate's own start, or anything that `fit` takes as a start.
         replicates: how many bootstrap samples to draw.
@@ -56,14 +56,14 @@ def diagnose(
     >>> result.paper_verdict, result.p_value, result.verdict
     ('parametric', 0.005, 'nonparametric')
     """
-    data = require_estimate(estimate).data
+    data = require_estimate(est).data
     replicates, rng = checked_replicates(replicates), generator(seed)
-    if isinstance(estimate, Derived) and estimate.is_conditional:
+    if isinstance(est, Derived) and est.is_conditional:
         raise OptionError(
             "A conditional estimate has no sample of its own: diagnose the joint one."
         )
     own = isinstance(start, str) and start == "auto"
-    tested = estimate.start if own else _fitted(start, estimate)
+    tested = est.start if own else _fitted(start, est)
     if tested is None or not any(tested.kinds):
         raise OptionError(
             "There is no start to test. Name one, as in start='exponential' or, for counts, "
@@ -75,9 +75,9 @@ def diagnose(
     most = int(np.clip(_MOST_VALUES // (5 * replicates * rows.shape[1]), BAND_ROWS, _TEST_ROWS))
     some = rows[subsample(counts, most, rng)]
     if rows.shape[1] == 1 and (counts.sum() > BAND_ROWS or data.schema.kinds != ("continuous",)):
-        null: Null = CellNull.counting(Null.of(tested, rows, counts, estimate.atoms), counts)
+        null: Null = CellNull.counting(Null.of(tested, rows, counts, est.atoms), counts)
     else:
-        null = Null.of(tested, some, np.ones(len(some)), estimate.atoms)
+        null = Null.of(tested, some, np.ones(len(some)), est.atoms)
     observed, batches = null.bootstrap(replicates, rng)
     if not batches:
         raise FitError(
@@ -86,10 +86,10 @@ def diagnose(
         )
     p = p_value(null, observed, batches, rng)
 
-    smoother = _smoother(estimate, tested, rng)
+    smoother = _smoother(est, tested, rng)
     used = sum(batch.weights.shape[1] for batch in batches)
     notes = _notes(data, smoother, null, replicates, used)
-    if own and isinstance(estimate, Average):
+    if own and isinstance(est, Average):
         notes.append("This start scored best of those tried, which makes the test lenient to it.")
     return Diagnosis(
         data,

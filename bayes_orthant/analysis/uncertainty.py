@@ -65,9 +65,9 @@ class Intervals:
 
 
 def intervals(
-    estimate: Estimate, x: Any, level: float = 0.95, replicates: int = 199, seed: Any = None
+    est: Estimate, x: Any, level: float = 0.95, replicates: int = 199, seed: Any = None
 ) -> Intervals:
-    """Pointwise bootstrap intervals for the true density at x, which contain `estimate.pdf(x)`.
+    """Pointwise bootstrap intervals for the true density at x, which contain `est.pdf(x)`.
 
     Resampling the estimate itself would miss its bias. So what is resampled is its kernel part
     with narrower bumps, Σ_i W_i K_{x,h}(X_i) p(x)/p(X_i) under Dirichlet weights W. Half an
@@ -86,19 +86,19 @@ def intervals(
     >>> bool(result.lower[0] < np.exp(-1) < result.upper[0])
     True
     """
-    pdf = require_estimate(estimate).pdf(x)
+    pdf = require_estimate(est).pdf(x)
     replicates, rng = checked_replicates(replicates), generator(seed)
     if not (isinstance(level, Real) and 0 < level < 1):
         raise OptionError(f"level must be a number between 0 and 1, such as 0.95, not {level!r}.")
-    if isinstance(estimate, Derived) and estimate.is_conditional:
+    if isinstance(est, Derived) and est.is_conditional:
         raise OptionError("A conditional estimate has no sample to resample: use the joint one.")
-    problem, h = _undersmoothed(estimate, _MOST_WEIGHTS // replicates, rng)
+    problem, h = _undersmoothed(est, _MOST_WEIGHTS // replicates, rng)
     weights = rng.gamma(problem.weights[:, None], size=(len(problem.data), replicates))
     half = rng.gamma(0.5, size=replicates)
     totals = weights.sum(axis=0).clip(1e-300)
 
-    points = estimate.schema.encode(x)
-    inside, limits = np.flatnonzero(estimate._in_support(points)), np.zeros((2, len(pdf)))
+    points = est.schema.encode(x)
+    inside, limits = np.flatnonzero(est._in_support(points)), np.zeros((2, len(pdf)))
     step = max(_MOST_WEIGHTS // replicates, 1)
     for rows in (inside[i : i + step] for i in range(0, len(inside), step)):
         sums, own = _sums(problem, h, points[rows], safe_log(weights))

@@ -37,5 +37,4 @@ __all__ = [
     "Weibull",
     "get",
     "names",
-    "resolve",
 ]

@@ -53,7 +53,4 @@ __all__ = [
     "TweedieExponential",
     "TweediePoisson",
     "Weibull",
-    "fit_start",
-    "implied_kinds",
-    "known",
 ]

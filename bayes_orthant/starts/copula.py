@@ -160,12 +160,7 @@ class GaussianCopula(Dependent):
         orders = np.arange(41)
         norms = np.sqrt(np.cumprod(np.maximum(orders, 1.0)))
         basis = np.polynomial.hermite_e.hermevander(nodes, orders[-1]) / norms
-        a = (
-            np.array([law.from_score(nodes) for law in self.laws])
-            * weights
-            / weights.sum()
-            @ basis
-        )
+        a = np.array([law.from_score(nodes) for law in self.laws]) * weights / weights.sum() @ basis
         powers = self.correlation[..., None] ** orders[1:]
         return a[:, 0], np.einsum("ik,jk,ijk->ij", a[:, 1:], a[:, 1:], powers)
 

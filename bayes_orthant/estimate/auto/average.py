@@ -13,7 +13,7 @@ from bayes_orthant.estimate.named import atoms_of
 from bayes_orthant.inputs.errors import OptionError
 from bayes_orthant.starts import Start
 
-# The probability kept for patterns of zeros that the data lack, so that their logs stay finite.
+# The probability kept for what no component reaches, so that held-out logs stay finite.
 RESERVE = 1e-10
 _COMPONENTS_SHOWN = 4
 _LONGEST_START = 100
@@ -71,7 +71,7 @@ class Average(Estimate):
         best_start: the start family with the best score, or None if none could be fitted.
         kernel_component: the heaviest product-kernel member, or the best one if none has weight.
         candidates: how many estimates were scored.
-        reserve: a law that reaches every pattern of zeros, if the data lack some.
+        reserve: a law that reaches every pattern of zeros and every count, where one is needed.
         tabulated: whether many points at once are evaluated by interpolation.
     """
 

@@ -104,9 +104,10 @@ def _check_enough(sample: Sample, problem: Problem) -> None:
 
 
 def _reserve(sample: Sample, problem: Problem) -> Law | None:
-    """A broad product law, if the data lack some pattern of zeros."""
+    """A broad product law, if the components may miss a pattern of zeros or a large count."""
     atoms = np.array(problem.kernel.atoms)
-    if atoms.sum() < 2 or len(patterns_of(problem.data, atoms)) == 2 ** int(atoms.sum()):
+    unseen = atoms.sum() > 1 and len(patterns_of(problem.data, atoms)) < 2 ** int(atoms.sum())
+    if not unseen and (len(atoms) == 1 or "count" not in sample.schema.kinds):
         return None
     blocks = []
     for column, kind, classes, atom in zip(

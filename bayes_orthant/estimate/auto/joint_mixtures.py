@@ -27,6 +27,7 @@ from bayes_orthant.sums.masses import log_total
 _CLASSES = (1, 2, 3, 5, 8, 12, 18, 27, 40)
 _FOLDS = 5
 _EM_STEPS = 40
+_LARGEST_TABLE = 20
 _LEAST_SPREAD_IN_STEPS = 0.5
 
 
@@ -80,10 +81,8 @@ def _candidate(rows: Rows, way: Scores | None, classes: int, folds: np.ndarray) 
     def build() -> ModelEstimate:
         # The folds' mixtures together are steadier than one fitted to all rows.
         law = rows.law(lambda pattern, _: _positive_law(fitted, slice(None), index, pattern))
-        of = "" if way is None else f", normal in {way.name}"
-        return ModelEstimate(
-            rows.sample, law, f"mixture of {classes} latent class{'es' * (classes > 1)}{of}"
-        )
+        label = f"mixture of {classes} latent classes" if classes > 1 else "one regularised class"
+        return ModelEstimate(rows.sample, law, label + (f", normal in {way.name}" if way else ""))
 
     return Candidate(logs, 0, build, "mixture")
 
@@ -118,7 +117,7 @@ def _parts(
         parts.append(NormalPart(way.columns, way.margins, z, prior, size, floors))
         features.append(z.clip(-4, 4))
     for column in rows.columns("count"):
-        parts.append(CountPart((column,), data[:, column]))
+        parts.append(_count_part(column, data[:, column], training.weights))
         logs = np.log1p(data[:, [column]])
         features.append(logs / (logs.std() or 1))
     labels = [
@@ -134,6 +133,15 @@ def _parts(
         labels.append(LabelPart((data.shape[1],), codes, len(patterns)))
     features += [np.eye(min(part.classes, 32))[part.codes % 32] for part in labels]
     return [*parts, *labels], np.hstack(features)
+
+
+def _count_part(column: int, counts: np.ndarray, weights: np.ndarray) -> Part:
+    """Negative binomials, or free tables for small counts that vary less than any of those."""
+    mean = np.average(counts, weights=weights)
+    narrow = np.average((counts - mean) ** 2, weights=weights) < 0.8 * mean
+    if counts.max() <= 1 or (narrow and counts.max() <= _LARGEST_TABLE):
+        return LabelPart((column,), counts.astype(int), int(counts.max()) + 3)
+    return CountPart((column,), counts)
 
 
 def _first_guess(
