@@ -87,9 +87,8 @@ def report(table):
         for n, rows in subset.groupby("n"):
             means = " | ".join(f"{stats.gmean(rows[label]):.2f}" for label in labels)
             worst = rows.loc[rows["bo.fit"].idxmax()]
-            print(
-                f"| {title} ({len(rows)}) | {n} | {means} | {worst['bo.fit']:.2f}, {worst.density} |"
-            )
+            worst = f"{worst['bo.fit']:.2f}, {worst.density}"
+            print(f"| {title} ({len(rows)}) | {n} | {means} | {worst} |")
     each = table.pivot(index=["group", "density"], columns="n", values="bo.fit")
     print(f"\n{each.round(2).to_string()}")
 

@@ -18,7 +18,7 @@ try:
     )
 except ImportError as error:
     raise ImportError(
-        "OrthantDensity needs scikit-learn 1.6 or newer: pip install 'bayes-orthant[sklearn]'."
+        "OrthantDensity needs scikit-learn 1.6 or newer: pip install 'scikit-learn>=1.6'."
     ) from error
 
 __all__ = ["OrthantDensity"]

@@ -53,4 +53,6 @@ __all__ = [
     "TweedieExponential",
     "TweediePoisson",
     "Weibull",
+    "fit_start",
+    "known",
 ]

@@ -27,7 +27,9 @@ def in_widths(kernel: Kernel, values: np.ndarray, h: float) -> np.ndarray:
     if not len(positive):
         return np.zeros(len(values))
     knots = np.geomspace(positive.min(), positive.max(), 1024)
-    steps = np.diff(knots) / kernel.width(np.sqrt(knots[1:]) * np.sqrt(knots[:-1]), h)
+    middles = np.sqrt(knots[1:]) * np.sqrt(knots[:-1])
+    # Near 0 a kernel such as the gamma is a power of the datum, so it bends on the scale of x.
+    steps = np.diff(knots) / np.minimum(kernel.width(middles, h), 2 * middles)
     # The knots are evenly spaced in log x, which makes the lookup a division.
     span = max(np.log(knots[-1]) - np.log(knots[0]), 1e-300)
     place = np.log(np.maximum(values, knots[0]) / knots[0]) * (len(steps) / span)

@@ -74,4 +74,4 @@ def test_draws_have_two_dimensions_and_follow_the_seed():
 def test_without_scikit_learn_the_error_names_the_extra():
     code = "import sys; sys.modules['sklearn'] = None; import bayes_orthant.output.scikit"
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert "bayes-orthant[sklearn]" in result.stderr.splitlines()[-1]
+    assert "pip install 'scikit-learn>=1.6'" in result.stderr.splitlines()[-1]

@@ -54,15 +54,14 @@ def fit_automatic(sample: Sample, method: str, max_ratio: float | None) -> Avera
 
     weights = pruned(weights, _MOST_COMPONENTS, _LEAST_WEIGHT)
     order = np.argsort(-weights.round(9), kind="stable")[: np.count_nonzero(weights)]
+    shares = np.minimum.accumulate(weights[order])  # Ties may differ in their last digits.
     members = tuple(_capped(candidates[k].build(), max_ratio) for k in order)
     leading: Estimate | None = next((m for m in members if isinstance(m, KernelEstimate)), None)
     if leading is None:
         leading = _best([c for c in candidates if c.family == "kernel"], votes).build()
     assert isinstance(leading, KernelEstimate)
     reserve = _reserve(sample, problem)
-    return Average(
-        sample, weights[order], members, start, leading, len(candidates), reserve, binned
-    )
+    return Average(sample, shares, members, start, leading, len(candidates), reserve, binned)
 
 
 def _joint_candidates(
