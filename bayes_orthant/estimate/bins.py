@@ -17,7 +17,8 @@ LARGE_SAMPLE = 50_000
 MAX_COLUMNS = 3
 _SELECTION_BINS = 30_000
 # The error of binning at probe points, as a share of the peak, at which bins are fine enough.
-_TOLERANCE = 4e-4
+_TOLERANCE = 3e-4
+_PROBES = 1024
 
 
 def should_bin(problem: Problem, method: str, obstacle: str | None = None) -> bool:
@@ -63,7 +64,7 @@ def binned_estimate(exact: KernelEstimate) -> KernelEstimate:
     if len(positions) == 1:
         # So fine that no single bump moves by 3e-4 of its peak, and still only thousands of bins.
         return _merged(exact, bin_rows(problem.data, problem.weights, positions, 1 / 12))
-    probes = problem.data[np.linspace(0, len(problem.data) - 1, 256).astype(int)]
+    probes = problem.data[np.linspace(0, len(problem.data) - 1, _PROBES).astype(int)]
     truth, step = _probe(exact, probes), 0.7
     while True:
         binned = _merged(exact, bin_rows(problem.data, problem.weights, positions, step))

@@ -23,18 +23,13 @@ class Bins(NamedTuple):
 
 def in_widths(kernel: Kernel, values: np.ndarray, h: float) -> np.ndarray:
     """∫ dx / width(x) up to each value: the scale on which every bump is one unit wide."""
-    positive = values[values > 0]
-    if not len(positive):
+    if not values.any():
         return np.zeros(len(values))
-    knots = np.geomspace(positive.min(), positive.max(), 1024)
+    knots = np.geomspace(values.min(where=values > 0, initial=np.inf), values.max(), 1024)
     middles = np.sqrt(knots[1:]) * np.sqrt(knots[:-1])
     # Near 0 a kernel such as the gamma is a power of the datum, so it bends on the scale of x.
     steps = np.diff(knots) / np.minimum(kernel.width(middles, h), 2 * middles)
-    # The knots are evenly spaced in log x, which makes the lookup a division.
-    span = max(np.log(knots[-1]) - np.log(knots[0]), 1e-300)
-    place = np.log(np.maximum(values, knots[0]) / knots[0]) * (len(steps) / span)
-    below = np.minimum(place.astype(np.intp), len(steps) - 1)
-    return (np.cumsum(steps) - steps)[below] + (place - below) * steps[below]
+    return np.interp(values, knots, np.append(0, np.cumsum(steps)))
 
 
 def bin_rows(

@@ -13,6 +13,7 @@ from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.sums.blocks import SMALL_BLOCK, compiled, in_blocks, pad, padded_size
 from bayes_orthant.sums.density import kernel_pairs, leave_out_with
+from bayes_orthant.sums.nearby import among
 from bayes_orthant.sums.progress import progress
 from bayes_orthant.sums.separated import separate, separated_sum
 from bayes_orthant.sums.tiles import log_sum
@@ -21,6 +22,7 @@ __all__ = ["grid_sum", "kernel_sum", "log_kernel_matrix", "loo", "pad", "padded_
 
 # Smaller factors count as 0, since subnormal numbers are slow.
 _LOG_NEGLIGIBLE = -700.0
+_MANY_DATA, _OUTLIERS = 10_000, 24
 
 
 def kernel_sum(
@@ -40,16 +42,48 @@ def kernel_sum(
     Equal targets are summed once, and targets that fill a grid go through `grid_sum`.
     """
     x, data, h, log_weights = _doubles(x, data, h, log_weights)
+    skip = None if skip is None else np.asarray(skip, int)
     separable = skip is None and cap is None and (h.ndim == 1 or owner == "datum")
     if separable and log_weights.ndim == 1 and x.shape[1] > 1 and len(x) * len(data) > 2**24:
         axes, cells = zip(*(np.unique(column, return_inverse=True) for column in x.T), strict=True)
         sizes = [len(axis) for axis in axes]
         if math.prod(sizes) <= 4 * len(x) and 16 * sum(sizes) <= len(x):
             return grid_sum(kernel, axes, data, h, log_weights)[cells]
-    if cap is None and log_weights.ndim == 1 and (columns := separate(kernel, x, data, h)):
-        return separated_sum(columns, log_weights, skip, own_log_weights)
+    if cap is None and log_weights.ndim == 1 and h.ndim == 1:
+        if columns := separate(kernel, x, data, h):
+            return separated_sum(columns, log_weights, skip, own_log_weights)
+        sums = []
+        for rows in _core_and_outliers(kernel, x, data, h, log_weights, skip):
+            options = {
+                "skip": None if skip is None else among(rows, skip),
+                "own_log_weights": own_log_weights,
+            }
+            sums.append(kernel_sum(kernel, x, data[rows], h, log_weights[rows], **options))
+        if sums:
+            return np.logaddexp(*sums)
     parts = kernel_pairs(kernel, x, data, h, owner, cap and _doubles(*cap))
     return _pair_by_pair(parts, log_weights, skip, own_log_weights)
+
+
+def _core_and_outliers(
+    kernel: ProductKernel,
+    x: np.ndarray,
+    data: np.ndarray,
+    h: np.ndarray,
+    log_weights: np.ndarray,
+    skip: Any,
+) -> tuple[np.ndarray, ...]:
+    """Two sets of rows, if all that keeps many data from the separated form is a few of them."""
+    if len(data) < max(_MANY_DATA, 4 * _OUTLIERS * data.shape[1]):
+        return ()
+    used = log_weights > -np.inf
+    if skip is not None:
+        used[skip[skip >= 0]] = True
+    rows = np.flatnonzero(used)
+    order = np.argsort(data[rows], axis=0)
+    outliers = np.union1d(rows[order[:_OUTLIERS]], rows[order[-_OUTLIERS:]])
+    core = np.setdiff1d(rows, outliers, assume_unique=True)
+    return (core, outliers) if not len(core) or separate(kernel, x, data[core], h) else ()
 
 
 def _pair_by_pair(

@@ -1,7 +1,9 @@
 """Sums under one bandwidth, for kernels whose log separates into a target's and a datum's part."""
 
+from operator import itemgetter
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -9,17 +11,21 @@ from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.kernels.separated import Separated
 from bayes_orthant.sums.blocks import in_blocks
 from bayes_orthant.sums.masses import blocks
+from bayes_orthant.sums.nearby import among, nearby_sum
 from bayes_orthant.sums.tiles import log_sum, weighted_means
 
 # NumPy does this many pairs in a small part of the time that a compilation takes.
 _ON_HOST = 2**22
+_WORTH_PRUNING, _PRUNED_DATA = 2**27, 16_000
 
 
 def separate(
     kernel: ProductKernel, x: np.ndarray, data: np.ndarray, h: np.ndarray
 ) -> list[Separated] | None:
     """Each column's separated form at targets (m, d) and data (n, d), if all have one."""
-    if h.ndim > 1 or any(kernel.atoms) or not (len(x) and len(data) and np.all(h > 0)):
+    if h.ndim > 1 or not (len(x) and len(data) and np.all(h > 0)):
+        return None
+    if not (x[:, list(kernel.atoms)].all() and data[:, list(kernel.atoms)].all()):
         return None
     columns = []
     for j, factor in enumerate(kernel.factors):
@@ -33,11 +39,27 @@ def separated_sum(
     columns: list[Separated], log_weights: np.ndarray, skip: Any, own_log_weights: Any
 ) -> np.ndarray:
     """`kernel_sum` from the columns' separated forms."""
-    if len(columns[0].left) * len(log_weights) <= _ON_HOST:
+    m, n = len(columns[0].left), len(log_weights)
+    if m * n <= _ON_HOST:
         return _on_host(columns, log_weights, skip, own_log_weights)[0]
     at_x, lefts, rights, at_u = zip(*columns, strict=True)
-    sides = (sum(at_x), lefts), (sum(at_u), rights)
-    return in_blocks(log_sum, _log_kernel, None, *sides, log_weights, skip, own_log_weights)
+    targets, sources = (sum(at_x), lefts), (sum(at_u), rights)
+
+    def partial_sum(some: np.ndarray, near: np.ndarray) -> np.ndarray:
+        sides = jax.tree.map(itemgetter(some), targets), jax.tree.map(itemgetter(near), sources)
+        skipped = None if skip is None else among(near, skip[some])
+        own = None if own_log_weights is None else own_log_weights[some]
+        return in_blocks(log_sum, _log_kernel, None, *sides, log_weights[near], skipped, own)
+
+    # Small pieces suit one CPU; many devices, or a GPU, do better with the whole sum.
+    one_cpu = jax.device_count() == 1 and jax.default_backend() == "cpu"
+    if one_cpu and m * n > _WORTH_PRUNING and n > _PRUNED_DATA:
+        logs = nearby_sum(columns, log_weights, partial_sum)
+        if logs is not None:
+            return logs
+    return in_blocks(
+        log_sum, _log_kernel, None, targets, sources, log_weights, skip, own_log_weights
+    )
 
 
 def separated_means(

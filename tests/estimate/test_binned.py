@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import bayes_orthant as bo
+from bayes_orthant.estimate.laws.kernel_block import KernelBlock
 from bayes_orthant.sums.interpolation import interpolated
 
 RNG = np.random.default_rng(0)
@@ -63,3 +65,17 @@ def test_interpolation_finds_a_narrow_spike_and_saves_work(d):
 def test_there_is_no_binned_path_past_three_columns():
     with pytest.raises(bo.OptionError, match="more than 3 columns"):
         bo.fit(RNG.random((10, 4)), bandwidth=0.1, method="binned")
+
+
+@pytest.mark.parametrize("law", [stats.gamma(2), stats.halfcauchy()], ids=["gamma", "half-Cauchy"])
+def test_the_bins_of_a_large_sample_earn_no_spikes(law):
+    x = law.ppf(np.linspace(0.01, 0.99, 500))
+    est = bo.fit(law.rvs(300_000, random_state=0))
+    assert np.abs(est.pdf(x) / law.pdf(x) - 1).max() < 0.03
+
+
+def test_the_masses_of_many_bumps_are_interpolated_accurately():
+    data, h = np.random.default_rng(0).gamma(0.7, size=2500), np.array(0.1)
+    many, few = (KernelBlock(bo.kernels.Gamma(), part, h) for part in (data, data[:50]))
+    assert many._interpolated_sizes() is not None
+    np.testing.assert_allclose(many.log_sizes[:50], few.log_sizes, atol=1e-8)

@@ -5,6 +5,8 @@ from scipy.special import logsumexp
 
 from bayes_orthant import kernels
 from bayes_orthant.kernels.product import ProductKernel
+from bayes_orthant.sums import nearby, separated
+from bayes_orthant.sums.blocks import in_blocks
 from bayes_orthant.sums.eager import kernel_sum
 
 PLAIN = {
@@ -28,6 +30,18 @@ def test_separated_sums_match_scipy(m, n):
     np.testing.assert_allclose(got[:40], logsumexp(logs + weights, axis=1), rtol=1e-13, atol=1e-9)
 
 
+def test_outliers_are_summed_apart():
+    rng = np.random.default_rng(0)
+    data, log_weights = rng.gamma(2, size=(10_000, 1)), rng.normal(size=10_000)
+    data[:2], log_weights[3:9] = [[0], [1e7]], -np.inf
+    x, skip, own = data[:20], np.arange(20), np.full(20, -1.0)
+    kernel = ProductKernel((kernels.Gamma(),))
+    got = kernel_sum(kernel, x, data, [0.1], log_weights, skip=skip, own_log_weights=own)
+    weights = np.where(np.arange(10_000) == skip[:, None], -1, log_weights)
+    expected = logsumexp(PLAIN["gamma"](data.T, x, 0.1) + weights, axis=1)
+    np.testing.assert_allclose(got, expected, atol=1e-6)  # SciPy cancels at x/h = 1e8
+
+
 @pytest.mark.parametrize("name", PLAIN)
 def test_the_form_is_declined_where_it_would_cancel(name):
     points = np.array([1.0, 2.0])
@@ -40,3 +54,26 @@ def test_a_subclass_with_its_own_formula_does_not_inherit_the_form():
             return super().logpdf(u, x, 2 * h)
 
     assert Wider().separated(np.ones(1), np.ones(1), 0.1) is None
+
+
+@pytest.mark.parametrize("names", [("gamma", "gaussian"), ("lognormal2",)], ids="-".join)
+def test_summing_only_nearby_data_changes_nothing(names, monkeypatch):
+    rng, d = np.random.default_rng(0), len(names)
+    data, x = rng.lognormal(size=(3000, d)), rng.lognormal(size=(2000, d))
+    x[:3], x[3:1000] = [[0], [1e-9], [1e4]], data[3:1000]
+    log_weights, own = 10 * rng.normal(size=3000), rng.normal(size=2000)
+    skip = np.where(np.arange(2000) < 1000, np.arange(2000), -1)
+    kernel, h = ProductKernel(tuple(map(kernels.get, names))), np.array([0.01, 0.1][:d])
+    arguments = separated.separate(kernel, x, data, h), log_weights, skip, own
+    expected, pairs = separated.separated_sum(*arguments), []
+
+    def counted(*arguments):
+        pairs.append(len(arguments[3][0]) * len(arguments[5]))
+        return in_blocks(*arguments)
+
+    monkeypatch.setattr(separated, "in_blocks", counted)
+    monkeypatch.setattr(separated, "_WORTH_PRUNING", 0)
+    monkeypatch.setattr(separated, "_PRUNED_DATA", 0)
+    monkeypatch.setattr(nearby, "_MOST_SHARE", 1)
+    np.testing.assert_allclose(separated.separated_sum(*arguments), expected, 1e-13, 1e-10)
+    assert sum(pairs) < 0.9 * len(x) * len(data)

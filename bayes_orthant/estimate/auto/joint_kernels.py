@@ -65,7 +65,12 @@ class JointKernels:
         """A small subsample, its cross-validated bandwidths, and the least ones allowed."""
         rows = self.rows
         units = np.where(rows.whole, np.minimum(rows.training.weights, 1), rows.training.weights)
-        small, _ = thinned(replace(rows.training, weights=units), _TUNING_ROWS)
+        # A few rows with zeros say little about widths, and would take the slower sums.
+        plain = rows.training.data[:, rows.atoms].all(axis=1)
+        kept = plain | (np.average(plain, weights=units) < 0.99)
+        data, units = rows.training.data[kept], units[kept]
+        training = replace(rows.training, data=data, weights=units, log_start=0 * units)
+        small, _ = thinned(training, _TUNING_ROWS)
         low, high = search_range(small)
         tied = np.isin(np.arange(len(low)), rows.columns("continuous")) & (small.resolution > 0)
         least, reference = scaled_bandwidths(small, np.array([_LEAST_TIED_WIDTH, 1.5]))

@@ -12,7 +12,7 @@ from bayes_orthant.kernels import Kernel
 from bayes_orthant.starts import Margin
 from bayes_orthant.sums.axis import Axis
 from bayes_orthant.sums.eager import log_kernel_matrix
-from bayes_orthant.sums.masses import blocks, safe_log
+from bayes_orthant.sums.masses import safe_log
 
 # However far into the start's tail it lies, an observation counts as this many at most.
 _MOST_GROWTH = 2.0
@@ -24,6 +24,8 @@ _RUNGS_AN_AXIS = 3
 # Scores have several peaks, so the descent goes at least this far, and then until it has lost this.
 _LEAST_RUNGS = 6
 _CLEAR_LOSS = 8.0
+_RUN = 256
+_LOG_NEGLIGIBLE = -30.0
 
 
 class Rung(NamedTuple):
@@ -44,6 +46,7 @@ def descend(kernel: Kernel, scored: ScoredColumn, margins: list[Margin | None]) 
         if rung % _RUNGS_AN_AXIS == 0:
             axis = axis_for(kernel, scored.x, ladder[rung : rung + _RUNGS_AN_AXIS][-1, ...])
             masses = np.exp(_log_starts(margins, axis.nodes) - peak + axis.log_weights[:, None])
+            masses[masses < 1e-150 * scored.x[-1]] = 0
         found = _leave_one_out(kernel, h, scored, p, axis, masses)
         yield found
         highest = np.maximum(highest, found.logs)
@@ -56,7 +59,7 @@ def descend(kernel: Kernel, scored: ScoredColumn, margins: list[Margin | None]) 
 def _bandwidths(kernel: Kernel, scored: ScoredColumn) -> np.ndarray:
     lower, centre, upper = (scored.quantile(level) for level in (0.2, 0.5, 0.8))
     spread = max((upper - lower) / 1.68, np.median(scored.steps), kernel.kind == "count")
-    factors = _RUNG ** -np.arange(_MOST_RUNGS)
+    factors = _RUNG ** -np.arange(_MOST_RUNGS) * max(scored.votes.sum() / 200, 1) ** -0.2
     # Bumps must be wide enough to merge over rounding steps, for nine values in ten.
     floor = scored.quantile(
         0.9, kernel.bandwidth_for(scored.x, LEAST_WIDTH_IN_STEPS * scored.steps)
@@ -78,25 +81,41 @@ def _leave_one_out(
     kernel: Kernel, h: float, scored: ScoredColumn, p: np.ndarray, axis: Axis, masses: np.ndarray
 ) -> Rung:
     x, weights, kept = scored.x, scored.weights[:, None], scored.kept[:, None]
-    growth = (
-        sum(
-            _bumps(kernel, axis.nodes[some], x, h).T @ masses[some]
-            for some in blocks(len(masses), 32 * len(x))
-        )
-        / p
-    )
+    growth = _growth(kernel, h, x, p, axis.nodes, masses)
     damping = _MOST_GROWTH / np.maximum(growth, _MOST_GROWTH)
     pairs = _bumps(kernel, x, x, h)
     own = np.diag(pairs).copy()[:, None]
+    # A bump on a bin's centre makes a peak there that the bin's values would not. Each kernel has
+    # mass 1, so its sum over the tiles measures that peak. In a large sample it would decide all.
+    ripple = np.maximum(pairs @ scored.tiles, 1)[:, None]
     np.fill_diagonal(pairs, 0)
-    sums = p * (pairs @ (weights * damping / p)) + own * kept * damping
+    sums = p * (pairs @ (weights * damping / p)) / ripple
+    sums = np.maximum(sums + own * (kept - weights * (1 - 1 / ripple)) * damping, 0)
     rest = (weights * growth * damping).sum(axis=0) - (weights - kept) * growth * damping
     return Rung(h, safe_log(sums) - np.log(np.maximum(rest, 1e-300)), safe_log(damping))
+
+
+def _growth(
+    kernel: Kernel, h: float, x: np.ndarray, p: np.ndarray, nodes: np.ndarray, masses: np.ndarray
+) -> np.ndarray:
+    """The mass of each value's bump under each start. A run of nodes meets only nearby bumps."""
+    firsts = np.arange(0, len(nodes), _RUN)
+    ends = nodes[np.append(firsts, -1)]
+    at_ends = log_kernel_matrix(kernel, ends, x, h)
+    heaviest = safe_log(np.maximum.reduceat(masses, firsts))
+    gain = (heaviest[:, None] - np.log(p)).max(axis=2)
+    near = np.maximum(at_ends[:-1], at_ends[1:]) + gain > _LOG_NEGLIGIBLE
+    near |= (ends[:-1, None] <= x) & (x <= ends[1:, None])
+    totals = np.zeros(p.shape)
+    for first, columns in zip(firsts, near, strict=True):
+        if columns.any():
+            run = slice(first, first + _RUN)
+            totals[columns] += _bumps(kernel, nodes[run], x[columns], h).T @ masses[run]
+    return totals / p
 
 
 def _bumps(kernel: Kernel, targets: np.ndarray, data: np.ndarray, h: float) -> np.ndarray:
     logs = log_kernel_matrix(kernel, targets, data, h)
     # Keeping clear of subnormal numbers makes the exponential and the products much quicker.
-    np.exp(np.maximum(logs, -300, out=logs), out=logs)
-    logs -= np.exp(-300.0)
-    return np.maximum(logs, 0, out=logs)
+    floor = -DEEPEST_START - 45 - np.log(data[-1] or 1)
+    return np.exp(np.maximum(logs, floor, out=logs), out=logs)

@@ -47,6 +47,7 @@ _SPLINE_SHIFTS = (1, 10)  # in medians
 _EM_STEPS = 60
 _MIXTURE_PRIOR = 0.02
 _LEAST_CLASS = 3
+_FEW_CLASSES = 4
 _REFIT_ROWS = 100_000
 
 _KERNEL_NATS = {"continuous": 7.0, "count": 3.0}
@@ -131,12 +132,20 @@ class OneColumn:
             law = Blend(np.array([share, 1 - share]), laws)
         return ModelEstimate(self.sample, law, label, start)
 
-    def _mixtures(self) -> Iterator[Candidate]:
+    def _mixtures(self) -> list[Candidate]:
+        """Mixtures of few classes, and of more only if the best fit so far has nearly as many."""
+        most = int(min(2.001 + np.log2(max(self.scored.votes.sum() / 50, 1)), 7))
+        counts = range(2, min(most, len(self.scored.x) // 3) + 1)
+        found = list(self._mixtures_of(counts[: _FEW_CLASSES - 1]))
+        rivals = [(1, candidate) for _, candidate in self._margins] + found
+        if not found or max(rivals, key=lambda pair: self._score(pair[1]))[0] >= _FEW_CLASSES - 1:
+            found += self._mixtures_of(counts[_FEW_CLASSES - 1 :])
+        return [candidate for _, candidate in found]
+
+    def _mixtures_of(self, counts: range) -> Iterator[tuple[int, Candidate]]:
         scored = self.scored
-        n = scored.votes.sum()
-        most = int(min(2.001 + np.log2(max(n / 50, 1)), 7, len(scored.x) // 3))
-        x, weights = scored.spread
-        guesses = [guess for k in range(2, most + 1) for guess in _first_guesses(x, weights, k)]
+        n, (x, weights) = scored.votes.sum(), scored.spread
+        guesses = [guess for k in counts for guess in _first_guesses(x, weights, k)]
         weights = weights * n / weights.sum()
         for name, part, fixed in self._mixture_parts(guesses) if guesses else ():
             fitted = fit_mixtures([part], guesses, weights, _EM_STEPS)
@@ -151,8 +160,10 @@ class OneColumn:
                 penalty = 1 + 1.4 * (3 * len(sizes) - 1 - fixed) + 10 * np.sum(1 / sizes)
                 label = f"mixture of {len(sizes)} {name} laws"
                 build = partial(self._model, fitted.terms(classes), label)
-                yield Candidate(
-                    scored.over_cells(own[1:]), penalty + _POLE_NATS * pole, build, "mixture", pole
+                penalty += _POLE_NATS * pole
+                yield (
+                    len(sizes),
+                    Candidate(scored.over_cells(own[1:]), penalty, build, "mixture", pole),
                 )
 
     def _mixture_parts(self, guesses: list[np.ndarray]) -> Iterator[tuple[str, Part, int]]:

@@ -7,6 +7,7 @@ import numpy as np
 from bayes_orthant.sums.masses import log_total
 
 _MOST_ROWS = 512
+_WELL_FILLED = 16
 # Rounding to this share of the interquartile range is too fine to matter.
 _FINE_STEP = 0.02
 # A value that holds this share of the data is a feature of it, not a heap to smooth away.
@@ -25,6 +26,7 @@ class ScoredColumn:
         votes: its weight in a score; their sum is the effective sample size.
         steps: the width of the rounding cell or bin that it stands for.
         cells: shape (n, k): points spread over its rounding cell, or itself if that is narrow.
+        tiles: the length of the line that a bin covers; 0 for a single value.
     """
 
     x: np.ndarray
@@ -33,6 +35,7 @@ class ScoredColumn:
     votes: np.ndarray
     steps: np.ndarray
     cells: np.ndarray
+    tiles: np.ndarray
 
     @property
     def spread(self) -> tuple[np.ndarray, np.ndarray]:
@@ -58,7 +61,7 @@ def scored_column(x: np.ndarray, weights: np.ndarray, step: float, count: bool) 
     if not count and kept.any():
         kept, votes = _without_heaps(x, weights, step)
     step = 0.0 if count else step
-    column = ScoredColumn(x, weights, kept, votes, np.full(len(x), step), x[:, None])
+    column = ScoredColumn(x, weights, kept, votes, np.full(len(x), step), x[:, None], 0 * x)
     if len(x) > _MOST_ROWS:
         return _binned(column, count)
     if step <= _FINE_STEP * (column.quantile(0.75) - column.quantile(0.25)):
@@ -106,7 +109,12 @@ def _binned(column: ScoredColumn, count: bool) -> ScoredColumn:
     # A bin loses what one of its values would lose, on average.
     removed = np.add.reduceat((weights - column.kept) * column.votes, firsts)
     votes = np.add.reduceat(column.votes, firsts)
-    spans = x[np.append(firsts[1:], len(x)) - 1] - x[firsts]
+    lasts = np.append(firsts[1:], len(x)) - 1
+    spans = x[lasts] - x[firsts]
+    # A bin reaches halfway to its neighbours, unless a real gap lies between.
+    gaps = np.concatenate([[0], x[firsts[1:]] - x[lasts[:-1]], [0]]) / 2
+    reach = 4 * spans / np.maximum(lasts - firsts, 1)
+    tiles = spans + np.minimum(gaps[:-1], reach) + np.minimum(gaps[1:], reach)
     centres = np.round(centres) if count else centres
     return ScoredColumn(
         centres,
@@ -115,4 +123,5 @@ def _binned(column: ScoredColumn, count: bool) -> ScoredColumn:
         votes,
         spans + column.steps[firsts],
         centres[:, None],
+        np.where(totals >= _WELL_FILLED, tiles, spans),
     )

@@ -1,7 +1,7 @@
 """One column of a kernel estimate: a bump p(x) K_{x,h}(u) for each datum u."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,8 @@ from bayes_orthant.starts.arrays import add_logs
 from bayes_orthant.sums.axis import Axis
 from bayes_orthant.sums.eager import kernel_sum, log_kernel_matrix
 from bayes_orthant.sums.masses import blocks, log_total
+
+_SIZE_KNOTS = (513, 2049)
 
 
 def axis_for(kernel: Kernel, data: np.ndarray, h: np.ndarray) -> Axis:
@@ -54,7 +56,8 @@ class KernelBlock(Block):
     @cached_property
     def log_sizes(self) -> np.ndarray:
         """The log mass of each bump, shape (n,)."""
-        return self._log_sizes(self.axis)[self._distinct[2]]
+        sizes = self._interpolated_sizes()
+        return self._log_sizes(self.axis)[self._distinct[2]] if sizes is None else sizes
 
     def log_terms(self, x: np.ndarray) -> np.ndarray:
         logs = log_kernel_matrix(self.kernel, x[:, 0], self.data, self.h)
@@ -116,6 +119,25 @@ class KernelBlock(Block):
     def _log_sizes(self, axis: Axis) -> np.ndarray:
         bumps = self._log_bumps(axis, np.arange(len(self._distinct[0])))
         return np.concatenate([log_total(axis.log_masses(logs)) for _, logs in bumps])
+
+    def _interpolated_sizes(self) -> np.ndarray | None:
+        """Many bumps under one bandwidth have masses that a spline in log u follows closely."""
+        if self.h.ndim or self.kernel.kind != "continuous" or not self.data.min() > 0:
+            return None
+        logs = np.log(self.data)
+        for count in _SIZE_KNOTS:
+            if len(logs) < 4 * count or np.ptp(logs) < 1e-6:
+                break
+            from scipy.interpolate import CubicSpline
+
+            knots = np.linspace(logs.min(), logs.max(), count)
+            sizes = replace(self, data=np.exp(knots)).log_sizes
+            if not np.isfinite(sizes).all():
+                break
+            # With all the knots the error is a sixteenth of this one.
+            if np.abs(CubicSpline(knots[::2], sizes[::2])(knots) - sizes).max() < 1e-7:
+                return CubicSpline(knots, sizes)(logs)
+        return None
 
     def _masses(self, bumps: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         for some, logs in self._log_bumps(self.axis, bumps):
