@@ -28,9 +28,11 @@ def test_imports_point_one_way():
     rank, wrong = {layer: k for k, layer in enumerate(LAYERS.split())}, []
     for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
         own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        command = path.parent.name == "commands"
         for module in imported_modules(path):
             package, layer, *_ = [*module.split("."), ""]
-            if package == "bayes_orthant" and layer != "__version__":
+            # The commands are users of the public names, which load only when they are needed.
+            if package == "bayes_orthant" and layer != "__version__" and (layer or not command):
                 wrong += [(path.name, module)] * (rank.get(layer, len(rank)) > rank[own])
             wrong += [(path.name, module)] * (package == "arviz" and own != "posterior")
     assert wrong == []

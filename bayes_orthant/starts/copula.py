@@ -1,8 +1,10 @@
 """Starts whose dependence is that of a normal law."""
 
+from operator import itemgetter
 from typing import ClassVar, Self
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from bayes_orthant.inputs.errors import OptionError
@@ -18,11 +20,12 @@ from bayes_orthant.starts.special import LOG_ROOT_TAU
 _CANDIDATES = (Exponential, Gamma, Lognormal, Weibull)
 
 
-def best_margin(values: np.ndarray, weights: np.ndarray) -> ScoredMargin:
-    """The candidate whose log likelihood less its number of parameters is highest."""
-    values, weights = values[weights > 0], weights[weights > 0]
-    fits = [family.fit(values, weights) for family in _CANDIDATES]
-    return max(fits, key=lambda fit: weights @ fit.logpdf(values) - fit.n_parameters)
+def best_margins(values: np.ndarray, cells: np.ndarray) -> list[ScoredMargin]:
+    """For each column, the candidate whose log likelihood less its parameters is highest."""
+    values = np.where(cells > 0, values, values[cells.argmax(axis=0), range(values.shape[1])])
+    fits = [family.fit(values.T, cells.T) for family in _CANDIDATES]
+    scores = [(cells * fit.logpdf(values)).sum(axis=0) - fit.n_parameters for fit in fits]
+    return [jax.tree.map(itemgetter(j), fits[k]) for j, k in enumerate(np.argmax(scores, axis=0))]
 
 
 def _scores(laws: list[ScoredMargin] | tuple[ScoredMargin, ...], x: Numbers) -> Numbers:
@@ -116,11 +119,11 @@ class GaussianCopula(Dependent):
 
     @classmethod
     def _fit_margin(cls, values: np.ndarray, weights: np.ndarray) -> Margin:
-        return best_margin(values, weights)
+        return best_margins(values[:, None], weights[:, None])[0]
 
     @classmethod
     def _estimate(cls, values: np.ndarray, cells: np.ndarray, labels: list[str]) -> Self:
-        laws = [best_margin(*column) for column in zip(values.T, cells.T, strict=True)]
+        laws = best_margins(values, cells)
         _, covariance = fit_normal(_scores(laws, values), cells, cls.name, labels)
         return cls(tuple(laws), standardised(covariance)[1])
 

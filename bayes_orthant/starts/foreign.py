@@ -13,7 +13,7 @@ from bayes_orthant.inputs.errors import OptionError
 from bayes_orthant.inputs.kinds import Kind
 from bayes_orthant.starts.arrays import Numbers, in_blocks, is_traced, quiet
 from bayes_orthant.starts.base import Atoms, Start
-from bayes_orthant.starts.copula import best_margin
+from bayes_orthant.starts.copula import best_margins
 from bayes_orthant.starts.discrete import NegativeBinomial
 from bayes_orthant.starts.independent import Independent
 from bayes_orthant.starts.margin import Margin, Shape
@@ -216,9 +216,10 @@ class NumPyroStart(Start):
         return self
 
     def independent(self) -> Independent:
-        fit: Any = NegativeBinomial.fit if self.kinds[0] == "count" else best_margin
         draws = np.abs(self.sample(np.random.default_rng(0), 4 * _FEW))
-        return Independent(tuple(fit(column, np.ones(len(column))) for column in draws.T))
+        if self.kinds[0] == "count":
+            return Independent(tuple(NegativeBinomial.fit(x, np.ones(len(x))) for x in draws.T))
+        return Independent(tuple(best_margins(draws, np.ones(draws.shape))))
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         draws = self.sample(np.random.default_rng(0), 8 * _MANY)

@@ -8,6 +8,7 @@ from bayes_orthant.sums.masses import log_total
 
 _MOST_ROWS = 512
 _WELL_FILLED = 16
+_LEAST_DIFFERENCES = 20
 # Rounding to this share of the interquartile range is too fine to matter.
 _FINE_STEP = 0.02
 # A value that holds this share of the data is a feature of it, not a heap to smooth away.
@@ -60,14 +61,20 @@ def scored_column(x: np.ndarray, weights: np.ndarray, step: float, count: bool) 
     kept, votes = np.maximum(weights - 1, 0), weights
     if not count and kept.any():
         kept, votes = _without_heaps(x, weights, step)
+        excess = _overdispersion(weights)
+        kept, votes = np.clip(weights - excess, 0, kept), votes / excess
     step = 0.0 if count else step
     column = ScoredColumn(x, weights, kept, votes, np.full(len(x), step), x[:, None], 0 * x)
     if len(x) > _MOST_ROWS:
         return _binned(column, count)
     if step <= _FINE_STEP * (column.quantile(0.75) - column.quantile(0.25)):
         return column
-    offsets = np.minimum(step, x)[:, None] * np.array([-1 / 3, 0, 1 / 3])
-    return replace(column, cells=x[:, None] + offsets)
+    # Steps are uneven in data converted from another unit; the cells still meet.
+    gaps = np.diff(x)
+    gaps = np.concatenate([[min(step, x[0])], np.where(gaps < 1.7 * step, gaps, step), [step]])
+    widths = (gaps[:-1] + gaps[1:]) / 2
+    cells = (x - gaps[:-1] / 2)[:, None] + widths[:, None] * np.array([1, 3, 5]) / 6
+    return replace(column, steps=np.maximum(widths, step), cells=cells)
 
 
 def _without_heaps(x: np.ndarray, weights: np.ndarray, step: float) -> tuple[np.ndarray, ...]:
@@ -90,6 +97,21 @@ def _without_heaps(x: np.ndarray, weights: np.ndarray, step: float) -> tuple[np.
         weights > _FEATURE * cumulative[-1], weights, np.minimum(weights, 3 * usual + 2)
     )
     return kept, votes * (kept + np.minimum(weights, 1)).sum() / votes.sum()
+
+
+def _overdispersion(counts: np.ndarray) -> float:
+    """How many times more than by chance the counts of neighbouring values differ; at least 1.
+
+    Where people prefer some digits, that many observations are worth one, as in quasi-likelihood.
+    """
+    if np.count_nonzero(counts >= 3) < _LEAST_DIFFERENCES:
+        return 1.0
+    filled = np.convolve(counts >= 3, np.ones(5), "valid") == 5
+    if filled.sum() < _LEAST_DIFFERENCES:
+        return 1.0
+    # A Poisson count's root has variance 1/4; the median of a squared normal is 0.455.
+    ratio = np.median(np.diff(np.sqrt(counts), 4)[filled] ** 2) / (70 / 4 * 0.455)
+    return max(float(ratio * (1 - 3 / np.sqrt(filled.sum()))), 1.0)
 
 
 def _binned(column: ScoredColumn, count: bool) -> ScoredColumn:
