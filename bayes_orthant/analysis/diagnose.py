@@ -72,7 +72,9 @@ def diagnose(
 
     rows, weights = collapse_rows(data.values, data.weights)
     counts = whole_counts(weights, rng)
-    most = int(np.clip(_MOST_VALUES // (5 * replicates * rows.shape[1]), BAND_ROWS, _TEST_ROWS))
+    # Each replicate of a dependent start is scored against further draws.
+    cost = (5 if tested.margins is not None else 15) * replicates * rows.shape[1]
+    most = int(np.clip(_MOST_VALUES // cost, BAND_ROWS, _TEST_ROWS))
     some = rows[subsample(counts, most, rng)]
     if rows.shape[1] == 1 and (counts.sum() > BAND_ROWS or data.schema.kinds != ("continuous",)):
         null: Null = CellNull.counting(Null.of(tested, rows, counts, est.atoms), counts)

@@ -189,3 +189,10 @@ def test_refusals():
             bo.diagnose(estimate, **options)
     with pytest.raises(bo.OptionError, match="Expected an estimate"):
         bo.diagnose(EXPONENTIAL)
+
+
+def test_inches_written_in_millimetres_are_no_misfit():
+    inches = np.random.default_rng(0).exponential(0.25, 5000).round(2)
+    result = bo.diagnose(bo.fit((25.4 * inches).round(1), start="exponential"), seed=0)
+    assert result.verdict == "parametric"
+    assert "steps of 0.254" in repr(result)

@@ -49,7 +49,7 @@ def infer_rounding(x: np.ndarray, weights: np.ndarray, margin: Margin, atom: boo
     step = _lattice_step(levels, counts)
     if not step:
         return Rounding()
-    first = levels[np.argmax(counts)] % step
+    step, first = _converted(levels, counts, step) or (step, levels[np.argmax(counts)] % step)
     if 0.01 < first / step < 0.99:
         return Rounding(step, first)
     if levels[0] == 0:
@@ -72,6 +72,21 @@ def _lattice_step(levels: np.ndarray, counts: np.ndarray) -> float:
         if (fitting := whole.mean(axis=1) > 0.9).any():
             return float(steps[fitting][0])
     return float(resolution(levels, counts)[0])
+
+
+def _converted(levels: np.ndarray, counts: np.ndarray, step: float) -> tuple[float, float] | None:
+    """The step and offset of an earlier rounding in another unit, as of inches written in mm."""
+    gaps = np.diff(levels)[np.minimum(counts[1:], counts[:-1]) >= 5]
+    if len(gaps) < 10 or np.quantile(gaps, 0.25) < 1.5 * step:
+        return None
+    common = np.argsort(-counts, kind="stable")[:200]
+    periods = gaps.mean() * np.geomspace(0.75, 1.25, 8000)
+    waves = np.exp(2j * np.pi * levels[common] / periods[:, None]) @ counts[common]
+    best = np.argmax(abs(waves))
+    if abs(waves[best]) < 0.6 * counts[common].sum():
+        return None
+    phase = np.angle(waves[best]) / (2 * np.pi)
+    return float(periods[best]), float(periods[best] * (phase % 1) * (abs(phase) > 0.05))
 
 
 def before_rounding(margin: Margin, x: np.ndarray, weights: np.ndarray, how: Rounding) -> Margin:

@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from bayes_orthant.analysis.diagnostic.null import Batch, Null
 from bayes_orthant.inputs.rows import collapse
-from bayes_orthant.starts import Independent
+from bayes_orthant.starts import Independent, Margin
 
 # Each degree has a handicap, in standard deviations, since most misfits are smooth.
 _DEGREES = {1: 0.0, 2: 0.0, 4: 0.1, 8: 0.3, 16: 0.5}
@@ -67,8 +67,8 @@ def _coefficients(null: Null, batch: Batch) -> tuple[np.ndarray, ...]:
         low, high = null.bounds(batch.values, j)
         cut = null.rounding(j).cut
         lost = np.minimum(margin.cdf(np.array([[cut]])), 1 - 1e-12) if cut > 0 else 0
-        above = ((margin.cdf(high) - lost) / (1 - lost)).clip(0, 1)
-        below = above if low is high else ((margin.cdf(low) - lost) / (1 - lost)).clip(0, 1)
+        above = ((_cdf(margin, high) - lost) / (1 - lost)).clip(0, 1)
+        below = above if low is high else ((_cdf(margin, low) - lost) / (1 - lost)).clip(0, 1)
         present = (batch.values[..., j] > 0) | (not null.atoms[j])
         terms = _legendre(below, above, max(_DEGREES)) * present[..., None]
         singles.append(np.einsum("kb,kbm->bm", weights, terms))
@@ -85,6 +85,14 @@ def _coefficients(null: Null, batch: Batch) -> tuple[np.ndarray, ...]:
         pairs = products.swapaxes(2, 3)[:, first, second]
     root = np.sqrt(size)[:, None, None]
     return np.stack(singles, axis=1) / root, pairs / root[..., None], scores
+
+
+def _cdf(margin: Margin, x: np.ndarray) -> np.ndarray:
+    """At values (k, b). Counts repeat, so theirs are looked up."""
+    if margin.kind == "continuous" or x.max() >= len(x):
+        return margin.cdf(x)
+    table = margin.cdf(np.arange(-1, x.max() + 1)[:, None])
+    return np.take_along_axis(table, np.floor(x).astype(int) + 1, axis=0)
 
 
 def _held_terms(null: Null) -> list[np.ndarray]:
