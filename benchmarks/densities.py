@@ -53,7 +53,7 @@ TUNING = {
     "triangular": (stats.triang(0.3, scale=5), False),
     "Pareto from 1": (stats.pareto(2.5), False),
     "shifted gamma": (gamma(3, loc=20), False),
-    "half-Cauchy": (stats.halfcauchy(), False),
+    "half-Cauchy": (stats.halfcauchy(), True),
     "Gompertz": (stats.gompertz(0.3, scale=20), False),
     "three normals": (
         mix((0.3, normal(2, 0.5)), (0.4, normal(5, 1)), (0.3, normal(9, 0.6))),
@@ -63,10 +63,6 @@ TUNING = {
     "bathtub": (mix((0.3, weibull(1, scale=10)), (0.7, weibull(6, scale=70))), False),
     "log-Laplace": (stats.loglaplace(3.5), False),
     "Student, far out": (stats.t(4, loc=1000, scale=5), False),
-}
-
-# Never looked at while the default fit was designed.
-HELD_OUT = {
     "gamma(0.8)": (gamma(0.8, scale=1e-3), True),
     "Rayleigh": (stats.rayleigh(scale=7), True),
     "inverse Gaussian": (stats.invgauss(0.8, scale=1e4), True),
@@ -86,6 +82,26 @@ HELD_OUT = {
     "Gumbel": (stats.gumbel_r(30, 4), False),
     "two Weibulls": (mix((0.5, weibull(2)), (0.5, weibull(5, scale=3))), False),
     "body and heavy tail": (mix((0.8, gamma(6)), (0.2, stats.lomax(1.5, scale=15))), False),
+}
+
+# Never looked at while the default fit was designed.
+HELD_OUT = {
+    "Weibull(0.85)": (weibull(0.85, scale=300), True),
+    "Maxwell": (stats.maxwell(scale=0.02), True),
+    "inverse gamma(4)": (stats.invgamma(4, scale=1e5), True),
+    "lognormal(1.5)": (lognormal(1.5, scale=1e-4), True),
+    "close gammas": (mix((0.5, gamma(10)), (0.5, gamma(40, scale=0.5))), True),
+    "Birnbaum–Saunders": (stats.fatiguelife(0.8, scale=40), False),
+    "Dagum(3, 0.6)": (stats.burr(3, 0.6), False),
+    "beta prime(2, 3)": (stats.betaprime(2, 3), False),
+    "half-logistic": (stats.halflogistic(scale=6), False),
+    "noncentral χ²": (stats.ncx2(3, 6), False),
+    "beta(2, 2)": (stats.beta(2, 2, scale=1e3), False),
+    "cut exponential": (stats.truncexpon(2), False),
+    "skew normal": (stats.skewnorm(-4, 100, 10), False),
+    "ex-Gaussian": (stats.exponnorm(3, 0.4, 0.05), False),
+    "Lomax and Weibull": (mix((0.6, stats.lomax(2)), (0.4, weibull(4, scale=4))), False),
+    "four normals": (mix(*((0.25, normal(mean, 0.8)) for mean in (4, 7, 10, 13))), False),
 }
 
 

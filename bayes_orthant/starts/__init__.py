@@ -10,7 +10,7 @@ from bayes_orthant.starts.continuous import Exponential, Gamma, Lognormal, Weibu
 from bayes_orthant.starts.copula import GaussianCopula, MultivariateLognormal
 from bayes_orthant.starts.discrete import Categorical, NegativeBinomial, Poisson
 from bayes_orthant.starts.given import known
-from bayes_orthant.starts.heavy import Burr, InverseGamma, LogLogistic, Lomax
+from bayes_orthant.starts.heavy import Burr, HalfStudent, InverseGamma, LogLogistic, Lomax
 from bayes_orthant.starts.independent import Blocks, Independent
 from bayes_orthant.starts.margin import Margin
 from bayes_orthant.starts.marshall_olkin import MarshallOlkin
@@ -36,6 +36,7 @@ __all__ = [
     "GaussianCopula",
     "GeneralizedGamma",
     "HalfNormal",
+    "HalfStudent",
     "Independent",
     "InverseGamma",
     "InverseGaussian",

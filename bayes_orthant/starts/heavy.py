@@ -1,11 +1,11 @@
-"""Continuous margins with power-law tails: Lomax, log-logistic, Burr and inverse gamma."""
+"""Continuous margins with power-law tails."""
 
 from typing import Any, ClassVar
 
 import numpy as np
 import scipy.special
 
-from bayes_orthant.starts.arrays import Numbers, namespace
+from bayes_orthant.starts.arrays import Numbers, namespace, quiet
 from bayes_orthant.starts.continuous import Gamma, standard_logs
 from bayes_orthant.starts.margin import Arrays, Margin, Shape, stats
 from bayes_orthant.starts.newton import maximise
@@ -136,6 +136,61 @@ class Burr(_BurrType):
         theta = maximise(profile, first, [(-3, 3), (-10, 8)], t, shares)
         scale = centre * np.exp(spread * theta[:, 1])
         return np.exp(theta[:, 0]) / spread, 1 / mean_log(theta, t, shares), scale
+
+
+class HalfStudent(Margin):
+    """The absolute value of `scale` times Student's t with `tail` degrees of freedom.
+
+    It is the half-Cauchy law at tail = 1. Light-tailed data are fitted near its half-normal limit.
+
+    >>> round(float(HalfStudent(tail=1.0, scale=2.0).cdf(2.0)), 6)
+    0.5
+    """
+
+    tail: Numbers
+    scale: Numbers
+    name: ClassVar[str] = "half_student"
+    constraints: ClassVar[dict[str, str]] = {"tail": "positive", "scale": "positive"}
+
+    @classmethod
+    def _estimate(cls, x: np.ndarray, shares: np.ndarray) -> Arrays:
+        def likelihood(theta: np.ndarray, squares: np.ndarray, shares: np.ndarray) -> np.ndarray:
+            tail, log_spread = np.exp(theta[..., 0]), theta[..., 0] + 2 * theta[..., 1]
+            mean = np.vecdot(shares, np.log1p(squares * np.exp(-log_spread)[..., None]))
+            return -log_spread / 2 - scipy.special.betaln(tail / 2, 0.5) - (tail + 1) / 2 * mean
+
+        centre = np.exp(np.vecdot(shares, np.log(x)))
+        squares = np.minimum(x / centre[:, None], 1e140) ** 2
+        first = np.tile([1.0, 0.4], (len(x), 1))
+        theta = maximise(likelihood, first, [(-4, 5), (-30, 10)], squares, shares)
+        return np.exp(theta[:, 0]), centre * np.exp(theta[:, 1])
+
+    def _logpdf(self, x: Numbers) -> Numbers:
+        t = 2 * log_ratio(x, self.scale) - namespace(x)[0].log(self.tail)
+        return self._near_zero()[1] - (self.tail + 1) / 2 * _softplus(t)
+
+    def _near_zero(self) -> tuple[Numbers, Numbers]:
+        xp, special = namespace(self.tail, self.scale)
+        ratio = special.gammaln((self.tail + 1) / 2) - special.gammaln(self.tail / 2)
+        return 0.0, ratio - xp.log(self.scale) - xp.log(np.pi / 4 * self.tail) / 2
+
+    def _tails(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        t = 2 * log_ratio(x, self.scale) - np.log(self.tail)
+        below = scipy.special.betainc(0.5, self.tail / 2, scipy.special.expit(t))
+        above = scipy.special.betainc(self.tail / 2, 0.5, scipy.special.expit(-t))
+        return np.where(t < 0, below, 1 - above), np.where(
+            (t < 0) & (below < 0.5), 1 - below, above
+        )
+
+    def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
+        return np.minimum(self.scale * np.abs(rng.standard_t(self.tail, shape)), 1e300)
+
+    @quiet
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        tail, square = np.asarray(self.tail), np.square(self.scale)
+        mean = square * np.exp(self._near_zero()[1]) * tail / (tail - 1)
+        variance = square * tail / (tail - 2) - mean**2
+        return np.where(tail > 1, mean, np.inf), np.where(tail > 2, variance, np.inf)
 
 
 class InverseGamma(Margin):

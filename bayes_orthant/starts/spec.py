@@ -15,7 +15,7 @@ from bayes_orthant.starts.copula import GaussianCopula, MultivariateLognormal
 from bayes_orthant.starts.dependent import Dependent
 from bayes_orthant.starts.discrete import Categorical, NegativeBinomial, Poisson
 from bayes_orthant.starts.given import is_given, known, width
-from bayes_orthant.starts.heavy import Burr, InverseGamma, LogLogistic, Lomax
+from bayes_orthant.starts.heavy import Burr, HalfStudent, InverseGamma, LogLogistic, Lomax
 from bayes_orthant.starts.independent import Independent, product
 from bayes_orthant.starts.margin import Margin
 from bayes_orthant.starts.normal_type import (
@@ -28,15 +28,8 @@ from bayes_orthant.starts.poisson import MultivariatePoisson
 
 _MARGINS: tuple[type[Margin], ...] = (
     *(Exponential, Gamma, Lognormal, Weibull, Lomax, HalfNormal, TruncatedNormal, LogLogistic),
-    *(
-        InverseGamma,
-        InverseGaussian,
-        Burr,
-        GeneralizedGamma,
-        Poisson,
-        NegativeBinomial,
-        Categorical,
-    ),
+    *(HalfStudent, InverseGamma, InverseGaussian, Burr, GeneralizedGamma),
+    *(Poisson, NegativeBinomial, Categorical),
 )
 _DEPENDENT: tuple[type[Dependent], ...] = (
     MultivariateLognormal,

@@ -155,3 +155,9 @@ def test_coarse_rounding_gives_no_cliff_or_spike():
 def test_the_variance_survives_far_from_the_origin():
     noise = np.random.default_rng(7).gamma(2, size=150)
     assert bo.fit(1e9 + noise).cov()[0, 0] == pytest.approx(noise.var(), rel=0.5)
+
+
+def test_only_a_clear_winner_makes_the_moments_infinite():
+    levels = (np.arange(200) + 0.5) / 200
+    assert bo.fit(stats.lognorm(1).ppf(levels)).cov()[0, 0] == pytest.approx(4.67, rel=0.3)
+    assert bo.fit(stats.lomax(0.6).ppf(levels)).mean()[0] == np.inf

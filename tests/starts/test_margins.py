@@ -10,6 +10,23 @@ from scipy import stats
 
 from bayes_orthant import FitError, OptionError, starts
 
+
+class HalfT(stats.rv_continuous):
+    """|t| with five degrees of freedom, whose square is F(1, 5)."""
+
+    def _logpdf(self, x):
+        return np.log(2) + stats.t.logpdf(x, 5)
+
+    def _cdf(self, x):
+        return stats.f.cdf(x**2, 1, 5)
+
+    def _sf(self, x):
+        return 2 * stats.t.sf(x, 5)
+
+    def _munp(self, n):
+        return stats.t(5).expect(lambda x: 2 * x**n, lb=0)
+
+
 CASES = [
     (starts.Exponential(0.7), stats.expon(scale=1 / 0.7)),
     (starts.Gamma(2.5, 1.3), stats.gamma(2.5, scale=1.3)),
@@ -17,6 +34,7 @@ CASES = [
     (starts.Weibull(1.7, 2.0), stats.weibull_min(1.7, scale=2)),
     (starts.Lomax(3.0, 2.0), stats.lomax(3, scale=2)),
     (starts.HalfNormal(2.0), stats.halfnorm(scale=2)),
+    (starts.HalfStudent(5.0, 2.0), HalfT(a=0)(scale=2)),
     (starts.TruncatedNormal(1.0, 2.0), stats.truncnorm(-0.5, np.inf, 1, 2)),
     (starts.LogLogistic(3.0, 2.0), stats.burr12(3, 1, scale=2)),
     (starts.InverseGamma(4.0, 3.0), stats.invgamma(4, scale=3)),

@@ -15,6 +15,7 @@ FAMILIAR = {
 # The most nats that one row can cost a candidate, against the best candidate there.
 WORST_LOSS = 12.0
 _TEMPERATURE = 1.6
+_TAIL_NATS = 1.0
 _HEDGE = 0.3
 _HEDGE_NATS = 20.0
 
@@ -28,6 +29,7 @@ class Candidate:
         penalty: nats for what `logs` overstates, such as parameters fitted to all rows.
         family: "start", "mixture", "spline", "kernel" (a product) or "matrix".
         pole: whether its density is infinite at 0.
+        moments: the order from which its moments diverge.
     """
 
     logs: np.ndarray
@@ -35,6 +37,7 @@ class Candidate:
     build: Callable[[], Estimate]
     family: str
     pole: bool = False
+    moments: float = np.inf
 
 
 def scores(candidates: Sequence[Candidate], votes: np.ndarray) -> np.ndarray:
@@ -69,12 +72,15 @@ def stacked(candidates: Sequence[Candidate], votes: np.ndarray) -> np.ndarray:
 def tempered(candidates: Sequence[Candidate], votes: np.ndarray) -> np.ndarray:
     """Weights in proportion to exp(score / temperature).
 
-    A pole at 0 makes the whole average infinite there, so poles count only if one of them wins.
+    However small its weight, a pole at 0 makes the whole average infinite there, and a heavy tail
+    does the same to its variance or mean. So such candidates count only if one of them wins.
     """
     values = scores(candidates, votes)
     poles = np.array([candidate.pole for candidate in candidates])
-    if not poles[np.argmax(values)]:
-        values[poles] = -np.inf
+    moments = np.array([candidate.moments for candidate in candidates])
+    for infinite, lead in ((poles, 0), (moments <= 2, _TAIL_NATS), (moments <= 1, _TAIL_NATS)):
+        if not infinite[np.argmax(values - lead * infinite)]:
+            values[infinite] = -np.inf
     weights = _softmax(values)
     # A family can win on its tails and still miss the peak, so a spline that is not far behind
     # keeps a share.

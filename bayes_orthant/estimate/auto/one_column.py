@@ -39,11 +39,11 @@ from bayes_orthant.starts import Independent, Margin
 from bayes_orthant.sums.masses import log_total
 
 _FURTHER = (
-    *("lomax", "half_normal", "truncated_normal", "log_logistic"),
+    *("lomax", "half_normal", "half_student", "truncated_normal", "log_logistic"),
     *("inverse_gamma", "inverse_gaussian", "burr", "generalized_gamma"),
 )
 _KERNELS = {"continuous": ("gamma", "lognormal2"), "count": ("geometric",)}
-_SPLINE_SHIFTS = (1, 10)  # in medians
+_SPLINE_SHIFTS = (0.25, 10)  # in medians
 _EM_STEPS = 60
 _MIXTURE_PRIOR = 0.02
 _LEAST_CLASS = 3
@@ -53,6 +53,7 @@ _REFIT_ROWS = 100_000
 _KERNEL_NATS = {"continuous": 7.0, "count": 3.0}
 _FAMILY_NATS = {1: -1.0, 2: 2.0, 3: 4.0}  # by the number of parameters
 _POLE_NATS = 2.0
+_MILD_POLE = 0.35  # A wrong pole up to x^-0.35 does little harm.
 _UNFAMILIAR_NATS = 2.0
 
 
@@ -117,12 +118,15 @@ class OneColumn:
     def _parametric(
         self, law: Law, penalty: float, label: str, start: Independent | None = None
     ) -> Candidate:
-        logs = law.log_density(np.append(0, self.scored.cells)[:, None])
+        low, far = 1e-6 * self.scored.x[0], 1e40 * min(self.scored.x[-1], 1e260)
+        probes = [0, low, np.e * low, far, np.e * far]
+        logs = law.log_density(np.append(probes, self.scored.cells)[:, None])
+        # The powers of x with which the density falls, near 0 and far out.
+        first, last = (logs[k] - logs[k + 1] if logs[k] > -np.inf else np.inf for k in (1, 3))
         pole = bool(logs[0] == np.inf)
+        penalty += _POLE_NATS * (pole and first > _MILD_POLE)
         build = partial(self._model, law, label, start)
-        return Candidate(
-            self.scored.over_cells(logs[1:]), penalty + _POLE_NATS * pole, build, "start", pole
-        )
+        return Candidate(self.scored.over_cells(logs[5:]), penalty, build, "start", pole, last - 1)
 
     def _model(self, law: Law, label: str, start: Independent | None = None) -> ModelEstimate:
         if self.has_atom:

@@ -75,6 +75,7 @@ PARTS: dict[str, tuple[type, str]] = {
     "margin.burr": (starts.Burr, "shape tail scale"),
     "margin.inverse_gamma": (starts.InverseGamma, "shape scale"),
     "margin.half_normal": (starts.HalfNormal, "scale"),
+    "margin.half_student": (starts.HalfStudent, "tail scale"),
     "margin.truncated_normal": (starts.TruncatedNormal, "loc scale"),
     "margin.inverse_gaussian": (starts.InverseGaussian, "mean shape"),
     "margin.generalized_gamma": (starts.GeneralizedGamma, "mu sigma q"),
