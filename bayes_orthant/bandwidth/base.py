@@ -25,6 +25,7 @@ class Problem:
         names: the columns' names, for messages.
         resolution: the step to which each column is rounded, 0 if it has no ties; shape (d,).
         binned: whether rows are bins, so that a criterion may be averaged over some of them.
+        pilot: while selecting on bins, the pilot bandwidths of the rows themselves.
     """
 
     kernel: ProductKernel
@@ -35,6 +36,7 @@ class Problem:
     names: tuple[str, ...]
     resolution: np.ndarray
     binned: bool = False
+    pilot: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """The bandwidths at which a prior is aimed when its scale is left to the data."""
 
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -14,7 +15,7 @@ from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.sums.blocks import pad
 from bayes_orthant.sums.masses import log_total, safe_log
 
-_ROWS = 256
+_ROWS, _SUBSAMPLE = 256, 2048
 _RUNGS = np.log(2) * np.arange(-3, 2, 2 / 3)  # log multiples of the reference's width
 _SPREAD = 0.35  # how far a good width is expected to lie from the reference's, in logs
 _MOST_LOSS = 3.0  # the most that one observation can hold against a rung, in nats
@@ -27,6 +28,25 @@ def pilot_bandwidths(problem: Problem) -> np.ndarray:
     The multiple is a posterior mean rather than an optimum, so that it is steady and moves
     continuously with the data. The cost is that of eight sums at 256 targets.
     """
+    if problem.pilot is not None:
+        return problem.pilot
+    return scaled_bandwidths(problem, np.exp([_log_multiple(_subsample(problem))]))[0]
+
+
+def _subsample(problem: Problem) -> Problem:
+    """Fewer rows, if there are so many that the targets' noise would swamp the comparison."""
+    if len(problem.data) <= 4 * _SUBSAMPLE:
+        return problem
+    running = np.cumsum(problem.weights)
+    steps = np.random.default_rng(0).permutation(4 * _SUBSAMPLE)[:_SUBSAMPLE] + 0.618
+    # Distinct steps keep a row from being drawn twice unless it is very common.
+    places = np.searchsorted(running, steps * running[-1] / (4 * _SUBSAMPLE))
+    rows, counts = np.unique(places, return_counts=True)
+    data, log_start = problem.data[rows], problem.log_start[rows]
+    return replace(problem, data=data, weights=counts * 1.0, log_start=log_start)
+
+
+def _log_multiple(problem: Problem) -> float:
     rows, weights = target_rows(problem, _ROWS)
     ladder = scaled_bandwidths(problem, np.exp(_RUNGS))
     terms = np.array([LogLikelihood(problem, rows, weights).terms(h) for h in ladder])
@@ -43,8 +63,7 @@ def pilot_bandwidths(problem: Problem) -> np.ndarray:
     scores = np.logaddexp(terms[:, scored] - best[scored], -_MOST_LOSS) @ weights[scored]
     fine = np.linspace(_RUNGS[0], _RUNGS[-1], 200)
     curve = np.polynomial.Chebyshev.fit(_RUNGS, scores, len(_RUNGS) - 2)(fine)
-    log_multiple = softmax(curve - (fine / _SPREAD) ** 2 / 2) @ fine
-    return scaled_bandwidths(problem, np.exp([log_multiple]))[0]
+    return float(softmax(curve - (fine / _SPREAD) ** 2 / 2) @ fine)
 
 
 def _log_constants(

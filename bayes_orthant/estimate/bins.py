@@ -6,6 +6,7 @@ import numpy as np
 
 from bayes_orthant.bandwidth.base import Problem, Selector
 from bayes_orthant.bandwidth.limits import reference_bandwidths
+from bayes_orthant.bandwidth.pilot import pilot_bandwidths
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate, typical
 from bayes_orthant.inputs.errors import OptionError
 from bayes_orthant.inputs.rows import collapse
@@ -15,10 +16,10 @@ from bayes_orthant.sums.binning import Bins, bin_rows, in_widths
 # `method="auto"` bins samples of more distinct rows than this.
 LARGE_SAMPLE = 50_000
 MAX_COLUMNS = 3
-_SELECTION_BINS = 30_000
+_SELECTION_BINS = 20_000
 # The error of binning at probe points, as a share of the peak, at which bins are fine enough.
 _TOLERANCE = 3e-4
-_PROBES = 1024
+_PROBED_PAIRS = 2e8
 
 
 def should_bin(problem: Problem, method: str, obstacle: str | None = None) -> bool:
@@ -36,6 +37,8 @@ def select_on_bins(sample: Sample, problem: Problem, selector: Selector) -> Kern
     """Choose bandwidths on bins, made finer if the choice is too narrow for them."""
     h = reference_bandwidths(problem)
     middle = np.median(problem.data[:: 1 + len(problem.data) // 1000], axis=0)
+    # On coarse bins a pilot would reward the narrowest bumps, which sit on the centres.
+    pilot = pilot_bandwidths(problem) if selector.name in ("adaptive", "local", "global") else None
     for _ in range(4):
         positions, step = _positions(problem, h), 1 / 32 if len(h) == 1 else 1 / 4
         bins = bin_rows(problem.data, problem.weights, positions, step)
@@ -45,7 +48,7 @@ def select_on_bins(sample: Sample, problem: Problem, selector: Selector) -> Kern
                 break
             step *= 1.5
             bins = bin_rows(problem.data, problem.weights, positions, step)
-        selection = selector.select(_on_bins(problem, bins))
+        selection = selector.select(replace(_on_bins(problem, bins), pilot=pilot))
         used, h = h, typical(selection.values, bins.weights)
         columns = zip(problem.kernel.factors, middle, h, used, strict=True)
         if all(k.width(x, new) > 0.6 * k.width(x, old) for k, x, new, old in columns):
@@ -64,7 +67,8 @@ def binned_estimate(exact: KernelEstimate) -> KernelEstimate:
     if len(positions) == 1:
         # So fine that no single bump moves by 3e-4 of its peak, and still only thousands of bins.
         return _merged(exact, bin_rows(problem.data, problem.weights, positions, 1 / 12))
-    probes = problem.data[np.linspace(0, len(problem.data) - 1, _PROBES).astype(int)]
+    count = int(np.clip(_PROBED_PAIRS / len(problem.data), 256, 2048))
+    probes = problem.data[np.linspace(0, len(problem.data) - 1, count).astype(int)]
     truth, step = _probe(exact, probes), 0.7
     while True:
         binned = _merged(exact, bin_rows(problem.data, problem.weights, positions, step))

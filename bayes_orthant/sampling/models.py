@@ -134,7 +134,7 @@ def start_and_bandwidth(
         log_masses += log_sum(_log_bump, (factor, h[c]), points[:, c], nodes, log_weights)
     rows, taken = jnp.arange(len(points)), jnp.minimum(counts, 1)
     top = jax.lax.stop_gradient(jnp.where(counts > 0, log_masses, -jnp.inf).max())
-    masses = jnp.exp(jnp.minimum(log_masses - top, 0))
+    masses = jnp.exp(jnp.where(counts > 0, log_masses - top, 0))
     # Sums from either end, because subtracting a row's own mass from the total would cancel.
     before, after = (jnp.cumsum(jnp.pad((counts * masses)[::s], (1, 0)))[:-1][::s] for s in (1, -1))
     constants = (before + after + (counts - taken) * masses) / (counts.sum() - taken)

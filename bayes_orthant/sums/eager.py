@@ -47,7 +47,7 @@ def kernel_sum(
     if separable and log_weights.ndim == 1 and x.shape[1] > 1 and len(x) * len(data) > 2**24:
         axes, cells = zip(*(np.unique(column, return_inverse=True) for column in x.T), strict=True)
         sizes = [len(axis) for axis in axes]
-        if math.prod(sizes) <= 4 * len(x) and 16 * sum(sizes) <= len(x):
+        if math.prod(sizes) <= 12 * len(x) and 16 * sum(sizes) <= len(x):
             return grid_sum(kernel, axes, data, h, log_weights)[cells]
     if cap is None and log_weights.ndim == 1 and h.ndim == 1:
         if columns := separate(kernel, x, data, h):

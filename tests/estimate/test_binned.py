@@ -74,8 +74,18 @@ def test_the_bins_of_a_large_sample_earn_no_spikes(law):
     assert np.abs(est.pdf(x) / law.pdf(x) - 1).max() < 0.03
 
 
-def test_the_masses_of_many_bumps_are_interpolated_accurately():
-    data, h = np.random.default_rng(0).gamma(0.7, size=2500), np.array(0.1)
-    many, few = (KernelBlock(bo.kernels.Gamma(), part, h) for part in (data, data[:50]))
+@pytest.mark.parametrize("shape", [(), (20_000,)], ids=["one h", "adaptive"])
+def test_the_masses_of_many_bumps_are_interpolated_accurately(shape):
+    rng = np.random.default_rng(0)
+    data, h = rng.gamma(2, size=20_000), rng.uniform(0.1, 0.2, shape)
+    many = KernelBlock(bo.kernels.Gamma(), data, h)
+    few = KernelBlock(bo.kernels.Gamma(), data[:50], h[:50] if shape else h)
     assert many._interpolated_sizes() is not None
     np.testing.assert_allclose(many.log_sizes[:50], few.log_sizes, atol=1e-8)
+
+
+@slow
+def test_coarse_bins_do_not_shrink_the_prior():
+    data = np.random.default_rng(0).exponential(size=(200_000, 2))
+    h = bo.fit(data, kernel="gamma", normalize=False).bandwidths
+    assert np.all(np.median(h, axis=0) > 0.003)

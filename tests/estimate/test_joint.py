@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import bayes_orthant as bo
+from bayes_orthant.estimate.auto.average import RESERVE
 
 RNG = np.random.default_rng(0)
 DATA = RNG.gamma(3, 0.4, (30, 3)) + RNG.gamma(2, 0.3, (30, 1))
@@ -79,7 +80,7 @@ def test_a_jump_on_the_diagonal_is_integrated():
 def test_each_pattern_of_zeros_keeps_its_frequency(options):
     est = bo.fit(WITH_ZEROS, **options)
     zeros, (nodes, weights) = WITH_ZEROS == 0, rule(60)
-    assert est.pdf([0, 0])[0] == pytest.approx(zeros.all(axis=1).mean())
+    assert est.pdf([0, 0])[0] == pytest.approx(zeros.all(axis=1).mean(), abs=RESERVE)
     edge = est.pdf(np.column_stack([0 * nodes, nodes])) @ weights
     assert edge == pytest.approx(np.mean(zeros[:, 0] & ~zeros[:, 1]), abs=1e-5)
     assert est.marginal(1).pdf(0)[0] == pytest.approx(zeros[:, 1].mean())

@@ -60,6 +60,17 @@ def test_start_and_bandwidth_are_normalised(x64):
     assert found == pytest.approx(expected)
 
 
+def test_the_joint_model_has_the_right_gradient(x64):
+    @jax.jit
+    def evaluate(h, rate):
+        arguments = DATA, dist.InverseGamma(3.0, 1.0), exponential
+        sites = {"bandwidth_0": h, "rate": rate}
+        return log_density(models.start_and_bandwidth, arguments, {}, sites)[0]
+
+    slope = (evaluate(0.4, 0.7 + 1e-6) - evaluate(0.4, 0.7 - 1e-6)) / 2e-6
+    assert jax.grad(evaluate, 1)(0.4, 0.7) == pytest.approx(slope, rel=1e-6)
+
+
 @pytest.mark.slow
 def test_under_a_users_mcmc_in_single_precision():
     def run(model, *arguments):

@@ -1,6 +1,6 @@
 """One column of a kernel estimate: a bump p(x) K_{x,h}(u) for each datum u."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -17,7 +17,7 @@ from bayes_orthant.sums.axis import Axis
 from bayes_orthant.sums.eager import kernel_sum, log_kernel_matrix
 from bayes_orthant.sums.masses import blocks, log_total
 
-_SIZE_KNOTS = (513, 2049)
+_SIZE_KNOTS = ((257, 11), (1025, 21))
 
 
 def axis_for(kernel: Kernel, data: np.ndarray, h: np.ndarray) -> Axis:
@@ -121,27 +121,44 @@ class KernelBlock(Block):
         return np.concatenate([log_total(axis.log_masses(logs)) for _, logs in bumps])
 
     def _interpolated_sizes(self) -> np.ndarray | None:
-        """Many bumps under one bandwidth have masses that a spline in log u follows closely."""
-        if self.h.ndim or self.kernel.kind != "continuous" or not self.data.min() > 0:
+        """The masses of many bumps, if a spline in log u and log h follows them closely."""
+        if self.kernel.kind != "continuous" or not self.data.min() > 0:
             return None
-        logs = np.log(self.data)
-        for count in _SIZE_KNOTS:
-            if len(logs) < 4 * count or np.ptp(logs) < 1e-6:
+        logs, log_h = np.log(self.data), np.log(self.h)
+        # The few bandwidths of isolated points would stretch the table; their masses are summed.
+        low, high = np.quantile(log_h, [0.001, 0.99]) + np.array([-1e-3, 1e-3]) * self.h.ndim
+        odd = (log_h < low) | (log_h > high)
+        for count, widths in _SIZE_KNOTS:
+            if len(logs) < 4 * count * widths**self.h.ndim or np.ptp(logs) < 1e-6:
                 break
-            from scipy.interpolate import CubicSpline
-
             knots = np.linspace(logs.min(), logs.max(), count)
-            sizes = replace(self, data=np.exp(knots)).log_sizes
+            rungs = np.linspace(low, high, widths**self.h.ndim)
+            sizes = np.array(
+                [replace(self, data=np.exp(knots), h=np.array(np.exp(h))).log_sizes for h in rungs]
+            )
             if not np.isfinite(sizes).all():
                 break
-            # With all the knots the error is a sixteenth of this one.
-            if np.abs(CubicSpline(knots[::2], sizes[::2])(knots) - sizes).max() < 1e-7:
-                return CubicSpline(knots, sizes)(logs)
+            # With all the knots the error is some thirty times smaller than with every other one.
+            halved = _spline(rungs[::2], knots[::2], sizes[::2, ::2])
+            if np.abs(halved(rungs[:, None], knots) - sizes).max() < 1e-7:
+                sizes = _spline(rungs, knots, sizes)(log_h, logs)
+                if odd.any():
+                    sizes[odd] = replace(self, data=self.data[odd], h=self.h[odd]).log_sizes
+                return sizes
         return None
 
     def _masses(self, bumps: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         for some, logs in self._log_bumps(self.axis, bumps):
             yield some, unit_masses(self.axis.log_masses(logs))
+
+
+def _spline(rows: np.ndarray, columns: np.ndarray, table: np.ndarray) -> Callable[..., np.ndarray]:
+    """The quintic spline through a table, which may have a single row."""
+    from scipy.interpolate import RectBivariateSpline, make_interp_spline
+
+    if len(rows) > 1:
+        return RectBivariateSpline(rows, columns, table, kx=5, ky=5).ev
+    return lambda _, x: make_interp_spline(columns, table[0], k=5)(x)
 
 
 def unit_masses(logs: np.ndarray) -> np.ndarray:

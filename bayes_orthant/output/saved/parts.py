@@ -37,7 +37,10 @@ PARTS: dict[str, tuple[type, str]] = {
         "data weights members best_start kernel_component candidates reserve tabulated",
     ),
     "estimate.derived": (Derived, "data parent keep fixed values"),
-    "bandwidth.problem": (Problem, "kernel data weights start log_start names resolution binned"),
+    "bandwidth.problem": (
+        Problem,
+        "kernel data weights start log_start names resolution binned pilot",
+    ),
     "bandwidth.selection": (Selection, "scope values priors notes"),
     "selector.adaptive": (AdaptiveBayes, "alpha beta prior exact"),
     "selector.local": (LocalBayes, "alpha beta prior"),
