@@ -22,7 +22,6 @@ _TARGETS, _SOURCES = 64, (64, 256)  # the shapes of a tile
 _DEPTH = 19.0  # a window ends where the integrand has fallen by this many factors of e
 _SCANS, _SCAN_NODES, _REACH = 3, 24, 8.5
 _BATCH, _MOST_NODES, _TOLERANCE = 16, 4096, 2e-7
-_DRAW_NODES = 512
 
 # The h at which a kernel is not smooth in h. Others with such a point just take more nodes.
 _BREAKS: dict[type, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
@@ -53,16 +52,6 @@ def integrated_moments(
                 tile = np.asarray(_integrate(kernel, prior, centre, xs, us, probes, breaks))
                 part[:] = tile[:, : part.shape[1], : part.shape[2]]
     return tables[0], tables[1]
-
-
-def bandwidth_nodes(
-    prior: Prior, kernel: Kernel, x: np.ndarray, u: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Dense nodes h and the log of π(h) K_{x,h}(u) dh at them, each (k, nodes), for k pairs."""
-    with jax.enable_x64(True):
-        centre = prior.to_free(prior.mean)
-        h, log_mass = _tabulate(kernel, prior, centre, pad(x)[:, None], pad(u)[:, None])
-        return np.asarray(h)[: len(x)], np.asarray(log_mass)[: len(x)]
 
 
 def _probes(x: np.ndarray, u: np.ndarray) -> np.ndarray:
@@ -162,11 +151,3 @@ def _integrate(
     )
     log_mass = peak[:, 0] + jnp.log(sums[:, 0] * (high - low)[:, 0] / nodes)
     return jnp.stack([log_mass, sums[:, 1] / sums[:, 0]])
-
-
-@compiled
-def _tabulate(kernel: Kernel, prior: Prior, centre: Any, x: Any, u: Any) -> tuple[Array, Array]:
-    low, high = _window(kernel, prior, centre, x, u)
-    t = low + (high - low) * (jnp.arange(_DRAW_NODES) + 0.5) / _DRAW_NODES
-    log, h = _integrand(kernel, prior, x, u, t, jnp.log((high - low) / _DRAW_NODES))
-    return h, log

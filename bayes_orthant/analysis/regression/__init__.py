@@ -1,5 +1,5 @@
 """Regression on nonnegative covariates."""
 
-from bayes_orthant.analysis.regression.regress import Regression, regress
+from bayes_orthant.analysis.regression.fit import Regression, regress
 
 __all__ = ["Regression", "regress"]
