@@ -72,7 +72,7 @@ def binned_estimate(exact: KernelEstimate) -> KernelEstimate:
     truth, step = _probe(exact, probes), 0.7
     while True:
         binned = _merged(exact, bin_rows(problem.data, problem.weights, positions, step))
-        error = np.abs(_probe(binned, probes) - truth).max() / truth.max()
+        error = np.abs(_probe(binned, probes) - truth).max() / np.quantile(truth, 0.99)
         if not error > _TOLERANCE or step < 0.02:
             return binned
         step *= np.clip(0.9 * np.sqrt(_TOLERANCE / error), 0.25, 0.8)

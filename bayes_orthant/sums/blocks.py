@@ -1,6 +1,8 @@
 """Running the sums from host code, on a few padded shapes so that little is ever compiled."""
 
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -15,6 +17,7 @@ SMALL_BLOCK = 256
 _BLOCK = 4096
 _FEW_TARGETS = 16
 _WORTH_SHARING = 2**22
+_LEAST_TARGETS, _MOST_WORKERS = 256, 8
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -75,11 +78,21 @@ def in_blocks(
             lambda leaf: pad(leaf[start : start + count], block), (targets, skip, own_log_weights)
         )
         live = None if size == SMALL_BLOCK else (np.asarray(count), np.asarray(n))
-        result = _call(reduction, pair, shared, points, sources, log_weights, skipped, own, live)
+        with jax.enable_x64(True), _placement(m * n):
+            result = _call(
+                reduction, pair, shared, points, sources, log_weights, skipped, own, live
+            )
         return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], result)
 
-    with jax.enable_x64(True), _placement(m * n):
-        results = [run(start) for start in progress(range(0, m, step), "Summing over pairs")]
+    workers = _workers(m, n)
+    step = min(step, -(-m // workers))
+    starts = range(0, m, step)
+    with ThreadPoolExecutor(workers) as pool:
+        done = map(run, starts) if workers == 1 else pool.map(run, starts)
+        try:
+            results = list(progress(done, "Summing over pairs", len(starts)))
+        finally:
+            pool.shutdown(cancel_futures=True)
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *results)
 
 
@@ -95,6 +108,14 @@ def _block_shape(m: int, n: int) -> tuple[int, int]:
     while size < n:
         size *= 8 if size < 2**18 else 2
     return _FEW_TARGETS if m <= 4 * _FEW_TARGETS and n > 8 * _BLOCK else _BLOCK, size
+
+
+def _workers(m: int, n: int) -> int:
+    """Threads for a job on one CPU device, where XLA's own use of the cores is poor."""
+    if m * n < _WORTH_SHARING or jax.device_count() > 1 or jax.default_backend() != "cpu":
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(min(cores or 1, m // _LEAST_TARGETS, _MOST_WORKERS), 1)
 
 
 def _placement(pairs: int) -> AbstractContextManager[Any]:

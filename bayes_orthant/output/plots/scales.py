@@ -121,7 +121,7 @@ def scale_of(sample: Sample, j: int, atom: bool = False, cut: bool = True) -> Sc
             edges = np.append(levels, levels[-1] + 1) - 0.5
             return Scale(name, kind, edges[0] - 0.1, edges[-1], edges, levels=levels, note=note)
     has_zeros, positive = values[0] == 0, values > 0
-    log = positive.sum() > 3 and _is_heavy(values[positive], counts[positive])
+    log = bool(positive.sum() > 3 and _is_heavy(values[positive], counts[positive]))
     apart = has_zeros and (atom or log)
     if apart and positive.any():
         values, counts = values[positive], counts[positive]
