@@ -173,7 +173,8 @@ def test_points_are_matched_by_name_or_in_order(run, text):
 
 
 def test_an_interrupted_write_leaves_nothing(run, monkeypatch):
-    monkeypatch.setattr(os, "fsync", lambda _: signal.raise_signal(signal.SIGINT))
+    # A background job ignores the signal itself, so the test calls Python's handler for it.
+    monkeypatch.setattr(os, "fsync", lambda _: signal.default_int_handler(signal.SIGINT, None))
     assert run(*QUICK, "--save", "a.fit")[0] == 130 and os.listdir() == []
 
 

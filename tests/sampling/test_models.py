@@ -68,7 +68,7 @@ def test_the_joint_model_has_the_right_gradient(x64):
         return log_density(models.start_and_bandwidth, arguments, {}, sites)[0]
 
     slope = (evaluate(0.4, 0.7 + 1e-6) - evaluate(0.4, 0.7 - 1e-6)) / 2e-6
-    assert jax.grad(evaluate, 1)(0.4, 0.7) == pytest.approx(slope, rel=1e-6)
+    assert float(jax.grad(evaluate, 1)(0.4, 0.7)) == pytest.approx(float(slope), rel=1e-6)
 
 
 @pytest.mark.slow

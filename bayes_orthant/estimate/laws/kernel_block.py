@@ -17,7 +17,7 @@ from bayes_orthant.sums.axis import Axis
 from bayes_orthant.sums.eager import kernel_sum, log_kernel_matrix
 from bayes_orthant.sums.masses import blocks, log_total
 
-_SIZE_KNOTS = ((257, 11), (1025, 21))
+_SIZE_KNOTS = ((257, 15), (1025, 21))
 
 
 def axis_for(kernel: Kernel, data: np.ndarray, h: np.ndarray) -> Axis:
