@@ -84,7 +84,9 @@ def test_each_pattern_of_zeros_keeps_its_frequency(options):
     edge = est.pdf(np.column_stack([0 * nodes, nodes])) @ weights
     assert edge == pytest.approx(np.mean(zeros[:, 0] & ~zeros[:, 1]), abs=1e-5)
     assert est.marginal(1).pdf(0)[0] == pytest.approx(zeros[:, 1].mean())
-    assert est.conditional({0: 0}).pdf(0)[0] == pytest.approx(zeros[zeros[:, 0], 1].mean())
+    # Conditioning divides the reserve for unseen patterns by the condition's probability.
+    both = pytest.approx(zeros[zeros[:, 0], 1].mean(), abs=RESERVE / zeros[:, 0].mean())
+    assert est.conditional({0: 0}).pdf(0)[0] == both
     np.testing.assert_allclose(est.sample(20_000, seed=0).mean(axis=0), est.mean(), rtol=0.03)
 
 
