@@ -95,7 +95,9 @@ def test_ties_make_no_spikes(spoil):
     assert np.abs(est.pdf(x) - stats.gamma.pdf(x, 8)).max() < 0.04
 
 
-@pytest.mark.parametrize(("shift", "far"), [(0, 1e6), (0, 1e100), (0, 1e-300), (50, 1e-12)])
+@pytest.mark.parametrize(
+    ("shift", "far"), [(0, 1e6), (0, 1e100), (0, 1e200), (0, 1e-300), (50, 1e-12)]
+)
 def test_a_far_point_does_not_explode_it(shift, far):
     est = bo.fit(np.append(shift + np.random.default_rng(2).gamma(5, size=200), far))
     x = np.linspace(1, 12, 50)

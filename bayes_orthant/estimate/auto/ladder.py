@@ -46,7 +46,7 @@ def descend(kernel: Kernel, scored: ScoredColumn, margins: list[Margin | None]) 
         if rung % _RUNGS_AN_AXIS == 0:
             axis = axis_for(kernel, scored.x, ladder[rung : rung + _RUNGS_AN_AXIS][-1, ...])
             masses = np.exp(_log_starts(margins, axis.nodes) - peak + axis.log_weights[:, None])
-            masses[masses < 1e-150 * scored.x[-1]] = 0
+            masses[masses < 1e-150 * scored.quantile(0.5)] = 0
         found = _leave_one_out(kernel, h, scored, p, axis, masses)
         yield found
         highest = np.maximum(highest, found.logs)
