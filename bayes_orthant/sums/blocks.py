@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from bayes_orthant.sums.devices import on_one_cpu
 from bayes_orthant.sums.progress import progress, warn_if_long
 from bayes_orthant.sums.terms import Pair, length
 
@@ -112,7 +113,7 @@ def _block_shape(m: int, n: int) -> tuple[int, int]:
 
 def _workers(m: int, n: int) -> int:
     """Threads for a job on one CPU device, where XLA's own use of the cores is poor."""
-    if m * n < _WORTH_SHARING or jax.device_count() > 1 or jax.default_backend() != "cpu":
+    if m * n < _WORTH_SHARING or not on_one_cpu():
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(min(cores or 1, m // _LEAST_TARGETS, _MOST_WORKERS), 1)

@@ -10,6 +10,11 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 
+def on_one_cpu() -> bool:
+    """Whether JAX's only device is the CPU."""
+    return jax.device_count() == 1 and jax.default_backend() == "cpu"
+
+
 def tile_shape(m: int, n: int) -> tuple[int, int]:
     """Targets and sources in one tile, splitting m and n evenly.
 

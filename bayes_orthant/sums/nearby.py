@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from bayes_orthant.kernels.separated import Separated
-from bayes_orthant.sums.progress import progress
+from bayes_orthant.sums.progress import progress, warn_if_long
 
 # The log sums at some targets over some data, both given by index.
 PartialSum = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -28,8 +28,11 @@ def nearby_sum(
     groups = list(_groups(np.stack([column.left for column in columns]), np.arange(m)))
     near = _neighbour_finder(columns, log_weights)
     trials = groups[:: 1 + len(groups) // _TRIALS]
-    if np.mean([len(near(group)[0]) for group in trials]) > _MOST_SHARE * n:
+    neighbours = float(np.mean([len(near(group)[0]) for group in trials]))
+    if neighbours > _MOST_SHARE * n:
         return None
+    # Each group's sum is short, so only here is the whole job's length known.
+    warn_if_long(m * neighbours * len(columns), f"An exact sum over {n:,} rows at {m:,} points")
     logs, sure = np.full(m, -np.inf), np.zeros(m, bool)
     for number in progress(range(len(groups)), "Summing over pairs"):
         group = groups[number]

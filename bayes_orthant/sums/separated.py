@@ -10,6 +10,7 @@ from jax import Array
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.kernels.separated import Separated
 from bayes_orthant.sums.blocks import in_blocks
+from bayes_orthant.sums.devices import on_one_cpu
 from bayes_orthant.sums.masses import blocks
 from bayes_orthant.sums.nearby import among, nearby_sum
 from bayes_orthant.sums.tiles import log_sum, weighted_means
@@ -52,8 +53,7 @@ def separated_sum(
         return in_blocks(log_sum, _log_kernel, None, *sides, log_weights[near], skipped, own)
 
     # Small pieces suit one CPU; many devices, or a GPU, do better with the whole sum.
-    one_cpu = jax.device_count() == 1 and jax.default_backend() == "cpu"
-    if one_cpu and m * n > _WORTH_PRUNING and n > _PRUNED_DATA:
+    if m * n > _WORTH_PRUNING and n > _PRUNED_DATA and on_one_cpu():
         logs = nearby_sum(columns, log_weights, partial_sum)
         if logs is not None:
             return logs

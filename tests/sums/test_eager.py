@@ -132,6 +132,12 @@ def test_new_sizes_rarely_trace_again():
     assert len(set(counts[:4])) == len(set(counts[4:])) == 1
 
 
+def test_a_long_job_on_nearby_data_says_so_too():
+    data = np.linspace(1, 100, 2_000_000)[:, None]
+    with pytest.raises(CostWarning, match="2,000,000 rows"):
+        kernel_sum(ONE, data, data, [0.02], np.zeros(len(data)))
+
+
 def test_a_long_job_says_so_before_it_starts():
     data = np.arange(1.0, 2e6)[:, None]
     with pytest.raises(CostWarning, match=r"1,999,999 rows.* 2 hours.*binned"):
