@@ -11,7 +11,7 @@ from densities import TUNING
 from scipy import stats
 
 import bayes_orthant as bo
-from bayes_orthant.analysis.uncertainty import intervals
+from bayes_orthant.uncertainty.density import intervals
 
 NAMES = (
     *("exponential", "gamma(50)", "lognormal(1)", "Lomax(3)"),

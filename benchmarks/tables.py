@@ -21,8 +21,8 @@ from statsmodels import datasets as statsmodels_data
 from statsmodels.nonparametric.kernel_density import KDEMultivariate
 
 import bayes_orthant as bo
-from bayes_orthant.inputs.rows import resolution
-from bayes_orthant.inputs.sample import read_sample
+from bayes_orthant.data.rows import resolution
+from bayes_orthant.data.sample import read_sample
 
 MOST_ROWS, MOST_COLUMNS, SPLITS = 1200, 6, 2
 # statsmodels' cross-validation takes minutes beyond this many rows.

@@ -14,7 +14,7 @@ import pytest
 
 import bayes_orthant as bo
 from bayes_orthant.cli import main
-from bayes_orthant.output.commands.console import as_flags
+from bayes_orthant.cli.console import as_flags
 
 ROOT = Path(__file__).parents[1]
 PUMPS = str(ROOT / "bayes_orthant/datasets/water_pumps.csv")

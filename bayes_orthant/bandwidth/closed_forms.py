@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import betaln, kl_div, xlogy
 
 from bayes_orthant import kernels
+from bayes_orthant.bandwidth.priors import BetaPrior, InverseGammaPrior, Prior
 from bayes_orthant.kernels.base import Kernel
-from bayes_orthant.sampling.priors import BetaPrior, InverseGammaPrior, Prior
 
 Formula = Callable[[Any, Any, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 

@@ -15,8 +15,8 @@ from bayes_orthant.bandwidth.limits import (
     search_range,
     warn_at_floor,
 )
-from bayes_orthant.bandwidth.search import Criterion, maximise
-from bayes_orthant.inputs.errors import FitError
+from bayes_orthant.errors import FitError
+from bayes_orthant.numerics.search import Criterion, maximise
 
 _TOO_FEW = "No observation can be predicted from the others, so the bandwidths are a rule of thumb."
 

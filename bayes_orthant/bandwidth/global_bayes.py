@@ -7,14 +7,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from bayes_orthant.bandwidth.base import Problem, Selection
+from bayes_orthant.bandwidth.bayesian import BayesianSelector, resolve_priors
+from bayes_orthant.bandwidth.free_coordinate import at_free
 from bayes_orthant.bandwidth.global_posterior import GlobalPosterior
 from bayes_orthant.bandwidth.likelihood import log_likelihood
 from bayes_orthant.bandwidth.limits import search_range, warn_at_floor
-from bayes_orthant.bandwidth.priors import BayesianSelector, resolve_priors
-from bayes_orthant.inputs.errors import ConvergenceWarning, warn
-from bayes_orthant.inputs.options import generator, per_column
-from bayes_orthant.sampling.free import at_free
-from bayes_orthant.sampling.priors import InverseGammaPrior
+from bayes_orthant.bandwidth.priors import InverseGammaPrior
+from bayes_orthant.data.options import generator, per_column
+from bayes_orthant.errors import ConvergenceWarning, warn
 
 _CHAINS = 4
 _TOO_FEW = "No observation can be predicted from the others, so the bandwidths are the prior's."
@@ -78,7 +78,7 @@ class GlobalBayes(BayesianSelector):
     def _sampled(self, posterior: GlobalPosterior) -> tuple[np.ndarray, str, bool]:
         from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
-        from bayes_orthant.sampling.nuts import r_hat_limit, run_chains
+        from bayes_orthant.bandwidth.nuts import r_hat_limit, run_chains
 
         # The posterior narrows as n grows, so that fewer draws give the same relative error.
         draws = 25 * int(np.clip(2e6 / posterior.terms, 2, 40))

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from bayes_orthant.bandwidth.free_coordinate import at_free, free_quantiles
 from bayes_orthant.bandwidth.likelihood import LogLikelihood
 from bayes_orthant.bandwidth.limits import search_range
-from bayes_orthant.bandwidth.search import maximise
-from bayes_orthant.inputs.errors import FitError
-from bayes_orthant.sampling.free import at_free, free_quantiles
-from bayes_orthant.sampling.priors import Prior
+from bayes_orthant.bandwidth.priors import Prior
+from bayes_orthant.errors import FitError
+from bayes_orthant.numerics.progress import progress
+from bayes_orthant.numerics.search import maximise
 from bayes_orthant.sums.blocks import pad
-from bayes_orthant.sums.progress import progress
 
 _DEPTH = 17.0  # the lattice ends where the integrand has fallen by this many factors of e
 _FREEDOM = 6  # of the Student law from which importance sampling draws
@@ -132,8 +132,8 @@ class GlobalPosterior:
 
     def for_sampler(self, fit: Integral | None = None) -> Any:
         """This posterior as `run_chains` takes it, whitened by `fit` or by the Laplace fit."""
-        from bayes_orthant.sampling.joint import Sources, global_model, snug_size
-        from bayes_orthant.sampling.nuts import Guide, Posteriors
+        from bayes_orthant.bandwidth.joint_models import Sources, global_model, snug_size
+        from bayes_orthant.bandwidth.nuts import Guide, Posteriors
 
         problem, rows = self.likelihood.problem, self.likelihood.rows
         sources = Sources.of(problem)

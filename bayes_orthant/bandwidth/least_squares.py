@@ -10,11 +10,11 @@ from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.bandwidth.likelihood import LogLikelihood, log_likelihood, target_rows
 from bayes_orthant.bandwidth.limits import column_scale, reference_bandwidths, scaled_bandwidths
 from bayes_orthant.bandwidth.slopes import sums_and_slopes
-from bayes_orthant.inputs.errors import FitError
+from bayes_orthant.errors import FitError
 from bayes_orthant.kernels.product import ProductKernel
-from bayes_orthant.sums.axis import Axis
+from bayes_orthant.numerics.axis import Axis
+from bayes_orthant.numerics.masses import choose, log_total
 from bayes_orthant.sums.eager import kernel_sum, log_kernel_matrix
-from bayes_orthant.sums.masses import choose, log_total
 
 _BLOCK = 256
 _MOST_KINKS = 400

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_orthant.bandwidth.base import Problem
-from bayes_orthant.inputs.errors import BandwidthWarning, warn
+from bayes_orthant.errors import BandwidthWarning, warn
 
 # Bumps half a rounding step wide merge into a curve whose ripple is about 1%.
 _FLOOR_IN_STEPS = 0.5

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_orthant.inputs.errors import OptionError
+from bayes_orthant.errors import OptionError
 
 
 @dataclass(frozen=True, eq=False)

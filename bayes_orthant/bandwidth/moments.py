@@ -12,11 +12,11 @@ from jax import Array
 
 from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.bandwidth.closed_forms import closed_form, gamma_stirling
+from bayes_orthant.bandwidth.priors import Prior
 from bayes_orthant.bandwidth.quadrature import integrated_moments
 from bayes_orthant.bandwidth.slopes import mixture_means, source_weights
-from bayes_orthant.sampling.priors import Prior
+from bayes_orthant.numerics.progress import progress, warn_if_long
 from bayes_orthant.sums.blocks import pad
-from bayes_orthant.sums.progress import progress, warn_if_long
 from bayes_orthant.sums.stirling import stirling_bandwidths
 
 _TABLE_CELLS = 2**21

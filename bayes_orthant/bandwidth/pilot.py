@@ -12,8 +12,8 @@ from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.bandwidth.likelihood import LogLikelihood, target_rows
 from bayes_orthant.bandwidth.limits import scaled_bandwidths
 from bayes_orthant.kernels.base import Kernel
+from bayes_orthant.numerics.masses import log_total, safe_log
 from bayes_orthant.sums.blocks import pad
-from bayes_orthant.sums.masses import log_total, safe_log
 
 _ROWS, _SUBSAMPLE = 256, 2048
 _RUNGS = np.log(2) * np.arange(-3, 2, 2 / 3)  # log multiples of the reference's width

@@ -6,9 +6,9 @@ from typing import ClassVar
 import numpy as np
 
 from bayes_orthant.bandwidth.base import Problem, Selection
+from bayes_orthant.bandwidth.bayesian import BayesianSelector, resolve_priors
 from bayes_orthant.bandwidth.moments import posterior_means
-from bayes_orthant.bandwidth.priors import BayesianSelector, resolve_priors
-from bayes_orthant.inputs.errors import OptionError
+from bayes_orthant.errors import OptionError
 
 
 @dataclass(frozen=True)

@@ -1,166 +1,185 @@
-"""The options that Bayesian selectors share, and the priors that they stand for."""
+"""Priors on one column's bandwidth."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from numbers import Real
-from typing import Any
+from abc import abstractmethod
+from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+from jax.typing import ArrayLike
+from scipy import special
 
-from bayes_orthant.bandwidth.base import Problem, Selector
-from bayes_orthant.bandwidth.limits import search_range, warn_at_floor
-from bayes_orthant.bandwidth.pilot import pilot_bandwidths
-from bayes_orthant.inputs.errors import OptionError
-from bayes_orthant.inputs.options import per_column
-from bayes_orthant.kernels.base import Kernel
-from bayes_orthant.sampling.priors import (
-    BetaPrior,
-    InverseGammaPrior,
-    Prior,
-    from_numpyro,
-    support_of,
-)
+__all__ = ["BetaPrior", "InverseGammaPrior", "NumPyroPrior", "Prior", "from_numpyro"]
 
 
-@dataclass(frozen=True)
-class BayesianSelector(Selector):
-    """A selector that takes posterior means. Each option is one value, a list or a dict by column.
+class Prior(eqx.Module):
+    """A density of h on `bounds`, and a map onto that interval from a free coordinate t.
 
-    Where h can be any positive number its prior is inverse-gamma(alpha, beta); where its range is
-    bounded, Beta(alpha, beta). If both sorts of column are present, a single number for only one
-    of the two options goes to the inverse-gamma priors alone.
-
-    Attributes:
-        alpha: n^(2/5) by default; 1/2 for the beta prior of a discrete kernel.
-        beta: by default chosen from the data, so that the prior centres on a good bandwidth;
-            √n for the beta prior of a discrete kernel.
-        prior: a NumPyro distribution, in place of the two.
+    t is log(h - low) on a half-line, and the logit of h's place in a bounded interval.
     """
 
-    alpha: Any = None
-    beta: Any = None
-    prior: Any = field(default=None, kw_only=True)
+    if TYPE_CHECKING:  # each subclass has it as its last field
 
-    def __post_init__(self) -> None:
-        for option in ("alpha", "beta", "prior"):
-            value = getattr(self, option)
-            value = value.to_dict() if hasattr(value, "to_dict") else value
-            value = value.tolist() if hasattr(value, "tolist") else value
-            check = _checked_law if option == "prior" else _checked_number
-            if isinstance(value, Mapping):
-                value = {key: check(item, option) for key, item in value.items()}
-            elif isinstance(value, list | tuple):
-                value = tuple(check(item, option) for item in value)
-            else:
-                value = check(value, option)
-            object.__setattr__(self, option, value)
-        if _is_single(self.prior) and (self.alpha is not None or self.beta is not None):
-            raise OptionError("give either prior, or alpha and beta, not both")
+        @property
+        def bounds(self) -> tuple[float, float]: ...
+
+    @abstractmethod
+    def log_prob(self, h: ArrayLike) -> Array:
+        """log π(h), elementwise and traceable."""
+
+    @property
+    @abstractmethod
+    def mean(self) -> float:
+        """The prior mean, or the median where the mean is infinite. Not traceable."""
+
+    @abstractmethod
+    def distribution(self) -> Any:
+        """The same prior as a NumPyro distribution."""
+
+    def to_free(self, h: ArrayLike) -> np.ndarray:
+        """t at h, in NumPy."""
+        low, high = self.bounds
+        h = np.asarray(h, float)
+        return np.log(h - low) if math.isinf(high) else special.logit((h - low) / (high - low))
+
+    def from_free(self, t: Array) -> Array:
+        """h at t, traceable."""
+        low, high = self.bounds
+        return low + (jnp.exp(t) if math.isinf(high) else (high - low) * jax.nn.sigmoid(t))
+
+    def free_log_prob(self, t: Array) -> Array:
+        """The log density of t, traceable."""
+        low, high = self.bounds
+        slope = t if math.isinf(high) else math.log(high - low) + t - 2 * jax.nn.softplus(t)
+        return self.log_prob(self.from_free(t)) + slope
 
 
-def resolve_priors(selector: BayesianSelector, problem: Problem) -> tuple[Prior, ...]:
-    """One prior per column. Warns if one that the data chose rests on the floor."""
-    names, kernels = problem.names, problem.kernel.factors
-    laws = per_column(selector.prior, names, "prior")
-    alphas, betas = (_numbers(selector, option, problem, laws) for option in ("alpha", "beta"))
-    aimed = np.array(
-        [
-            law is None and beta is None and not _has_fixed_default(kernel)
-            for kernel, law, beta in zip(kernels, laws, betas, strict=True)
-        ]
+class InverseGammaPrior(Prior):
+    """π(h) = β^α h^(-α-1) exp(-β/h) / Γ(α), with h measured from the lower bound.
+
+    >>> InverseGammaPrior(3, 1).mean
+    0.5
+    """
+
+    # As NumPy scalars the parameters are traced, so that new values compile nothing.
+    alpha: float = eqx.field(converter=np.float64)
+    beta: float = eqx.field(converter=np.float64)
+    bounds: tuple[float, float] = eqx.field(static=True, default=(0.0, math.inf))
+
+    def log_prob(self, h: ArrayLike) -> Array:
+        excess = jnp.asarray(h) - self.bounds[0]
+        t = jnp.log(jnp.where(excess > 0, excess, 1))
+        return jnp.where(excess > 0, self.free_log_prob(t) - t, -jnp.inf)
+
+    def free_log_prob(self, t: Array) -> Array:
+        log_ratio = jnp.log(self.beta) - t
+        return self.alpha * log_ratio - jnp.exp(log_ratio) - gammaln(self.alpha)
+
+    @property
+    def mean(self) -> float:
+        divisor = self.alpha - 1 if self.alpha > 1 else special.gammaincinv(self.alpha, 0.5)
+        return float(self.bounds[0] + self.beta / divisor)
+
+    def distribution(self) -> Any:
+        import numpyro.distributions as dist
+
+        return _moved(dist.InverseGamma(self.alpha, self.beta), self.bounds[0], 1.0)
+
+
+class BetaPrior(Prior):
+    """π(h) ∝ h^(α-1) (1-h)^(β-1), stretched from the unit interval onto the bounds.
+
+    >>> BetaPrior(1, 3).mean
+    0.25
+    """
+
+    alpha: float = eqx.field(converter=np.float64)
+    beta: float = eqx.field(converter=np.float64)
+    bounds: tuple[float, float] = eqx.field(static=True, default=(0.0, 1.0))
+
+    def log_prob(self, h: ArrayLike) -> Array:
+        low, high = self.bounds
+        return jax.scipy.stats.beta.logpdf(h, self.alpha, self.beta, low, high - low)
+
+    def free_log_prob(self, t: Array) -> Array:
+        # Written in t, because h rounds to its upper bound long before the density vanishes.
+        a, b = self.alpha, self.beta
+        return a * t - (a + b) * jax.nn.softplus(t) + gammaln(a + b) - gammaln(a) - gammaln(b)
+
+    @property
+    def mean(self) -> float:
+        low, high = self.bounds
+        return float(low + (high - low) * self.alpha / (self.alpha + self.beta))
+
+    def distribution(self) -> Any:
+        import numpyro.distributions as dist
+
+        low, high = self.bounds
+        return _moved(dist.Beta(self.alpha, self.beta), low, high - low)
+
+
+class NumPyroPrior(Prior):
+    """Any continuous scalar NumPyro distribution; `from_numpyro` makes one."""
+
+    law: Any
+    centre: float = eqx.field(converter=np.float64)
+    bounds: tuple[float, float] = eqx.field(static=True)
+
+    def log_prob(self, h: ArrayLike) -> Array:
+        return self.law.log_prob(h)
+
+    @property
+    def mean(self) -> float:
+        return float(self.centre)
+
+    def distribution(self) -> Any:
+        return self.law
+
+
+def support_of(law: Any) -> tuple[float, float]:
+    """The ends of a scalar NumPyro distribution's support."""
+    support = law.support
+    return (
+        float(getattr(support, "lower_bound", -math.inf)),
+        float(getattr(support, "upper_bound", math.inf)),
     )
-    aims = np.full(len(names), math.nan)
-    if aimed.any():
-        aims = pilot_bandwidths(problem)
-        warn_at_floor(problem, aims, aimed & (aims <= 1.05 * search_range(problem)[0]))
-    size = max(float(problem.weights.sum()), 2.0)
-    return tuple(
-        _conjugate(kernels[c], alphas[c], betas[c], aims[c], size)
-        if law is None
-        else _given(law, kernels[c], names[c])
-        for c, law in enumerate(laws)
-    )
 
 
-def _numbers(selector: BayesianSelector, option: str, problem: Problem, laws: list) -> list:
-    """Each column's alpha or beta, None where it is left to the default."""
-    value = getattr(selector, option)
-    numbers = per_column(value, problem.names, option)
-    if not _is_single(value):
-        for name, number, law in zip(problem.names, numbers, laws, strict=True):
-            if number is not None and law is not None:
-                raise OptionError(f"column {name!r}: give either prior or {option}, not both")
-        return numbers
-    unbounded = [math.isinf(_bounds(kernel)[1]) for kernel in problem.kernel.factors]
-    if any(unbounded) and None in (selector.alpha, selector.beta):
-        return [value if free else None for free in unbounded]
-    return numbers
+def from_numpyro(law: Any) -> Prior:
+    """The prior for a scalar NumPyro distribution whose support is bounded below.
+
+    Inverse-gamma and beta distributions become the priors that have closed forms.
+    """
+    import numpyro.distributions as dist
+
+    if type(law) is dist.InverseGamma:
+        return InverseGammaPrior(law.concentration, law.rate)
+    if type(law) is dist.Beta:
+        return BetaPrior(law.concentration1, law.concentration0)
+    with jax.enable_x64(True):
+        uncentred = NumPyroPrior(law, 0.0, support_of(law))
+        t = np.linspace(-80, 80, 2**16)
+        h, log_mass = map(np.asarray, _tabulate(uncentred, t))
+    mass = special.softmax(np.where(np.isfinite(log_mass), log_mass, -np.inf))
+    mean = mass @ h
+    diverges = mass[-1] * h[-1] > 1e-9 * mean
+    centre = h[np.searchsorted(np.cumsum(mass), 0.5)] if diverges else mean
+    return NumPyroPrior(law, centre, uncentred.bounds)
 
 
-def _conjugate(
-    kernel: Kernel, alpha: float | None, beta: float | None, aim: float, size: float
-) -> Prior:
-    low, high = bounds = _bounds(kernel)
-    if _has_fixed_default(kernel):
-        return BetaPrior(alpha or 0.5, beta or math.sqrt(size), bounds)
-    alpha = alpha or size**0.4
-    if math.isinf(high):
-        # Close neighbours add 1/2 to the posterior's shape and nothing to its scale.
-        return InverseGammaPrior(alpha, beta or (aim - low) * max(alpha - 0.5, alpha / 2), bounds)
-    return BetaPrior(alpha, beta or alpha * (high - aim) / (aim - low), bounds)
+@eqx.filter_jit
+def _tabulate(prior: Prior, t: Any) -> tuple[Array, Array]:
+    return prior.from_free(t), prior.free_log_prob(t)
 
 
-def _given(law: Any, kernel: Kernel, name: str) -> Prior:
-    (least, most), (low, high) = support_of(law), kernel.bandwidth_range
-    if not low <= least < most <= high:
-        example = "LogNormal" if math.isinf(high) else "Beta"
-        raise OptionError(
-            f"column {name!r}: the {type(law).__name__} prior lies on ({least:g}, {most:g}), but "
-            f"the {kernel.name} kernel needs h in ({low:g}, {high:g}): give this column a prior "
-            f"inside that range, such as a {example} or a truncated one"
-        )
-    return from_numpyro(law)
+def _moved(law: Any, shift: float, scale: float) -> Any:
+    import numpyro.distributions as dist
 
-
-def _bounds(kernel: Kernel) -> tuple[float, float]:
-    # For categories the usual beta prior lies on all of (0, 1), also past the uniform kernel.
-    low, high = kernel.bandwidth_range if kernel.kind == "categorical" else kernel.useful_bandwidths
-    return float(low), float(high)
-
-
-def _has_fixed_default(kernel: Kernel) -> bool:
-    return kernel.kind != "continuous" and _bounds(kernel)[1] < math.inf
-
-
-def _is_single(value: Any) -> bool:
-    return value is not None and not isinstance(value, tuple | dict)
-
-
-def _checked_number(value: Any, option: str) -> float | None:
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if value is None:
-        return None
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
-        raise OptionError(
-            f"{option} must be a positive number, one per column, or None, not {value!r}"
-        )
-    return float(value)
-
-
-def _checked_law(value: Any, option: str) -> Any:
-    if value is None:
-        return None
-    from numpyro.distributions import Distribution
-
-    if not isinstance(value, Distribution) or value.is_discrete:
-        raise OptionError(
-            f"{option} must be a continuous NumPyro distribution, such as LogNormal(0, 1), or one "
-            f"per column, not {type(value).__name__}"
-        )
-    if value.shape():
-        raise OptionError(
-            f"{option} must be a distribution of one number, not of shape {value.shape()}: "
-            "give a list of them, one per column"
-        )
-    return value
+    if (shift, scale) == (0, 1):
+        return law
+    move = dist.transforms.AffineTransform(shift, scale, domain=law.support)
+    return dist.TransformedDistribution(law, move)

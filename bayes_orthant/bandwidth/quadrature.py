@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 
 from bayes_orthant import kernels
+from bayes_orthant.bandwidth.priors import Prior
 from bayes_orthant.kernels.base import Kernel
-from bayes_orthant.sampling.priors import Prior
 from bayes_orthant.sums.blocks import compiled, pad
 
 _TARGETS, _SOURCES = 64, (64, 256)  # the shapes of a tile

@@ -4,7 +4,7 @@ from bayes_orthant.bandwidth.base import Selector
 from bayes_orthant.bandwidth.cross_validation import LSCV, LikelihoodCV
 from bayes_orthant.bandwidth.global_bayes import GlobalBayes
 from bayes_orthant.bandwidth.pointwise import AdaptiveBayes, LocalBayes
-from bayes_orthant.inputs.errors import OptionError
+from bayes_orthant.errors import OptionError
 
 SELECTORS: dict[str, type[Selector]] = {
     selector.name: selector

@@ -9,8 +9,8 @@ from scipy.special import digamma, gammaln
 
 from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.kernels.gamma import Gamma
+from bayes_orthant.numerics.masses import safe_log
 from bayes_orthant.sums.blocks import in_blocks
-from bayes_orthant.sums.masses import safe_log
 from bayes_orthant.sums.separated import separate, separated_means
 from bayes_orthant.sums.tiles import weighted_means
 

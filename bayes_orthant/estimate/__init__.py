@@ -1,1 +1,1 @@
-"""Fitting, and the estimate as a distribution."""
+"""The named estimator, and `Estimate` over named columns."""

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from bayes_orthant.estimate.laws.base import Law, quantiles
-from bayes_orthant.estimate.laws.permuted import marginal_in_order
-from bayes_orthant.inputs.errors import DataError, FitError, OptionError
-from bayes_orthant.inputs.kinds import Kind
-from bayes_orthant.inputs.options import generator, listing, whole_number
-from bayes_orthant.inputs.sample import Sample
-from bayes_orthant.inputs.schema import Schema
+from bayes_orthant.data.kinds import Kind
+from bayes_orthant.data.options import generator, listing, whole_number
+from bayes_orthant.data.sample import Sample
+from bayes_orthant.data.schema import Schema
+from bayes_orthant.distributions.base import Law, quantiles
+from bayes_orthant.distributions.permuted import marginal_in_order
+from bayes_orthant.errors import DataError, FitError, OptionError
+from bayes_orthant.numerics.interpolation import interpolated
 from bayes_orthant.starts import Start
-from bayes_orthant.sums.interpolation import interpolated
 
 _MAX_DRAWS = 200_000_000
 

@@ -7,10 +7,10 @@ import numpy as np
 from bayes_orthant.bandwidth.base import Problem, Selector
 from bayes_orthant.bandwidth.limits import reference_bandwidths
 from bayes_orthant.bandwidth.pilot import pilot_bandwidths
+from bayes_orthant.data.rows import collapse
+from bayes_orthant.data.sample import Sample
+from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate, typical
-from bayes_orthant.inputs.errors import OptionError
-from bayes_orthant.inputs.rows import collapse
-from bayes_orthant.inputs.sample import Sample
 from bayes_orthant.sums.binning import Bins, bin_rows, in_widths
 
 # `method="auto"` bins samples of more distinct rows than this.

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayes_orthant.errors import StartWarning, warn
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
-from bayes_orthant.estimate.surface import Surface
-from bayes_orthant.inputs.errors import StartWarning, warn
-from bayes_orthant.sums.masses import log_total
+from bayes_orthant.estimate.raw_density import RawDensity
+from bayes_orthant.numerics.masses import log_total
 
 _SUSPECTS = 64
 _DRAWS = 32
@@ -41,7 +41,7 @@ def warn_if_dominated(estimate: KernelEstimate) -> None:
         )
 
 
-def _log_growth(surface: Surface, rows: np.ndarray) -> np.ndarray:
+def _log_growth(surface: RawDensity, rows: np.ndarray) -> np.ndarray:
     """The log mass of some terms, per unit of their weight."""
     assert surface.start is not None
     h = surface.h if surface.h.ndim == 1 else surface.h[rows]

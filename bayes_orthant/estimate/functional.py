@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from bayes_orthant import starts
-from bayes_orthant.inputs.errors import DataError, OptionError
-from bayes_orthant.inputs.options import choice
+from bayes_orthant.data.options import choice
+from bayes_orthant.errors import DataError, OptionError
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.kernels.registry import resolve

@@ -9,15 +9,15 @@ import numpy as np
 
 from bayes_orthant.bandwidth import local_bandwidths
 from bayes_orthant.bandwidth.base import Problem, Selection, Selector
+from bayes_orthant.distributions.base import Law, log_sum_of_rows
+from bayes_orthant.distributions.mixture import Mixture, Pattern, WithZeros, patterns_of
+from bayes_orthant.errors import DataError, FitError
 from bayes_orthant.estimate.base import Estimate
-from bayes_orthant.estimate.laws.base import Law, log_sum_of_rows
-from bayes_orthant.estimate.laws.blend import Blend, Pattern, Pinned, patterns_of
-from bayes_orthant.estimate.surface import Surface
-from bayes_orthant.inputs.errors import DataError, FitError
+from bayes_orthant.estimate.raw_density import RawDensity
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.product import ProductKernel
+from bayes_orthant.numerics.arrays import namespace
 from bayes_orthant.starts import Start
-from bayes_orthant.starts.arrays import namespace
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -95,10 +95,10 @@ class KernelEstimate(Estimate):
     def law(self) -> Law:
         for _, _, surface in self.pieces:
             self._check_mass(surface.normalised.log_mass)
-        laws = tuple(Pinned(pattern, part.normalised.law) for pattern, _, part in self.pieces)
+        laws = tuple(WithZeros(pattern, part.normalised.law) for pattern, _, part in self.pieces)
         if not any(self.atoms):
             return laws[0].law
-        return Blend(np.array([share for _, share, _ in self.pieces]), laws)
+        return Mixture(np.array([share for _, share, _ in self.pieces]), laws)
 
     def log_density(self, points: Any) -> Any:
         if self.normalize:
@@ -107,15 +107,15 @@ class KernelEstimate(Estimate):
         return logs[0] if len(logs) == 1 else log_sum_of_rows(namespace(points)[0].stack(logs).T)
 
     @cached_property
-    def pieces(self) -> list[tuple[Pattern, float, Surface]]:
+    def pieces(self) -> list[tuple[Pattern, float, RawDensity]]:
         """Each pattern of zeros, its frequency, and the raw estimate of its positive columns."""
         return self._pieces(hold=True)
 
     @cached_property
-    def _raw_pieces(self) -> list[tuple[Pattern, float, Surface]]:
+    def _raw_pieces(self) -> list[tuple[Pattern, float, RawDensity]]:
         return self._pieces(hold=False) if self.selection.scope == "local" else self.pieces
 
-    def _pieces(self, hold: bool) -> list[tuple[Pattern, float, Surface]]:
+    def _pieces(self, hold: bool) -> list[tuple[Pattern, float, RawDensity]]:
         problem, h = self.problem, self.selection.values
         shares = problem.weights / problem.weights.sum()
         log_weights = np.log(shares) + (0 if self.log_damping is None else self.log_damping)
@@ -126,7 +126,7 @@ class KernelEstimate(Estimate):
             if start is not None and pattern.zeros.any():
                 start = start.marginal(keep) if keep else None
             local = partial(self._local_within, pattern, hold)
-            surface = Surface(
+            surface = RawDensity(
                 ProductKernel(tuple(self.kernels[column] for column in keep)),
                 problem.data[rows][:, keep],
                 (h if h.ndim == 1 else h[rows])[..., keep],

@@ -8,12 +8,12 @@ import numpy as np
 
 from bayes_orthant.bandwidth import AdaptiveBayes, BandwidthMatrix, LocalBayes, as_selector
 from bayes_orthant.bandwidth.base import Problem, Selection, Selector
+from bayes_orthant.data.options import per_column
+from bayes_orthant.data.rows import collapse, collapse_rows, resolution
+from bayes_orthant.data.sample import Sample
+from bayes_orthant.errors import FitError, OptionError
 from bayes_orthant.estimate.bins import binned_estimate, select_on_bins, should_bin
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
-from bayes_orthant.inputs.errors import FitError, OptionError
-from bayes_orthant.inputs.options import per_column
-from bayes_orthant.inputs.rows import collapse, collapse_rows, resolution
-from bayes_orthant.inputs.sample import Sample
 from bayes_orthant.kernels import DiracUniform, Epanechnikov, Gaussian, Kernel, get
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.starts import Start, fit_start

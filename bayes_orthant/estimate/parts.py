@@ -2,11 +2,10 @@
 
 from dataclasses import replace
 
-from bayes_orthant.estimate.auto.average import Average
+from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.estimate.named import fit_named, paper_selector, pose
-from bayes_orthant.inputs.errors import OptionError
 
 
 def require_estimate(thing: object) -> Estimate:
@@ -18,15 +17,13 @@ def require_estimate(thing: object) -> Estimate:
 
 def kernel_part(estimate: Estimate) -> KernelEstimate:
     """A named estimate itself, or an automatic fit's heaviest kernel component."""
-    if isinstance(estimate, Average):
-        return estimate.kernel_component
-    if not isinstance(require_estimate(estimate), KernelEstimate):
+    part = getattr(require_estimate(estimate), "kernel_component", estimate)
+    if not isinstance(part, KernelEstimate):
         raise OptionError(
             "This needs a kernel estimate as fit returns it, not a marginal, a conditional or a "
             "parametric component. Fit the columns that you want on their own."
         )
-    assert isinstance(estimate, KernelEstimate)
-    return estimate
+    return part
 
 
 def bayesian_part(estimate: Estimate, refit: bool = False) -> tuple[KernelEstimate, str | None]:

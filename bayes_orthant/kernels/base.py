@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from bayes_orthant.inputs.errors import OptionError
-from bayes_orthant.inputs.kinds import Kind
-from bayes_orthant.kernels.logs import floats
+from bayes_orthant.data.kinds import Kind
+from bayes_orthant.errors import OptionError
 from bayes_orthant.kernels.quadrature import Summary, summarise
 from bayes_orthant.kernels.separated import Separated
+from bayes_orthant.numerics.logs import floats
 
 _TINY, _HUGE = 1e-150, 1e150  # their squares are still doubles
 _BLOCK = 64  # pairs (x, h) summarised by one compiled call

@@ -9,8 +9,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from bayes_orthant.kernels.base import Kernel
-from bayes_orthant.kernels.logs import floats, positive
 from bayes_orthant.kernels.separated import Separated, separated_normal
+from bayes_orthant.numerics.logs import floats, positive
 
 
 class Gaussian(Kernel):

@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 from scipy.special import bernoulli, gammaln
 
 from bayes_orthant.kernels.base import Kernel
-from bayes_orthant.kernels.logs import floats, log_ratio, polynomial, positive, whole
 from bayes_orthant.kernels.quadrature import elementwise
+from bayes_orthant.numerics.logs import floats, log_ratio, polynomial, positive, whole
 
 _HEAD, _STENCIL, _TAIL = 32, 12, 64  # the nodes of a sum over all counts; see _wide_rule
 _DEPTH = 36  # the sum stops where the mass has fallen by this many factors of e

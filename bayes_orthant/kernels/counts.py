@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from bayes_orthant.inputs.errors import OptionError
+from bayes_orthant.errors import OptionError
 from bayes_orthant.kernels.base import Kernel
-from bayes_orthant.kernels.logs import floats, positive, whole
-from bayes_orthant.kernels.special import gamma_logpdf
+from bayes_orthant.numerics.logs import floats, positive, whole
+from bayes_orthant.numerics.special import gamma_logpdf
 
 _LONGEST_ARM = 1000
 

@@ -9,9 +9,9 @@ from jax.typing import ArrayLike
 from scipy.special import gammaln
 
 from bayes_orthant.kernels.base import Kernel
-from bayes_orthant.kernels.logs import floats, positive
 from bayes_orthant.kernels.separated import LARGEST_TERM, Separated
-from bayes_orthant.kernels.special import gamma_logpdf
+from bayes_orthant.numerics.logs import floats, positive
+from bayes_orthant.numerics.special import gamma_logpdf
 
 
 class Gamma(Kernel):

@@ -4,7 +4,7 @@ import dataclasses
 import difflib
 from typing import Any
 
-from bayes_orthant.inputs.errors import OptionError
+from bayes_orthant.errors import OptionError
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.categorical import DiracUniform
 from bayes_orthant.kernels.classical import Epanechnikov, Gaussian

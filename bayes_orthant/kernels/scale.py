@@ -13,8 +13,8 @@ from jax.typing import ArrayLike
 from scipy.special import zeta
 
 from bayes_orthant.kernels.base import Kernel
-from bayes_orthant.kernels.logs import floats, log_odds, log_ratio, polynomial, positive
 from bayes_orthant.kernels.separated import Separated, separated_normal
+from bayes_orthant.numerics.logs import floats, log_odds, log_ratio, polynomial, positive
 
 _LOG_GAMMA_SERIES = [float((-1) ** k * zeta(k) / k) for k in range(2, 26)]
 

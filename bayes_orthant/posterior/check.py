@@ -13,12 +13,12 @@ from jax.typing import ArrayLike
 from scipy.special import stdtrit
 
 from bayes_orthant.bandwidth.moments import has_closed_form, posterior_means
+from bayes_orthant.bandwidth.priors import Prior
+from bayes_orthant.data.options import whole_number
+from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.base import Estimate
-from bayes_orthant.inputs.errors import OptionError
-from bayes_orthant.inputs.options import whole_number
 from bayes_orthant.posterior.arviz_versions import diagnostics
 from bayes_orthant.posterior.draws import Drawn, draw
-from bayes_orthant.sampling.priors import Prior
 
 __all__ = ["BandwidthCheck", "check_bandwidths"]
 
@@ -90,7 +90,7 @@ def check_bandwidths(
     >>> check.passed, len(check.table)
     (True, 12)
     """
-    from bayes_orthant.sampling.nuts import r_hat_limit
+    from bayes_orthant.bandwidth.nuts import r_hat_limit
 
     drawn = draw(est, whole_number(draws, "draws", least=10), chains, observations, seed)
     bandwidth = drawn.posterior["posterior"]["bandwidth"]

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from bayes_orthant import __version__
+from bayes_orthant.bandwidth.free_coordinate import at_free, free_quantiles
 from bayes_orthant.bandwidth.global_posterior import GlobalPosterior, Integral
 from bayes_orthant.bandwidth.likelihood import log_likelihood
+from bayes_orthant.bandwidth.priors import Prior
+from bayes_orthant.data.options import generator, whole_number
+from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.estimate.parts import bayesian_part
-from bayes_orthant.inputs.errors import OptionError
-from bayes_orthant.inputs.options import generator, whole_number
 from bayes_orthant.posterior.arviz_versions import container
 from bayes_orthant.posterior.observations import choose, user_positions
-from bayes_orthant.sampling.free import at_free, free_quantiles
-from bayes_orthant.sampling.priors import Prior
 
 __all__ = ["sample_bandwidths"]
 
@@ -73,8 +73,8 @@ class Drawn:
 
 def draw(est: Estimate, draws: int, chains: int, observations: Any, seed: Any) -> Drawn:
     """`sample_bandwidths`, with its by-products."""
+    from bayes_orthant.bandwidth.nuts import run_chains
     from bayes_orthant.posterior.guides import pointwise_posteriors
-    from bayes_orthant.sampling.nuts import run_chains
 
     draws, chains = whole_number(draws, "draws"), whole_number(chains, "chains")
     rng = generator(seed)
@@ -150,7 +150,7 @@ def _problem_rows(estimate: KernelEstimate, indices: np.ndarray) -> np.ndarray:
 
 def _global_log_likelihood(estimate: KernelEstimate, h: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """log f_{-i}(X_i) at the rows, for draws h; shape (chain, draw, rows)."""
-    from bayes_orthant.sampling.joint import Sources, log_estimates_for_draws
+    from bayes_orthant.bandwidth.joint_models import Sources, log_estimates_for_draws
 
     logs = log_estimates_for_draws(Sources.of(estimate.problem), rows, h.reshape(-1, h.shape[-1]))
     return logs.reshape(*h.shape[:2], len(rows))

@@ -5,13 +5,13 @@ from scipy.special import softmax
 
 from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.bandwidth.closed_forms import closed_form
+from bayes_orthant.bandwidth.free_coordinate import free_quantiles
+from bayes_orthant.bandwidth.joint_models import Sources, pointwise_model
+from bayes_orthant.bandwidth.nuts import Guide, Posteriors
+from bayes_orthant.bandwidth.priors import Prior
 from bayes_orthant.bandwidth.quadrature import integrated_moments
 from bayes_orthant.bandwidth.slopes import source_weights
-from bayes_orthant.sampling.free import free_quantiles
-from bayes_orthant.sampling.joint import Sources, pointwise_model
-from bayes_orthant.sampling.nuts import Guide, Posteriors
-from bayes_orthant.sampling.priors import Prior
-from bayes_orthant.sums.masses import blocks
+from bayes_orthant.numerics.masses import blocks
 
 _COMPONENTS = 48
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from bayes_orthant.data.options import whole_number
+from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
-from bayes_orthant.inputs.errors import OptionError
-from bayes_orthant.inputs.options import whole_number
 
 _CANDIDATES = 20_000  # more rows than this are thinned before the spread is chosen
 

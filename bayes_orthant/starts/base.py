@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from bayes_orthant.inputs.errors import OptionError
-from bayes_orthant.inputs.kinds import Kind
-from bayes_orthant.starts.arrays import Numbers
+from bayes_orthant.data.kinds import Kind
+from bayes_orthant.errors import OptionError
+from bayes_orthant.numerics.arrays import Numbers
 from bayes_orthant.starts.family import Family
 from bayes_orthant.starts.margin import Margin
 

@@ -7,15 +7,15 @@ import equinox as eqx
 import numpy as np
 from scipy.special import gammainc
 
-from bayes_orthant.inputs.errors import FitError
-from bayes_orthant.inputs.rows import collapse_rows
-from bayes_orthant.starts.arrays import Numbers, namespace
+from bayes_orthant.data.rows import collapse_rows
+from bayes_orthant.errors import FitError
+from bayes_orthant.numerics.arrays import Numbers, namespace
+from bayes_orthant.numerics.newton import maximise
 from bayes_orthant.starts.base import Start
 from bayes_orthant.starts.continuous import Exponential, Gamma
 from bayes_orthant.starts.dependent import Dependent, refuse_equal_columns, require_shapes
 from bayes_orthant.starts.independent import Independent
 from bayes_orthant.starts.margin import Margin
-from bayes_orthant.starts.newton import maximise
 
 # The trapezoid rule in the log of a standard exponential variable.
 _NODES = np.exp(np.arange(-32, 5, 0.2))

@@ -6,10 +6,8 @@ from typing import Any, ClassVar
 import numpy as np
 import scipy.special
 
-from bayes_orthant.starts.arrays import Numbers, namespace
-from bayes_orthant.starts.margin import Arrays, Margin, Shape, stats
-from bayes_orthant.starts.newton import maximise
-from bayes_orthant.starts.special import (
+from bayes_orthant.numerics.arrays import Numbers, namespace
+from bayes_orthant.numerics.gamma_function import (
     LOG_ROOT_TAU,
     exp_remainder,
     gamma_score,
@@ -17,6 +15,8 @@ from bayes_orthant.starts.special import (
     log_gamma_density,
     log_ratio,
 )
+from bayes_orthant.numerics.newton import maximise
+from bayes_orthant.starts.margin import Arrays, Margin, Shape, stats
 
 
 def standard_logs(x: np.ndarray, shares: np.ndarray) -> Arrays:

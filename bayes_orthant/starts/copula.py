@@ -7,15 +7,15 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from bayes_orthant.inputs.errors import OptionError
-from bayes_orthant.starts.arrays import Numbers, namespace, quiet
+from bayes_orthant.errors import OptionError
+from bayes_orthant.numerics.arrays import Numbers, namespace, quiet
+from bayes_orthant.numerics.gamma_function import LOG_ROOT_TAU
 from bayes_orthant.starts.base import Start
 from bayes_orthant.starts.continuous import Exponential, Gamma, Lognormal, ScoredMargin, Weibull
 from bayes_orthant.starts.dependent import Dependent, require_shapes
 from bayes_orthant.starts.independent import Independent
 from bayes_orthant.starts.margin import Margin
 from bayes_orthant.starts.normal import fit_normal, standardised, whiten
-from bayes_orthant.starts.special import LOG_ROOT_TAU
 
 _CANDIDATES = (Exponential, Gamma, Lognormal, Weibull)
 

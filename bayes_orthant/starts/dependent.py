@@ -9,9 +9,9 @@ from typing import ClassVar, Self
 import equinox as eqx
 import numpy as np
 
-from bayes_orthant.inputs.errors import FitError, OptionError
-from bayes_orthant.inputs.kinds import Kind
-from bayes_orthant.starts.arrays import Numbers, aligned, in_blocks, namespace, quiet
+from bayes_orthant.data.kinds import Kind
+from bayes_orthant.errors import FitError, OptionError
+from bayes_orthant.numerics.arrays import Numbers, aligned, in_blocks, namespace, quiet
 from bayes_orthant.starts.base import Atoms, Start, cell_weights, label
 from bayes_orthant.starts.independent import Independent
 from bayes_orthant.starts.margin import Margin

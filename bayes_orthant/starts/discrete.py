@@ -5,18 +5,18 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import scipy.special
 
-from bayes_orthant.inputs.errors import FitError
-from bayes_orthant.inputs.kinds import Kind
-from bayes_orthant.starts.arrays import Numbers, namespace, quiet
-from bayes_orthant.starts.margin import Arrays, Margin, Shape, stats
-from bayes_orthant.starts.newton import maximise
-from bayes_orthant.starts.special import (
+from bayes_orthant.data.kinds import Kind
+from bayes_orthant.errors import FitError
+from bayes_orthant.numerics.arrays import Numbers, namespace, quiet
+from bayes_orthant.numerics.gamma_function import (
     exp_remainder,
     gamma_score,
     log_gamma_density,
     log_ratio,
     stirling_error,
 )
+from bayes_orthant.numerics.newton import maximise
+from bayes_orthant.starts.margin import Arrays, Margin, Shape, stats
 
 
 def log_poisson(k: Numbers, mean: Numbers) -> Numbers:

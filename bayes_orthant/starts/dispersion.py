@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayes_orthant.starts.arrays import quiet
+from bayes_orthant.numerics.arrays import quiet
 
 
 @quiet

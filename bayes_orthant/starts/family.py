@@ -8,8 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from bayes_orthant.inputs.errors import OptionError
-from bayes_orthant.starts.arrays import Numbers, is_traced
+from bayes_orthant.errors import OptionError
+from bayes_orthant.numerics.arrays import Numbers, is_traced
 
 
 def _positive_definite(matrix: np.ndarray) -> bool:

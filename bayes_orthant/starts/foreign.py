@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bayes_orthant.inputs.errors import OptionError
-from bayes_orthant.inputs.kinds import Kind
-from bayes_orthant.starts.arrays import Numbers, in_blocks, is_traced, quiet
+from bayes_orthant.data.kinds import Kind
+from bayes_orthant.errors import OptionError
+from bayes_orthant.numerics.arrays import Numbers, in_blocks, is_traced, quiet
 from bayes_orthant.starts.base import Atoms, Start
 from bayes_orthant.starts.copula import best_margins
 from bayes_orthant.starts.discrete import NegativeBinomial

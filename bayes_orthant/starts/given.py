@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from bayes_orthant.inputs.errors import OptionError
-from bayes_orthant.starts.arrays import is_traced
+from bayes_orthant.errors import OptionError
+from bayes_orthant.numerics.arrays import is_traced
 from bayes_orthant.starts.base import Start
 from bayes_orthant.starts.continuous import Exponential, Gamma, Lognormal, Weibull
 from bayes_orthant.starts.copula import MultivariateLognormal

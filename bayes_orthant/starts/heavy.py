@@ -5,11 +5,11 @@ from typing import Any, ClassVar
 import numpy as np
 import scipy.special
 
-from bayes_orthant.starts.arrays import Numbers, namespace, quiet
+from bayes_orthant.numerics.arrays import Numbers, namespace, quiet
+from bayes_orthant.numerics.gamma_function import gamma_score, log_gamma_density, log_ratio
+from bayes_orthant.numerics.newton import maximise
 from bayes_orthant.starts.continuous import Gamma, standard_logs
 from bayes_orthant.starts.margin import Arrays, Margin, Shape, stats
-from bayes_orthant.starts.newton import maximise
-from bayes_orthant.starts.special import gamma_score, log_gamma_density, log_ratio
 
 
 def _softplus(t: Numbers) -> Numbers:

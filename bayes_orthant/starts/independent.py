@@ -7,9 +7,9 @@ import equinox as eqx
 import numpy as np
 from scipy.linalg import block_diag
 
-from bayes_orthant.inputs.errors import OptionError
-from bayes_orthant.inputs.kinds import Kind
-from bayes_orthant.starts.arrays import Numbers, add_logs, namespace, quiet
+from bayes_orthant.data.kinds import Kind
+from bayes_orthant.errors import OptionError
+from bayes_orthant.numerics.arrays import Numbers, add_logs, namespace, quiet
 from bayes_orthant.starts.base import Atoms, Start, cell_weights
 from bayes_orthant.starts.margin import Margin
 

@@ -6,9 +6,9 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from bayes_orthant.inputs.errors import FitError
-from bayes_orthant.inputs.kinds import Kind
-from bayes_orthant.starts.arrays import Numbers, aligned, namespace, quiet
+from bayes_orthant.data.kinds import Kind
+from bayes_orthant.errors import FitError
+from bayes_orthant.numerics.arrays import Numbers, aligned, namespace, quiet
 from bayes_orthant.starts.family import Family
 
 Shape = int | tuple[int, ...]

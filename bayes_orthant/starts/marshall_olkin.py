@@ -4,8 +4,8 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from bayes_orthant.inputs.errors import FitError, OptionError
-from bayes_orthant.starts.arrays import Numbers, aligned, namespace, quiet
+from bayes_orthant.errors import FitError, OptionError
+from bayes_orthant.numerics.arrays import Numbers, aligned, namespace, quiet
 from bayes_orthant.starts.base import label
 from bayes_orthant.starts.block_basu import BlockBasu, untied_probability
 from bayes_orthant.starts.continuous import Exponential

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayes_orthant.inputs.errors import FitError
-from bayes_orthant.inputs.rows import collapse
-from bayes_orthant.starts.arrays import Numbers, namespace
+from bayes_orthant.data.rows import collapse
+from bayes_orthant.errors import FitError
+from bayes_orthant.numerics.arrays import Numbers, namespace
 
 _COLLINEAR = 1e-10
 _EM_STEPS = 1000

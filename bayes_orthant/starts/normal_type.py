@@ -6,11 +6,16 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.special import erf, erfc, erfcx, log_ndtr, ndtr, ndtri_exp
 
-from bayes_orthant.starts.arrays import Numbers, namespace, quiet
+from bayes_orthant.numerics.arrays import Numbers, namespace, quiet
+from bayes_orthant.numerics.gamma_function import (
+    LOG_ROOT_TAU,
+    exp_remainder,
+    gamma_score,
+    stirling_error,
+)
+from bayes_orthant.numerics.newton import maximise
 from bayes_orthant.starts.continuous import standard_logs
 from bayes_orthant.starts.margin import Arrays, Margin, Shape, stats
-from bayes_orthant.starts.newton import maximise
-from bayes_orthant.starts.special import LOG_ROOT_TAU, exp_remainder, gamma_score, stirling_error
 
 _ROOT_TWO = math.sqrt(2)
 

@@ -6,9 +6,9 @@ from typing import Any, ClassVar, Self
 import jax
 import numpy as np
 
-from bayes_orthant.inputs.kinds import Kind
-from bayes_orthant.inputs.rows import collapse_rows
-from bayes_orthant.starts.arrays import Numbers, in_blocks, namespace
+from bayes_orthant.data.kinds import Kind
+from bayes_orthant.data.rows import collapse_rows
+from bayes_orthant.numerics.arrays import Numbers, in_blocks, namespace
 from bayes_orthant.starts.base import Start
 from bayes_orthant.starts.dependent import Dependent, refuse_equal_columns, require_shapes
 from bayes_orthant.starts.discrete import Poisson, log_poisson

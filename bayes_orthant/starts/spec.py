@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from bayes_orthant.inputs.errors import OptionError
-from bayes_orthant.inputs.kinds import Kind
-from bayes_orthant.inputs.options import choice, listing, per_column
+from bayes_orthant.data.kinds import Kind
+from bayes_orthant.data.options import choice, listing, per_column
+from bayes_orthant.errors import OptionError
 from bayes_orthant.starts.base import Atoms, Start, cell_weights, label
 from bayes_orthant.starts.block_basu import BlockBasu
 from bayes_orthant.starts.continuous import Exponential, Gamma, Lognormal, Weibull

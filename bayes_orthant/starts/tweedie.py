@@ -5,8 +5,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from bayes_orthant.inputs.errors import OptionError
-from bayes_orthant.starts.arrays import Numbers
+from bayes_orthant.errors import OptionError
+from bayes_orthant.numerics.arrays import Numbers
 from bayes_orthant.starts.dependent import require_shapes
 from bayes_orthant.starts.family import Family
 

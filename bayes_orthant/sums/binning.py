@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_orthant.inputs.rows import collapse
+from bayes_orthant.data.rows import collapse
 from bayes_orthant.kernels.base import Kernel
 
 

@@ -10,8 +10,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from bayes_orthant.numerics.progress import progress, warn_if_long
 from bayes_orthant.sums.devices import on_one_cpu
-from bayes_orthant.sums.progress import progress, warn_if_long
 from bayes_orthant.sums.terms import Pair, length
 
 SMALL_BLOCK = 256

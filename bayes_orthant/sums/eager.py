@@ -8,13 +8,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from bayes_orthant.inputs.rows import collapse
+from bayes_orthant.data.rows import collapse
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.product import ProductKernel
+from bayes_orthant.numerics.progress import progress
 from bayes_orthant.sums.blocks import SMALL_BLOCK, compiled, in_blocks, pad, padded_size
 from bayes_orthant.sums.density import kernel_pairs, leave_out_with
 from bayes_orthant.sums.nearby import among
-from bayes_orthant.sums.progress import progress
 from bayes_orthant.sums.separated import separate, separated_sum
 from bayes_orthant.sums.tiles import log_sum
 

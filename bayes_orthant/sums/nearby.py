@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from bayes_orthant.kernels.separated import Separated
-from bayes_orthant.sums.progress import progress, warn_if_long
+from bayes_orthant.numerics.progress import progress, warn_if_long
 
 # The log sums at some targets over some data, both given by index.
 PartialSum = Callable[[np.ndarray, np.ndarray], np.ndarray]

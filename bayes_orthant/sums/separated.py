@@ -9,9 +9,9 @@ from jax import Array
 
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.kernels.separated import Separated
+from bayes_orthant.numerics.masses import blocks
 from bayes_orthant.sums.blocks import in_blocks
 from bayes_orthant.sums.devices import on_one_cpu
-from bayes_orthant.sums.masses import blocks
 from bayes_orthant.sums.nearby import among, nearby_sum
 from bayes_orthant.sums.tiles import log_sum, weighted_means
 

@@ -8,9 +8,9 @@ from jax import Array
 from scipy.special import xlogy
 
 from bayes_orthant.kernels.separated import LARGEST_TERM
-from bayes_orthant.kernels.special import deviance
+from bayes_orthant.numerics.elementary import quick_log
+from bayes_orthant.numerics.special import deviance
 from bayes_orthant.sums.blocks import in_blocks
-from bayes_orthant.sums.elementary import quick_log
 from bayes_orthant.sums.tiles import weighted_means
 
 

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bayes_orthant.numerics.elementary import quick_exp
 from bayes_orthant.sums.devices import from_tiles, in_tiles, tile_shape
-from bayes_orthant.sums.elementary import quick_exp
 from bayes_orthant.sums.terms import (
     Sources,
     Summand,

@@ -4,7 +4,7 @@ import pytest
 import bayes_orthant as bo
 from bayes_orthant import kernels, starts
 from bayes_orthant.bandwidth.base import Problem
-from bayes_orthant.inputs.rows import collapse, resolution
+from bayes_orthant.data.rows import collapse, resolution
 from bayes_orthant.kernels.product import ProductKernel
 
 

@@ -8,8 +8,8 @@ from bayes_orthant import kernels
 from bayes_orthant.bandwidth import LSCV, AdaptiveBayes, LikelihoodCV, LocalBayes
 from bayes_orthant.bandwidth.least_squares import least_squares
 from bayes_orthant.bandwidth.likelihood import LogLikelihood, log_likelihood, target_rows
-from bayes_orthant.bandwidth.search import maximise
-from bayes_orthant.inputs.errors import BandwidthWarning, FitError
+from bayes_orthant.errors import BandwidthWarning, FitError
+from bayes_orthant.numerics.search import maximise
 from bayes_orthant.sums.eager import loo
 
 SELECTORS = [LikelihoodCV(), LSCV()]

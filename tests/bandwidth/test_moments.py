@@ -10,8 +10,8 @@ from scipy import integrate, optimize, stats
 from bayes_orthant import kernels
 from bayes_orthant.bandwidth import AdaptiveBayes, LocalBayes, local_bandwidths, moments
 from bayes_orthant.bandwidth.closed_forms import closed_form
+from bayes_orthant.bandwidth.priors import BetaPrior, InverseGammaPrior
 from bayes_orthant.bandwidth.quadrature import integrated_moments
-from bayes_orthant.sampling.priors import BetaPrior, InverseGammaPrior
 
 CASES = json.loads((Path(__file__).parents[1] / "reference/water_pumps.json").read_text())["cases"]
 COUNTS = [[0, 1], [1, 1], [1, 3], [2, 0], [2, 2], [2, 4], [3, 2], [5, 6]]

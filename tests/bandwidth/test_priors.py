@@ -7,9 +7,9 @@ from scipy import stats
 
 from bayes_orthant import kernels
 from bayes_orthant.bandwidth import LSCV, AdaptiveBayes, BandwidthMatrix, LocalBayes, as_selector
-from bayes_orthant.bandwidth.priors import resolve_priors
-from bayes_orthant.inputs.errors import BandwidthWarning, OptionError
-from bayes_orthant.sampling.priors import BetaPrior, InverseGammaPrior, from_numpyro
+from bayes_orthant.bandwidth.bayesian import resolve_priors
+from bayes_orthant.bandwidth.priors import BetaPrior, InverseGammaPrior, from_numpyro
+from bayes_orthant.errors import BandwidthWarning, OptionError
 
 MIXED = [[0.5, 1], [1.2, 0], [2.0, 3], [3.1, 2]]
 E = stats.expon.ppf((np.arange(200) + 0.5) / 200)

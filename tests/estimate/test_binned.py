@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import bayes_orthant as bo
-from bayes_orthant.estimate.laws.kernel_block import KernelBlock
-from bayes_orthant.sums.interpolation import interpolated
+from bayes_orthant.distributions.kernel_block import KernelBlock
+from bayes_orthant.numerics.interpolation import interpolated
 
 RNG = np.random.default_rng(0)
 slow = pytest.mark.slow

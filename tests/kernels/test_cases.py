@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from bayes_orthant import kernels
 from bayes_orthant.kernels.quadrature import summarise
-from bayes_orthant.sums.axis import Axis
+from bayes_orthant.numerics.axis import Axis
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "reference/kernel_values.json").read_text())
 RENAMED = {

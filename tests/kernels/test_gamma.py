@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.special import digamma, kl_div, polygamma
 
 from bayes_orthant.kernels.gamma import Gamma, ModifiedGamma
-from bayes_orthant.kernels.special import deviance, gamma_logpdf
+from bayes_orthant.numerics.special import deviance, gamma_logpdf
 
 pytestmark = pytest.mark.usefixtures("x64")
 

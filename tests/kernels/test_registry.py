@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bayes_orthant import kernels
-from bayes_orthant.inputs.errors import OptionError
+from bayes_orthant.errors import OptionError
 
 
 def test_kernels_are_values_without_leaves():

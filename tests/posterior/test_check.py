@@ -8,11 +8,11 @@ import pandas as pd
 import pytest
 
 import bayes_orthant as bo
+from bayes_orthant.bandwidth import nuts
 from bayes_orthant.posterior import arviz_versions, draws
-from bayes_orthant.sampling import nuts
 
 PUMPS = bo.datasets.water_pumps()
-pytestmark = pytest.mark.filterwarnings("ignore::bayes_orthant.inputs.errors.StartWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::bayes_orthant.errors.StartWarning")
 
 
 def paper(data, **options):

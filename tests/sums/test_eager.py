@@ -10,14 +10,14 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import kl_div, logsumexp, softmax
 
-from bayes_orthant.inputs.errors import CostWarning
+from bayes_orthant.errors import CostWarning
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.gamma import Gamma
 from bayes_orthant.kernels.product import ProductKernel
+from bayes_orthant.numerics.progress import progress
 from bayes_orthant.sums import eager
 from bayes_orthant.sums.density import leave_one_out
 from bayes_orthant.sums.eager import grid_sum, kernel_sum, log_kernel_matrix, loo
-from bayes_orthant.sums.progress import progress
 from bayes_orthant.sums.stirling import stirling_bandwidths
 
 ONE, TWO = ProductKernel((Gamma(),)), ProductKernel((Gamma(), Gamma()))

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import logsumexp, softmax
 
-from bayes_orthant.sums.elementary import quick_exp, quick_log
+from bayes_orthant.numerics.elementary import quick_exp, quick_log
 from bayes_orthant.sums.tiles import log_sum, weighted_means
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -1,1 +1,0 @@
-"""Diagnostics, indexes, theory, regression, hazards and studies."""

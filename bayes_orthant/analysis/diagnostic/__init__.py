@@ -1,1 +1,0 @@
-"""The parts of `diagnose`: samples from the start, the test, the band and the gain."""

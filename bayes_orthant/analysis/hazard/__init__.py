@@ -1,5 +1,0 @@
-"""Hazard and survival of right-censored times."""
-
-from bayes_orthant.analysis.hazard.rate import Hazard, hazard
-
-__all__ = ["Hazard", "hazard"]

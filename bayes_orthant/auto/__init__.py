@@ -1,0 +1,1 @@
+"""The default fit: candidate estimates, their scores, and their average."""

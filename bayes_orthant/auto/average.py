@@ -1,0 +1,146 @@
+"""The result of an automatic fit, and its components that are not product-kernel estimates."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bayes_orthant.distributions.base import Law
+from bayes_orthant.distributions.mixture import Mixture
+from bayes_orthant.errors import OptionError
+from bayes_orthant.estimate.base import Estimate
+from bayes_orthant.estimate.kernel_estimate import KernelEstimate
+from bayes_orthant.estimate.named import atoms_of
+from bayes_orthant.starts import Start
+
+# The probability kept for what no component reaches, so that held-out logs stay finite.
+RESERVE = 1e-10
+_COMPONENTS_SHOWN = 4
+_LONGEST_START = 100
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ModelEstimate(Estimate):
+    """A parametric law, a finite mixture, or a kernel estimate with a full matrix.
+
+    Attributes:
+        model: the law.
+        label: what it is, in a phrase.
+        fitted: the start that it equals or is built on, if any.
+        widths: a full-matrix kernel's bandwidths: its standard deviations in normal scores.
+    """
+
+    model: Law
+    label: str
+    fitted: Start | None = None
+    widths: np.ndarray | None = None
+
+    @property
+    def law(self) -> Law:
+        return self.model
+
+    @cached_property
+    def atoms(self) -> tuple[bool, ...]:  # type: ignore[override]
+        return atoms_of(self.data)
+
+    @property
+    def start(self) -> Start | None:
+        return self.fitted
+
+    @property
+    def bandwidths(self) -> np.ndarray:
+        if self.widths is None:
+            raise _NoBandwidths(
+                f"This component, {self.label}, is parametric: it has no bandwidths."
+            )
+        return self.widths.copy()
+
+    def describe(self) -> list[str]:
+        return [f"{self.label}, from {self.data.size:,.0f} observations", *self._describe_data()]
+
+
+class _NoBandwidths(OptionError, AttributeError):
+    """Also an AttributeError, so that `hasattr` tells kernel components from parametric ones."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Average(Estimate):
+    """A weighted average of estimates, heaviest first.
+
+    Attributes:
+        best_start: the start family with the best score, or None if none could be fitted.
+        kernel_component: the heaviest product-kernel member, or the best one if none has weight.
+        candidates: how many estimates were scored.
+        reserve: a law that reaches every pattern of zeros and every count, where one is needed.
+        tabulated: whether many points at once are evaluated by interpolation.
+    """
+
+    weights: np.ndarray
+    members: tuple[Estimate, ...]
+    best_start: Start | None
+    kernel_component: KernelEstimate
+    candidates: int
+    reserve: Law | None = None
+    tabulated: bool = False
+
+    @cached_property
+    def law(self) -> Law:
+        law = Mixture(self.weights, tuple(member.law for member in self.members))
+        if self.reserve is None:
+            return law
+        return Mixture(np.array([1 - RESERVE, RESERVE]), (law, self.reserve))
+
+    @property
+    def components(self) -> list[tuple[float, Estimate]]:
+        return list(zip(self.weights.tolist(), self.members, strict=True))
+
+    @property
+    def atoms(self) -> tuple[bool, ...]:
+        return self.kernel_component.atoms
+
+    @property
+    def start(self) -> Start | None:
+        return self.best_start
+
+    @property
+    def bandwidths(self) -> np.ndarray:
+        return self.kernel_component.bandwidths
+
+    @property
+    def normalizing_error(self) -> float:
+        return float(self.weights @ [member.normalizing_error for member in self.members])
+
+    @property
+    def binned(self) -> bool:
+        return self.tabulated
+
+    def describe(self) -> list[str]:
+        shown = self.components[:_COMPONENTS_SHOWN]
+        lines = [f"  {weight:4.0%}  {_label(member)}" for weight, member in shown]
+        if hidden := len(self.members) - len(shown):
+            lines.append(f"  {self.weights[len(shown) :].sum():4.0%}  in {hidden} more")
+        return [
+            f"Automatic estimate from {self.data.size:,.0f} observations",
+            *self._describe_data(),
+            f"Average of {len(self.members)} of {self.candidates} candidates, "
+            "weighted by leave-one-out score:",
+            *lines,
+            f"Best simple model: {_start_label(self.start)}",
+            f"Bandwidths refer to: {_label(self.kernel_component)}",
+        ]
+
+
+def _label(member: Estimate) -> str:
+    if isinstance(member, ModelEstimate):
+        return member.label
+    assert isinstance(member, KernelEstimate)
+    kernel, _, spans = member.describe_parts()
+    start = "no" if member.start is None else member.start.name
+    return f"{kernel} kernel, h = {spans}, {start} start"
+
+
+def _start_label(start: Start | None) -> str:
+    if start is None:
+        return "none could be fitted"
+    described = start.describe()
+    return described if len(described) <= _LONGEST_START else start.name

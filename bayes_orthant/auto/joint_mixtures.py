@@ -1,0 +1,159 @@
+"""Finite-mixture candidates for several columns, scored by cross-validation."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from bayes_orthant.auto.average import ModelEstimate
+from bayes_orthant.auto.candidates import Candidate, scores
+from bayes_orthant.auto.joint_starts import Scores
+from bayes_orthant.auto.mixtures import (
+    CountPart,
+    LabelPart,
+    Mixtures,
+    NormalPart,
+    Part,
+    fit_mixtures,
+)
+from bayes_orthant.auto.rows import Rows
+from bayes_orthant.bandwidth.base import Problem
+from bayes_orthant.distributions.mixture import Pattern, patterns_of
+from bayes_orthant.distributions.product_mixture import ProductMixture
+from bayes_orthant.estimate.named import class_counts
+from bayes_orthant.numerics.masses import log_total
+
+_CLASSES = (1, 2, 3, 5, 8, 12, 18, 27, 40)
+_FOLDS = 5
+_EM_STEPS = 40
+_LARGEST_TABLE = 20
+_LEAST_SPREAD_IN_STEPS = 0.5
+
+
+def mixture_candidates(rows: Rows, ways: list[Scores]) -> Iterator[Candidate]:
+    """Mixtures of ever more classes, for each way of scoring, while they keep up with the best."""
+    if rows.columns("continuous") and not ways:
+        return
+    folds, best = _fold_weights(rows), -np.inf
+    alive: list[Scores | None] = list(ways) or [None]
+    since_best = 0
+    for classes in _CLASSES:
+        if len(rows.training.data) < max(_FOLDS, classes * (3 + len(rows.atoms))):
+            return
+        found = [_candidate(rows, way, classes, folds) for way in alive]
+        yield from found
+        values = np.array([candidate.logs.clip(-1e3) @ rows.votes for candidate in found])
+        since_best, best = 0 if values.max() > best else since_best + 1, max(best, values.max())
+        if since_best == 2:
+            return
+        if classes >= 8:  # From here on a second way costs more than it adds.
+            alive = [alive[int(np.argmax(scores(found, rows.votes)))]]
+
+
+def _fold_weights(rows: Rows) -> np.ndarray:
+    """The weight of each training row that each fold holds out, shape (folds, n)."""
+    weights = rows.training.weights
+    # Observations are dealt to the folds like cards, from a shuffled pack.
+    order = np.random.default_rng(0).permutation(len(weights))
+    cards = np.where(rows.whole, 1, np.ceil(weights - 1e-9))
+    last = np.empty(len(weights))
+    last[order] = np.cumsum(cards[order])
+    fold = np.arange(_FOLDS)[:, None]
+    return ((last + fold) // _FOLDS - (last - cards + fold) // _FOLDS) * weights / cards
+
+
+def _candidate(rows: Rows, way: Scores | None, classes: int, folds: np.ndarray) -> Candidate:
+    training = rows.training
+    patterns = patterns_of(training.data, rows.atoms)
+    parts, features = _parts(rows, training, way, classes, patterns)
+    weights = np.maximum(training.weights - folds, 0)
+    rng = np.random.default_rng(classes)
+    guesses = [_first_guess(features, row, classes, rng) for row in weights]
+    fitted = fit_mixtures(parts, guesses, weights, _EM_STEPS if classes > 1 else 0)
+    index = {pattern.zeros.tobytes(): k for k, (pattern, _) in enumerate(patterns)}
+
+    held, logs = folds[:, rows.scored] / training.weights[rows.scored], np.zeros(len(rows.x))
+    for fold, shares in enumerate(held):
+        law = partial(_positive_law, fitted, fitted.classes(fold), index)
+        logs[shares > 0] += shares[shares > 0] * rows.logs(law, shares > 0).clip(-1e300)
+
+    def build() -> ModelEstimate:
+        # The folds' mixtures together are steadier than one fitted to all rows.
+        law = rows.law(lambda pattern, _: _positive_law(fitted, slice(None), index, pattern))
+        label = f"mixture of {classes} latent classes" if classes > 1 else "one regularised class"
+        return ModelEstimate(rows.sample, law, label + (f", normal in {way.name}" if way else ""))
+
+    return Candidate(logs, 0, build, "mixture")
+
+
+def _positive_law(
+    fitted: Mixtures, classes: slice, index: dict[bytes, int], pattern: Pattern
+) -> ProductMixture:
+    """The law of a pattern's positive columns, its classes weighted by how well they suit it."""
+    terms = fitted.terms(classes)
+    if len(index) > 1 and (k := index.get(pattern.zeros.tobytes())) is not None:
+        logs = terms.log_weights + np.log(fitted.parameters[-1][0][classes, k])
+        terms = replace(terms, log_weights=logs - log_total(logs))
+    return terms.marginal(pattern.positive)
+
+
+def _parts(
+    rows: Rows,
+    training: Problem,
+    way: Scores | None,
+    classes: int,
+    patterns: list[tuple[Pattern, np.ndarray]],
+) -> tuple[list[Part], np.ndarray]:
+    """The parts of a class, and coordinates in which to make a first guess at the classes."""
+    data, parts, features = training.data, list[Part](), []
+    if way is not None:
+        z, steps = way.of(data, training.resolution)
+        k = z.shape[1]
+        # Each class also sees a few rows shaped like the whole, at the size of one class.
+        size = 1 + k / 2
+        prior = size * 0.5 * classes ** (-2 / k) * way.correlation
+        floors = (_LEAST_SPREAD_IN_STEPS * steps) ** 2
+        parts.append(NormalPart(way.columns, way.margins, z, prior, size, floors))
+        features.append(z.clip(-4, 4))
+    for column in rows.columns("count"):
+        parts.append(_count_part(column, data[:, column], training.weights))
+        logs = np.log1p(data[:, [column]])
+        features.append(logs / (logs.std() or 1))
+    labels = [
+        LabelPart((column,), data[:, column].astype(int), count)
+        for column, count in enumerate(class_counts(rows.sample))
+        if count is not None
+    ]
+    if len(patterns) > 1:
+        # The pattern of zeros is one more label, in a column past the last.
+        codes = np.empty(len(data), int)
+        for code, (_, members) in enumerate(patterns):
+            codes[members] = code
+        labels.append(LabelPart((data.shape[1],), codes, len(patterns)))
+    features += [np.eye(min(part.classes, 32))[part.codes % 32] for part in labels]
+    return [*parts, *labels], np.hstack(features)
+
+
+def _count_part(column: int, counts: np.ndarray, weights: np.ndarray) -> Part:
+    """Negative binomials, or free tables for small counts that vary less than any of those."""
+    mean = np.average(counts, weights=weights)
+    narrow = np.average((counts - mean) ** 2, weights=weights) < 0.8 * mean
+    if counts.max() <= 1 or (narrow and counts.max() <= _LARGEST_TABLE):
+        return LabelPart((column,), counts.astype(int), int(counts.max()) + 3)
+    return CountPart((column,), counts)
+
+
+def _first_guess(
+    features: np.ndarray, weights: np.ndarray, classes: int, rng: np.random.Generator
+) -> np.ndarray:
+    """A few steps of k-means from rows drawn at random."""
+    count = min(classes, int(np.count_nonzero(weights)))
+    # The jitter settles exact ties of distance the same way in any units.
+    centres = features[rng.choice(len(weights), count, replace=False, p=weights / weights.sum())]
+    jitter = 1e-6 * rng.random(count)
+    for _ in range(4):
+        nearest = np.argmax(features @ centres.T - (centres**2).sum(axis=1) / 2 + jitter, axis=1)
+        members = (nearest == np.arange(count)[:, None]) * weights
+        centres = members @ features / np.maximum(members.sum(axis=1, keepdims=True), 1e-12)
+    return np.unique(nearest, return_inverse=True)[1]

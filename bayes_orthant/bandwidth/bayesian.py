@@ -1,0 +1,166 @@
+"""The options that Bayesian selectors share, and the priors that they stand for."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from bayes_orthant.bandwidth.base import Problem, Selector
+from bayes_orthant.bandwidth.limits import search_range, warn_at_floor
+from bayes_orthant.bandwidth.pilot import pilot_bandwidths
+from bayes_orthant.bandwidth.priors import (
+    BetaPrior,
+    InverseGammaPrior,
+    Prior,
+    from_numpyro,
+    support_of,
+)
+from bayes_orthant.data.options import per_column
+from bayes_orthant.errors import OptionError
+from bayes_orthant.kernels.base import Kernel
+
+
+@dataclass(frozen=True)
+class BayesianSelector(Selector):
+    """A selector that takes posterior means. Each option is one value, a list or a dict by column.
+
+    Where h can be any positive number its prior is inverse-gamma(alpha, beta); where its range is
+    bounded, Beta(alpha, beta). If both sorts of column are present, a single number for only one
+    of the two options goes to the inverse-gamma priors alone.
+
+    Attributes:
+        alpha: n^(2/5) by default; 1/2 for the beta prior of a discrete kernel.
+        beta: by default chosen from the data, so that the prior centres on a good bandwidth;
+            √n for the beta prior of a discrete kernel.
+        prior: a NumPyro distribution, in place of the two.
+    """
+
+    alpha: Any = None
+    beta: Any = None
+    prior: Any = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        for option in ("alpha", "beta", "prior"):
+            value = getattr(self, option)
+            value = value.to_dict() if hasattr(value, "to_dict") else value
+            value = value.tolist() if hasattr(value, "tolist") else value
+            check = _checked_law if option == "prior" else _checked_number
+            if isinstance(value, Mapping):
+                value = {key: check(item, option) for key, item in value.items()}
+            elif isinstance(value, list | tuple):
+                value = tuple(check(item, option) for item in value)
+            else:
+                value = check(value, option)
+            object.__setattr__(self, option, value)
+        if _is_single(self.prior) and (self.alpha is not None or self.beta is not None):
+            raise OptionError("give either prior, or alpha and beta, not both")
+
+
+def resolve_priors(selector: BayesianSelector, problem: Problem) -> tuple[Prior, ...]:
+    """One prior per column. Warns if one that the data chose rests on the floor."""
+    names, kernels = problem.names, problem.kernel.factors
+    laws = per_column(selector.prior, names, "prior")
+    alphas, betas = (_numbers(selector, option, problem, laws) for option in ("alpha", "beta"))
+    aimed = np.array(
+        [
+            law is None and beta is None and not _has_fixed_default(kernel)
+            for kernel, law, beta in zip(kernels, laws, betas, strict=True)
+        ]
+    )
+    aims = np.full(len(names), math.nan)
+    if aimed.any():
+        aims = pilot_bandwidths(problem)
+        warn_at_floor(problem, aims, aimed & (aims <= 1.05 * search_range(problem)[0]))
+    size = max(float(problem.weights.sum()), 2.0)
+    return tuple(
+        _conjugate(kernels[c], alphas[c], betas[c], aims[c], size)
+        if law is None
+        else _given(law, kernels[c], names[c])
+        for c, law in enumerate(laws)
+    )
+
+
+def _numbers(selector: BayesianSelector, option: str, problem: Problem, laws: list) -> list:
+    """Each column's alpha or beta, None where it is left to the default."""
+    value = getattr(selector, option)
+    numbers = per_column(value, problem.names, option)
+    if not _is_single(value):
+        for name, number, law in zip(problem.names, numbers, laws, strict=True):
+            if number is not None and law is not None:
+                raise OptionError(f"column {name!r}: give either prior or {option}, not both")
+        return numbers
+    unbounded = [math.isinf(_bounds(kernel)[1]) for kernel in problem.kernel.factors]
+    if any(unbounded) and None in (selector.alpha, selector.beta):
+        return [value if free else None for free in unbounded]
+    return numbers
+
+
+def _conjugate(
+    kernel: Kernel, alpha: float | None, beta: float | None, aim: float, size: float
+) -> Prior:
+    low, high = bounds = _bounds(kernel)
+    if _has_fixed_default(kernel):
+        return BetaPrior(alpha or 0.5, beta or math.sqrt(size), bounds)
+    alpha = alpha or size**0.4
+    if math.isinf(high):
+        # Close neighbours add 1/2 to the posterior's shape and nothing to its scale.
+        return InverseGammaPrior(alpha, beta or (aim - low) * max(alpha - 0.5, alpha / 2), bounds)
+    return BetaPrior(alpha, beta or alpha * (high - aim) / (aim - low), bounds)
+
+
+def _given(law: Any, kernel: Kernel, name: str) -> Prior:
+    (least, most), (low, high) = support_of(law), kernel.bandwidth_range
+    if not low <= least < most <= high:
+        example = "LogNormal" if math.isinf(high) else "Beta"
+        raise OptionError(
+            f"column {name!r}: the {type(law).__name__} prior lies on ({least:g}, {most:g}), but "
+            f"the {kernel.name} kernel needs h in ({low:g}, {high:g}): give this column a prior "
+            f"inside that range, such as a {example} or a truncated one"
+        )
+    return from_numpyro(law)
+
+
+def _bounds(kernel: Kernel) -> tuple[float, float]:
+    # For categories the usual beta prior lies on all of (0, 1), also past the uniform kernel.
+    low, high = kernel.bandwidth_range if kernel.kind == "categorical" else kernel.useful_bandwidths
+    return float(low), float(high)
+
+
+def _has_fixed_default(kernel: Kernel) -> bool:
+    return kernel.kind != "continuous" and _bounds(kernel)[1] < math.inf
+
+
+def _is_single(value: Any) -> bool:
+    return value is not None and not isinstance(value, tuple | dict)
+
+
+def _checked_number(value: Any, option: str) -> float | None:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise OptionError(
+            f"{option} must be a positive number, one per column, or None, not {value!r}"
+        )
+    return float(value)
+
+
+def _checked_law(value: Any, option: str) -> Any:
+    if value is None:
+        return None
+    from numpyro.distributions import Distribution
+
+    if not isinstance(value, Distribution) or value.is_discrete:
+        raise OptionError(
+            f"{option} must be a continuous NumPyro distribution, such as LogNormal(0, 1), or one "
+            f"per column, not {type(value).__name__}"
+        )
+    if value.shape():
+        raise OptionError(
+            f"{option} must be a distribution of one number, not of shape {value.shape()}: "
+            "give a list of them, one per column"
+        )
+    return value

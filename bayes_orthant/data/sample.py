@@ -1,0 +1,147 @@
+"""The validated sample that every estimator starts from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayes_orthant.data.checks import Cells
+from bayes_orthant.data.kinds import KINDS, Kind, infer_kind
+from bayes_orthant.data.options import choice, per_column
+from bayes_orthant.data.schema import Schema
+from bayes_orthant.data.table import Table, as_table
+from bayes_orthant.data.weights import frequencies, weight_cells
+from bayes_orthant.errors import DataError
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Finite, nonnegative observations.
+
+    Attributes:
+        schema: what the columns are.
+        values: a read-only float64 copy in the input's order, categories as codes; shape (n, d).
+        weights: the frequency of each row, possibly 0; shape (n,).
+        dropped: how many rows were left out for missing values.
+        notes: sentences on what was left out or rescaled.
+        reasons: why each column's kind was inferred; "" where it was given.
+        kept: the input's position of each row, if any were dropped.
+    """
+
+    schema: Schema
+    values: np.ndarray
+    weights: np.ndarray
+    dropped: int = 0
+    notes: tuple[str, ...] = ()
+    reasons: tuple[str, ...] = ()
+    kept: np.ndarray | None = None
+
+    @property
+    def size(self) -> float:
+        """The number of observations, n: the sum of the weights."""
+        return float(self.weights.sum())
+
+
+def read_sample(
+    data: Any, *, kinds: Any = "auto", weights: Any = None, missing: str = "raise"
+) -> Sample:
+    """Validate data in any container.
+
+    >>> sample = read_sample({"visits": [0, 2, None, 1], "cost": [0, 9.5, 3, 4]}, missing="drop")
+    >>> sample.schema.kinds, sample.size, sample.dropped
+    (('count', 'continuous'), 3.0, 1)
+    """
+    return validate(as_table(data), kinds=kinds, weights=weights, missing=missing)
+
+
+def validate(
+    table: Table,
+    *,
+    kinds: Any = None,
+    classes: Sequence[int | None] | None = None,
+    weights: Any = None,
+    missing: str = "raise",
+) -> Sample:
+    """Check every cell, and infer the kinds that are None or "auto"."""
+    choice(missing, ("raise", "drop"), "missing")
+    given = [
+        "auto" if kind is None else choice(kind, ("auto", *KINDS), "kinds")
+        for kind in per_column(kinds, table.names, "kinds")
+    ]
+    columns = [Cells(*pair, table) for pair in zip(table.columns, table.names, strict=True)]
+    if weights is not None:
+        columns.append(weight_cells(weights, table))
+    columns, kept = _complete_rows(columns, missing)
+    n = len(table) if kept is None else len(kept)
+    dropped, notes = len(table) - n, table.notes
+    if dropped:
+        rows = "row with a missing value was" if dropped == 1 else "rows with missing values were"
+        notes += (f"{dropped:,} {rows} left out.",)
+    counts, scaling = (np.ones(n), ()) if weights is None else frequencies(columns.pop())
+
+    values = np.empty((n, len(columns)))
+    described = []
+    for j, count in enumerate(per_column(classes, table.names, "classes")):
+        column, *description = _read(columns[j], given[j], count, counts)
+        np.add(column, 0.0, out=values[:, j])  # Adding 0 turns -0.0 into 0.0.
+        described.append(description)
+    found, categories, reasons = zip(*described, strict=True)
+    values.flags.writeable = counts.flags.writeable = False
+    schema = Schema(table.names, found, categories, table.named)
+    return Sample(schema, values, counts, dropped, notes + scaling, reasons, kept)
+
+
+def _complete_rows(columns: list[Cells], missing: str) -> tuple[list[Cells], np.ndarray | None]:
+    incomplete = np.zeros(len(columns[0].table), dtype=bool)
+    for cells in columns:
+        absent = cells.column.missing
+        if absent.all():
+            raise DataError(
+                f"Column {cells.name!r} has only missing values (NaN), from row 0 on. Leave it out."
+            )
+        if missing == "raise":
+            remedy = "Fill it in, or pass missing='drop' to leave such rows out."
+            cells.refuse(absent, "a missing value (NaN)", remedy)
+        incomplete |= absent
+    if not incomplete.any():
+        return columns, None
+    if incomplete.all():
+        raise DataError("Every row has a missing value. Leave out the columns with the most.")
+    kept = np.flatnonzero(~incomplete)
+    return [Cells(c.column.take(kept), c.name, c.table, kept) for c in columns], kept
+
+
+def _read(
+    cells: Cells, kind: Any, classes: int | None, weights: np.ndarray
+) -> tuple[np.ndarray, Kind, tuple[Any, ...] | None, str]:
+    """One column's numbers or codes, its kind, its categories and the reason for its kind."""
+    reason = ""
+    if kind == "auto" and classes is not None:
+        kind = "categorical"
+    if kind == "auto" and cells.column.labels is not None:
+        cells.check_labels_are_meant()
+        kind, reason = "categorical", "declared categories" if cells.column.declared else "labels"
+    if kind == "categorical":
+        codes, categories = cells.categories(classes)
+        return codes, kind, categories, reason
+    values = cells.numbers(
+        f"A {kind} column holds numbers: correct the cell, or use kinds='categorical' and a "
+        "kernel for categories."
+    )
+    if values.min() < 0 or values.max() == np.inf:
+        cells.refuse(np.isinf(values), "an infinite value, {},", "Correct it or remove the row.")
+        cells.refuse(
+            values < 0,
+            "a negative value, {},",
+            "The data must be nonnegative: correct it, remove the row or shift the column.",
+        )
+    if kind == "auto":
+        kind, reason = infer_kind(values, weights)
+    elif kind == "count":
+        cells.refuse(
+            values != np.rint(values),
+            "a fraction, {},",
+            "Counts are whole: round it, or use kinds='continuous' and a continuous kernel.",
+        )
+    return values, kind, None, reason

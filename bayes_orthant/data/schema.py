@@ -1,0 +1,120 @@
+"""The names, kinds and categories of columns, and queries and draws in their terms."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayes_orthant.data import options
+from bayes_orthant.data.checks import Cells
+from bayes_orthant.data.columns import library, recode
+from bayes_orthant.data.kinds import Kind
+from bayes_orthant.data.table import Table, labels_of, tabulate, unpack
+from bayes_orthant.errors import DataError
+
+
+@dataclass(frozen=True)
+class Schema:
+    """What the columns of a sample are.
+
+    Attributes:
+        names: the columns' names.
+        kinds: continuous, count or categorical, for each.
+        categories: the labels behind the codes 0, 1, ... of a categorical column, else None.
+        named: whether the names are the user's own.
+    """
+
+    names: tuple[str, ...]
+    kinds: tuple[Kind, ...]
+    categories: tuple[tuple[Any, ...] | None, ...]
+    named: bool
+
+    def positions(self, columns: Any) -> tuple[int, ...]:
+        """The positions of one or several columns, given by name or position."""
+        return options.positions(columns, self.names)
+
+    def select(self, positions: Sequence[int]) -> "Schema":
+        """The schema of some columns, in the order given."""
+        return Schema(
+            tuple(self.names[j] for j in positions),
+            tuple(self.kinds[j] for j in positions),
+            tuple(self.categories[j] for j in positions),
+            self.named,
+        )
+
+    def encode(self, x: Any) -> np.ndarray:
+        """Query points as a new (m, d) float64 array; an unknown category becomes -1.
+
+        Points outside the support pass. Frames are matched by name if the data had names.
+        """
+        table = self._query_table(unpack(x))
+        points = np.empty((len(table), len(self.names)))
+        for j, (column, categories) in enumerate(zip(table.columns, self.categories, strict=True)):
+            cells = Cells(column, self.names[j], table)
+            cells.refuse(column.missing, "a missing value", "Leave such points out of the query.")
+            if categories is None:
+                points[:, j] = cells.numbers("Query this column with numbers.") + 0.0
+            else:
+                points[:, j] = recode(column, categories)
+        return points
+
+    def _query_table(self, x: Any) -> Table:
+        d = len(self.names)
+        labels = labels_of(x)
+        if labels is None and library(x) and d > 1:
+            # One row of a frame, such as frame.iloc[0].
+            by_name = hasattr(x, "keys") and any(isinstance(key, str) for key in x.index)
+            return self._query_table(dict(x.items()) if by_name else unpack(x.to_list()))
+        if labels is not None:
+            names = [str(label) for label in labels]
+            absent = [name for name in self.names if name not in names]
+            if not absent:
+                # A name that the query has twice is kept twice, and so refused.
+                keep = [j for name in self.names for j, own in enumerate(names) if own == name]
+                return tabulate(x, keep)
+            if self.named and labels != list(range(d)):
+                raise DataError(
+                    f"The query lacks {options.listing(absent)}: its columns are "
+                    f"{options.listing(names) or 'none'}. Name them as in the data, or give an "
+                    "array."
+                )
+        elif isinstance(x, np.ndarray) and x.ndim == 1 and d > 1 and len(x) in (0, d):
+            x = x.reshape(-1, d)
+        shape = tuple(getattr(x, "shape", ()))
+        # Checked before converting, since a transposed array may have very many columns.
+        table = tabulate(x) if len(shape) != 2 or shape[1] == d else None
+        if table is None or len(table.names) != d:
+            found = f"shape {shape}" if labels is None else f"{len(labels)} columns"
+            hint = " Transpose it." if len(shape) == 2 and shape[0] == d else ""
+            raise DataError(
+                f"The query has {found}, but needs shape (m, {d}): one row for each point, with "
+                f"{options.listing(self.names)}.{hint}"
+            )
+        return table
+
+    def decode(self, values: np.ndarray) -> Any:
+        """Coded rows (size, d) in the user's terms: labels restored and counts as integers.
+
+        One column gives shape (size,), several named ones a DataFrame, others (size, d).
+        """
+        values = np.asarray(values, dtype=np.float64).reshape(-1, len(self.names))
+        columns = [self._decode_column(j, column) for j, column in enumerate(values.T)]
+        if len(columns) == 1:
+            return columns[0]
+        if self.named:
+            import pandas as pd
+
+            return pd.DataFrame(dict(zip(self.names, columns, strict=True)))
+        dtypes = {column.dtype.kind for column in columns}
+        plain = dtypes <= {"i", "f"} or len(dtypes) == 1
+        return np.stack(columns, axis=1, dtype=None if plain else object)
+
+    def _decode_column(self, j: int, column: np.ndarray) -> np.ndarray:
+        categories = self.categories[j]
+        if categories is not None:
+            numeric = not any(isinstance(label, str) for label in categories)
+            return np.array(categories, dtype=None if numeric else object)[column.astype(np.intp)]
+        if self.kinds[j] == "count" and (np.abs(column) < 2.0**63).all():
+            return np.rint(column).astype(np.int64)
+        return column.copy()

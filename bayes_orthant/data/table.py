@@ -1,0 +1,155 @@
+"""Arrays, frames and mappings as one table of named columns."""
+
+import os
+from bisect import bisect_right
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence, ValuesView
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bayes_orthant.data.columns import Column, as_array, as_column, library
+from bayes_orthant.errors import DataError
+
+MAX_COLUMNS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Columns of equal length whose cells are not yet checked.
+
+    Attributes:
+        names: the columns' names; "x0", "x1", ... if the input had none.
+        named: whether the names are the input's own.
+        columns: the cells.
+        index: a pandas index, for messages.
+        attrs: what `read_table` noted about the file.
+    """
+
+    names: tuple[str, ...]
+    named: bool
+    columns: tuple[Column, ...]
+    index: Any = None
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.columns[0].values) if self.columns else 0
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was left out when the table was read from a file."""
+        notes = self.attrs.get("notes")
+        return tuple(map(str, notes)) if isinstance(notes, list | tuple) else ()
+
+    def place(self, row: int) -> str:
+        """Where a row is, in the terms by which its owner would look for it."""
+        label = row if self.index is None else self.index[row : row + 1].tolist()[0]
+        # Pairs (row, line) at which the offset changes; the last is one past the end.
+        jumps = self.attrs.get("file_lines")
+        if jumps and jumps[-1][0] == len(self) and label in range(len(self)):
+            first, line = jumps[bisect_right(jumps, label, key=lambda jump: jump[0]) - 1]
+            return f"row {row} (line {line + label - first} of the file)"
+        same = isinstance(label, int) and label == row
+        return f"row {row}" if same else f"row {row} (index {label!r})"
+
+
+def as_table(data: Any) -> Table:
+    """Take observations from a list, an array, a Series, a frame or a dict of columns.
+
+    >>> as_table({"rain": [0.0, 2.5], "sky": ["clear", "grey"]}).names
+    ('rain', 'sky')
+    """
+    if isinstance(data, Table):
+        return data
+    if isinstance(data, str | os.PathLike):
+        raise DataError("The data are a text or a path. Read a file with bo.read_table(path).")
+    data = unpack(data)
+    if isinstance(data, np.ndarray):
+        if data.ndim == 0:
+            raise DataError(
+                f"The data are a single {type(data.item()).__name__}. "
+                "Give a list, an array of shape (n,) or (n, d), or a data frame."
+            )
+        _check_shape(len(data), data.shape[1] if data.ndim == 2 else 1, named=False)
+    elif len(getattr(data, "shape", ())) == 2:
+        _check_shape(*data.shape, named=True)
+    table = tabulate(data)
+    _check_shape(len(table), len(table.names), named=True)
+    return table
+
+
+def _check_shape(n: int, d: int, *, named: bool) -> None:
+    if n == 0 or d == 0:
+        raise DataError(f"The data are empty: {n} rows and {d} columns. Give some observations.")
+    if d > n and (d > MAX_COLUMNS or (not named and (d > 10 or d > 2 * n))):
+        raise DataError(
+            f"The data have shape ({n}, {d}), more columns than rows. Rows are observations: "
+            "transpose the data (data.T)"
+            + ("." if d > MAX_COLUMNS else ", or give a data frame if this shape is meant.")
+        )
+    if d > MAX_COLUMNS:
+        raise DataError(f"The data have {d} columns; the limit is {MAX_COLUMNS}. Choose fewer.")
+
+
+def unpack(data: Any) -> Any:
+    """Reduce any container to a frame, a Series, a mapping of columns or an array."""
+    if library(data) == "polars" and hasattr(data, "collect"):
+        return data.collect()
+    if library(data) or isinstance(data, Mapping):
+        return data
+    if hasattr(data, "toarray"):
+        data = data.toarray()
+    if isinstance(data, Iterator | ValuesView):
+        data = list(data)
+    if isinstance(data, list | tuple) and data and isinstance(data[0], Mapping):
+        if not all(isinstance(record, Mapping) for record in data):
+            raise DataError("Only some of the rows are dicts. Give every row in the same form.")
+        keys = dict.fromkeys(key for record in data for key in record)
+        return {key: [record.get(key) for record in data] for key in keys}
+    array = as_array(data)
+    return {name: array[name] for name in array.dtype.names} if array.dtype.names else array
+
+
+def labels_of(data: Any) -> list[Any] | None:
+    """The column labels of a frame or mapping; None for anything else."""
+    if isinstance(data, Mapping):
+        return list(data)
+    return list(data.columns) if library(data) and len(data.shape) == 2 else None
+
+
+def tabulate(data: Any, keep: Sequence[int] | None = None) -> Table:
+    """The table of unpacked data of any size, or of the columns at the positions `keep`."""
+    from_pandas = library(data) == "pandas"
+    labels = labels_of(data)
+    if isinstance(data, np.ndarray):
+        if data.ndim > 2:
+            raise DataError(
+                f"The array has shape {data.shape}. Reshape it to (n,) or (n, d), "
+                "with one row for each observation."
+            )
+        cells = list(data.T) if data.ndim == 2 else [data]
+        labels = list(range(len(cells)))
+    elif labels is None:
+        name = getattr(data, "name", None)
+        cells, labels = [data], [0 if name is None or name == "" else name]
+    elif from_pandas:
+        cells = [column for _, column in data.items()]
+    else:
+        cells = [data[label] for label in labels]
+    named = labels != list(range(len(labels)))
+    keep = range(len(labels)) if keep is None else keep
+    names = tuple(str(labels[j]) if named else f"x{j}" for j in keep)
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise DataError(f"{count} columns are named {name!r}. Give each its own name.")
+    columns = tuple(as_column(cells[j], name) for j, name in zip(keep, names, strict=True))
+    for name, column in zip(names, columns, strict=True):
+        if len(column.values) != len(columns[0].values):
+            raise DataError(
+                f"Column {name!r} has {len(column.values)} rows and column {names[0]!r} has "
+                f"{len(columns[0].values)}. Give every column the same length."
+            )
+    if from_pandas and hasattr(data, "attrs"):
+        return Table(names, named, columns, data.index, data.attrs)
+    return Table(names, named, columns)

@@ -1,0 +1,1 @@
+"""Whether a parametric start describes the data."""

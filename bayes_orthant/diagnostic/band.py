@@ -1,0 +1,236 @@
+"""The log weight at the observations, and a simultaneous band for it.
+
+The weight at an observation is its own term s plus the others' sum w. If the start is right, w/s
+is much like a Poisson count of neighbours with mean m/s, where m is 1 in the plainest case. So
+√(w/s) − √(m/s) has about the same spread everywhere, and the bootstrap quantiles of its least and
+greatest value in a sample turn into limits at each observation.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bayes_orthant.bandwidth.base import Selection
+from bayes_orthant.diagnostic.diagnosis import LEVEL
+from bayes_orthant.diagnostic.null import Batch, CellNull, Null
+from bayes_orthant.distributions.mixture import patterns_of
+from bayes_orthant.estimate.kernel_estimate import KernelEstimate
+from bayes_orthant.kernels.product import ProductKernel
+from bayes_orthant.numerics.interpolation import interpolated
+from bayes_orthant.numerics.masses import safe_log
+from bayes_orthant.numerics.progress import progress
+from bayes_orthant.sums.blocks import SMALL_BLOCK, compiled, pad, padded_size
+from bayes_orthant.sums.density import log_kernel_sum
+from bayes_orthant.sums.eager import kernel_sum, log_kernel_matrix
+
+BAND_ROWS = 1024
+_REPLICATES_A_CALL = 50
+
+
+def weight_and_band(
+    estimate: KernelEstimate, null: Null, batches: list[Batch]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The log weight (n,) at the estimate's rows, and its limits (n, 2)."""
+    data, atoms = estimate.data, np.array(null.atoms)
+    assert estimate.start is not None
+    log_start = estimate.start.logpdf(data.values, null.atoms)
+    log_weight = plain_weight = _log_weights(estimate, log_start)
+    plain = estimate
+    if estimate.selection.scope != "global" or estimate.matrix is not None:
+        # Replicates have one bandwidth a column. So the band is set for that estimate, and moved
+        # by as much as the estimate's own bandwidths move the log weight.
+        selection = Selection("global", estimate.typical_bandwidths)
+        plain = replace(estimate, selection=selection, matrix=None)
+        plain_weight = _log_weights(plain, log_start)
+    limits = _limits(plain, log_start, plain_weight, null, batches)
+    both = np.isfinite(log_weight) & np.isfinite(plain_weight)
+    limits[both] += (log_weight[both] - plain_weight[both])[:, None]
+    limits += [-1e-9, 1e-9] * (1 + np.abs(limits.clip(-1e300, 1e300)))
+    # With atoms, the start is completed by the observed frequency of each pattern of zeros.
+    log_share = np.zeros(len(limits))
+    for _, rows in patterns_of(data.values, atoms):
+        log_share[rows] = np.log(data.weights[rows].sum() / data.size or 1)
+    return log_weight - log_share, limits - log_share[:, None]
+
+
+def _log_weights(estimate: KernelEstimate, log_start: np.ndarray) -> np.ndarray:
+    """log (1/n) Σ_j K_{x,h}(X_j)/p(X_j) at each of the estimate's rows, where p is `log_start`."""
+    raw, x, problem = replace(estimate, normalize=False), estimate.data.values, estimate.problem
+    thinned = len(x) > 4 * len(problem.data) > 4 * BAND_ROWS
+    many = set(estimate.kinds) == {"continuous"} and (raw.binned or thinned)
+    with np.errstate(invalid="ignore"):
+        logs = (interpolated(raw.log_density, x, x) if many else raw.log_density(x)) - log_start
+    # Only a row of weight 0 can lie where the start is zero or infinite.
+    if (odd := ~np.isfinite(log_start)).any():
+        terms = np.log(problem.weights / problem.weights.sum()) - problem.log_start
+        logs[odd] = kernel_sum(problem.kernel, x[odd], problem.data, raw.typical_bandwidths, terms)
+    return logs
+
+
+def _limits(
+    estimate: KernelEstimate,
+    log_start: np.ndarray,
+    log_weight: np.ndarray,
+    null: Null,
+    batches: list[Batch],
+) -> np.ndarray:
+    """Limits (n, 2) for `log_weight`, under one bandwidth a column."""
+    data = estimate.data
+    if isinstance(null, CellNull):
+        deviates, log_mean = _in_cells(estimate, null, batches)
+        size = data.size
+    else:
+        deviates, log_mean = _in_rows(estimate, null, batches)
+        # Limits for the replicates' fewer rows hold all the more for the whole sample.
+        size = data.size if len(null.rows) <= BAND_ROWS else BAND_ROWS
+    ends = np.array([np.fmin.reduce(deviates, axis=0), -np.fmax.reduce(deviates, axis=0)])
+    rank = max(int(LEVEL / 2 * (ends.shape[1] + 1)), 1)
+    least, greatest = np.sort(ends, axis=1)[:, rank - 1] * [1, -1]
+
+    log_own = log_own_kernel(estimate.problem.kernel, data.values, estimate.bandwidths)
+    log_own -= np.where(np.isfinite(log_start), log_start, 0)
+    log_mean, log_step = log_mean[:, None] / 2, (log_own[:, None] - np.log(size)) / 2
+    shift = np.maximum(np.maximum(log_mean, log_step), -1e300)
+    steps = np.array([min(least, 0) - 1e-6, max(greatest, 0) + 1e-6])
+    roots = np.exp(log_mean - shift) + steps * np.exp(log_step - shift)
+    own = log_own + safe_log(np.minimum(data.weights, 1) / data.size)
+    limits = np.logaddexp(own[:, None], 2 * (safe_log(roots.clip(0)) + shift))
+    # Where no neighbour is called for, rounding error must not put a lone point below its own term.
+    limits[:, 0] = np.where(roots[:, 0] > 0, limits[:, 0], np.minimum(own, log_weight))
+    return limits
+
+
+def _in_rows(
+    estimate: KernelEstimate, null: Null, batches: list[Batch]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The replicates' deviates (k, B), and log m at the estimate's rows."""
+    kernel, h = estimate.problem.kernel, estimate.typical_bandwidths
+    parts = [batch._replace(values=batch.values[:BAND_ROWS]) for batch in batches]
+    values = np.concatenate([part.values for part in parts], axis=1)
+    log_p = np.concatenate([part.start.logpdf(part.values, null.atoms) for part in parts], axis=1)
+    k, count = log_p.shape
+    usable = np.isfinite(log_p)
+    shares = np.where(usable, -np.log(k), -np.inf)
+    tabulated, values = _tabulated(kernel, h, values)
+    arrays = [pad(values), pad(np.where(usable, log_p, 0)), pad(shares, fill=-np.inf)]
+    log_cap = None if estimate.max_ratio is None else np.log(np.array(estimate.max_ratio))
+    sums, size = [], _REPLICATES_A_CALL
+    with jax.enable_x64(True):
+        for i in progress(range(0, count, size), "Smoothing the replicates"):
+            block = [pad(array.swapaxes(0, 1)[i : i + size], size) for array in arrays]
+            sums.append(np.asarray(_others_and_own(tabulated, h, log_cap, *block)))
+    others, own = np.concatenate(sums)[:count, :, :k].transpose(1, 2, 0)
+    mean = partial(_log_mean, kernel, h, null)
+    deviates = _deviates(others, mean(null.rows[:k])[:, None], np.where(usable, own, np.nan))
+    return deviates, mean(estimate.data.values)
+
+
+class _Table(eqx.Module):
+    """A discrete kernel's values at numbered levels: quicker to look up than to compute."""
+
+    logs: np.ndarray
+
+    def logpdf(self, u: Array, x: Array, h: Array) -> Array:
+        return jnp.asarray(self.logs)[x.astype(int), u.astype(int)]
+
+
+def _tabulated(
+    kernel: ProductKernel, h: np.ndarray, values: np.ndarray
+) -> tuple[ProductKernel, np.ndarray]:
+    """The kernel with tables for its columns of few levels, and the values with those numbered."""
+    factors: list[Any] = list(kernel.factors)
+    values = values.copy()
+    for j, factor in enumerate(kernel.factors):
+        if factor.kind != "continuous" and len(levels := np.unique(values[..., j])) <= SMALL_BLOCK:
+            values[..., j] = np.searchsorted(levels, values[..., j])
+            levels = pad(levels, SMALL_BLOCK)
+            factors[j] = _Table(log_kernel_matrix(factor, levels, levels, h[j]))
+    return ProductKernel(tuple(factors), kernel.atoms), values
+
+
+@compiled
+def _others_and_own(kernel: ProductKernel, h: Array, log_cap: Array | None, *block: Array) -> Array:
+    """log w and log s at each row of each replicate, shape (B, 2, k)."""
+
+    def one(replicate: tuple[Array, ...]) -> Array:
+        x, log_p, shares = replicate
+        total = partial(log_kernel_sum, kernel, x, x, h, skip=jnp.arange(len(x)))
+        if log_cap is None:
+            others = total(shares - log_p)
+        else:
+            others = total(shares, cap=(log_p, log_p, log_cap)) - log_p
+        return jnp.stack([others, kernel.logpdf(x, x, h[None]) + shares - log_p])
+
+    return jax.lax.map(one, block)
+
+
+def _log_mean(kernel: ProductKernel, h: np.ndarray, null: Null, x: np.ndarray) -> np.ndarray:
+    """log m: the density of what the start leaves free, its patterns of zeros and open columns."""
+    rows, atoms = null.rows[:BAND_ROWS], np.array(null.atoms)
+    free = [j for j, how in enumerate(null.roundings) if how is None]
+    factors = ProductKernel(tuple(kernel.factors[j] for j in free), tuple(atoms[free]))
+    logs = np.empty(len(x))
+    for pattern, members in patterns_of(x, atoms):
+        alike = rows[(((rows == 0) & atoms) == pattern.zeros).all(axis=1)][:, free]
+        if free:
+            shares = np.full(len(alike), -np.log(len(rows)))
+            logs[members] = kernel_sum(factors, x[members][:, free], alike, h[free], shares)
+        else:
+            logs[members] = safe_log(np.array(len(alike) / len(rows)))
+    return logs
+
+
+def _in_cells(
+    estimate: KernelEstimate, null: CellNull, batches: list[Batch]
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `_in_rows`. The cells are the same in all replicates, so one matrix smooths them all."""
+    kernel, h, atom = estimate.kernels[0], estimate.typical_bandwidths[0], null.atoms[0]
+    log_p = null.start.logpdf(null.rows, null.atoms)
+    used = (null.expected > 1e-12) & np.isfinite(log_p)
+    x, widths, log_p = null.rows[used, 0], (null.high - null.low)[used], log_p[used]
+    log_kernel = log_kernel_matrix(kernel, x, x, h, atom=atom)
+    log_ratio = np.minimum(log_p[:, None] - log_p, np.log(estimate.max_ratio or np.inf))
+    terms = np.exp(np.minimum(log_kernel + log_ratio - log_p[:, None], 600)) / null.counts.sum()
+    own, mean = np.diag(terms)[:, None], terms @ null.expected[used]
+    deviates = []
+    for batch in batches:
+        counts = batch.weights[used]
+        with np.errstate(invalid="ignore", over="ignore"):
+            refit = np.exp(log_p[:, None] - batch.start.logpdf(batch.values[used], null.atoms))
+            refit = np.where((counts > 0) & np.isfinite(refit), refit, np.nan)
+        others = (terms @ np.nan_to_num(counts * refit) - own * refit).clip(0)
+        logs = safe_log(others), safe_log(mean)[:, None], safe_log(own) + np.log(refit.clip(1e-300))
+        deviates.append(_deviates(*logs))
+    # Where a cell is wider than the kernel, its mean is not that of the rows within it.
+    coarse = widths > np.maximum(1.5 * null.rounding(0).step, kernel.width(x, h))
+    share = null.counts[int(atom) :].sum() / null.counts.sum()
+    log_mean = safe_log(np.where(coarse & (kernel.kind == "continuous"), share, mean))
+    rows, free = estimate.data.values[:, 0], slice(int(atom), None)
+    at_rows = np.interp(rows, x[free], log_mean[free].clip(-1e300))
+    return np.hstack(deviates), np.where((rows == 0) & atom, log_mean[0], at_rows)
+
+
+def _deviates(log_others: np.ndarray, log_mean: np.ndarray, log_own: np.ndarray) -> np.ndarray:
+    """√(w/s) − √(m/s); 0 where there is no observation or its own term vanishes."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        deviates = np.exp((log_others - log_own) / 2) - np.exp((log_mean - log_own) / 2)
+    return np.where(np.isfinite(log_own), np.nan_to_num(deviates), 0)
+
+
+def log_own_kernel(kernel: ProductKernel, x: np.ndarray, h: np.ndarray) -> np.ndarray:
+    """log K_{x,h}(x) at each of the rows x."""
+    size = min(padded_size(len(x)), 2**14)
+    with jax.enable_x64(True):
+        blocks = [_at_centre(kernel, pad(x[i : i + size], size), h) for i in range(0, len(x), size)]
+    return np.concatenate(blocks)[: len(x)]
+
+
+@compiled
+def _at_centre(kernel: ProductKernel, x: Array, h: Array) -> Array:
+    return kernel.logpdf(x, x, h[None])

@@ -1,0 +1,1 @@
+"""Laws over numbered columns, and their algebra."""

@@ -1,0 +1,83 @@
+"""What an estimate needs from the distribution behind it."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import jax
+import numpy as np
+
+from bayes_orthant.numerics.arrays import quiet
+from bayes_orthant.numerics.masses import log_total
+
+Columns = tuple[int, ...]
+Moments = tuple[np.ndarray, np.ndarray]
+
+
+class Law(ABC):
+    """A distribution of mass 1. Points have shape (m, d) and lie in the support."""
+
+    @property
+    @abstractmethod
+    def dimension(self) -> int:
+        """The number of columns, which may be 0."""
+
+    @abstractmethod
+    def log_density(self, x: Any) -> Any:
+        """Shape (m,). NumPy gives NumPy; JAX arrays give a traceable, differentiable result."""
+
+    @abstractmethod
+    def probability(self, x: np.ndarray, above: bool) -> np.ndarray:
+        """P(all columns > x) if `above`, else P(all columns ≤ x). Here x may be any number."""
+
+    @abstractmethod
+    def moments(self) -> Moments:
+        """The mean and covariance, inf where they diverge."""
+
+    @abstractmethod
+    def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        """Independent draws, shape (size, d)."""
+
+    @abstractmethod
+    def marginal(self, keep: Columns) -> "Law":
+        """The law of some columns, which are given in rising order."""
+
+    @abstractmethod
+    def conditional(self, fixed: Columns, values: np.ndarray) -> "Law":
+        """The law of the other columns, at values of positive marginal density."""
+
+    def others(self, columns: Columns) -> Columns:
+        return tuple(column for column in range(self.dimension) if column not in columns)
+
+
+def log_sum_of_rows(logs: Any) -> Any:
+    """log Σ exp over the last axis, for NumPy or JAX."""
+    return log_total(logs) if isinstance(logs, np.ndarray) else jax.nn.logsumexp(logs, axis=-1)
+
+
+@quiet
+def mixed_moments(weights: np.ndarray, means: np.ndarray, within: np.ndarray) -> Moments:
+    """Moments of a mixture, from its terms' means (k, d) and their averaged covariance."""
+    used = weights > 0
+    mean = weights[used] @ means[used]
+    finite = np.isfinite(mean)
+    spread = np.where(finite, means[used], 0) - np.where(finite, mean, 0)
+    covariance = within + (weights[used] * spread.T) @ spread
+    return mean, np.where(np.outer(finite, finite) & np.isfinite(covariance), covariance, np.inf)
+
+
+def quantiles(law: Law, levels: np.ndarray) -> np.ndarray:
+    """The least x with P(X ≤ x) ≥ level, for a law of one column, by bisection."""
+    upper = levels > 0.5
+    # The slack lets a level that is a step of the distribution function, rounded, find that step.
+    goal = np.where(upper, 1 - levels + 4e-16, levels) * np.where(upper, 1 + 1e-12, 1 - 1e-12)
+    # Positive doubles have the order of their bits, so 63 halvings find one at any scale.
+    low, high = np.full(len(levels), -1), np.full(len(levels), np.float64(1e300).view(np.int64))
+    for _ in range(63):
+        middle = low + (high - low + 1) // 2
+        x, reached = middle.view(np.float64)[:, None], np.empty(len(levels), bool)
+        if upper.any():
+            reached[upper] = law.probability(x[upper], above=True) <= goal[upper]
+        if not upper.all():
+            reached[~upper] = law.probability(x[~upper], above=False) >= goal[~upper]
+        low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+    return np.where(levels == 1, np.inf, high.view(np.float64))

@@ -1,0 +1,158 @@
+"""Continuous columns whose normal scores are jointly normal in each term."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import factorial, ndtr, ndtri, owens_t
+
+from bayes_orthant.distributions.base import Columns, Moments
+from bayes_orthant.distributions.product_mixture import Block, KernelForm
+from bayes_orthant.kernels import Gaussian
+from bayes_orthant.numerics.arrays import namespace, quiet
+from bayes_orthant.numerics.masses import blocks
+from bayes_orthant.starts.continuous import ScoredMargin
+
+_LOG_ROOT_TAU = np.log(2 * np.pi) / 2
+_HERMITE_NODES = 48
+_ORTHANT_POINTS = 1 << 14
+_FARTHEST_SCORE = 1e3
+
+
+@quiet
+def normal_scores(margins: tuple[ScoredMargin, ...], x: Any) -> tuple[Any, Any]:
+    """z = Φ⁻¹(F(x)) and log dz/dx for each cell of x, shape (m, k); 0 and -inf where x is 0."""
+    xp = namespace(x)[0]
+    scores, slopes = [], []
+    for column, margin in zip(x.T, margins, strict=True):
+        safe = xp.where(column > 0, column, margin.stand_in())
+        z = margin.score(safe)
+        # So far out the density is 0, and the two large logs below would cancel to noise.
+        usable = (column > 0) & (xp.abs(z) < _FARTHEST_SCORE)
+        z = xp.where(usable, z, 0)
+        scores.append(z)
+        slopes.append(xp.where(usable, margin.logpdf(safe) + z * z / 2 + _LOG_ROOT_TAU, -np.inf))
+    return xp.stack(scores, axis=1), xp.stack(slopes, axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianBlock(Block):
+    """Scores under `margins` have `means` (n, k) and `covariances` (n, k, k), or (1, k, k)."""
+
+    margins: tuple[ScoredMargin, ...]
+    means: np.ndarray
+    covariances: np.ndarray
+
+    @cached_property
+    def _roots(self) -> np.ndarray:
+        return np.linalg.cholesky(self.covariances)
+
+    @cached_property
+    def _whitening(self) -> tuple[np.ndarray, np.ndarray]:
+        """The inverse roots, and the logs of their determinants."""
+        inverse = np.linalg.inv(self._roots)
+        return inverse, np.log(np.diagonal(inverse, axis1=1, axis2=2)).sum(axis=1)
+
+    def log_terms(self, x: Any) -> Any:
+        z, slopes = normal_scores(self.margins, x)
+        inverse, log_determinant = self._whitening
+        logs = slopes.sum(axis=1)[:, None] + log_determinant - z.shape[1] * _LOG_ROOT_TAU
+        for row in np.moveaxis(inverse, 1, 0):
+            logs = logs - (z @ row.T - (self.means * row).sum(axis=1)) ** 2 / 2
+        return logs
+
+    def kernel_form(self, x: Any) -> KernelForm | None:
+        if len(self.covariances) > 1:
+            return None
+        z, slopes = normal_scores(self.margins, x)
+        ((inverse,), (log_determinant,)), k = self._whitening, len(self.margins)
+        targets, data = z @ inverse.T, self.means @ inverse.T
+        return KernelForm(
+            (Gaussian(),) * k, targets, data, np.ones(k), slopes.sum(axis=1), log_determinant
+        )
+
+    @quiet
+    def probability(self, x: np.ndarray, above: bool, terms: slice) -> np.ndarray:
+        z = np.stack(
+            [m.score(np.maximum(v, 1e-300)) for m, v in zip(self.margins, x.T, strict=True)], 1
+        )
+        z = np.where(x > 0, np.nan_to_num(z, nan=1e6).clip(-1e6, 1e6), -1e6)
+        limits = (z[:, None] - self.means[terms]) * (-1 if above else 1)
+        roots = self._roots if len(self._roots) == 1 else self._roots[terms]
+        if len(self.margins) == 1:
+            return ndtr(limits[..., 0] / roots[:, 0, 0])
+        if len(self.margins) == 2:
+            return _bivariate(limits, roots)
+        points = max(4, _ORTHANT_POINTS // len(self.means))
+        rows = blocks(len(x), points * limits[0].size)
+        return np.concatenate([_separated(limits[some], roots, points) for some in rows])
+
+    @quiet
+    def moments(self) -> Moments:
+        # Mehler's formula: a covariance is Σ_r a_r b_r ρ^r in the two Hermite expansions.
+        nodes, weights = np.polynomial.hermite_e.hermegauss(_HERMITE_NODES)
+        orders = np.arange(_HERMITE_NODES)
+        basis = np.polynomial.hermite_e.hermevander(nodes, orders[-1]) / np.sqrt(factorial(orders))
+        basis *= weights[:, None] / weights.sum()
+        spreads = np.sqrt(np.diagonal(self.covariances, axis1=1, axis2=2))
+        series = []
+        for j, margin in enumerate(self.margins):
+            normals = self.means[:, j] + 1j * spreads[:, j]
+            normals, inverse = np.unique(normals, return_inverse=True)
+            values = margin.from_score(normals.real[:, None] + normals.imag[:, None] * nodes)
+            centres = values @ basis[:, :1]
+            series.append(np.hstack([centres, (values - centres) @ basis[:, 1:]])[inverse])
+        a = np.stack(series, axis=1)
+        correlations = self.covariances / spreads[:, :, None] / spreads[:, None]
+        covariances = sum(a[:, :, None, r] * a[:, None, :, r] * correlations**r for r in orders[1:])
+        return a[..., 0], np.asarray(covariances)
+
+    def sample(self, rng: np.random.Generator, terms: np.ndarray) -> np.ndarray:
+        z = self.means[terms]
+        noise = rng.standard_normal(z.shape)
+        own = terms if len(self._roots) > 1 else 0
+        for j in range(z.shape[1]):
+            z += self._roots[own, :, j] * noise[:, j, None]
+        return np.stack([m.from_score(v) for m, v in zip(self.margins, z.T, strict=True)], axis=1)
+
+    def marginal(self, keep: Columns) -> "GaussianBlock":
+        margins = tuple(self.margins[k] for k in keep)
+        return GaussianBlock(margins, self.means[:, keep], self.covariances[:, keep][:, :, keep])
+
+    def conditional(self, fixed: Columns, values: np.ndarray) -> "GaussianBlock":
+        rest = tuple(k for k in range(len(self.margins)) if k not in fixed)
+        held, free = self.marginal(fixed), self.marginal(rest)
+        cross = self.covariances[:, fixed][:, :, rest]
+        gain = np.linalg.solve(held.covariances, cross)
+        shift = (normal_scores(held.margins, values[None])[0] - held.means)[:, None] @ gain
+        return GaussianBlock(
+            free.margins, free.means + shift[:, 0], free.covariances - cross.mT @ gain
+        )
+
+
+def _bivariate(limits: np.ndarray, roots: np.ndarray) -> np.ndarray:
+    """P(roots · noise ≤ limits) in two columns, by Owen's T."""
+    second = np.hypot(roots[:, 1, 0], roots[:, 1, 1])
+    rho, rest = roots[:, 1, 0] / second, roots[:, 1, 1] / second
+    a, b = limits[..., 0] / roots[:, 0, 0], limits[..., 1] / second
+    a, b = np.where(a == 0, 1e-100, a), np.where(b == 0, 1e-100, b)
+    wedges = owens_t(a, (b / a - rho) / rest) + owens_t(b, (a / b - rho) / rest)
+    return np.clip((ndtr(a) + ndtr(b) - (a * b < 0)) / 2 - wedges, 0, np.minimum(ndtr(a), ndtr(b)))
+
+
+def _separated(limits: np.ndarray, roots: np.ndarray, points: int) -> np.ndarray:
+    """The same in more columns: Genz's separation of variables, on fixed quasi-random points."""
+    from scipy.stats import qmc
+
+    m, n, k = limits.shape
+    levels = qmc.Halton(k - 1, rng=0).random(n * points).reshape(n, points, k - 1)
+    limits = np.repeat(limits[:, :, None], points, axis=2)
+    product = np.ones((m, n, points))
+    for j in range(k):
+        share = ndtr(limits[..., j] / roots[:, j, j, None])
+        product *= share
+        if j < k - 1:
+            noise = ndtri(np.maximum(share * levels[..., j], 1e-300))
+            limits -= noise[..., None] * roots[:, None, :, j]
+    return product.mean(axis=2)

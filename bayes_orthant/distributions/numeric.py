@@ -1,0 +1,152 @@
+"""Laws known only through a function in proportion to their density."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayes_orthant.distributions.base import Columns, Law, Moments, log_sum_of_rows
+from bayes_orthant.distributions.product_mixture import ProductMixture
+from bayes_orthant.numerics.arrays import namespace
+from bayes_orthant.numerics.axis import Axis
+from bayes_orthant.numerics.masses import blocks
+
+
+@dataclass(frozen=True, eq=False)
+class Integrand:
+    """An unnormalised log density, with what it takes to integrate it.
+
+    Attributes:
+        log_function: at points (m, d).
+        axes: a rule for each column that resolves the function's bumps.
+        guide: makes a similar law, of one `KernelBlock` a column, that is easy to draw from.
+        on_grid: the function on a tensor grid, if that has a quicker way.
+        jumps: whether the function jumps where two columns are equal.
+        cost: roughly the pairs summed for one point.
+    """
+
+    log_function: Callable[[Any], Any]
+    axes: tuple[Axis, ...]
+    guide: Callable[[], ProductMixture]
+    on_grid: Callable[[list[np.ndarray]], np.ndarray] | None = None
+    jumps: bool = False
+    cost: int = 1
+
+    def tabulate(self, nodes: list[np.ndarray]) -> np.ndarray:
+        if self.on_grid is not None:
+            return self.on_grid(nodes)
+        return self.log_function(tensor_points(nodes)).reshape([len(axis) for axis in nodes])
+
+
+def tensor_points(nodes: list[np.ndarray]) -> np.ndarray:
+    """All points of a tensor grid, shape (points, d)."""
+    return np.stack(np.meshgrid(*nodes, indexing="ij"), axis=-1).reshape(-1, len(nodes))
+
+
+def joined(columns: Columns, given: Any, rest: Any) -> Any:
+    """Points with `given` in the columns named and `rest` in the others; leading axes broadcast."""
+    xp = namespace(given, rest)[0]
+    shape = np.broadcast_shapes(given.shape[:-1], rest.shape[:-1])
+    parts = [xp.broadcast_to(part, (*shape, part.shape[-1])) for part in (given, rest)]
+    d = given.shape[-1] + rest.shape[-1]
+    order = np.argsort([*columns, *(column for column in range(d) if column not in columns)])
+    return xp.concatenate(parts, axis=-1)[..., order].reshape(-1, d)
+
+
+@dataclass(frozen=True, eq=False)
+class Numeric(Law):
+    """A law integrated by a fixed rule."""
+
+    integrand: Integrand
+
+    @property
+    @abstractmethod
+    def log_mass(self) -> float:
+        """The log of the function's integral."""
+
+    @property
+    @abstractmethod
+    def error(self) -> float:
+        """An estimate of the integral's relative error."""
+
+    @abstractmethod
+    def rule(self, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
+        """Points (k, columns) and log weights (k,) that integrate some columns out."""
+
+    @abstractmethod
+    def of(self, integrand: Integrand) -> "Numeric":
+        """The law of an integrand with fewer columns."""
+
+    @property
+    def dimension(self) -> int:
+        return len(self.integrand.axes)
+
+    def log_density(self, x: Any) -> Any:
+        return self.integrand.log_function(x) - self.log_mass
+
+    def log_section(self, keep: Columns, x: Any) -> Any:
+        """The function's log integral over all columns but `keep`, at points (m, keep)."""
+        points, log_weights = self.rule(self.others(keep))
+        sums = []
+        for rows in blocks(len(x), len(points) * self.dimension):
+            logs = self.integrand.log_function(joined(keep, x[rows, None], points))
+            sums.append(log_sum_of_rows(logs.reshape(-1, len(points)) + log_weights))
+        return namespace(x)[0].concatenate(sums)
+
+    def marginal(self, keep: Columns) -> Law:
+        if not keep:
+            return ProductMixture(np.zeros(1))
+        return self if len(keep) == self.dimension else Projection(self, keep)
+
+    def conditional(self, fixed: Columns, values: np.ndarray) -> Law:
+        whole, rest = self.integrand, self.others(fixed)
+        if not rest:
+            return ProductMixture(np.zeros(1))
+        axes = [whole.axes[column] for column in rest]
+        if whole.jumps:
+            axes = [Axis(axis.kind, np.union1d(axis.edges, values[values > 0])) for axis in axes]
+        return self.of(
+            Integrand(
+                lambda x: whole.log_function(joined(fixed, values, x)),
+                tuple(axes),
+                lambda: whole.guide().conditional(fixed, values),
+                jumps=whole.jumps,
+                cost=whole.cost,
+            )
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Projection(Law):
+    """Some columns of a numeric law."""
+
+    whole: Numeric
+    keep: Columns
+
+    @property
+    def dimension(self) -> int:
+        return len(self.keep)
+
+    def log_density(self, x: Any) -> Any:
+        return self.whole.log_section(self.keep, x) - self.whole.log_mass
+
+    def probability(self, x: np.ndarray, above: bool) -> np.ndarray:
+        free = np.full(self.whole.dimension - self.dimension, -1.0 if above else np.inf)
+        return self.whole.probability(joined(self.keep, x, free), above)
+
+    def moments(self) -> Moments:
+        mean, covariance = self.whole.moments()
+        return mean[list(self.keep)], covariance[np.ix_(self.keep, self.keep)]
+
+    def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        return self.whole.sample(rng, size)[:, self.keep]
+
+    def marginal(self, keep: Columns) -> Law:
+        return self.whole.marginal(tuple(self.keep[k] for k in keep))
+
+    def conditional(self, fixed: Columns, values: np.ndarray) -> Law:
+        held = tuple(self.keep[k] for k in fixed)
+        kept = tuple(k for k, column in enumerate(self.whole.others(held)) if column in self.keep)
+        return self.whole.conditional(held, values).marginal(kept)

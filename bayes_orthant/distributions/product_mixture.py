@@ -1,0 +1,157 @@
+"""Mixtures whose terms are products over blocks of columns."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayes_orthant.distributions.base import (
+    Columns,
+    Law,
+    Moments,
+    log_sum_of_rows,
+    mixed_moments,
+)
+from bayes_orthant.kernels.base import Kernel
+from bayes_orthant.kernels.product import ProductKernel
+from bayes_orthant.numerics.arrays import add_logs, namespace
+from bayes_orthant.numerics.masses import blocks, choose, log_total
+from bayes_orthant.sums.density import log_kernel_sum
+from bayes_orthant.sums.eager import kernel_sum
+
+
+class KernelForm(NamedTuple):
+    """A block's log terms as at_x[i] + Σ_l log K_l(data[j, l]; x[i, l], h) + at_data[j]."""
+
+    kernels: tuple[Kernel, ...]
+    x: Any
+    data: np.ndarray
+    h: np.ndarray
+    at_x: Any
+    at_data: np.ndarray | float
+
+
+class Block(ABC):
+    """For each of n terms, a distribution over the same k columns."""
+
+    @abstractmethod
+    def log_terms(self, x: Any) -> Any:
+        """Log densities at points (m, k), shape (m, n)."""
+
+    @abstractmethod
+    def probability(self, x: np.ndarray, above: bool, terms: slice) -> np.ndarray:
+        """Some terms' probabilities of the orthant below or above each x, shape (m, terms)."""
+
+    @abstractmethod
+    def moments(self) -> Moments:
+        """Means (n, k) and covariances (n, k, k)."""
+
+    @abstractmethod
+    def sample(self, rng: np.random.Generator, terms: np.ndarray) -> np.ndarray:
+        """One draw from each of the given terms, shape (s, k)."""
+
+    def kernel_form(self, x: Any) -> KernelForm | None:
+        """The form that the tiled sums take, if the block has one."""
+        return None
+
+    def marginal(self, keep: Columns) -> "Block":
+        """Blocks of several columns override this and `conditional`."""
+        return self
+
+    def conditional(self, fixed: Columns, values: np.ndarray) -> "Block":
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class ProductMixture(Law):
+    """Σ_j exp(log_weights[j]) Π_b parts[b]_j, where parts[b] covers columns[b]."""
+
+    log_weights: np.ndarray
+    columns: tuple[Columns, ...] = ()
+    parts: tuple[Block, ...] = ()
+
+    @property
+    def dimension(self) -> int:
+        return sum(map(len, self.columns))
+
+    def log_terms(self, x: Any) -> Any:
+        """Each weighted term's log density, shape (m, n)."""
+        logs = namespace(x)[0].zeros((len(x), 1)) + self.log_weights
+        return add_logs([logs, *(part.log_terms(x[:, at]) for at, part in self._covered())])
+
+    def log_density(self, x: Any, skip: np.ndarray | None = None) -> Any:
+        """`skip` names a term for each point to leave out, where the terms are kernels."""
+        xp, eager = namespace(x)[0], isinstance(x, np.ndarray)
+        parts = self._covered() if len(self.log_weights) > 1 else ()
+        forms = [form for at, part in parts if (form := part.kernel_form(x[:, at]))]
+        if not forms or len(forms) < len(self.parts):
+            rows = blocks(len(x), len(self.log_weights)) if eager else [slice(None)]
+            return xp.concatenate([log_sum_of_rows(self.log_terms(x[some])) for some in rows])
+        per_datum = any(form.h.ndim == 2 for form in forms)
+        h = [np.broadcast_to(form.h, form.data.shape) if per_datum else form.h for form in forms]
+        summed: Any = kernel_sum if eager else log_kernel_sum
+        sums = summed(
+            ProductKernel(sum((form.kernels for form in forms), ())),
+            xp.concatenate([form.x for form in forms], axis=1),
+            np.concatenate([form.data for form in forms], axis=1),
+            np.concatenate(h, axis=-1),
+            self.log_weights + sum(form.at_data for form in forms),
+            skip=skip,
+        )
+        return add_logs([sums, *(form.at_x for form in forms)])
+
+    def probability(self, x: np.ndarray, above: bool) -> np.ndarray:
+        weights, total = np.exp(self.log_weights), np.zeros(len(x))
+        for terms in blocks(len(weights), 1024):
+            for rows in blocks(len(x), 1024):
+                product = np.ones((len(x[rows]), len(weights[terms])))
+                for columns, part in self._covered():
+                    product *= part.probability(x[rows][:, columns], above, terms)
+                total[rows] += product @ weights[terms]
+        return total
+
+    def moments(self) -> Moments:
+        weights, d = np.exp(self.log_weights), self.dimension
+        means, within = np.empty((len(weights), d)), np.zeros((d, d))
+        for columns, part in self._covered():
+            means[:, columns], covariances = part.moments()
+            used = weights > 0
+            within[np.ix_(columns, columns)] = np.tensordot(weights[used], covariances[used], 1)
+        return mixed_moments(weights, means, within)
+
+    def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        terms, draws = self.terms_at(rng.random(size)), np.empty((size, self.dimension))
+        for columns, part in self._covered():
+            draws[:, columns] = part.sample(rng, terms)
+        return draws
+
+    def terms_at(self, levels: np.ndarray) -> np.ndarray:
+        """The terms that uniform numbers pick."""
+        return choose(np.exp(self.log_weights)[None], np.zeros(len(levels), int), levels)[0]
+
+    def marginal(self, keep: Columns) -> "ProductMixture":
+        kept = [
+            (tuple(keep.index(columns[k]) for k in inner), part.marginal(inner))
+            for columns, part in self._covered()
+            if (inner := _within(columns, keep))
+        ]
+        return ProductMixture(self.log_weights, *map(tuple, zip(*kept, strict=True)))
+
+    def conditional(self, fixed: Columns, values: np.ndarray) -> "ProductMixture":
+        logs = self.marginal(fixed).log_terms(values[None])[0]
+        rest, kept = self.others(fixed), []
+        for columns, part in self._covered():
+            if inner := _within(columns, fixed):
+                part = part.conditional(inner, values[[fixed.index(columns[k]) for k in inner]])
+            if len(inner) < len(columns):
+                kept.append((tuple(rest.index(c) for c in columns if c in rest), part))
+        return ProductMixture(logs - log_total(logs), *map(tuple, zip(*kept, strict=True)))
+
+    def _covered(self) -> Iterator[tuple[list[int], Block]]:
+        return zip(map(list, self.columns), self.parts, strict=True)
+
+
+def _within(columns: list[int], chosen: Columns) -> Columns:
+    return tuple(k for k, column in enumerate(columns) if column in chosen)

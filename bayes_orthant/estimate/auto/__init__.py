@@ -1,1 +1,0 @@
-"""The automatic fit: candidate estimates, their leave-one-out scores, and their average."""

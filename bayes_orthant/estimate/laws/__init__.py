@@ -1,1 +1,0 @@
-"""Distributions over numbered columns: the mathematics behind every estimate."""

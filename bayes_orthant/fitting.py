@@ -1,0 +1,146 @@
+"""`fit`: from data and options to an estimate."""
+
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from bayes_orthant import kernels, starts
+from bayes_orthant.auto.fit import fit_automatic
+from bayes_orthant.bandwidth import BandwidthMatrix
+from bayes_orthant.data.kinds import KINDS, Kind
+from bayes_orthant.data.options import choice, per_column
+from bayes_orthant.data.sample import validate
+from bayes_orthant.data.table import as_table
+from bayes_orthant.errors import OptionError
+from bayes_orthant.estimate.base import Estimate
+from bayes_orthant.estimate.dominance import warn_if_dominated
+from bayes_orthant.estimate.named import (
+    atoms_of,
+    fit_named,
+    paper_selector,
+    pose,
+    product_kernel,
+)
+
+
+def fit(
+    data: Any,
+    *,
+    kernel: Any = "auto",
+    start: Any = "auto",
+    bandwidth: Any = "auto",
+    kinds: Any = "auto",
+    weights: Any = None,
+    zeros: str = "atom",
+    missing: str = "raise",
+    normalize: bool = True,
+    max_ratio: float | None = None,
+    method: str = "auto",
+) -> Estimate:
+    """Estimate the distribution of nonnegative data.
+
+    With `kernel`, `start` and `bandwidth` all "auto", the result is an average of parametric and
+    kernel estimates, weighted by their leave-one-out scores. Naming any of the three gives the one
+    estimator
+
+        f(x) = p(x) / (n C_n) · Σ_i K_{x,h}(X_i) / p(X_i),
+
+    with the paper's choices for the rest. Selecting bandwidths exactly costs O(n²d) in time and
+    O(nd) in memory.
+
+    Args:
+        data: rows are observations; a list, array, Series or frame of shape (n,) or (n, d).
+        kernel: a name or a `kernels.Kernel`, or one per column as a list or a dict.
+        start: None, a family's name, a NumPyro distribution, or one per column.
+        bandwidth: a number, one per column, an (n, d) array, a `BandwidthMatrix`, or a selector:
+            "adaptive", "local", "global", "lscv", "likelihood_cv", or an object with its options.
+        kinds: "continuous", "count" or "categorical", for all columns or for each.
+        weights: the frequency of each row.
+        zeros: "atom" gives exact zeros in a continuous column a point mass; "kernel" is the
+            paper's formula, under which they carry none.
+        missing: "raise", or "drop" to leave out rows with a missing value.
+        normalize: whether to divide by C_n, the mass over the whole support. An automatic
+            fit has mass 1 either way.
+        max_ratio: a cap on p(x)/p(X_i).
+        method: "exact", "binned", or "auto", which bins only large samples.
+
+    >>> est = fit([0.2, 0.5, 0.9, 1.4, 2.2, 3.1], kernel="gamma", bandwidth=0.3, normalize=False)
+    >>> est.pdf([0, 1, 2]).round(4)
+    array([0.4234, 0.317 , 0.1979])
+    """
+    choice(zeros, ("atom", "kernel"), "zeros")
+    choice(method, ("auto", "exact", "binned"), "method")
+    normalize = choice(normalize, (True, False), "normalize")
+    if max_ratio is not None and not (isinstance(max_ratio, Real) and max_ratio >= 1):
+        raise OptionError(f"max_ratio must be None or a number of at least 1, not {max_ratio!r}.")
+    max_ratio = None if max_ratio in (None, np.inf) else float(max_ratio)
+    automatic = _is_auto(kernel) and _is_auto(start) and _is_auto(bandwidth)
+    start = None if _is_auto(start) else start
+    if _is_auto(kernel) and isinstance(bandwidth, BandwidthMatrix):
+        kernel = "gaussian"
+
+    table = as_table(data)
+    named = [
+        None if _is_auto(spec) else kernels.resolve(spec)
+        for spec in per_column(kernel, table.names, "kernel", default="auto")
+    ]
+    sample = validate(
+        table,
+        kinds=_kinds(table, kinds, named, start),
+        classes=[getattr(factor, "classes", None) for factor in named],
+        weights=weights,
+        missing=missing,
+    )
+    if automatic:
+        if zeros == "kernel" and any(atoms_of(sample)):
+            raise OptionError(
+                "The automatic fit always gives zeros a point mass. For zeros='kernel', name a "
+                "kernel, start or bandwidth too, such as kernel='gamma'."
+            )
+        return fit_automatic(sample, method, max_ratio)
+
+    problem = pose(sample, product_kernel(sample, named, atoms_of(sample, zeros)), start)
+    bandwidth = paper_selector(sample) if _is_auto(bandwidth) else bandwidth
+    estimate = replace(
+        fit_named(sample, problem, bandwidth, method),
+        normalize=normalize,
+        max_ratio=max_ratio,
+    )
+    if normalize:
+        _ = estimate.law  # An estimate that has no finite mass fails here, not at its first use.
+    warn_if_dominated(estimate)
+    return estimate
+
+
+def _is_auto(option: Any) -> bool:
+    return isinstance(option, str) and option == "auto"
+
+
+def _kinds(
+    table: Any, kinds: Any, named: list[kernels.Kernel | None], start: Any
+) -> list[Kind | None]:
+    """Each column's kind as given, or as its kernel or start implies; None to infer it."""
+    given = per_column(kinds, table.names, "kinds", default="auto")
+    by_start = starts.implied_kinds(start, table.names)
+    found = []
+    for j, (name, factor) in enumerate(zip(table.names, named, strict=True)):
+        kind = choice(given[j] or "auto", ("auto", *KINDS), "kinds")
+        if factor is not None and kind not in ("auto", factor.kind):
+            raise OptionError(
+                f"Column {name!r} is {kind}, but the {factor.name} kernel is for {factor.kind} "
+                f"columns. Choose from {', '.join(kernels.names(kind))}."
+            )
+        if kind == "auto":
+            kind = factor.kind if factor is not None else _start_kind(table.columns[j], by_start[j])
+        found.append(kind)
+    return found
+
+
+def _start_kind(column: Any, kind: Kind | None) -> Kind | None:
+    """A start settles only what the data leave open: whether whole numbers are counts."""
+    if column.labels is not None:
+        return None
+    values = column.values[~column.missing]
+    return None if kind == "count" and (values != np.rint(values)).any() else kind

@@ -1,0 +1,1 @@
+"""Estimates as the objects of NumPyro and scikit-learn."""

@@ -1,0 +1,17 @@
+"""The sample and its columns, as format 1 names them."""
+
+from bayes_orthant.data.sample import Sample
+from bayes_orthant.data.schema import Schema
+from bayes_orthant.io.saved.part import Part
+
+PARTS = {
+    "data.schema": Part(
+        Schema, lambda names, kinds, categories, named: Schema(names, kinds, categories, named)
+    ),
+    "data.sample": Part(
+        Sample,
+        lambda schema, values, weights, dropped, notes, reasons, kept: Sample(
+            schema, values, weights, dropped, notes, reasons, kept
+        ),
+    ),
+}

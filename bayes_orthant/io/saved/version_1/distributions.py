@@ -1,0 +1,33 @@
+"""The laws behind estimates, as format 1 names them."""
+
+from bayes_orthant.distributions.gaussian_block import GaussianBlock
+from bayes_orthant.distributions.kernel_block import KernelBlock
+from bayes_orthant.distributions.log_spline import LogSpline, ShiftedLog
+from bayes_orthant.distributions.margin_block import MarginBlock
+from bayes_orthant.distributions.mixture import Mixture, Pattern, WithZeros
+from bayes_orthant.distributions.permuted import Permuted
+from bayes_orthant.distributions.product_mixture import ProductMixture
+from bayes_orthant.io.saved.part import Part
+
+PARTS = {
+    "law.blend": Part(Mixture, lambda weights, laws: Mixture(weights, laws)),
+    "law.pattern": Part(Pattern, lambda atoms, zeros: Pattern(atoms, zeros)),
+    "law.pinned": Part(WithZeros, lambda pattern, law: WithZeros(pattern, law)),
+    "law.permuted": Part(Permuted, lambda law, order: Permuted(law, order)),
+    "law.terms": Part(
+        ProductMixture,
+        lambda log_weights, columns, parts: ProductMixture(log_weights, columns, parts),
+    ),
+    "law.margin_block": Part(
+        MarginBlock, lambda margin, zero_share: MarginBlock(margin, zero_share)
+    ),
+    "law.kernel_block": Part(
+        KernelBlock, lambda kernel, data, h, margin: KernelBlock(kernel, data, h, margin)
+    ),
+    "law.gaussian_block": Part(
+        GaussianBlock,
+        lambda margins, means, covariances: GaussianBlock(margins, means, covariances),
+    ),
+    "law.shifted_log": Part(ShiftedLog, lambda shift, low, high: ShiftedLog(shift, low, high)),
+    "law.log_spline": Part(LogSpline, lambda scale, knots, powers: LogSpline(scale, knots, powers)),
+}

@@ -1,0 +1,85 @@
+"""One sheet of an xlsx workbook as rows of text."""
+
+import io
+import warnings
+import zipfile
+from collections.abc import Iterator
+from decimal import Decimal
+from typing import Any
+
+from bayes_orthant.data.options import listing
+from bayes_orthant.errors import BayesOrthantError, FileError, OptionError
+from bayes_orthant.io.tables.records import Records, gather
+from bayes_orthant.io.tables.sources import check_size
+
+
+def read_sheet(content: bytes, sheet: str | int | None, notes: list[str]) -> Records:
+    """The sheet with this name or position; by default the first that has a table."""
+    import openpyxl
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            check_size(sum(member.file_size for member in archive.infolist()))
+        with warnings.catch_warnings():
+            # openpyxl warns of styles and extensions that it skips; only values matter here.
+            warnings.filterwarnings("ignore", module="openpyxl")
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+            if sheet is None:
+                return _first_table(book.worksheets, notes)
+            return gather(_rows(_named(book.worksheets, sheet)), "")
+    except BayesOrthantError:
+        raise
+    except Exception as error:  # A damaged workbook can fail anywhere in zip or XML parsing.
+        raise FileError(
+            "it is damaged, or not an xlsx workbook. Save it as CSV or xlsx."
+        ) from error
+
+
+def _named(sheets: list[Any], sheet: str | int) -> Any:
+    choices = {str(j): each for j, each in enumerate(sheets)} | {s.title: s for s in sheets}
+    if str(sheet) not in choices:
+        raise OptionError(
+            f"--sheet (sheet=): there is no sheet {sheet!r}. Use a name "
+            f"({listing(each.title for each in sheets)}) or a position from 0."
+        )
+    return choices[str(sheet)]
+
+
+def _first_table(sheets: list[Any], notes: list[str]) -> Records:
+    filled = [
+        sheet
+        for sheet in sheets
+        if sheet.sheet_state == "visible" and any(row for _, row in _rows(sheet))
+    ]
+    # A sheet without a stored number is likely a cover page.
+    numeric = (
+        sheet
+        for sheet in filled
+        if any(type(cell) in (int, float) for row in sheet.values for cell in row)
+    )
+    chosen = next(numeric, (filled or sheets)[0])
+    if len(filled) > 1:
+        others = listing(sheet.title for sheet in filled if sheet is not chosen)
+        notes.append(
+            f"Sheet {chosen.title!r} was read, and not {others}. Choose with --sheet (sheet=)."
+        )
+    return gather(_rows(chosen), "")
+
+
+def _rows(sheet: Any) -> Iterator[tuple[int, list[str]]]:
+    sheet.reset_dimensions()  # Some programs store a wrong size, which would cut the table.
+    for line, values in enumerate(sheet.values, start=1):
+        row = [_text(value) for value in values]
+        while row and not row[-1].strip():
+            row.pop()
+        yield line, row
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, float):
+        return "" if value is None else str(value)
+    if value.is_integer():
+        return str(int(value))
+    # Spelt without a decimal mark, a stored number reads the same under every convention.
+    sign, digits, exponent = Decimal(repr(value)).as_tuple()
+    return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"

@@ -1,0 +1,1 @@
+"""Quadrature, searches, interpolation and special functions: nothing here knows statistics."""

@@ -1,0 +1,140 @@
+"""A smooth log density at very many points, from its values on a lattice.
+
+The lattice is even in log x, and only the nodes about well-filled cells are evaluated. Fourth
+differences bound the error of each cell's cubic. Points in cells that fail the bound, or have few
+neighbours, go to a finer lattice and at last are computed exactly; so are far tails and zeros.
+"""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_orthant.numerics.masses import blocks, safe_log
+
+LogFunction = Callable[[np.ndarray], np.ndarray]
+
+_TOLERANCE = 1e-4  # of the peak density
+_LOG_TOLERANCE = 3e-3  # of the log density, wherever the point
+_FIRST_CELLS = (512, 64, 32)
+_MAX_NODES = 1 << 24
+_MARGIN = 3
+_PROBES = 2000
+
+
+def interpolated(log_function: LogFunction, x: np.ndarray, probes: np.ndarray) -> np.ndarray:
+    """`log_function(x)` for x of shape (m, d), by interpolation where that is cheaper.
+
+    A spike narrower than a cell could hide between nodes. Wherever one may be there are `probes`,
+    the data, and a sample of them is checked against the function itself.
+    """
+    m, d = x.shape
+    if d > len(_FIRST_CELLS) or m <= 2 * _PROBES * 2**d:
+        return log_function(x)
+    probes = probes[:: 1 + len(probes) // _PROBES]
+    checks = safe_log(probes), log_function(probes)
+    logs, left, cells = np.empty(m), None, _FIRST_CELLS[d - 1]
+    positions = safe_log(x)
+    while len(positions) > _PROBES * 2**d and (cells + 2 * _MARGIN) ** d <= _MAX_NODES:
+        values = _on_lattice(log_function, positions, cells, *checks)
+        if values is None:
+            break
+        if left is None:
+            logs = values
+        else:
+            logs[left] = values
+        unserved = np.flatnonzero(np.isnan(values))
+        left = unserved if left is None else left[unserved]
+        positions, cells = positions[unserved], 2 * cells
+    rest = slice(None) if left is None else left
+    if len(positions):
+        logs[rest] = log_function(x[rest])
+    return logs
+
+
+@dataclass(frozen=True)
+class _Lattice:
+    """`size` nodes an axis, `step` apart from `origin` on."""
+
+    origin: np.ndarray
+    step: np.ndarray
+    size: int
+
+    @property
+    def strides(self) -> np.ndarray:
+        return self.size ** np.arange(len(self.step))[::-1]
+
+    def locate(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The flat index of each point's lower corner, and its fraction (m, d) of the way on."""
+        place = ((positions - self.origin) / self.step).clip(1, self.size - 3)
+        corner = place.astype(np.intp)
+        flat = sum(column * stride for column, stride in zip(corner.T, self.strides, strict=True))
+        return np.asarray(flat), place - corner
+
+    def cubic(self, table: np.ndarray, cell: np.ndarray, fraction: np.ndarray) -> np.ndarray:
+        values = np.zeros(len(cell))
+        for rows in blocks(len(cell), 128):
+            t = fraction[rows].T
+            outer, inner = t * (t - 1) / 6, (t + 1) * (t - 2) / 2
+            lagrange = -outer * (t - 2), inner * (t - 1), -inner * t, outer * (t + 1)
+            for offsets in itertools.product(range(4), repeat=len(t)):
+                term = table.take(cell[rows] + (np.array(offsets) - 1) @ self.strides)
+                for axis, offset in enumerate(offsets):
+                    term *= lagrange[offset][axis]
+                values[rows] += term
+        return values
+
+
+def _on_lattice(
+    log_function: LogFunction,
+    positions: np.ndarray,
+    cells: int,
+    probes: np.ndarray,
+    at_probes: np.ndarray,
+) -> np.ndarray | None:
+    """Values at the points that one lattice serves, else NaN; None if it would not pay."""
+    m, d = positions.shape
+    some = positions[:: 1 + m // 20_000]
+    some = some[np.isfinite(some).all(axis=1)]
+    if not len(some):
+        return None
+    low, high = np.quantile(some, [1e-4, 1 - 1e-4], axis=0)
+    step = np.maximum(high - low, 1e-9) / cells
+    lattice = _Lattice(low - _MARGIN * step, step, cells + 2 * _MARGIN + 1)
+    cell, fraction = lattice.locate(positions)
+
+    shape, inner = (lattice.size,) * d, (slice(_MARGIN, -_MARGIN - 1),) * d
+    filled = np.zeros(shape, bool)
+    filled[inner] = np.bincount(cell, minlength=filled.size).reshape(shape)[inner] >= 2
+    needed = _spread(filled, (-2, -1, 1, 2))
+    if 2 * needed.sum() > m or not needed.any():
+        return None
+    table = np.full(shape, np.nan)
+    table[needed] = log_function(np.exp(lattice.origin + step * np.argwhere(needed)))
+    table[np.isinf(table)] = np.nan
+    peak = np.nanmax(table, initial=-np.inf)
+
+    def too_large(errors: np.ndarray, logs: np.ndarray) -> np.ndarray:
+        with np.errstate(invalid="ignore", over="ignore"):
+            return (errors > _LOG_TOLERANCE) | (errors * np.exp(logs - peak) > _TOLERANCE)
+
+    # A cubic's largest error is 3/128 of the fourth difference.
+    errors = sum(
+        np.abs(sum(w * np.roll(table, k - 2, axis) for k, w in enumerate((1, -4, 6, -4, 1))))
+        for axis in range(d)
+    ) * np.array(3 / 128)
+    surprising = np.zeros(shape, bool)
+    probed = lattice.locate(probes)
+    misses = np.abs(lattice.cubic(table, *probed) - at_probes)
+    surprising.flat[probed[0][too_large(misses / 2, at_probes)]] = True
+    rough = _spread(too_large(errors, table), (-1,)) | _spread(surprising, (-1, 1))
+    served = filled & ~np.isnan(errors) & ~rough
+    return np.where(served.take(cell), lattice.cubic(table, cell, fraction), np.nan)
+
+
+def _spread(marks: np.ndarray, shifts: tuple[int, ...]) -> np.ndarray:
+    """Mark also the neighbours at the given shifts, along every axis."""
+    for axis in range(marks.ndim):
+        marks = np.any([marks, *(np.roll(marks, shift, axis) for shift in shifts)], axis=0)
+    return marks

@@ -1,0 +1,155 @@
+"""Figures of a diagnosis, a bandwidth check and an index table."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from bayes_orthant.diagnostic.diagnosis import PAPER_LIMIT, Diagnosis
+from bayes_orthant.plots.scales import scale_of
+from bayes_orthant.plots.style import (
+    BLUE,
+    GREY,
+    INK,
+    PALE,
+    RED,
+    add_legend,
+    add_notes,
+    new_figure,
+    plain,
+    tidy,
+)
+from bayes_orthant.plots.view import MOST_COLUMNS
+from bayes_orthant.posterior.check import BandwidthCheck
+from bayes_orthant.variability import Indexes
+
+_MOST_POINTS, _MOST_TICKS = 1500, 12
+_FARTHEST = 1e4  # where an infinite log weight is drawn, at most
+_PLAIN_NUMBERS = "{:g}".format
+
+
+def plot_diagnosis(diagnosis: Diagnosis, across: int = 3) -> Figure:
+    """The log weight against each column, with the simultaneous band and the paper's limits."""
+    data, rng = diagnosis.data, np.random.default_rng(0)
+    d, rows = len(data.schema.names), _thinned(diagnosis, rng)
+    y, band, outside = diagnosis.log_weight[rows], diagnosis.band[rows], diagnosis.outside[rows]
+    finite = np.append(y[np.isfinite(y)], [-PAPER_LIMIT, PAPER_LIMIT]).clip(-_FARTHEST, _FARTHEST)
+    low, high = 1.25 * finite.min(), 1.25 * finite.max()
+    y, band = y.clip(0.95 * low, 0.95 * high), band.clip(low, high)
+    size = float(np.clip(45 / np.sqrt(len(rows)), 2, 4.5))
+
+    figure, panels = _panels(d, across)
+    for j, axes in enumerate(panels):
+        scale = scale_of(data, j, cut=False)
+        x = scale.place(data.values[rows, j], rng if d > 1 else None)
+        label = "95% band, simultaneous"
+        # In several columns neighbours along one axis have limits of their own.
+        width = 1.5 * size if d == 1 else size
+        axes.vlines(x, *band.T, color=PALE, linewidth=width, label=label, zorder=0)
+        if d == 1 and scale.levels is None:
+            order = np.argsort(x)[np.sort(data.values[rows, 0]) > 0]
+            axes.fill_between(x[order], *band[order].T, color=PALE, linewidth=0, zorder=0)
+        axes.axhline(0, color=GREY, linewidth=0.7)
+        for limit in (-PAPER_LIMIT, PAPER_LIMIT):
+            axes.axhline(limit, color=INK, linestyle="--", linewidth=1, label="The paper's ±1.96")
+        axes.plot(
+            x[~outside], y[~outside], "o", color=BLUE, ms=size, mew=0, label="Inside the band"
+        )
+        axes.plot(x[outside], y[outside], "x", color=RED, ms=size + 1.5, label="Outside the band")
+        if high - low > 20:
+            axes.set_yscale("symlog", linthresh=2, linscale=1.5)
+            axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: _PLAIN_NUMBERS(value)))
+        scale.apply(axes, ticks=7 if d == 1 else 4)
+        axes.set(ylim=(low, high), ylabel="log weight" * (j % across == 0))
+    add_legend(figure, columns=2 if figure.get_figwidth() < 8 else 4)
+    notes = [
+        f"Verdict: {diagnosis.verdict} (p = {diagnosis.p_value:.2g}); by the paper: "
+        f"{diagnosis.paper_verdict}, {diagnosis.percent_inside:.1f}% within ±1.96",
+        f"Above 0: more data than the start expects ({plain(diagnosis.start.name, 56)})",
+    ]
+    if len(rows) < np.count_nonzero(data.weights):
+        notes.append(f"{len(rows):,} of {np.count_nonzero(data.weights):,} rows, with the extremes")
+    add_notes(figure, notes + _left_out(d))
+    return figure
+
+
+def _thinned(diagnosis: Diagnosis, rng: np.random.Generator) -> np.ndarray:
+    rows = np.flatnonzero(diagnosis.data.weights > 0)
+    if len(rows) <= _MOST_POINTS:
+        return rows
+    columns = [diagnosis.log_weight[rows], *diagnosis.data.values[rows, :MOST_COLUMNS].T]
+    ends = [np.argpartition(side * v, 10)[:10] for v in columns for side in (1, -1)]
+    outside = rng.permutation(np.flatnonzero(diagnosis.outside[rows]))[:20]
+    some = rng.choice(len(rows), _MOST_POINTS, replace=False)
+    return rows[np.unique(np.concatenate([*ends, outside, some]))]
+
+
+def plot_check(check: BandwidthCheck, across: int = 3) -> Figure:
+    """Each bandwidth's posterior interval from NUTS, against quadrature and the closed form."""
+    draws = check.posterior["posterior"]["bandwidth"]
+    names = list(dict.fromkeys(check.table["column"]))
+    figure, panels = _panels(len(names), across)
+    for place, (name, axes) in enumerate(zip(names, panels, strict=False)):
+        table = check.table[check.table["column"] == name].sort_values("exact")
+        own, x = draws.sel(column=name), np.arange(len(table))
+        if "observation" in own.dims:
+            own = own.sel(observation=table["observation"].tolist())
+        ends = np.quantile(own.values.reshape(-1, len(table)), [0.025, 0.975], axis=0)
+        size = float(np.clip(25 / np.sqrt(len(table)), 2.5, 7))
+        axes.vlines(
+            x, *ends, color=BLUE, alpha=0.45, linewidth=size / 3, label="NUTS, 95% interval"
+        )
+        axes.plot(x, table["mcmc"], "o", color=BLUE, ms=0.7 * size, label="NUTS mean")
+        axes.plot(x, table["exact"], "_", color=INK, ms=2 * size, label="Exact mean")
+        if check.closed_form_error > 0:
+            closed = table["closed_form"]
+            axes.plot(x, closed, "s", color=RED, mfc="none", ms=1.2 * size, label="Closed form")
+        if ends.max() > 10 * ends.min() > 0:
+            axes.set_yscale("log")
+            subs = (1, 2, 5) if ends.max() < 300 * ends.min() else (1,)
+            axes.yaxis.set_major_locator(LogLocator(subs=subs))
+            axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: _PLAIN_NUMBERS(value)))
+            axes.yaxis.set_minor_formatter(NullFormatter())
+        rows = table["observation"].astype(str).tolist() if len(table) <= _MOST_TICKS else []
+        upright = len(names) > 1 and sum(map(len, rows)) > 20
+        axes.set_xticks(x[: len(rows)], rows, rotation=90 * upright)
+        axes.set_xlim(-0.7, len(table) - 0.3)
+        axes.set_title(plain(name, 28), fontsize=10)
+        axes.set_xlabel("rows, in order of bandwidth" if "observation" in own.dims else "")
+        axes.set_ylabel("bandwidth" * (place % across == 0))
+    add_legend(figure, columns=2 if figure.get_figwidth() < 8 else 4)
+    add_notes(figure, [repr(check).splitlines()[0], *_left_out(len(names))])
+    return figure
+
+
+def plot_indexes(indexes: Indexes) -> Figure:
+    """Each index and its interval on its own axis, with its value at the reference."""
+    figure = new_figure(7.0, 3.8)
+    panels = figure.subplots(3, 2)
+    places = ("GDI", "GVI", "MDI", "MVI", "RDI", "RVI")
+    for name, axes in zip(places, panels.flat, strict=True):
+        row = indexes.table.loc[name]
+        interval = f"{100 * indexes.level:g}% interval"
+        tidy(axes).plot([row["lower"], row["upper"]], [0, 0], color=BLUE, lw=2.5, label=interval)
+        axes.plot(row["estimate"], 0, "o", color=BLUE, markersize=8, label="Estimate")
+        axes.plot([row["reference"]] * 2, [-1, 1], "--", color=INK, lw=1.2, label="Reference")
+        axes.set_title(f"{name} = {row['estimate']:.4g}: {row['reading']}", fontsize=10, loc="left")
+        axes.set_yticks([])
+        axes.locator_params("x", nbins=5)
+        axes.spines["left"].set_visible(False)
+    add_legend(figure, columns=3)
+    columns = plain(", ".join(indexes.columns), 80)
+    add_notes(figure, [f"Indexes of {columns}", f"Reference: {plain(indexes.reference, 100)}"])
+    return figure
+
+
+def _panels(count: int, across: int) -> tuple[Figure, list[Axes]]:
+    count = min(count, MOST_COLUMNS)
+    across = min(count, across)
+    down = -(-count // across)
+    figure = new_figure(max(7.0, 3.1 * across), 4.4 if count == 1 else 1.2 + 2.4 * down)
+    return figure, [tidy(figure.add_subplot(down, across, k + 1)) for k in range(count)]
+
+
+def _left_out(count: int) -> list[str]:
+    return [f"The first {MOST_COLUMNS} of {count} columns"] * (count > MOST_COLUMNS)

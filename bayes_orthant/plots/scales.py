@@ -1,0 +1,197 @@
+"""How one column is laid along an axis: its range, its bins and its ticks."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+from bayes_orthant.data.rows import resolution, tally
+from bayes_orthant.data.sample import Sample
+from bayes_orthant.plots.style import plain
+
+_MOST_BARS, _MOST_CATEGORIES, _MOST_BINS = 80, 30, 60
+_HEAVY = 20  # how many times further from the least value the 99% point lies than the median
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """One column's axis.
+
+    Attributes:
+        low, high: the range shown, without the place of a zero that is set apart.
+        edges: the histogram's bins.
+        levels: the counts or category codes that get a bar each; None where a curve is drawn.
+        labels: of those categories.
+        zero: where on the axis exact zeros are drawn, if they are set apart.
+        note: what the range leaves out.
+    """
+
+    name: str
+    kind: str
+    low: float
+    high: float
+    edges: np.ndarray
+    log: bool = False
+    levels: np.ndarray | None = None
+    labels: tuple[str, ...] | None = None
+    zero: float | None = None
+    note: str = ""
+
+    def even(self, x: np.ndarray) -> np.ndarray:
+        """Positions in the coordinate that is uniform on the page."""
+        return np.log10(x) if self.log else x
+
+    def spaced(self, count: int) -> np.ndarray:
+        """Positions that are evenly spaced on the page, over the range."""
+        return (np.geomspace if self.log else np.linspace)(self.low, self.high, count)
+
+    def stretch(self, x: np.ndarray) -> np.ndarray:
+        """The factor that turns a density in x into one in `even(x)`."""
+        return x * np.log(10) if self.log else np.ones_like(x)
+
+    def place(self, x: np.ndarray, jitter: np.random.Generator | None = None) -> np.ndarray:
+        """Where values are drawn; NaN for a category that is not shown."""
+        if self.labels is not None and self.levels is not None:
+            places = np.full(int(max(x.max(initial=0), self.levels.max())) + 1, np.nan)
+            places[self.levels.astype(int)] = np.arange(len(self.levels))
+            x = places[x.astype(int)]
+        if self.levels is not None and jitter is not None:
+            return x + jitter.uniform(-0.3, 0.3, len(x))
+        return x if self.zero is None else np.where(x == 0, self.zero, x)
+
+    def apply(self, axes: Axes, which: Literal["x", "y"] = "x", ticks: int = 7) -> None:
+        """Set one axis's scale, limits, ticks and label."""
+        axis = axes.xaxis if which == "x" else axes.yaxis
+        low = self.low if self.zero is None else self.zero
+        if self.log:
+            axes.set(**{f"{which}scale": "log"})
+            axis.set_minor_formatter(NullFormatter())
+        if self.zero is not None:
+            low = low * (low / self.low) ** 0.6 if self.log else low - 0.03 * (self.high - low)
+        axes.set(**{f"{which}lim": (low, self.high)})
+        axis.set_label_text(plain(self.name, 9 * ticks if which == "x" else 6 * ticks))
+        if self.labels is not None:
+            every = -(-len(self.labels) // (5 * ticks))
+            shown = [plain(label, 3 * ticks) for label in self.labels[::every]]
+            slanted = which == "x" and len(shown) * max(map(len, shown)) > ticks * (ticks + 4)
+            slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+            axis.set_ticks(np.arange(len(self.labels))[::every], shown, **slant if slanted else {})
+        elif self.log:
+            self._log_ticks(axis, ticks)
+        else:
+            whole = self.kind == "count"
+            steps = [1, 2, 5, 10]
+            axis.set_major_locator(MaxNLocator(ticks + 1, steps=steps, integer=whole))
+
+    def _log_ticks(self, axis: Axis, ticks: int) -> None:
+        decades = np.log10(self.high / self.low)
+        subs = (1, 2, 5) if 3 * decades <= ticks + 1 else (1, 3) if 2 * decades <= ticks else (1,)
+        found = np.asarray(
+            LogLocator(subs=subs, numticks=ticks + 2).tick_values(self.low, self.high)
+        )
+        found = found[(found >= self.low) & (found <= self.high)]
+        if self.zero is not None:
+            axis.set_ticks([], minor=True)
+            found = np.append(self.zero, found[found > self.low * 10 ** (decades / ticks / 3)])
+        axis.set_ticks(found)
+        axis.set_major_formatter(FuncFormatter(lambda x, _: "0" if x == self.zero else f"{x:g}"))
+
+
+def scale_of(sample: Sample, j: int, atom: bool = False, cut: bool = True) -> Scale:
+    """The axis for a column. Heavy tails get a log axis; if `cut`, stray values are left off."""
+    name, kind, labels = sample.schema.names[j], sample.schema.kinds[j], sample.schema.categories[j]
+    values, counts = tally(sample.values[:, j], sample.weights)
+    if labels is not None:
+        totals = np.bincount(values.astype(int), counts, len(labels))
+        codes = np.sort(np.argsort(-totals, kind="stable")[:_MOST_CATEGORIES])
+        note = f"the {len(codes)} commonest of {len(labels):,} categories"
+        shown, edges = tuple(str(labels[code]) for code in codes), np.arange(len(codes) + 1) - 0.5
+        note *= len(codes) < len(labels)
+        return Scale(
+            name, kind, -0.6, len(codes) - 0.4, edges, False, codes * 1.0, shown, None, note
+        )
+
+    if kind == "count":
+        low, high, note = _range(values, counts, cut, log=False)
+        if high - low < _MOST_BARS:
+            levels = np.arange(0 if low <= 3 else low - 1, high + 2)
+            edges = np.append(levels, levels[-1] + 1) - 0.5
+            return Scale(name, kind, edges[0] - 0.1, edges[-1], edges, levels=levels, note=note)
+    has_zeros, positive = values[0] == 0, values > 0
+    log = bool(positive.sum() > 3 and _is_heavy(values[positive], counts[positive]))
+    apart = has_zeros and (atom or log)
+    if apart and positive.any():
+        values, counts = values[positive], counts[positive]
+    low, high, note = _range(values, counts, cut, log)
+    step = 1.0 if kind == "count" else float(resolution(values, counts)[0]) * (len(values) > 1)
+    edges = _bins(values, counts, low, high, step, log)
+    if log:
+        margin = (edges[-1] / edges[0]) ** 0.05
+        low, high = edges[0] / margin, edges[-1] * margin
+    else:
+        margin = 0.08 * (edges[-1] - edges[0])
+        low, high = 0 if apart or edges[0] < 3 * margin else edges[0] - margin, edges[-1] + margin
+    zero = (low / (high / low) ** 0.06 if log else 0.0) if apart else None
+    return Scale(name, kind, low, high, edges, log, zero=zero, note=note)
+
+
+def _quantiles(values: np.ndarray, counts: np.ndarray, *levels: float) -> np.ndarray:
+    return values[np.searchsorted(np.cumsum(counts), np.multiply(levels, counts.sum()))]
+
+
+def _tail(counts: np.ndarray) -> float:
+    """The share of the data that may be strays: 1%, or one observation of a small sample."""
+    return float(np.clip(1.5 / counts.sum(), 0.01, 0.25))
+
+
+def _is_heavy(values: np.ndarray, counts: np.ndarray) -> bool:
+    median, top = _quantiles(values, counts, 0.5, 1 - _tail(counts))
+    return bool(top - values[0] > _HEAVY * (median - values[0]) and top > _HEAVY * values[0])
+
+
+def _range(
+    values: np.ndarray, counts: np.ndarray, cut: bool, log: bool
+) -> tuple[float, float, str]:
+    """The least and greatest value shown, and a phrase for those that lie far from the rest."""
+    even = np.log(values) if log else values
+    bottom, top = _quantiles(even, counts, _tail(counts), 1 - _tail(counts))
+    reach = (top - bottom) * (0.6 if counts.sum() > 150 and not log else 3)
+    near = (even >= bottom - reach) & (even <= top + reach)
+    if (
+        near.all()
+        or not cut
+        or not reach
+        or (values[-1] - values[0] <= 20 and not (values % 1).any())
+    ):
+        return values[0], values[-1], ""
+    beyond = values[-1] if not near[-1] else values[0]
+    note = f"{counts[~near].sum():,.0f} of {counts.sum():,.0f} values lie off the axis"
+    return values[near][0], values[near][-1], f"{note}, out to {beyond:.4g}"
+
+
+def _bins(
+    values: np.ndarray, counts: np.ndarray, low: float, high: float, step: float, log: bool
+) -> np.ndarray:
+    """Bins of Freedman and Diaconis's width, with edges halfway between the rounded values."""
+    if low == high:
+        return np.array([0.9, 1.1]) * low if low else np.array([0.0, 1.0])
+    even = np.log if log else np.asarray
+    span, spread = even(high) - even(low), np.ptp(even(_quantiles(values, counts, 0.25, 0.75)))
+    wanted = span / (2 * spread) * np.cbrt(counts.sum()) if spread else _MOST_BINS
+    count = int(np.clip(wanted, min(np.sqrt(counts.sum()) + 2, 15), _MOST_BINS))
+    if log:
+        edges = np.geomspace(low, high, count + 1)
+        if not step or low < step / 2:
+            return edges
+        inner = low + step * (np.unique(np.ceil((edges[1:] - low) / step + 1e-6)) - 0.5)
+        return np.append(low - step / 2, inner)
+    first = low - step / 2
+    if not step and low < span / count:
+        first = 0.0
+    width = (high + step / 2 - first) / count
+    width = step * max(round(width / step), 1) if step else width * (1 + 1e-9)
+    edges = first + width * np.arange((high - first) // width + 2)
+    return edges.clip(0) if low else edges

@@ -1,0 +1,177 @@
+"""Local constant and local linear fits, from weighted moments that one kernel sum gives."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from bayes_orthant.data.rows import collapse
+from bayes_orthant.data.schema import Schema
+from bayes_orthant.kernels.product import ProductKernel
+from bayes_orthant.numerics.masses import blocks, safe_log
+from bayes_orthant.regression.sums import column_sums
+
+# A local line is followed for this many standard deviations of the rows that it was fitted to.
+_REACH = 5.0
+_MOST_INDICATORS = 10
+_ROUNDING = 1e-13
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The terms of a linear model: numbers scaled to [0, 1], and indicators of categories."""
+
+    numeric: np.ndarray
+    low: np.ndarray
+    extent: np.ndarray
+    indicators: np.ndarray
+
+    @staticmethod
+    def of(schema: Schema, rows: np.ndarray, most: float = _MOST_INDICATORS) -> "Design":
+        """Columns with the fewest categories get indicators first, up to `most` of them."""
+        extent = np.ptp(rows, axis=0)
+        numeric = np.array([labels is None for labels in schema.categories]) & (extent > 0)
+        pairs: list[tuple[int, float]] = []
+        levels = {j: np.unique(rows[:, j])[1:] for j, c in enumerate(schema.categories) if c}
+        for column in sorted(levels, key=lambda j: len(levels[j])):
+            if len(pairs) + len(levels[column]) <= most:
+                pairs += [(column, code) for code in levels[column]]
+        indicators = np.array(pairs, int).reshape(-1, 2)
+        return Design(numeric, rows.min(axis=0)[numeric], extent[numeric], indicators)
+
+    @property
+    def size(self) -> int:
+        return len(self.low) + len(self.indicators)
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        """The terms at points (m, d), shape (m, size)."""
+        with np.errstate(over="ignore"):
+            scaled = ((x[:, self.numeric] - self.low) / self.extent).clip(-1e100, 1e100)
+        return np.hstack([scaled, x[:, self.indicators[:, 0]] == self.indicators[:, 1]])
+
+
+def least_squares(terms: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The intercept and the slopes of a weighted linear fit."""
+    centre, level = np.average(terms, 0, weights), np.average(y, 0, weights)
+    root = np.sqrt(weights)
+    slopes = np.linalg.lstsq((terms - centre) * root[:, None], (y - level) * root, rcond=None)[0]
+    return np.append(level - centre @ slopes, slopes)
+
+
+class Shape(NamedTuple):
+    """A kernel, and the terms of the local line or None for a local constant."""
+
+    kernel: ProductKernel
+    design: Design | None
+
+
+@dataclass(frozen=True, eq=False)
+class Smoother:
+    """A local fit with everything but its bandwidths.
+
+    Attributes:
+        kernel, design: as in `Shape`.
+        rows, weights: the distinct covariates and their frequencies.
+        means, scatter: the mean and the variance at each of the responses, which lie in [0, 1].
+        far_slopes: the slopes that take over where the local line is out of its reach.
+    """
+
+    kernel: ProductKernel
+    design: Design | None
+    rows: np.ndarray
+    weights: np.ndarray
+    means: np.ndarray
+    scatter: np.ndarray
+    far_slopes: np.ndarray
+
+    @staticmethod
+    def of(shape: Shape, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> "Smoother":
+        rows, totals, index = collapse(x, weights)
+        means = np.bincount(index, weights * y) / totals
+        scatter = np.bincount(index, weights * (y - means[index]) ** 2) / totals
+        slopes = np.empty(0)
+        if shape.design is not None:
+            terms = shape.design(x)
+            slopes = least_squares(terms, y, weights)[1:]
+            # The overall line misleads about a curve, so it counts only if it explains nearly all.
+            explained, total = (np.cov(v, aweights=weights, ddof=0) for v in (terms @ slopes, y))
+            slopes *= min(float(explained / total), 1.0) ** 4 if total > 0 else 0
+        return Smoother(*shape, rows, totals, means, scatter, slopes)
+
+    def predict(self, x: np.ndarray, h: np.ndarray) -> np.ndarray:
+        """The fit at points (m, d), which may be anywhere."""
+        low, high = self.rows.min(axis=0), self.rows.max(axis=0)
+        # Beyond the data the weights settle on the last row, which is no basis for a line.
+        margin = 10 * np.maximum(high - low, h)
+        for j in () if self.design is None else np.flatnonzero(self.design.numeric):
+            if self.kernel.factors[j].kind == "continuous":
+                margin[j] = self.kernel.factors[j].width(high[j], h[j])
+        fitted = np.empty(len(x))
+        for part in blocks(len(x), self._products.shape[1]):
+            at = x[part].clip(low - margin, high + margin)
+            moments, log_total, _ = self._moments(at, h)
+            if (empty := log_total == -np.inf).any():
+                moments[empty] = self._moments(self._nearest(at[empty]), h)[0]
+            fitted[part] = self._solve(x[part], moments)[0]
+        return fitted
+
+    def leave_one_out(self, chosen: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(a, b): without one unit of a chosen row, the fit there is a + b · its rest's mean."""
+        x, rest = self.rows[chosen], np.maximum(self.weights[chosen] - 1, 0)
+        moments, log_others, log_own = self._moments(x, h, skip=chosen)
+        log_own += safe_log(rest)
+        share = special.expit(log_own - np.where(log_own > -np.inf, log_others, 0))
+        moments += share[:, None] * (self._products[chosen] - moments)
+        fitted, leverage = self._solve(x, moments)
+        return fitted - share * leverage * self.means[chosen], share * leverage
+
+    def _terms(self, x: np.ndarray) -> np.ndarray:
+        return x[:, :0] if self.design is None else self.design(x)
+
+    @cached_property
+    def _products(self) -> np.ndarray:
+        """1, y, z, zy and the upper triangle of zz′ at each row."""
+        z, y = self._terms(self.rows), self.means[:, None]
+        first, second = np.triu_indices(z.shape[1])
+        return np.hstack([np.ones_like(y), y, z, z * y, z[:, first] * z[:, second]])
+
+    def _moments(
+        self, x: np.ndarray, h: np.ndarray, skip: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Local means of the products, overall ones where no row is in reach, and two logs."""
+        columns = self._products * self.weights[:, None]
+        sums, shift, log_skipped = column_sums(self.kernel, x, self.rows, h, columns, skip)
+        log_total = shift + safe_log(sums[:, 0])
+        sums[log_total == -np.inf] = columns.sum(axis=0)
+        return sums / sums[:, :1], log_total, log_skipped
+
+    def _nearest(self, x: np.ndarray) -> np.ndarray:
+        from scipy.spatial import KDTree
+
+        extent = np.where(np.ptp(self.rows, axis=0) > 0, np.ptp(self.rows, axis=0), 1)
+        return self.rows[KDTree(self.rows / extent).query(x / extent)[1]]
+
+    def _solve(self, x: np.ndarray, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The fit at x, and the factor on the share that a response at x itself has in it."""
+        z = self._terms(x)
+        m, k = z.shape
+        level, centre, cross, upper = np.hsplit(moments[:, 1:], [1, 1 + k, 1 + 2 * k])
+        if k == 0:
+            return level[:, 0], np.ones(m)
+        squares = np.empty((m, k, k))
+        first, second = np.triu_indices(k)
+        squares[:, first, second] = squares[:, second, first] = upper
+        # In units of each term's root mean square, rounding is of one size in every direction.
+        unit = np.sqrt(np.maximum(np.einsum("mkk->mk", squares), 1e-40))
+        covariance = squares - centre[:, :, None] * centre[:, None]
+        excess = (cross - centre * level - covariance @ self.far_slopes) / unit
+        variances, axes = np.linalg.eigh(covariance / unit[:, :, None] / unit[:, None])
+        spread = np.sqrt(np.maximum(variances, _ROUNDING))
+        offset = np.einsum("mk,mkl->ml", (z - centre) / unit, axes) / spread
+        slopes = np.einsum("mk,mkl->ml", excess, axes) / spread
+        distance = np.sqrt(np.sum(offset**2, axis=1))
+        trust = _REACH / np.maximum(distance, _REACH)
+        line = level[:, 0] + (z - centre) @ self.far_slopes
+        return line + trust * np.sum(offset * slopes, axis=1), 1 + trust * distance**2

@@ -1,0 +1,178 @@
+"""The Python that makes an estimate again, worked out from the estimate itself."""
+
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from bayes_orthant import kernels, starts
+from bayes_orthant.auto.average import Average
+from bayes_orthant.estimate.base import Derived, Estimate
+from bayes_orthant.estimate.bins import LARGE_SAMPLE
+from bayes_orthant.estimate.kernel_estimate import KernelEstimate
+from bayes_orthant.estimate.named import atoms_of
+from bayes_orthant.starts.independent import Blocks
+
+_SUPPLIED = {
+    "weights": "the frequency of each row",
+    "kernel": "your own kernel, or one for each column",
+    "start": "the start that you gave",
+    "bandwidth": "the bandwidths or the selector that you gave",
+}
+
+
+class _Code(str):
+    """Text that is already Python, also inside a list."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def recipe(estimate: Estimate, seed: int | None = None) -> str:
+    """Python that fits the estimate to a table `data`, and writes its report.
+
+    What has no spelling, such as an array of weights, becomes a variable that a comment explains.
+
+    >>> import bayes_orthant as bo
+    >>> print(recipe(bo.fit({"it's": [0.2, 0.5, 0.9]}, bandwidth=0.3)))
+    import bayes_orthant as bo
+    <BLANKLINE>
+    # data: your table as a DataFrame, such as bo.read_table(path) returns
+    est = bo.fit(
+        data[["it's"]],
+        kernel='gamma',
+        start=None,
+        bandwidth=0.3,
+    )
+    bo.report(est, 'report.html')
+    """
+    steps: list[str] = []
+    while isinstance(estimate, Derived):
+        steps.insert(0, _step(estimate))
+        estimate = estimate.parent
+    options, schema = _options(estimate), estimate.schema
+    table = "your table as a DataFrame, such as bo.read_table(path) returns"
+    lines = [f"# data: {table if schema.named else 'your observations, one a row'}"]
+    lines += [
+        f"# {name}: {what}" for name, what in _SUPPLIED.items() if _is_supplied(options, name)
+    ]
+    lines += [
+        "est = bo.fit(",
+        f"    data[{list(schema.names)!r}]," if schema.named else "    data,",
+    ]
+    lines += [f"    {name}={value!r}," for name, value in options.items()] + [")"]
+    if not (isinstance(estimate, Average) or _is_named(estimate)):
+        lines.append("# This page is about one of est.components.")
+    seeded = "" if seed is None else f", seed={seed}"
+    lines += [*steps, f"bo.report(est, 'report.html'{seeded})"]
+    return "\n".join(["import bayes_orthant as bo", "", *lines])
+
+
+def _is_supplied(options: dict[str, Any], name: str) -> bool:
+    return repr(options.get(name)) == name
+
+
+def _is_named(estimate: Estimate) -> bool:
+    return isinstance(estimate, KernelEstimate) and estimate.log_damping is None
+
+
+def _step(estimate: Derived) -> str:
+    if estimate.values is None:
+        return f"est = est.marginal({list(estimate.columns)!r})"
+    schema = estimate.parent.schema.select(estimate.fixed)
+    given = {
+        name: _plain(value if labels is None else labels[int(value)])
+        for name, labels, value in zip(
+            schema.names, schema.categories, estimate.values, strict=True
+        )
+    }
+    return f"est = est.conditional({given!r})"
+
+
+def _options(estimate: Estimate) -> dict[str, Any]:
+    """The arguments of `fit` that are not at their defaults."""
+    data, options = estimate.data, {}
+    if isinstance(estimate, KernelEstimate) and _is_named(estimate):
+        options["kernel"] = _kernel(estimate)
+        options["start"] = _start(estimate.start)
+        options["bandwidth"] = _bandwidth(estimate)
+        if estimate.atoms != atoms_of(data):
+            options["zeros"] = "kernel"
+        if not estimate.normalize:
+            options["normalize"] = False
+        if estimate.max_ratio is not None:
+            options["max_ratio"] = estimate.max_ratio
+    elif not all(data.reasons) or "categorical" in estimate.kinds:
+        # A file does not record which of its numbers are categories.
+        options["kinds"] = _one_or_each(list(estimate.kinds))
+    if (data.weights != 1).any():
+        options["weights"] = _Code("weights")
+    if data.dropped:
+        options["missing"] = "drop"
+    if estimate.binned != (len(data.values) > LARGE_SAMPLE):
+        options["method"] = "binned" if estimate.binned else "exact"
+    return options
+
+
+def _kernel(estimate: KernelEstimate) -> Any:
+    each: list[Any] = []
+    for kernel, labels in zip(estimate.kernels, estimate.schema.categories, strict=True):
+        if kernel.name not in kernels.names() or type(kernel) is not type(kernels.get(kernel.name)):
+            return _Code("kernel")
+        # Unless the labels are the codes themselves, the data say how many classes there are.
+        usual = kernel == kernels.get(kernel.name) or labels not in (None, _codes(labels))
+        options = "".join(f", {f.name}={getattr(kernel, f.name)!r}" for f in fields(kernel))
+        each.append(kernel.name if usual else _Code(f"bo.kernels.get({kernel.name!r}{options})"))
+    return _one_or_each(each)
+
+
+def _codes(labels: tuple[Any, ...] | None) -> tuple[int, ...]:
+    return tuple(range(len(labels or ())))
+
+
+def _start(start: starts.Start | None) -> Any:
+    names = [None] if start is None else _families(start)
+    return _Code("start") if names is None else _one_or_each(names)
+
+
+def _families(start: starts.Start) -> list[Any] | None:
+    """The family that was fitted to each column; None if any law was given instead."""
+    if isinstance(start, starts.Independent):
+        if any(m is not None and j not in start.fitted for j, m in enumerate(start.margins)):
+            return None
+        return [None if margin is None else margin.name for margin in start.margins]
+    if not isinstance(start, Blocks):
+        return None if start.known else [start.name] * len(start.kinds)
+    names: dict[int, Any] = {}
+    for part, columns in zip(start.parts, start.columns, strict=True):
+        if (found := _families(part)) is None:
+            return None
+        names.update(zip(columns, found, strict=True))
+    return [names[j] for j in sorted(names)]
+
+
+def _bandwidth(estimate: KernelEstimate) -> Any:
+    selector: Any = estimate.selector
+    if estimate.matrix is not None:
+        return _Code(f"bo.BandwidthMatrix({estimate.matrix.tolist()})")
+    if selector is None and estimate.bandwidths.ndim == 1:
+        return _one_or_each(estimate.bandwidths.tolist())
+    ours = is_dataclass(selector) and type(selector).__module__.startswith("bayes_orthant.")
+    if not ours or getattr(selector, "prior", None) is not None:
+        return _Code("bandwidth")
+    given = [(f.name, getattr(selector, f.name), f.default) for f in fields(selector)]
+    options = [f"{name}={_plain(value)!r}" for name, value, usual in given if value != usual]
+    return _Code(f"bo.{type(selector).__name__}({', '.join(options)})")
+
+
+def _plain(value: Any) -> Any:
+    """NumPy's scalars as Python's own, which need no import."""
+    if isinstance(value, dict):
+        return {_plain(key): _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _one_or_each(values: list[Any]) -> Any:
+    return values[0] if len(set(values)) == 1 else values

@@ -1,0 +1,157 @@
+"""The report's sentences and tables, for a reader who has not seen the paper."""
+
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_orthant.auto.average import Average
+from bayes_orthant.data.rows import tally
+from bayes_orthant.estimate.base import Derived, Estimate
+from bayes_orthant.posterior.check import BandwidthCheck
+from bayes_orthant.reporting.findings import Findings
+from bayes_orthant.variability import Indexes
+
+_MOST_LABELS = 5
+_KINDS = {"continuous": "measurements", "count": "counts", "categorical": "categories"}
+_HEADLINES = {
+    "parametric": "A simple model would do",
+    "semiparametric": "A simple model is a good first guess, but not enough",
+    "nonparametric": "The simple model that was tested would mislead",
+}
+_INDEXES = {
+    "GDI": "variance for the mean, all columns together",
+    "MDI": "the same, ignoring correlation",
+    "GVI": "variance for the squared mean, all columns together",
+    "MVI": "the same, ignoring correlation",
+    "RDI": "GDI divided by its reference value",
+    "RVI": "GVI divided by its reference value",
+}
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells as text, and for each column whether it holds numbers."""
+
+    header: list[str]
+    rows: list[list[str]]
+    numeric: list[bool]
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame) -> "Table":
+        rows = [[number(cell) for cell in row] for row in frame.itertuples(index=False)]
+        numeric = [pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes]
+        return cls([str(name) for name in frame.columns], rows, numeric)
+
+
+def number(value: Any) -> str:
+    """Four significant digits, or a whole number in full; text as it is."""
+    if not isinstance(value, Real):
+        return str(value)
+    if np.isnan(float(value)):
+        return "–"
+    whole = isinstance(value, Integral) or 1e3 <= abs(float(value)) < 1e12
+    return f"{float(value):,.0f}" if whole else f"{float(value):.4g}"
+
+
+def subject(estimate: Estimate) -> str:
+    """The columns, for the title."""
+    if not estimate.schema.named:
+        return "the data"
+    names = [name if len(name) <= 60 else f"{name[:59]}…" for name in estimate.columns]
+    if len(names) > 4:
+        names[3:] = [f"{len(names) - 3} more columns"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def headline(findings: Findings) -> str:
+    """The finding in one line."""
+    if findings.diagnosis is None:
+        return "No simple model was tested"
+    return _HEADLINES[findings.diagnosis.verdict]
+
+
+def column_summaries(estimate: Estimate) -> list[tuple[str, str]]:
+    """Each column's name, and a description of its values."""
+    data, summaries = estimate.data, []
+    for j, (name, kind) in enumerate(zip(estimate.columns, estimate.kinds, strict=True)):
+        values, counts = tally(data.values[:, j], data.weights)
+        shares, labels = counts / counts.sum(), data.schema.categories[j]
+        if labels is None:
+            low, median, high = values[np.searchsorted(np.cumsum(shares), [0.05, 0.5, 0.95])]
+            ends = f"from {number(values[0])} to {number(values[-1])}"
+            text = (
+                f"{_KINDS[kind].capitalize()} {ends}, with median {number(median)} and mean "
+                f"{number(shares @ values)}. The middle 90% run from {number(low)} to "
+                f"{number(high)}."
+            )
+            if values[0] == 0:
+                text += f" Exact zeros make up {100 * shares[0]:.3g}%."
+        else:
+            order = np.argsort(-shares, kind="stable")[:_MOST_LABELS]
+            shown = ", ".join(f"{labels[int(values[k])]} ({100 * shares[k]:.3g}%)" for k in order)
+            more = f", and {len(labels) - len(order):,} more" * (len(labels) > len(order))
+            text = f"{len(labels):,} categories: {shown}{more}."
+        summaries.append((name, text))
+    return summaries
+
+
+def method(estimate: Estimate) -> str:
+    """How the estimate was made."""
+    if isinstance(estimate, Derived):
+        rest = "held at given values" if estimate.is_conditional else "averaged out"
+        whole = method(estimate.parent)
+        return f"This is part of a larger estimate, with other columns {rest}. {whole}"
+    if isinstance(estimate, Average):
+        return (
+            f"The program tried {estimate.candidates} descriptions of the data, from textbook "
+            "formulas to flexible curves, and scored each by how well it predicts observations "
+            "that it was not shown. The estimate is a weighted average of the best."
+        )
+    if not hasattr(estimate, "kernels"):
+        return "The estimate is one of the models that an automatic fit averages."
+    if estimate.start is None:
+        return (
+            "The estimate assumes no formula. It smooths the observations with kernels: small "
+            "bumps, whose width is called the bandwidth."
+        )
+    return (
+        f"The estimate starts from a simple formula, the {estimate.start.name} model, and lets the "
+        "data correct it with kernels: small bumps, whose width is called the bandwidth."
+    )
+
+
+def spread(indexes: Indexes, estimate: Estimate) -> str:
+    """The reading of the index that suits the data's kind."""
+    name = "RVI" if "continuous" in estimate.kinds else "RDI"
+    row = indexes.table.loc[name]
+    how = {"over": "more than", "under": "less than", "equi": "about as much as"}[row["reading"]]
+    law = "exponential waiting times" if name == "RVI" else "Poisson counts"
+    return (
+        f"The data vary {how} purely random {law} with the same "
+        f"mean{'s' * (len(indexes.columns) > 1)} would ({name} = {row['estimate']:.3g}, "
+        f"{100 * indexes.level:g}% interval {row['lower']:.3g} to {row['upper']:.3g})."
+    )
+
+
+def index_table(indexes: Indexes) -> Table:
+    """The indexes, each with its meaning."""
+    table = indexes.table[["reading", "estimate", "lower", "upper", "reference"]].reset_index()
+    return Table.of(table.assign(measures=table["index"].map(_INDEXES)))
+
+
+def check_finding(check: BandwidthCheck) -> str:
+    """Whether the two ways to the bandwidths agree."""
+    if not check.passed:
+        return (
+            "The check did not pass: in this short run, simulation did not confirm the computed "
+            "bandwidths. Run check_bandwidths with more draws before relying on the intervals."
+        )
+    shortcut = ""
+    if check.closed_form_error > 0:
+        shortcut = (
+            f" The paper's quick formula is off by at most {100 * check.closed_form_error:.2g}%."
+        )
+    return f"The check passed: simulation and exact computation agree on the bandwidths.{shortcut}"

@@ -1,1 +1,0 @@
-"""NumPyro models of the bandwidths, and running NUTS on them."""

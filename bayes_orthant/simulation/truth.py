@@ -1,0 +1,198 @@
+"""A known distribution: drawing from it, and measuring a density's distance from it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayes_orthant.data.kinds import Kind
+from bayes_orthant.distributions.kernel_block import axis_for
+from bayes_orthant.distributions.numeric import tensor_points
+from bayes_orthant.errors import OptionError
+from bayes_orthant.estimate.base import Estimate
+from bayes_orthant.estimate.kernel_estimate import KernelEstimate
+from bayes_orthant.numerics.axis import Axis
+from bayes_orthant.numerics.masses import log_total, safe_log
+from bayes_orthant.starts.given import is_given, known, width
+
+_POINTS = 2**14
+_LEVELS = (0, 0.005, 0.05, 0.2, 0.4, 0.6, 0.8, 0.92, 0.98, 0.997, 1)
+# Nodes with less of the truth's mass are no part of the divergence.
+_NEGLIGIBLE = 1e-15
+
+
+class Rule(NamedTuple):
+    """Points (m, d), their weights, the truth's log density there, and for one column the axis."""
+
+    points: np.ndarray
+    weights: np.ndarray
+    log_truth: np.ndarray
+    axis: Axis | None = None
+
+    def errors(self, logs: np.ndarray) -> tuple[float, float]:
+        """∫(g − f)² and ∫f log(f/g), from log g at the points."""
+        with np.errstate(all="ignore"):
+            true = np.exp(self.log_truth)
+            masses = self.weights * true
+            held = masses > _NEGLIGIBLE
+            kl = masses[held] @ (self.log_truth - logs)[held]
+            ise = np.sum((np.sqrt(self.weights) * (np.exp(logs) - true))[self.weights > 0] ** 2)
+        if self.axis is not None:
+            squares = self.axis.log_masses(2 * np.maximum(logs, self.log_truth))
+            ise = np.inf if log_total(squares) == np.inf else ise
+        return float(ise), float(kl)
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """Independent parts side by side, each a start or a frozen SciPy distribution."""
+
+    name: str
+    parts: tuple[Any, ...]
+
+    @staticmethod
+    def of(name: str, law: Any) -> "Truth":
+        """From one law or a list of them, refusing what is no density on the orthant."""
+        parts = []
+        for part in law if isinstance(law, list | tuple) and law else [law]:
+            if not (is_given(part) or (hasattr(part, "rvs") and not callable(part))):
+                raise OptionError(
+                    f"Distribution {name!r} is a {type(part).__name__}. Give a NumPyro or frozen "
+                    "SciPy distribution, such as scipy.stats.gamma(2), or a list with one a column."
+                )
+            parts.append(known(part, width(part) or 1) if is_given(part) else part)
+        truth = Truth(name, tuple(parts))
+        if not (truth._pilot >= 0).all():
+            raise OptionError(
+                f"Distribution {name!r} gives negative or undefined values. Check its parameters, "
+                "or truncate it at 0."
+            )
+        rule = truth._common_rule
+        if not abs((mass := rule.weights @ np.exp(rule.log_truth)) - 1) < 0.1:
+            raise OptionError(
+                f"Distribution {name!r} has a density that integrates to {mass:.3g}, not 1. Give "
+                "one that has no point masses in a continuous column, and no tie between columns."
+            )
+        return truth
+
+    @cached_property
+    def kinds(self) -> tuple[Kind, ...]:
+        kinds: list[Any] = []
+        for part, columns in zip(self.parts, self._widths, strict=True):
+            scipy_kind = "count" if hasattr(part, "logpmf") else "continuous"
+            kinds += part.kinds if is_given(part) else [scipy_kind] * columns
+        return tuple("continuous" if kind == "continuous" else "count" for kind in kinds)
+
+    def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        """Draws of shape (size, d)."""
+        return np.hstack([_draw(part, rng, size) for part in self.parts])
+
+    def logpdf(self, points: np.ndarray) -> np.ndarray:
+        blocks = np.hsplit(points, np.cumsum(self._widths)[:-1])
+        logs = np.sum([log_density(*pair) for pair in zip(self.parts, blocks, strict=True)], axis=0)
+        # Far out in a tail, a formula may overflow.
+        return np.where(logs < np.inf, logs, -np.inf)
+
+    def rule(self, fitted: Any) -> Rule:
+        """A rule for scoring an estimate; in one column it resolves each of that one's bumps."""
+        rule = self._common_rule
+        if rule.axis is None:
+            return rule
+        edges = []
+        for _, part in fitted.components if isinstance(fitted, Estimate) else ():
+            if isinstance(part, KernelEstimate):
+                data, h = part.problem.data[:, 0], part.selection.values[..., 0]
+                edges.append(axis_for(part.kernels[0], data, h).edges)
+        if not edges:
+            return self._fine_rule
+        return self._along(Axis(self.kinds[0], _merged(rule.axis, np.concatenate(edges))))
+
+    @cached_property
+    def _widths(self) -> list[int]:
+        return [_draw(part, np.random.default_rng(0), 2).shape[1] for part in self.parts]
+
+    @cached_property
+    def _pilot(self) -> np.ndarray:
+        return self.sample(np.random.default_rng(0), _POINTS)
+
+    def _axis(self, column: int) -> Axis:
+        draws, kind = self._pilot[:, column], self.kinds[column]
+        if kind == "count":
+            return Axis.covering(kind, np.quantile(draws, _LEVELS), draws.std())
+        marks = np.quantile(draws[draws > 0], _LEVELS)
+        beyond = np.array([3, 30, 1e4, 1e12, 1e60])
+        edges = np.concatenate([marks[0] / beyond, marks, marks[-1] * beyond])
+        return Axis(kind, np.unique(edges.clip(1e-300, 1e300)))
+
+    def _along(self, axis: Axis) -> Rule:
+        points = axis.nodes[:, None]
+        return Rule(points, axis.weights, self.logpdf(points), axis)
+
+    @cached_property
+    def _common_rule(self) -> Rule:
+        axes = [self._axis(column) for column in range(len(self.kinds))]
+        if len(axes) == 1:
+            return self._along(axes[0].refined(lambda x: self.logpdf(x[:, None])))
+        if len(axes) > 2:
+            return self._importance_rule()
+        points = tensor_points([axis.nodes for axis in axes])
+        weights = np.outer(axes[0].weights, axes[1].weights).ravel()
+        points, weights = points[weights > 0], weights[weights > 0]
+        return Rule(points, weights, self.logpdf(points))
+
+    @cached_property
+    def _fine_rule(self) -> Rule:
+        """For a density whose bumps are unknown."""
+        axis = self._common_rule.axis
+        assert axis is not None
+        for _ in range(4):
+            axis = axis.split(np.ones(len(axis.edges) - 1, bool))
+        return self._along(Axis(axis.kind, _merged(axis, axis.edges)))
+
+    def _importance_rule(self) -> Rule:
+        """Draws from the truth, and as many from wider histograms of its columns."""
+        rng, columns, log_wide = np.random.default_rng(1), [], np.zeros(2 * _POINTS)
+        for draws, kind in zip(self._pilot.T, self.kinds, strict=True):
+            edges = np.append(
+                np.quantile(draws, _LEVELS), [0, 3 * draws.max() + 3 * (kind == "count")]
+            )
+            edges = np.unique(np.ceil(edges) if kind == "count" else edges)
+            chances = np.sqrt(np.histogram(draws, edges)[0] + 50)
+            chances /= chances.sum()
+            wide = np.interp(rng.random(_POINTS), np.append(0, np.cumsum(chances)), edges)
+            columns.append(np.append(draws, np.floor(wide) if kind == "count" else wide))
+            log_wide += np.log(chances / np.diff(edges))[np.digitize(columns[-1], edges) - 1]
+        points = np.column_stack(columns)
+        log_truth = self.logpdf(points)
+        return Rule(points, np.exp(-np.logaddexp(log_truth, log_wide)) / _POINTS, log_truth)
+
+
+def _merged(axis: Axis, edges: np.ndarray) -> np.ndarray:
+    edges = np.union1d(axis.edges, edges)
+    # Going through `split` cuts panels of counts to lengths that their rule can take.
+    return Axis(axis.kind, edges).split(np.zeros(len(edges) - 1, bool)).edges
+
+
+def _draw(part: Any, rng: np.random.Generator, size: int) -> np.ndarray:
+    draws = part.sample(rng, size) if is_given(part) else part.rvs(size=size, random_state=rng)
+    return np.asarray(draws, float).reshape(size, -1)
+
+
+def log_density(law: Any, points: np.ndarray) -> np.ndarray:
+    """The log density at points (m, d) of an estimate, a distribution or a density function."""
+    if is_given(law):
+        return known(law, points.shape[1]).logpdf(points)
+    x = points[:, 0] if points.shape[1] == 1 else points
+    logarithm = getattr(law, "logpmf", None) or getattr(law, "logpdf", None)
+    function = logarithm or getattr(law, "pmf", None) or getattr(law, "pdf", law)
+    if not callable(function):
+        raise OptionError(
+            "An estimator must return an estimate, a distribution or a density function, not a "
+            f"{type(law).__name__}."
+        )
+    with np.errstate(all="ignore"):
+        values = np.asarray(function(x), float).ravel()
+    if len(values) != len(x) or (logarithm is None and (values < 0).any()):
+        raise OptionError("A density function must give one nonnegative number for each point.")
+    return values if logarithm else np.where(np.isnan(values), np.nan, safe_log(values))

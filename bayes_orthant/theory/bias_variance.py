@@ -1,0 +1,315 @@
+"""Bias, variance and integrated squared error of the estimators, for a known true density."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from bayes_orthant import kernels
+from bayes_orthant.data.kinds import Kind
+from bayes_orthant.data.options import per_column, whole_number
+from bayes_orthant.errors import DataError, OptionError
+from bayes_orthant.kernels.base import Kernel
+from bayes_orthant.numerics.axis import Axis, log_total
+from bayes_orthant.numerics.cubature import Guide, cubature
+from bayes_orthant.starts.given import is_given, known, width
+from bayes_orthant.sums.eager import pad
+
+KernelSpec = str | Kernel | Sequence[str | Kernel]
+
+
+@dataclass(frozen=True, eq=False)
+class Accuracy:
+    """The bias and the variance of a raw estimator at m targets, each of shape (m,)."""
+
+    bias: np.ndarray
+    variance: np.ndarray
+
+    @property
+    def mse(self) -> np.ndarray:
+        """The mean squared error, bias² + variance."""
+        return self.bias**2 + self.variance
+
+
+def exact(
+    truth: Any,
+    x: ArrayLike,
+    h: ArrayLike,
+    n: int,
+    *,
+    kernel: KernelSpec = "gamma",
+    start: Any = None,
+) -> Accuracy:
+    """The exact bias and variance of the raw estimator from n draws of the density f.
+
+    With a fixed start p (1 if there is none), E f̂(x) = p(x) ∫K f/p, and
+    n var f̂(x) = p(x)² ∫K² f/p² − (E f̂(x))². An integral that diverges gives inf.
+    Each target costs two adaptive integrals; in three or more columns they may be quasi-random.
+
+    Args:
+        truth: f, as a NumPyro distribution, or a JAX function from one point (a scalar, or shape
+            (d,)) to its log density. A function is taken to have no mass below zero.
+        x: the targets, shape (m,) for one column or (m, d).
+        h: one bandwidth, one per column, or one per target and column.
+        n: the sample size.
+        kernel: a name or a kernel, or one per column.
+        start: p, in either form of `truth`, or an estimate's fitted `start`.
+
+    >>> exact(lambda u: -u, 0.0, 0.25, n=100).bias  # 1/(1 + h) − 1
+    array([-0.2])
+    """
+    n = whole_number(n, "n")
+    with jax.enable_x64(True):
+        model, x, h = _setting(truth, start, kernel, x, h)
+        logs = [
+            [_log_moment(model, *at, power) for at in zip(x, h, strict=True)] for power in (1, 2)
+        ]
+        with np.errstate(over="ignore", invalid="ignore"):
+            mean, square = np.exp(logs)
+            variance = np.where(square < np.inf, np.maximum(square - mean**2, 0) / n, np.inf)
+            bias = mean - np.exp(model.truth.logpdf(x))
+    return Accuracy(_defined(bias, "the start or the truth is infinite there"), variance)
+
+
+def asymptotic(
+    truth: Any,
+    x: ArrayLike,
+    h: ArrayLike,
+    n: int,
+    *,
+    kernel: KernelSpec = "gamma",
+    start: Any = None,
+) -> Accuracy:
+    """The leading terms of the bias and variance as h falls; the arguments are those of `exact`.
+
+    With w = f/p, the bias is p(x)[∇wᵀA + ½ tr(∇²w (B + AAᵀ))], by automatic differentiation, and
+    the variance is f(x)‖K‖²/n. Discrete columns have no such expansion and are summed exactly.
+
+    >>> asymptotic(lambda u: -u, 0.0, 0.25, n=100).bias  # −h + h²
+    array([-0.1875])
+    """
+    n = whole_number(n, "n")
+    with jax.enable_x64(True), np.errstate(invalid="ignore"):
+        model, x, h = _setting(truth, start, kernel, x, h)
+        if not model.smooth.any():
+            return exact(truth, x, h, n, kernel=kernel, start=start)
+        mean, square = np.reshape([_expand(model, *at) for at in zip(x, h, strict=True)], (-1, 2)).T
+        bias = mean - np.exp(model.truth.logpdf(x))
+    bias = np.where(np.isfinite(bias), bias, np.nan)
+    reason = "a derivative of f/p or a moment of the kernel is not finite there; use theory.exact"
+    return Accuracy(_defined(bias, reason), _defined(square, reason) / n)
+
+
+def squared_norm(x: ArrayLike, h: ArrayLike, *, kernel: KernelSpec = "gamma") -> np.ndarray:
+    """‖K‖², the integral or sum of K_{x,h}(u)² over u, at each target; shape (m,).
+
+    >>> squared_norm(0.0, 0.25)  # 1/(2h)
+    array([2.])
+    """
+    factors, x, h = _targets(kernel, x, h, columns=None)
+    with jax.enable_x64(True):
+        return _squared_norm(factors, x, h)
+
+
+class _LogFunction(eqx.Module):
+    """A log density of one point, made to take NumPy or JAX rows as a start does."""
+
+    function: Callable[[Array], Array]
+    least: float = eqx.field(static=True, default=0.0)
+
+    def logpdf(self, x: Any) -> Any:
+        return self._rows(x) if isinstance(x, Array) else _in_blocks(self._rows, x)
+
+    @eqx.filter_jit
+    def _rows(self, x: Array) -> Array:
+        logs = jax.vmap(lambda u: jnp.sum(self.function(u[0] if len(u) == 1 else u)))(x)
+        return jnp.where((x >= self.least).all(axis=1) & ~jnp.isnan(logs), logs, -jnp.inf)
+
+
+class _Model(NamedTuple):
+    kernels: tuple[Kernel, ...]
+    truth: Any
+    start: Any
+
+    @property
+    def smooth(self) -> np.ndarray:
+        return np.array([factor.kind == "continuous" for factor in self.kernels])
+
+    def log_scaled_truth(self, points: Any, x: Any, power: int) -> Any:
+        """log of f(u) (p(x)/p(u))^power at the points u, (m, d); NaN where f and p vanish."""
+        logs = self.truth.logpdf(points)
+        if self.start is None:
+            return logs
+        return logs + power * (self.start.logpdf(x[None]) - self.start.logpdf(points))
+
+
+def _setting(
+    truth: Any, start: Any, kernel: KernelSpec, x: ArrayLike, h: ArrayLike
+) -> tuple[_Model, np.ndarray, np.ndarray]:
+    factors, x, h = _targets(kernel, x, h, columns=width(truth) if is_given(truth) else None)
+    start = None if start is None else _log_density(start, x.shape[1], "start")
+    return _Model(factors, _log_density(truth, x.shape[1], "truth"), start), x, h
+
+
+def _log_density(spec: Any, columns: int, option: str) -> Any:
+    if hasattr(spec, "log_prob") and np.all(spec.support.check(np.full(spec.shape(), -1e30))):
+        # A start is cut off at zero, but a classical kernel sees the whole of such a law.
+        return _LogFunction(jax.tree_util.Partial(type(spec).log_prob, spec), least=-np.inf)
+    if is_given(spec):
+        return known(spec, columns)
+    if callable(spec):
+        return _LogFunction(spec)
+    raise OptionError(
+        f"{option} must be a NumPyro distribution or a JAX log-density function, "
+        f"not {type(spec).__name__}"
+    )
+
+
+def _targets(
+    kernel: KernelSpec, x: ArrayLike, h: ArrayLike, columns: int | None
+) -> tuple[tuple[Kernel, ...], np.ndarray, np.ndarray]:
+    """Each column's kernel, and checked targets and bandwidths of shape (m, d)."""
+    x, h = np.asarray(x, float), np.asarray(h, float)
+    if columns is None:
+        listed = isinstance(kernel, list | tuple)
+        columns = x.shape[1] if x.ndim == 2 else len(kernel) if listed else 1  # type: ignore[arg-type]
+    if x.ndim < 2:
+        x = x.reshape(-1, 1) if columns == 1 else x.reshape(1, -1)
+    if x.shape[1:] != (columns,) or not np.isfinite(x).all():
+        raise DataError(f"x must be finite, of shape (m, {columns}); it has shape {x.shape}")
+    try:
+        h = np.broadcast_to(h.reshape(-1, 1) if columns == 1 else h, x.shape)
+    except ValueError:
+        raise OptionError(
+            f"h must be one number, one per column, or shaped as x, {x.shape}; not {h.shape}"
+        ) from None
+    names = [str(column) for column in range(columns)]
+    factors = [kernels.resolve(spec) for spec in per_column(kernel, names, "kernel", "gamma")]
+    for factor, name, values in zip(factors, names, h.T, strict=True):
+        factor.check_bandwidth(values, name)
+    return tuple(factors), x, h
+
+
+def _defined(values: np.ndarray, reason: str) -> np.ndarray:
+    if np.isnan(values).any():
+        raise DataError(f"no value at row {np.argmax(np.isnan(values))} of x: {reason}")
+    return values
+
+
+def _in_blocks(function: Callable[..., Any], *arrays: np.ndarray, size: int = 2048) -> np.ndarray:
+    """Apply a compiled function of rows to any number of them, on one shape."""
+    rows = len(arrays[0])
+    blocks = [function(*(pad(a[i : i + size], size) for a in arrays)) for i in range(0, rows, size)]
+    return np.concatenate(blocks)[:rows] if blocks else np.empty(0)
+
+
+def _squared_norm(factors: Sequence[Kernel], x: np.ndarray, h: np.ndarray) -> np.ndarray:
+    columns = zip(factors, x.T, h.T, strict=True)
+    return np.prod([_in_blocks(partial(_norm, k), *at, size=16) for k, *at in columns], axis=0)
+
+
+@eqx.filter_jit
+def _norm(kernel: Kernel, x: Any, h: Any) -> Array:
+    return kernel.squared_norm(x, h)
+
+
+@eqx.filter_jit
+def _log_kernel(kernel: Kernel, x: Any, h: Any, u: Array) -> Array:
+    logs = kernel.logpdf(u, x, h)
+    return jnp.where(jnp.isnan(logs), -jnp.inf, logs)
+
+
+def _weighted_rule(
+    model: _Model, x: np.ndarray, h: np.ndarray, power: int, columns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Points that differ from x in the given columns, log weights times K^power, and log terms.
+
+    The terms are those of the integral of f (K p(x)/p)^power over these columns.
+    """
+    guides = [_kernel_guide(model.kernels[j], x[j], h[j]) for j in columns]
+
+    def parts(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        points = np.tile(x, (len(values), 1))
+        points[:, columns] = values
+        log_kernel = np.zeros(len(values))
+        for guide, column in zip(guides, values.T, strict=True):
+            nodes, inverse = np.unique(column, return_inverse=True)
+            log_kernel += power * guide.log_density(nodes)[inverse]
+        logs = log_kernel + model.log_scaled_truth(points, x, power)
+        return points, log_kernel, np.where(np.isnan(logs), -np.inf, logs)
+
+    widths = np.array([model.kernels[j].width(x[j], h[j]) for j in columns])
+    near = x[columns] + (widths + ~model.smooth[columns]) * np.random.default_rng(0).normal(
+        size=(256, len(columns))
+    )
+    near = np.where(model.smooth[columns], near, np.round(near))
+    with np.errstate(invalid="ignore"):
+        values, log_weights = cubature(lambda values: parts(values)[2], guides, near)
+        points, log_kernel, logs = parts(values)
+        return points, log_weights + log_kernel, log_weights + logs
+
+
+def _kernel_guide(kernel: Kernel, x: float, h: float) -> Guide:
+    low, high = map(float, kernel.support(x, h))
+    # A researcher's kernel for categories may leave their number unsaid.
+    kind: Kind = "continuous" if kernel.kind == "continuous" else "count"
+    axis = Axis.covering(kind, [abs(x)], [kernel.width(x, h)], kinks=np.abs([low, x, high]))
+    log_kernel = partial(_in_blocks, partial(_log_kernel, kernel, np.asarray(x), np.asarray(h)))
+    return Guide(axis, log_kernel, mirrored=low < 0 and kind == "continuous")
+
+
+def _log_moment(model: _Model, x: np.ndarray, h: np.ndarray, power: int) -> float:
+    """The log mean of one datum's term of the estimate at x, raised to a power."""
+    return float(log_total(_weighted_rule(model, x, h, power, np.arange(len(x)))[2]))
+
+
+def _expand(model: _Model, x: np.ndarray, h: np.ndarray) -> tuple[float, float]:
+    """The mean and mean square of one datum's term, expanded in the continuous columns."""
+    discrete = np.flatnonzero(~model.smooth)
+    points, log_weights, _ = _weighted_rule(model, x, h, 1, discrete)
+    widths = np.array([k.width(*at) for k, *at in zip(model.kernels, x, h, strict=True)])
+    inward = widths * (model.smooth & (x == 0))
+    means = np.array(
+        [
+            np.exp(log_weights) @ _in_blocks(partial(_taylor, model, x, h), points + step, size=64)
+            for step in (np.outer([0.01, 0.02, 0.03, 0.04], inward) if inward.any() else [0])
+        ]
+    )
+    mean = means[0] if len(means) == 1 else _limit(means, np.exp(model.truth.logpdf(x[None])[0]))
+    smooth = [kernel for kernel in model.kernels if kernel.kind == "continuous"]
+    norm = _squared_norm(smooth, x[None, model.smooth], h[None, model.smooth])
+    return mean, norm[0] * np.exp(log_total(_weighted_rule(model, x, h, 2, discrete)[2]))
+
+
+def _limit(means: np.ndarray, true: float) -> float:
+    """The mean at zero, where a density has no derivatives, from four equal steps inside.
+
+    It is NaN if they are far from a parabola, as when a derivative grows without bound.
+    """
+    regular = abs(np.diff(means, 3)[0]) <= 1e-3 * np.abs(means - true).max() + 1e-9 * true
+    return float(means @ [4, -6, 4, -1]) if regular else np.nan
+
+
+@eqx.filter_jit
+def _taylor(model: _Model, x: Any, h: Any, points: Array) -> Array:
+    """p(x) E w(Z) to second order, with Z spread about each point in the continuous columns."""
+    columns = np.flatnonzero(model.smooth)
+    shift = jnp.stack([model.kernels[j].mean_shift(x[j], h[j]) for j in columns])
+    variance = jnp.stack([model.kernels[j].variance(x[j], h[j]) for j in columns])
+
+    def expansion(point: Array) -> Array:
+        def w(values: Array) -> Array:
+            return jnp.exp(model.log_scaled_truth(point.at[columns].set(values)[None], x, 1)[0])
+
+        value, slope = jax.value_and_grad(w)(point[columns])
+        bend = jax.hessian(w)(point[columns])
+        return value + slope @ shift + (jnp.diag(bend) @ variance + shift @ bend @ shift) / 2
+
+    return jax.vmap(expansion)(points)

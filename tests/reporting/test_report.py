@@ -1,0 +1,148 @@
+"""The findings, the page, and the Python on it."""
+
+from html.parser import HTMLParser
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayes_orthant as bo
+from bayes_orthant.reporting import findings as findings_module
+from bayes_orthant.reporting.findings import gather
+from bayes_orthant.reporting.recipe import recipe
+
+NAME = '<script>$x^{$ "it\'s" \\ 雨\n</pre>'
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(path.read_text("utf-8"))
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.append((tag, dict(attrs)))
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.fixture(scope="module")
+def table():
+    rng = np.random.default_rng(0)
+    return pd.DataFrame(
+        {
+            NAME: np.append(np.nan, rng.uniform(1, 5, 60)),
+            "rain": rng.gamma(2, size=61) * (rng.random(61) > 0.2),
+            "visits": rng.poisson(2, 61),
+            "site": rng.choice(["<i>", "$b$"], 61),
+        }
+    )
+
+
+@pytest.fixture(scope="module")
+def written(table, tmp_path_factory):
+    est = bo.fit(table[[NAME]], start="exponential", missing="drop")
+    found, path = gather(est, seed=0), tmp_path_factory.mktemp("report") / "page.html"
+    bo.report(est, path, findings=found, call="bayes-orthant fit '<a>.csv'")
+    return est, found, Page(path)
+
+
+def test_page_leads_with_the_calibrated_verdict_and_has_every_part(written):
+    est, found, page = written
+    assert not found.reasons and found.diagnosis.verdict != found.diagnosis.paper_verdict
+    parts = [found.diagnosis.finding(), "rule of thumb", "1 row with a missing value", "The fit"]
+    parts += ["GVI", "ess_bulk", "bayes-orthant fit '<a>.csv'", recipe(est, 0)]
+    places = [page.text.index(part) for part in parts]
+    assert places == sorted(places)
+
+
+def test_page_is_self_contained_and_names_stay_text(written):
+    page = written[2]
+    images = [attrs for tag, attrs in page.tags if tag == "img"]
+    assert len(images) == 4
+    assert all(i["src"].startswith("data:image/png;base64,") and i["alt"] for i in images)
+    assert not {"script", "link", "a"} & {tag for tag, _ in page.tags}
+    assert NAME in page.text
+
+
+def test_check_plot_sets_the_three_means_side_by_side(written):
+    check = written[1].check
+    drawn = {line.get_label(): line.get_ydata() for line in bo.plot(check).axes[0].lines}
+    table = check.table.sort_values("exact")
+    for label, column in {
+        "NUTS mean": "mcmc",
+        "Exact mean": "exact",
+        "Closed form": "closed_form",
+    }.items():
+        np.testing.assert_allclose(drawn[label], table[column])
+
+
+def test_parts_that_do_not_apply_become_sentences(table, tmp_path):
+    est = bo.fit(table[["site"]], bandwidth=0.1)
+    found = gather(est, check=False)
+    bo.report(est, tmp_path / "page.html", findings=found)
+    page = Page(tmp_path / "page.html")
+    assert set(found.reasons) == {"diagnosis", "indexes", "check"}
+    assert all(reason in page.text for reason in found.reasons.values())
+    assert "<i>" in page.text
+
+
+def test_a_failed_part_becomes_a_sentence(written, monkeypatch):
+    def fail(*args, **kwargs):
+        raise bo.FitError("It broke.")
+
+    monkeypatch.setattr(findings_module, "diagnose", fail)
+    est, earlier, _ = written
+    found = gather(est, seed=0, check=earlier.check)
+    assert found.diagnosis is None and found.reasons["diagnosis"].endswith("It broke.")
+    assert found.check is earlier.check and found.indexes.rvi == earlier.indexes.rvi
+
+
+def test_bad_arguments_are_refused_and_nothing_is_written(written, tmp_path):
+    for path in (tmp_path, tmp_path / "absent" / "page.html", None):
+        with pytest.raises(bo.FileError, match="Cannot write"):
+            bo.report(written[0], path)
+    with pytest.raises(bo.OptionError, match="Expected an estimate"):
+        bo.report([1.0, 2.0], tmp_path / "page.html")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("columns", "options"),
+    [
+        ([NAME], {"start": "gamma", "bandwidth": bo.AdaptiveBayes(beta=1), "max_ratio": 5}),
+        (["rain"], {"bandwidth": 0.2, "zeros": "kernel", "normalize": False}),
+        (["rain"], {"bandwidth": 0.2, "weights": np.arange(61.0)}),
+        (["visits"], {"kernel": bo.kernels.get("triangular", arm=2), "bandwidth": 0.2}),
+        (["rain", "site"], {"start": ["gamma", None], "bandwidth": [0.2, 0.1]}),
+        pytest.param(["visits"], {"kinds": "continuous"}, marks=pytest.mark.slow),
+        pytest.param([NAME, "rain", "site"], {"start": "lognormal"}, marks=pytest.mark.slow),
+    ],
+)
+def test_recipe_makes_the_same_estimate(table, columns, options):
+    est = bo.fit(table[columns], missing="drop", **options)
+    if "site" in columns:
+        est = est.conditional({"site": "<i>"}).marginal("rain")
+    scope = {"data": table, "weights": options.get("weights")}
+    exec(recipe(est).rpartition("bo.report")[0], scope)
+    again = scope["est"]
+    assert (again.columns, again.kinds, again.atoms) == (est.columns, est.kinds, est.atoms)
+    assert repr(again).splitlines()[-3:] == repr(est).splitlines()[-3:]
+    np.testing.assert_allclose(again.bandwidths, est.bandwidths)
+    np.testing.assert_allclose(again.pdf([1, 2]), est.pdf([1, 2]))
+
+
+@pytest.mark.slow
+def test_large_data_are_checked_on_a_stated_part():
+    est = bo.fit(np.random.default_rng(0).gamma(2, size=4000), bandwidth=0.05)
+    check = gather(est, seed=0).check
+    assert check.passed and "3,000 random observations" in check.notes[0]
+
+
+@pytest.mark.slow
+def test_default_fit_of_mixed_columns_and_its_conditional(table, tmp_path):
+    est = bo.fit(table, missing="drop")
+    for thing, images in ((est, 8), (est.conditional({"visits": 1}), 4)):
+        bo.report(thing, tmp_path / "page.html", seed=0)
+        assert sum(tag == "img" for tag, _ in Page(tmp_path / "page.html").tags) == images
