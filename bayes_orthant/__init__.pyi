@@ -14,8 +14,8 @@ from .bandwidth import (
     LikelihoodCV as LikelihoodCV,
     LocalBayes as LocalBayes,
 )
-from .diagnostic.diagnose import diagnose as diagnose
 from .diagnostic.diagnosis import Diagnosis as Diagnosis
+from .diagnostic.goodness_of_fit import diagnose as diagnose
 from .errors import (
     BandwidthWarning as BandwidthWarning,
     BayesOrthantError as BayesOrthantError,

@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from bayes_orthant.data.options import generator
-from bayes_orthant.diagnostic.diagnose import Diagnosis, diagnose
+from bayes_orthant.diagnostic.diagnosis import Diagnosis
+from bayes_orthant.diagnostic.goodness_of_fit import diagnose
 from bayes_orthant.diagnostic.null import subsample, whole_counts
 from bayes_orthant.errors import BandwidthWarning, OptionError
 from bayes_orthant.estimate.base import Derived, Estimate

@@ -15,7 +15,7 @@ from bayes_orthant.bandwidth.limits import column_scale
 from bayes_orthant.data.options import generator
 from bayes_orthant.data.rows import collapse_rows
 from bayes_orthant.diagnostic.band import log_own_kernel
-from bayes_orthant.diagnostic.diagnose import checked_replicates
+from bayes_orthant.diagnostic.goodness_of_fit import checked_replicates
 from bayes_orthant.diagnostic.null import subsample, whole_counts
 from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.base import Derived, Estimate
