@@ -1,7 +1,7 @@
 """What a selector is given, and what it returns."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -37,6 +37,16 @@ class Problem:
     resolution: np.ndarray
     binned: bool = False
     pilot: np.ndarray | None = None
+
+    def with_rows(self, data: np.ndarray, weights: np.ndarray) -> "Problem":
+        """The same estimator on other rows."""
+        return replace(self, data=data, weights=weights).with_start(self.start)
+
+    def with_start(self, start: Start | None) -> "Problem":
+        """The same rows under another start."""
+        if start is None:
+            return replace(self, start=None, log_start=np.zeros(len(self.data)))
+        return replace(self, start=start, log_start=start.logpdf(self.data, self.kernel.atoms))
 
 
 @dataclass(frozen=True, eq=False)
