@@ -1,11 +1,12 @@
 """Checks of single cells, with errors that say where the cell is."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from bayes_orthant.data.columns import Column, as_float, as_labels, is_number, recode
+from bayes_orthant.data.columns import Column, as_labels, is_number, recode
 from bayes_orthant.data.table import Table
 from bayes_orthant.errors import DataError
 
@@ -14,15 +15,15 @@ _MOST_NUMERAL_LABELS = 20
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class NamedColumn:
     """A column that knows its place in a table; `rows` are those kept, if not all."""
 
     column: Column
     name: str
     table: Table
-    rows: np.ndarray | None = None
+    rows: Int[np.ndarray, " n"] | None = None
 
-    def refuse(self, bad: np.ndarray, what: str, remedy: str) -> None:
+    def refuse(self, bad: Bool[np.ndarray, " n"], what: str, remedy: str) -> None:
         """Raise for the first bad cell, if any; `{}` in `what` stands for that cell."""
         if not bad.any():
             return
@@ -36,23 +37,20 @@ class Cells:
         more = f", and {others:,} more like it" if others else ""
         raise DataError(f"Column {self.name!r} has {what.format(text)} at {place}{more}. {remedy}")
 
-    def numbers(self, remedy: str) -> np.ndarray:
+    def numbers(self, remedy: str) -> Float[np.ndarray, " n"]:
         """The cells as floats, given that none is missing."""
         if self.column.labels is None:
             return self.column.values
-        values = self._spelt_numbers()
+        values = self.column.spelt_numbers()
         self.refuse(np.isnan(values), "a value that is not a number, {},", remedy)
         return values
-
-    def _spelt_numbers(self) -> np.ndarray:
-        return np.array([as_float(label) for label in self.column.labels or ()])[self.column.values]
 
     def check_labels_are_meant(self) -> None:
         """Refuse to take numbers for categories because they are text, or for one stray word."""
         labels = self.column.labels or ()
         if self.column.declared or all(isinstance(label, bool) for label in labels):
             return
-        values = self._spelt_numbers()
+        values = self.column.spelt_numbers()
         numeric = ~np.isnan(values)
         remedy = "or pass kinds='categorical' for this column if its values are labels."
         if numeric.mean() >= 0.5 or any(map(is_number, labels)):
@@ -60,7 +58,7 @@ class Cells:
             if len(labels) > _MOST_NUMERAL_LABELS or (values != np.rint(values)).any():
                 self.refuse(numeric, "a number stored as text, {},", f"Convert it, {remedy}")
 
-    def categories(self, classes: int | None) -> tuple[np.ndarray, tuple[Any, ...]]:
+    def categories(self, classes: int | None) -> tuple[Int[np.ndarray, " n"], tuple[Hashable, ...]]:
         """The cells' codes, and the categories that these stand for."""
         if self.column.labels is None:
             self.refuse(np.isinf(self.column.values), "an infinite value", "Correct the cell.")
@@ -84,7 +82,7 @@ class Cells:
             labels = self._with_unseen(labels, classes)
         return recode(column, labels), labels
 
-    def _with_unseen(self, labels: tuple[Any, ...], classes: int) -> tuple[Any, ...]:
+    def _with_unseen(self, labels: tuple[Hashable, ...], classes: int) -> tuple[Hashable, ...]:
         if len(labels) > classes:
             raise DataError(
                 f"Column {self.name!r} has {len(labels)} categories, but its kernel has "

@@ -1,13 +1,18 @@
 """One column from any library, as plain numbers or as coded labels."""
 
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
 
 from bayes_orthant.errors import DataError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _MISSING_TYPES = {"NoneType", "NAType", "NaTType", "MaskedConstant"}
 
@@ -23,29 +28,35 @@ class Column:
         declared: whether the labels are the levels of a categorical type.
     """
 
-    values: np.ndarray
-    labels: tuple[Any, ...] | None = None
+    values: Shaped[np.ndarray, " n"]
+    labels: tuple[Hashable, ...] | None = None
     declared: bool = False
 
     @property
-    def missing(self) -> np.ndarray:
+    def missing(self) -> Bool[np.ndarray, " n"]:
         return np.isnan(self.values) if self.labels is None else self.values < 0
 
-    def take(self, rows: np.ndarray) -> "Column":
+    def spelt_numbers(self) -> Float[np.ndarray, " n"]:
+        """The number that each cell holds or spells; NaN where there is none."""
+        if self.labels is None:
+            return self.values
+        return np.array([*map(as_float, self.labels), np.nan])[self.values]
+
+    def take(self, rows: Int[np.ndarray, " m"]) -> "Column":
         return Column(self.values[rows], self.labels, self.declared)
 
 
-def library(thing: Any) -> str:
+def library(thing: object) -> str:
     """Which frame library made `thing`, if any, without importing either."""
     packages = {base.__module__.partition(".")[0] for base in type(thing).__mro__}
     return next((name for name in ("pandas", "polars") if name in packages), "")
 
 
-def is_number(cell: Any) -> bool:
+def is_number(cell: object) -> bool:
     return isinstance(cell, Real | Decimal) and not isinstance(cell, bool)
 
 
-def as_array(data: Any) -> np.ndarray:
+def as_array(data: object) -> Shaped[np.ndarray, "..."]:
     """An array of the cells, in which numbers beside text stay numbers."""
     if isinstance(data, np.ndarray):
         return data if isinstance(data, np.ma.MaskedArray) else np.asarray(data)
@@ -56,7 +67,7 @@ def as_array(data: Any) -> np.ndarray:
     return np.asarray(data, dtype=object) if array.dtype.kind in "US" else array
 
 
-def _ragged(rows: Any) -> np.ndarray:
+def _ragged(rows: Any) -> Shaped[np.ndarray, " n"]:
     sizes = [len(list(row)) if np.iterable(row) and not isinstance(row, str) else 1 for row in rows]
     for position, size in enumerate(sizes):
         if size != sizes[0]:
@@ -100,7 +111,7 @@ def _refuse_time_and_complex(kind: str, name: str) -> None:
         raise DataError(f"Column {name!r} holds {problems[kind]}.")
 
 
-def _from_pandas(series: Any, name: str) -> Column:
+def _from_pandas(series: "pd.Series", name: str) -> Column:
     kind = series.dtype.kind
     if series.dtype.name == "category":
         coded = getattr(series, "array", series)
@@ -118,14 +129,18 @@ def _from_polars(series: Any, name: str) -> Column:
         if seen.labels is None:
             return seen
         # Only an Enum declares its levels: a Categorical may share them with other columns.
-        levels = series.dtype.categories.to_list() if type_name == "Enum" else sorted(seen.labels)
+        levels = (
+            series.dtype.categories.to_list()
+            if type_name == "Enum"
+            else sorted(seen.labels, key=str)
+        )
         return Column(recode(seen, tuple(levels)), tuple(levels), declared=True)
     if type_name.startswith(("Int", "UInt", "Float")):
         return Column(series.cast(float).to_numpy())
     return _from_objects(series.to_list(), name)
 
 
-def _levels(categories: Any) -> tuple[Any, ...]:
+def _levels(categories: Iterable[object]) -> tuple[Hashable, ...]:
     """Declared levels as plain Python values; intervals and the like go by their text."""
     return tuple(
         level if isinstance(level, str | int | float) else str(level)
@@ -133,18 +148,18 @@ def _levels(categories: Any) -> tuple[Any, ...]:
     )
 
 
-def _plain(cell: Any) -> Any:
+def _plain(cell: object) -> Hashable:
     if isinstance(cell, np.generic | np.ndarray) and cell.ndim == 0 and cell.dtype.kind not in "Mm":
         cell = cell.item()
     return cell.decode(errors="replace") if isinstance(cell, bytes) else cell
 
 
-def _is_missing(cell: Any) -> bool:
+def _is_missing(cell: object) -> bool:
     return type(cell).__name__ in _MISSING_TYPES or (is_number(cell) and cell != cell)
 
 
-def _from_objects(cells: list[Any], name: str) -> Column:
-    seen: dict[Any, int] = {}
+def _from_objects(cells: list[object], name: str) -> Column:
+    seen: dict[object, int] = {}
     try:
         codes = np.array([seen.setdefault(cell, len(seen)) for cell in cells], dtype=np.intp)
     except TypeError:
@@ -158,11 +173,11 @@ def _from_objects(cells: list[Any], name: str) -> Column:
     return Column(codes, labels)
 
 
-def _hashable(cell: Any, row: int, name: str) -> Any:
+def _hashable(cell: object, row: int, name: str) -> Hashable:
     if _is_missing(cell):
         return None
     if getattr(cell, "shape", None) == ():
-        return cell.item()
+        return np.asarray(cell).item()
     try:
         hash(cell)
     except TypeError:
@@ -173,14 +188,14 @@ def _hashable(cell: Any, row: int, name: str) -> Any:
     return cell
 
 
-def as_float(cell: Any) -> float:
+def as_float(cell: object) -> float:
     """The number that a cell holds or spells; NaN if there is none."""
     try:
         return float(cell) if isinstance(cell, Real | Decimal | str) else np.nan
     except ValueError:
         return np.nan
     except OverflowError:
-        return np.inf if cell > 0 else -np.inf
+        return -np.inf if isinstance(cell, Real) and cell < 0 else np.inf
 
 
 def as_labels(column: Column) -> Column:
@@ -192,7 +207,7 @@ def as_labels(column: Column) -> Column:
     return Column(np.where(column.missing, -1, np.searchsorted(distinct, column.values)), labels)
 
 
-def recode(column: Column, categories: tuple[Any, ...]) -> np.ndarray:
+def recode(column: Column, categories: tuple[Hashable, ...]) -> Int[np.ndarray, " n"]:
     """Each cell's position in `categories`, -1 if it is missing or not among them."""
     column = as_labels(column)
     position = {category: code for code, category in enumerate(categories)}

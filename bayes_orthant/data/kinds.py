@@ -3,6 +3,7 @@
 from typing import Literal
 
 import numpy as np
+from jaxtyping import Float
 
 from bayes_orthant.data.rows import tally
 
@@ -10,7 +11,9 @@ Kind = Literal["continuous", "count", "categorical"]
 KINDS: tuple[Kind, ...] = ("continuous", "count", "categorical")
 
 
-def infer_kind(values: np.ndarray, weights: np.ndarray | None = None) -> tuple[Kind, str]:
+def infer_kind(
+    values: Float[np.ndarray, " n"], weights: Float[np.ndarray, " n"] | None = None
+) -> tuple[Kind, str]:
     """Whether nonnegative numbers are counts or measurements, and a short reason.
 
     Whole numbers are counts when they are small enough for single values to matter. The rule

@@ -3,32 +3,48 @@
 from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bayes_orthant.errors import OptionError
 
+T = TypeVar("T")
+Seed: TypeAlias = (
+    ArrayLike
+    | np.random.Generator
+    | np.random.SeedSequence
+    | np.random.BitGenerator
+    | np.random.RandomState
+    | None
+)
+"""A whole number, a JAX key or one of NumPy's sources of randomness; None for fresh entropy."""
+ColumnKey: TypeAlias = str | int
+"""A column's name or position."""
+PerColumn: TypeAlias = T | Sequence[T] | Mapping[str, T] | Mapping[int, T]
+"""One value for all columns, one for each, or some by name or position."""
 
-def listing(items: Iterable[Any], most: int = 25) -> str:
+
+def listing(items: Iterable[object], most: int = 25) -> str:
     """Items for a message, cut short if there are many."""
     shown = [repr(item) for item in items]
     more = f" and {len(shown) - most} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + more
 
 
-def _suggestion(value: Any, allowed: Iterable[Any]) -> str:
+def _suggestion(value: object, allowed: Iterable[object]) -> str:
     words = {word.lower(): word for word in allowed if isinstance(word, str)}
     close = get_close_matches(value.lower(), words, n=1) if isinstance(value, str) else []
     return f" Did you mean {words[close[0]]!r}?" if close else ""
 
 
-def _one_line(value: Any) -> str:
+def _one_line(value: object) -> str:
     text = " ".join(repr(value).split())
     return text if len(text) <= 60 else text[:57] + "..."
 
 
-def position(column: Any, names: Sequence[str], option: str = "columns") -> int:
+def position(column: object, names: Sequence[str], option: str = "columns") -> int:
     """Where a column is, given its name or its position."""
     if isinstance(column, Integral) and not isinstance(column, bool):
         index = int(column)
@@ -42,10 +58,13 @@ def position(column: Any, names: Sequence[str], option: str = "columns") -> int:
     )
 
 
-def positions(columns: Any, names: Sequence[str], option: str = "columns") -> tuple[int, ...]:
+def positions(
+    columns: ColumnKey | Iterable[ColumnKey], names: Sequence[str], option: str = "columns"
+) -> tuple[int, ...]:
     """Where one or several different columns are."""
-    several = np.iterable(columns) and not isinstance(columns, str)
-    found = tuple(position(column, names, option) for column in (columns if several else [columns]))
+    if isinstance(columns, str) or not np.iterable(columns):
+        return (position(columns, names, option),)
+    found = tuple(position(column, names, option) for column in columns)
     if not found:
         raise OptionError(f"{option}: no column is given. Choose from {listing(names)}.")
     for j in found:
@@ -78,9 +97,9 @@ def per_column(value: Any, names: Sequence[str], option: str, default: Any = Non
     return list(value)
 
 
-def whole_number(value: Any, option: str, least: int = 1) -> int:
+def whole_number(value: object, option: str, least: int = 1) -> int:
     """`value` as an int; floats such as 1e4 pass if they are whole."""
-    number: Any = value.item() if getattr(value, "shape", None) == () else value
+    number = np.asarray(value).item() if getattr(value, "shape", None) == () else value
     if not isinstance(number, bool) and isinstance(number, Real):
         whole = isinstance(number, int) or float(number).is_integer()
         if whole and not number < least:
@@ -90,18 +109,18 @@ def whole_number(value: Any, option: str, least: int = 1) -> int:
     )
 
 
-def choice(value: Any, allowed: Iterable[Any], option: str) -> Any:
+def choice(value: object, allowed: Iterable[T], option: str) -> T:
     """`value`, if it is one of those allowed."""
     allowed = list(allowed)
     if (value is None or np.isscalar(value)) and value in allowed:
-        return allowed[allowed.index(value)]
+        return next(item for item in allowed if item == value)
     raise OptionError(
         f"{option} must be one of {listing(allowed)}, not {_one_line(value)}."
         + _suggestion(value, allowed)
     )
 
 
-def generator(seed: Any) -> np.random.Generator:
+def generator(seed: Seed) -> np.random.Generator:
     """A generator from None, a whole number, a NumPy generator or seed sequence, or a JAX key."""
     random = np.random
     if seed is None or isinstance(
@@ -114,7 +133,7 @@ def generator(seed: Any) -> np.random.Generator:
     if dtype.startswith("key<"):
         import jax
 
-        return random.default_rng(np.asarray(jax.random.key_data(seed)).ravel())
-    if dtype == "uint32" and seed.ndim == 1:
+        return random.default_rng(np.asarray(jax.random.key_data(cast(jax.Array, seed))).ravel())
+    if dtype == "uint32" and np.ndim(seed) == 1:
         return random.default_rng(np.asarray(seed))
     return random.default_rng(whole_number(seed, "seed", least=0))

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from bayes_orthant.data.checks import Cells
+from bayes_orthant.data.checks import NamedColumn
 from bayes_orthant.data.columns import as_column, library
 from bayes_orthant.data.sample import Sample, validate
 from bayes_orthant.data.table import Table, as_table
 from bayes_orthant.errors import DataError
 
 
-def outcome_cells(outcome: Any, name: str, table: Table) -> Cells:
+def outcome_cells(outcome: Any, name: str, table: Table) -> NamedColumn:
     """The outcome as one more column of the table."""
     if isinstance(outcome, str):
         raise DataError(f"{name} is the text {outcome!r}. Give that column's values, one a row.")
@@ -28,12 +28,12 @@ def outcome_cells(outcome: Any, name: str, table: Table) -> Cells:
             f"{name} has the data's index in another order. Reindex it to match rows by label, or "
             f"pass {name}.to_numpy() to match them by position."
         )
-    return Cells(own.columns[0], own.names[0] if own.named else name, table)
+    return NamedColumn(own.columns[0], own.names[0] if own.named else name, table)
 
 
 def read_with_outcome(
-    outcome: Cells, kinds: list[Any], classes: list[Any], weights: Any, missing: str
-) -> tuple[Sample, Cells]:
+    outcome: NamedColumn, kinds: list[Any], classes: list[Any], weights: Any, missing: str
+) -> tuple[Sample, NamedColumn]:
     """The validated table, and the outcome's cells in the rows that were kept."""
     table, d = outcome.table, len(kinds)
     # A stand-in takes part in the search for missing values, since the outcome may be negative.

@@ -1,16 +1,17 @@
 """The validated sample that every estimator starts from."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
-from bayes_orthant.data.checks import Cells
-from bayes_orthant.data.kinds import KINDS, Kind, infer_kind
-from bayes_orthant.data.options import choice, per_column
+from bayes_orthant.data.checks import NamedColumn
+from bayes_orthant.data.kinds import KINDS, infer_kind
+from bayes_orthant.data.options import PerColumn, choice, per_column
 from bayes_orthant.data.schema import Schema
-from bayes_orthant.data.table import Table, as_table
+from bayes_orthant.data.table import Table, TableLike, as_table
 from bayes_orthant.data.weights import frequencies, weight_cells
 from bayes_orthant.errors import DataError
 
@@ -30,12 +31,12 @@ class Sample:
     """
 
     schema: Schema
-    values: np.ndarray
-    weights: np.ndarray
+    values: Float[np.ndarray, "n d"]
+    weights: Float[np.ndarray, " n"]
     dropped: int = 0
     notes: tuple[str, ...] = ()
     reasons: tuple[str, ...] = ()
-    kept: np.ndarray | None = None
+    kept: Int[np.ndarray, " n"] | None = None
 
     @property
     def size(self) -> float:
@@ -44,7 +45,11 @@ class Sample:
 
 
 def read_sample(
-    data: Any, *, kinds: Any = "auto", weights: Any = None, missing: str = "raise"
+    data: TableLike,
+    *,
+    kinds: PerColumn[str | None] = "auto",
+    weights: ArrayLike | None = None,
+    missing: str = "raise",
 ) -> Sample:
     """Validate data in any container.
 
@@ -58,9 +63,9 @@ def read_sample(
 def validate(
     table: Table,
     *,
-    kinds: Any = None,
+    kinds: PerColumn[str | None] = None,
     classes: Sequence[int | None] | None = None,
-    weights: Any = None,
+    weights: ArrayLike | None = None,
     missing: str = "raise",
 ) -> Sample:
     """Check every cell, and infer the kinds that are None or "auto"."""
@@ -69,7 +74,7 @@ def validate(
         "auto" if kind is None else choice(kind, ("auto", *KINDS), "kinds")
         for kind in per_column(kinds, table.names, "kinds")
     ]
-    columns = [Cells(*pair, table) for pair in zip(table.columns, table.names, strict=True)]
+    columns = [NamedColumn(*pair, table) for pair in zip(table.columns, table.names, strict=True)]
     if weights is not None:
         columns.append(weight_cells(weights, table))
     columns, kept = _complete_rows(columns, missing)
@@ -92,7 +97,9 @@ def validate(
     return Sample(schema, values, counts, dropped, notes + scaling, reasons, kept)
 
 
-def _complete_rows(columns: list[Cells], missing: str) -> tuple[list[Cells], np.ndarray | None]:
+def _complete_rows(
+    columns: list[NamedColumn], missing: str
+) -> tuple[list[NamedColumn], Int[np.ndarray, " n"] | None]:
     incomplete = np.zeros(len(columns[0].table), dtype=bool)
     for cells in columns:
         absent = cells.column.missing
@@ -109,12 +116,12 @@ def _complete_rows(columns: list[Cells], missing: str) -> tuple[list[Cells], np.
     if incomplete.all():
         raise DataError("Every row has a missing value. Leave out the columns with the most.")
     kept = np.flatnonzero(~incomplete)
-    return [Cells(c.column.take(kept), c.name, c.table, kept) for c in columns], kept
+    return [NamedColumn(c.column.take(kept), c.name, c.table, kept) for c in columns], kept
 
 
 def _read(
-    cells: Cells, kind: Any, classes: int | None, weights: np.ndarray
-) -> tuple[np.ndarray, Kind, tuple[Any, ...] | None, str]:
+    cells: NamedColumn, kind: str, classes: int | None, weights: Float[np.ndarray, " n"]
+) -> tuple[Float[np.ndarray, " n"], str, tuple[Hashable, ...] | None, str]:
     """One column's numbers or codes, its kind, its categories and the reason for its kind."""
     reason = ""
     if kind == "auto" and classes is not None:

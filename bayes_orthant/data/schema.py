@@ -1,17 +1,21 @@
 """The names, kinds and categories of columns, and queries and draws in their terms."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Float, Shaped
 
 from bayes_orthant.data import options
-from bayes_orthant.data.checks import Cells
+from bayes_orthant.data.checks import NamedColumn
 from bayes_orthant.data.columns import library, recode
 from bayes_orthant.data.kinds import Kind
-from bayes_orthant.data.table import Table, labels_of, tabulate, unpack
+from bayes_orthant.data.table import Table, TableLike, labels_of, tabulate, unpack
 from bayes_orthant.errors import DataError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True)
@@ -27,10 +31,12 @@ class Schema:
 
     names: tuple[str, ...]
     kinds: tuple[Kind, ...]
-    categories: tuple[tuple[Any, ...] | None, ...]
+    categories: tuple[tuple[Hashable, ...] | None, ...]
     named: bool
 
-    def positions(self, columns: Any) -> tuple[int, ...]:
+    def positions(
+        self, columns: options.ColumnKey | Iterable[options.ColumnKey]
+    ) -> tuple[int, ...]:
         """The positions of one or several columns, given by name or position."""
         return options.positions(columns, self.names)
 
@@ -43,7 +49,7 @@ class Schema:
             self.named,
         )
 
-    def encode(self, x: Any) -> np.ndarray:
+    def encode(self, x: TableLike) -> Float[np.ndarray, "m d"]:
         """Query points as a new (m, d) float64 array; an unknown category becomes -1.
 
         Points outside the support pass. Frames are matched by name if the data had names.
@@ -51,7 +57,7 @@ class Schema:
         table = self._query_table(unpack(x))
         points = np.empty((len(table), len(self.names)))
         for j, (column, categories) in enumerate(zip(table.columns, self.categories, strict=True)):
-            cells = Cells(column, self.names[j], table)
+            cells = NamedColumn(column, self.names[j], table)
             cells.refuse(column.missing, "a missing value", "Leave such points out of the query.")
             if categories is None:
                 points[:, j] = cells.numbers("Query this column with numbers.") + 0.0
@@ -93,7 +99,9 @@ class Schema:
             )
         return table
 
-    def decode(self, values: np.ndarray) -> Any:
+    def decode(
+        self, values: Float[np.ndarray, "m d"]
+    ) -> "Shaped[np.ndarray, 'm ...'] | pd.DataFrame":
         """Coded rows (size, d) in the user's terms: labels restored and counts as integers.
 
         One column gives shape (size,), several named ones a DataFrame, others (size, d).
@@ -110,7 +118,7 @@ class Schema:
         plain = dtypes <= {"i", "f"} or len(dtypes) == 1
         return np.stack(columns, axis=1, dtype=None if plain else object)
 
-    def _decode_column(self, j: int, column: np.ndarray) -> np.ndarray:
+    def _decode_column(self, j: int, column: Float[np.ndarray, " m"]) -> Shaped[np.ndarray, " m"]:
         categories = self.categories[j]
         if categories is not None:
             numeric = not any(isinstance(label, str) for label in categories)

@@ -5,14 +5,20 @@ from bisect import bisect_right
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence, ValuesView
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bayes_orthant.data.columns import Column, as_array, as_column, library
 from bayes_orthant.errors import DataError
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 MAX_COLUMNS = 100
+TableLike: TypeAlias = "ArrayLike | Mapping[str, ArrayLike] | pd.DataFrame | Table"
+"""Rows of observations or of query points: an array, a Series, a frame or a dict of columns."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +60,7 @@ class Table:
         return f"row {row}" if same else f"row {row} (index {label!r})"
 
 
-def as_table(data: Any) -> Table:
+def as_table(data: TableLike) -> Table:
     """Take observations from a list, an array, a Series, a frame or a dict of columns.
 
     >>> as_table({"rain": [0.0, 2.5], "sky": ["clear", "grey"]}).names
@@ -111,7 +117,7 @@ def unpack(data: Any) -> Any:
     return {name: array[name] for name in array.dtype.names} if array.dtype.names else array
 
 
-def labels_of(data: Any) -> list[Any] | None:
+def labels_of(data: Any) -> list[object] | None:
     """The column labels of a frame or mapping; None for anything else."""
     if isinstance(data, Mapping):
         return list(data)

@@ -1,16 +1,16 @@
 """Observation weights as frequencies."""
 
-from typing import Any
-
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from bayes_orthant.data.checks import Cells
+from bayes_orthant.data.checks import NamedColumn
 from bayes_orthant.data.columns import as_column, library
 from bayes_orthant.data.table import Table
 from bayes_orthant.errors import DataError
 
 
-def weight_cells(weights: Any, table: Table) -> Cells:
+def weight_cells(weights: ArrayLike, table: Table) -> NamedColumn:
     """The weights as one more column of the table."""
     if isinstance(weights, str):
         raise DataError(
@@ -29,10 +29,10 @@ def weight_cells(weights: Any, table: Table) -> Cells:
             "weights has the data's index in another order. Pass weights.loc[data.index] to "
             "match rows by label, or weights.to_numpy() to match them by position."
         )
-    return Cells(column, "weights", table)
+    return NamedColumn(column, "weights", table)
 
 
-def frequencies(cells: Cells) -> tuple[np.ndarray, tuple[str, ...]]:
+def frequencies(cells: NamedColumn) -> tuple[Float[np.ndarray, " n"], tuple[str, ...]]:
     """Checked weights, and a note if they had to be scaled.
 
     Whole numbers stay. Others are divided by the largest, so that their scale does not matter

@@ -6,13 +6,16 @@ import json
 import math
 import zipfile
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 from numpy.lib import format as npy
 
 from bayes_orthant import __version__
 from bayes_orthant.errors import FileError
+
+Json: TypeAlias = Any
+"""What `json` reads and writes. A file's is checked as it is decoded."""
 
 FORMAT = "bayes-orthant estimate"
 VERSION = 1
@@ -35,15 +38,15 @@ def npy_bytes(array: np.ndarray) -> bytes:
     return file.getvalue()
 
 
-def checksum(manifest: dict[str, Any]) -> str:
+def checksum(manifest: dict[str, Json]) -> str:
     """The SHA-256 of the manifest's content, however its text is laid out."""
     content = [manifest["arrays"], manifest["objects"]]
     return _digest(json.dumps(content, sort_keys=True, separators=(",", ":")).encode())
 
 
-def pack(objects: list[Any], arrays: list[bytes]) -> bytes:
+def pack(objects: list[Json], arrays: list[bytes]) -> bytes:
     """The file's bytes. They do not depend on the time, so equal estimates give equal files."""
-    manifest: dict[str, Any] = {
+    manifest: dict[str, Json] = {
         "format": FORMAT,
         "version": VERSION,
         "written_by": __version__,
@@ -59,7 +62,7 @@ def pack(objects: list[Any], arrays: list[bytes]) -> bytes:
     return file.getvalue()
 
 
-def unpack(path: Path) -> tuple[list[Any], list[np.ndarray]]:
+def unpack(path: Path) -> tuple[list[Json], list[np.ndarray]]:
     """The manifest's objects and the read-only arrays, checked against their digests."""
     try:
         file = path.open("rb")
@@ -75,7 +78,7 @@ def unpack(path: Path) -> tuple[list[Any], list[np.ndarray]]:
         raise damaged("it is cut short or its contents cannot be read") from error
 
 
-def _read(file: IO[bytes]) -> tuple[list[Any], list[np.ndarray]]:
+def _read(file: IO[bytes]) -> tuple[list[Json], list[np.ndarray]]:
     if file.read(2) != b"PK":
         raise FileError(_FOREIGN)
     if not file.seekable():
@@ -103,7 +106,7 @@ def _member(archive: zipfile.ZipFile, name: str) -> bytes:
         return file.read(member.file_size)  # Without a size, all is inflated before it is cut.
 
 
-def _checked(manifest: Any) -> dict[str, Any]:
+def _checked(manifest: object) -> dict[str, Json]:
     if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
         raise FileError(_FOREIGN)
     version = manifest.get("version")

@@ -1,6 +1,6 @@
 """The NumPyro distributions that a file may name, and how they are rebuilt from parameters."""
 
-from typing import Any
+from types import ModuleType
 
 import jax
 import numpy as np
@@ -102,7 +102,7 @@ FIELDS = {
 }
 
 
-def tag_of(thing: Any) -> str | None:
+def tag_of(thing: object) -> str | None:
     """The tag of an allowed NumPyro object. NumPyro is not imported for anything else."""
     if not type(thing).__module__.startswith("numpyro."):
         return None
@@ -113,7 +113,7 @@ def tag_of(thing: Any) -> str | None:
     return None
 
 
-def is_double(thing: Any) -> bool:
+def is_double(thing: object) -> bool:
     """Whether it was made with JAX in float64, which sets the precision of what it derives."""
     leaves = jax.tree.leaves(thing)
     return any(isinstance(leaf, jax.Array) and leaf.dtype == np.float64 for leaf in leaves)
@@ -125,7 +125,7 @@ def parameters(tag: str, thing: object) -> dict[str, object]:
         return {name: getattr(thing, name) for name in FIELDS[tag].split()}
 
 
-def build(tag: str, fields: dict[str, Any], double: bool) -> Any:
+def build(tag: str, fields: dict[str, object], double: bool) -> object:
     """The NumPyro object with these parameters."""
     found = _find(tag)
     if not isinstance(found, type):
@@ -136,12 +136,12 @@ def build(tag: str, fields: dict[str, Any], double: bool) -> Any:
         return found(*(fields[name] for name in names if name not in keywords), **keywords)
 
 
-def _find(tag: str) -> Any:
+def _find(tag: str) -> object:
     from numpyro import distributions
 
     name = tag.removeprefix("numpyro.")
     if name in _DISTRIBUTIONS:
-        home: Any = distributions
+        home: ModuleType = distributions
     else:
         home = distributions.transforms if name in _TRANSFORMS else distributions.constraints
     # Some classes are exported only through a function that chooses among them.

@@ -18,8 +18,8 @@ class Plain(NamedTuple):
     """A type, the simpler values that make up one of its instances, and the way back."""
 
     type: type
-    split: Callable[[Any], tuple[Any, ...]]
-    join: Callable[..., Any]
+    split: Callable[..., tuple[object, ...]]
+    join: Callable[..., object]
 
 
 def _split_moment(moment: dt.datetime) -> tuple[str, str | None]:

@@ -10,7 +10,7 @@ import numpy as np
 from bayes_orthant.data.options import generator
 from bayes_orthant.errors import FileError
 from bayes_orthant.io.saved import foreign
-from bayes_orthant.io.saved.archive import damaged, npy_bytes
+from bayes_orthant.io.saved.archive import Json, damaged, npy_bytes
 from bayes_orthant.io.saved.labels import PLAIN
 from bayes_orthant.io.saved.version_1 import PARTS
 
@@ -22,7 +22,7 @@ _FIELDS = {tag: part.fields for tag, part in PARTS.items()} | {
 _SEEDS = (np.random.SeedSequence, np.random.BitGenerator, np.random.RandomState)
 
 
-def flatten(estimate: Any) -> tuple[list[Any], list[bytes]]:
+def flatten(estimate: object) -> tuple[list[Json], list[bytes]]:
     """The objects, with the estimate last, and the distinct arrays as .npy files."""
     writer = _Writer()
     writer.encode(estimate, "estimate")
@@ -31,12 +31,12 @@ def flatten(estimate: Any) -> tuple[list[Any], list[bytes]]:
 
 class _Writer:
     def __init__(self) -> None:
-        self.objects: list[Any] = []
+        self.objects: list[Json] = []
         self.arrays: dict[bytes, int] = {}
         # Each value is kept beside its code, so that no other can take over its id.
-        self._seen: dict[int, tuple[Any, Any]] = {}
+        self._seen: dict[int, tuple[object, Json]] = {}
 
-    def encode(self, value: Any, place: str) -> Any:
+    def encode(self, value: object, place: str) -> Json:
         if value is None or type(value) in (bool, int, str):
             return value
         if type(value) is float and math.isfinite(value):
@@ -47,7 +47,7 @@ class _Writer:
             self._seen[id(value)] = value, self._tagged(value, place)
         return self._seen[id(value)][1]
 
-    def _tagged(self, value: Any, place: str) -> Any:
+    def _tagged(self, value: Any, place: str) -> Json:
         if tag := _PLAIN_TAGS.get(type(value)):
             return {tag: self.encode(PLAIN[tag].split(value), place)}
         if isinstance(value, _SEEDS) or str(getattr(value, "dtype", "")).startswith("key<"):
@@ -75,11 +75,11 @@ def _place(field: str, outer: str) -> str:
     return words.get(field, field if field in ("kernel", "start", "selector", "prior") else outer)
 
 
-def rebuild(objects: list[Any], arrays: list[np.ndarray]) -> Any:
+def rebuild(objects: list[Json], arrays: list[np.ndarray]) -> object:
     """The last object. Only the decoders in the tables are called."""
-    built: list[Any] = []
+    built: list[object] = []
 
-    def decode(value: Any) -> Any:
+    def decode(value: Json) -> Any:
         if isinstance(value, list):
             return tuple(map(decode, value))
         if not isinstance(value, dict):
@@ -104,7 +104,7 @@ def rebuild(objects: list[Any], arrays: list[np.ndarray]) -> Any:
         raise damaged(f"its object {len(built)} cannot be rebuilt") from error
 
 
-def _construct(entry: dict[str, Any], fields: dict[str, Any]) -> Any:
+def _construct(entry: Json, fields: dict[str, object]) -> object:
     tag = entry["tag"]
     if tag not in _FIELDS:
         raise _unknown(f"part {tag!r}")
