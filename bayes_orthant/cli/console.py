@@ -1,12 +1,13 @@
 """The terminal: results on standard output, and one plain line a message on standard error."""
 
+import io
 import os
 import re
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import TextIO
 
 from bayes_orthant.cli.process import discard_unreadable_entry
 from bayes_orthant.errors import BayesOrthantWarning, CostWarning, FileError
@@ -25,16 +26,8 @@ _WORDINGS = [
     (r"a selector such as AdaptiveBayes\(\), |None or (?=a number)|an \(n, d\) array, ", ""),
 ]
 _CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
-_IN_ASCII = {
-    "±": "+/-",
-    "×": "x",
-    "−": "-",
-    "–": "-",
-    "≤": "<=",
-    "≥": ">=",
-    "α": "alpha",
-    "β": "beta",
-}
+_IN_ASCII = {"±": "+/-", "×": "x", "−": "-", "–": "-", "≤": "<=", "≥": ">="}
+_IN_ASCII |= {"α": "alpha", "β": "beta"}
 
 
 def as_flags(text: str) -> str:
@@ -55,11 +48,11 @@ def show(text: str) -> None:
 
 def write(parts: Iterable[str], encoding: str | None = None) -> None:
     """Put text on standard output as it is; in `encoding`, unless that is a terminal."""
-    stream: Any = sys.stdout
+    stream = sys.stdout
     if stream is None:
         return
     try:
-        if hasattr(stream, "reconfigure"):
+        if isinstance(stream, io.TextIOWrapper):
             chosen = None if stream.isatty() else encoding
             stream.reconfigure(encoding=chosen, errors="backslashreplace")
         stream.writelines(parts)
@@ -79,12 +72,6 @@ def say(message: str) -> None:
             print(line, file=sys.stderr, flush=True)
 
 
-def stage(description: str) -> None:
-    """Tell someone who is watching what is being done."""
-    if sys.stderr is not None and sys.stderr.isatty():
-        say(f"{description} ...")
-
-
 @contextmanager
 def held_warnings() -> Iterator[None]:
     """Give each of the package's warnings once, on success, so that an error stands alone.
@@ -93,7 +80,7 @@ def held_warnings() -> Iterator[None]:
     """
     held: dict[str, None] = {}
 
-    def hold(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+    def hold(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
         if issubclass(category, CostWarning):
             say(f"warning: {message}")
         elif issubclass(category, BayesOrthantWarning):
@@ -109,7 +96,7 @@ def held_warnings() -> Iterator[None]:
         say(f"warning: {message}")
 
 
-def _printable(text: str, stream: Any) -> str:
+def _printable(text: str, stream: TextIO) -> str:
     """The text without control codes from users' files, and in signs that the console has."""
     text = _CONTROLS.sub(lambda found: f"\\x{ord(found[0]):02x}", text)
     encoding = getattr(stream, "encoding", None) or "utf-8"

@@ -4,18 +4,17 @@ from argparse import Namespace
 from contextlib import suppress
 from importlib import resources
 from itertools import combinations
-from typing import Any
 
 import pandas as pd
 
 import bayes_orthant as bo
-from bayes_orthant.cli import console, formats
-from bayes_orthant.cli.analyses import finish, fitted, for_report
-from bayes_orthant.cli.options import Data, model_keywords, read_data
+from bayes_orthant.cli.analyses import Analysis
+from bayes_orthant.cli.formats import record
+from bayes_orthant.cli.options import model_keywords
 from bayes_orthant.data.options import per_column
 from bayes_orthant.errors import OptionError
-from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
+from bayes_orthant.numerics.progress import stage
 
 _SUMMARY = """\
 Drinking-water pumps in the Sahel, as analysed by Kokonendji and Somé (2021)
@@ -44,58 +43,46 @@ share of log weights within ±1.96, which is not a test.
 def demo(args: Namespace) -> int:
     """The indexes, each set of columns' verdicts, and the posterior check."""
     with resources.files("bayes_orthant.datasets").joinpath("water_pumps.csv").open("rb") as file:
-        data = read_data(args, file)
-    estimate = fitted(args, data)
-    indexes = bo.indexes(data.frame, seed=args.seed, **data.keywords)
-
-    diagnoses = _diagnoses(args, data, estimate)
-    check = None
+        analysis = Analysis(args, file)
+    estimate, indexes = analysis.findings.estimate, analysis.findings.indexes
+    diagnoses, check = _diagnoses(analysis), None
     if not isinstance(estimate, KernelEstimate) or estimate.selection.priors:
-        console.stage("Sampling the bandwidths' posterior")
-        check = bo.check_bandwidths(estimate, seed=args.seed)
+        stage("Sampling the bandwidths' posterior")
+        check = analysis.findings.check = bo.check_bandwidths(estimate, seed=args.seed)
 
-    record = {
-        "estimate": formats.estimate_record(estimate),
-        "indexes": formats.indexes_record(indexes),
-        "verdicts": [{"columns": c} | formats.diagnosis_record(d) for c, d in diagnoses.items()],
-        "check": check and formats.check_record(check),
-    }
+    verdicts = [{"columns": columns} | record(found) for columns, found in diagnoses.items()]
+    results = {"estimate": estimate, "indexes": indexes, "verdicts": verdicts, "check": check}
     text = _SUMMARY.format(
         estimate=estimate,
-        indexes=indexes,
+        indexes=indexes or analysis.findings.reasons["indexes"],
         verdicts=_verdicts(diagnoses) if diagnoses else "There is no start to test.",
         check=check or "These bandwidths have no prior, so there is no posterior to check.",
     )
-    finish(args, estimate, record, text, for_report(args, estimate, check or True))
+    analysis.finish(results, text)
     return 0 if check is None or check.passed else 1
 
 
-def _diagnoses(args: Namespace, data: Data, whole: Estimate) -> dict[tuple[str, ...], Any]:
+def _diagnoses(analysis: Analysis) -> dict[tuple[str, ...], bo.Diagnosis]:
     """The diagnosis of each set of columns to which the start applies, smallest first."""
-    console.stage("Testing the simple model on each set of columns")
-    names, found = list(whole.columns), {}
-    keywords = data.keywords | model_keywords(args, names)
-    for size in range(1, len(names) + 1):
-        for columns in combinations(names, size):
-            own = {
-                option: _cut(value, names, columns, option) for option, value in keywords.items()
-            }
-            # A dependent start has no fit to one column, and some columns may have no start.
-            with suppress(OptionError):
-                part = whole if size == len(names) else bo.fit(data.frame[list(columns)], **own)
-                found[columns] = bo.diagnose(part, seed=args.seed)
-    return found
+    stage("Testing the simple model on each set of columns")
+    names, found = analysis.names, {}
+    keywords = analysis.keywords | model_keywords(analysis.args, names)
+    per_name = {
+        option: per_column(value, names, option, None if option == "start" else "auto")
+        for option, value in keywords.items()
+        if isinstance(value, list | dict)
+    }
+    for columns in (some for size in range(1, len(names)) for some in combinations(names, size)):
+        own = {option: [per_name[option][names.index(c)] for c in columns] for option in per_name}
+        # A dependent start has no fit to one column, and some columns may have no start.
+        with suppress(OptionError):
+            part = bo.fit(analysis.frame[list(columns)], **keywords | own)
+            found[columns] = bo.diagnose(part, seed=analysis.args.seed)
+    whole = analysis.findings.diagnosis
+    return found if whole is None else found | {tuple(names): whole}
 
 
-def _cut(value: Any, names: list[str], columns: tuple[str, ...], option: str) -> Any:
-    """An option's value for some of the columns."""
-    if not isinstance(value, list | dict):
-        return value
-    values = per_column(value, names, option, None if option == "start" else "auto")
-    return [values[names.index(name)] for name in columns]
-
-
-def _verdicts(diagnoses: dict[tuple[str, ...], Any]) -> str:
+def _verdicts(diagnoses: dict[tuple[str, ...], bo.Diagnosis]) -> str:
     table = pd.DataFrame(
         [
             (d.verdict, f"{d.p_value:.3f}", d.paper_verdict, f"{d.percent_inside:.1f}%")

@@ -3,23 +3,26 @@
 import json
 import math
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-if TYPE_CHECKING:
-    from bayes_orthant.diagnostic.diagnosis import Diagnosis
-    from bayes_orthant.estimate.base import Estimate
-    from bayes_orthant.posterior.check import BandwidthCheck
-    from bayes_orthant.starts import Start
-    from bayes_orthant.variability import Indexes
+from bayes_orthant.estimate.base import Estimate
+from bayes_orthant.starts import Start
 
 _MOST_BANDWIDTHS = 100_000
 _ROWS_AT_ONCE = 50_000
+# The members of each kind of result that its record holds.
+_MEMBERS = {
+    "Diagnosis": "verdict p_value paper_verdict percent_inside gain replicates notes finding "
+    "departures",
+    "Departure": "column where observed expected",
+    "BandwidthCheck": "passed closed_form_error z_limit r_hat_limit notes table",
+    "Indexes": "gdi mdi gvi mvi rdi rvi columns size reference level notes table",
+}
 
 
-def as_json(result: Any) -> str:
+def as_json(result: object) -> str:
     """JSON in ASCII, with null for a number that is not finite.
 
     >>> json.loads(as_json({"logpdf": np.array([-1.5, -np.inf])}))
@@ -28,10 +31,31 @@ def as_json(result: Any) -> str:
     return json.dumps(_plain(result), indent=2, allow_nan=False) + "\n"
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, pd.DataFrame):
-        value = value.to_dict("records")
-    elif isinstance(value, np.ndarray | np.generic):
+def record(result: object) -> dict[str, object]:
+    """What is told of a result. A large sample's bandwidths for each observation are left out."""
+    if isinstance(result, Start):
+        return {"name": result.name, "parameters": result.parameters}
+    if isinstance(result, Estimate):
+        return {
+            "observations": result.data.size,
+            "dropped": result.data.dropped,
+            "columns": result.columns,
+            "kinds": result.kinds,
+            "start": result.start,
+            "bandwidths": result.bandwidths if result.bandwidths.size <= _MOST_BANDWIDTHS else None,
+            "component_weights": [weight for weight, _ in result.components],
+            "summary": repr(result),
+        }
+    members = {name: getattr(result, name) for name in _MEMBERS[type(result).__name__].split()}
+    return {name: member() if callable(member) else member for name, member in members.items()}
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, Start | Estimate) or type(value).__name__ in _MEMBERS:
+        value = record(value)
+    elif isinstance(value, pd.DataFrame):
+        value = value.reset_index(drop=value.index.name is None).to_dict("records")
+    elif isinstance(value, np.ndarray | np.generic | pd.Series):
         value = value.tolist()
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}
@@ -42,7 +66,7 @@ def _plain(value: Any) -> Any:
     return value if value is None or isinstance(value, str | int) else str(value)
 
 
-def as_cell(label: Any) -> Any:
+def as_cell(label: object) -> object:
     """A label as it is, or behind an apostrophe if a spreadsheet would take it for a formula."""
     if isinstance(label, int | float | np.number | np.bool_):
         return label
@@ -60,46 +84,3 @@ def as_csv(table: pd.DataFrame) -> Iterator[str]:
             if dtype.kind not in "biuf":
                 rows.isetitem(j, rows.iloc[:, j].map(as_cell))
         yield rows.to_csv(index=False, header=header if first == 0 else False, lineterminator="\n")
-
-
-def estimate_record(estimate: "Estimate") -> dict[str, Any]:
-    """What was fitted. Bandwidths for each observation are left out of a large sample's record."""
-    bandwidths = estimate.bandwidths
-    return {
-        "observations": estimate.data.size,
-        "dropped": estimate.data.dropped,
-        "columns": estimate.columns,
-        "kinds": estimate.kinds,
-        "start": _start_record(estimate.start),
-        "bandwidths": bandwidths if bandwidths.size <= _MOST_BANDWIDTHS else None,
-        "component_weights": [weight for weight, _ in estimate.components],
-        "summary": repr(estimate),
-    }
-
-
-def diagnosis_record(diagnosis: "Diagnosis") -> dict[str, Any]:
-    """Both verdicts, and what they rest on."""
-    names = "verdict p_value paper_verdict percent_inside gain replicates notes"
-    return _attributes(diagnosis, names) | {
-        "finding": diagnosis.finding(),
-        "departures": [departure._asdict() for departure in diagnosis.departures],
-    }
-
-
-def check_record(check: "BandwidthCheck") -> dict[str, Any]:
-    """The verdict on the sampler, and a row for each bandwidth."""
-    return _attributes(check, "passed closed_form_error z_limit r_hat_limit notes table")
-
-
-def indexes_record(indexes: "Indexes") -> dict[str, Any]:
-    """The six indexes, and a row for each with its interval."""
-    names = "gdi mdi gvi mvi rdi rvi columns size reference level notes"
-    return _attributes(indexes, names) | {"table": indexes.table.reset_index()}
-
-
-def _start_record(start: "Start | None") -> dict[str, Any] | None:
-    return None if start is None else _attributes(start, "name parameters")
-
-
-def _attributes(result: Any, names: str) -> dict[str, Any]:
-    return {name: getattr(result, name) for name in names.split()}

@@ -8,7 +8,7 @@ import shlex
 import sys
 from collections.abc import Callable, Sequence
 from importlib import import_module
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from bayes_orthant import __version__
 from bayes_orthant.cli import console
@@ -16,7 +16,7 @@ from bayes_orthant.cli.paths import check_destinations
 from bayes_orthant.cli.process import prepare_process
 from bayes_orthant.errors import BayesOrthantError, OptionError
 
-__all__ = ["main"]
+_Flags = Callable[[argparse.ArgumentParser], None]
 
 _PROGRAM = "bayes-orthant"
 _EXAMPLES = f"""examples:
@@ -55,7 +55,7 @@ class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise OptionError(f"{message}. See `{self.prog} --help`.")
 
-    def _print_message(self, message: str, file: Any = None) -> None:
+    def _print_message(self, message: str, file: object = None) -> None:
         console.show(message.rstrip("\n"))
 
 
@@ -71,7 +71,7 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"{_PROGRAM} {__version__}")
     commands = top.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
-    def command(name: str, module: str, summary: str, *groups: Callable[[Any], None]) -> Any:
+    def command(name: str, module: str, summary: str, *groups: _Flags) -> argparse.ArgumentParser:
         description = f"{summary[0].upper()}{summary[1:]}."
         sub = commands.add_parser(name, help=summary, description=description, allow_abbrev=False)
         sub.set_defaults(module=module)

@@ -10,7 +10,6 @@ import sys
 import tempfile
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 _CACHE_VARIABLE = "JAX_COMPILATION_CACHE_DIR"
 
@@ -61,7 +60,7 @@ def _is_writable(folder: Path) -> bool:
     return True
 
 
-def _stop_if_interrupted(unraisable: Any) -> None:
+def _stop_if_interrupted(unraisable: "sys.UnraisableHookArgs") -> None:
     # Python drops a Ctrl-C that arrives inside a callback, such as JAX's for the collector.
     if isinstance(unraisable.exc_value, KeyboardInterrupt):
         os._exit(130)

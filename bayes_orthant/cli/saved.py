@@ -3,18 +3,18 @@
 import io
 from argparse import Namespace
 from contextlib import suppress
-from typing import Any
 
 import pandas as pd
 
 import bayes_orthant as bo
 from bayes_orthant.cli import console, formats
 from bayes_orthant.cli.options import file_keywords
+from bayes_orthant.data.columns import as_float
 from bayes_orthant.data.options import choice, listing
 from bayes_orthant.data.schema import Schema
 from bayes_orthant.errors import DataWarning, FileError, OptionError, warn
 from bayes_orthant.io.tables.files import read_table
-from bayes_orthant.io.tables.sources import read_source
+from bayes_orthant.io.tables.sources import read_source, reading
 from bayes_orthant.io.tables.spelling import tidy
 
 _VALUES = ("pdf", "logpdf", "cdf", "sf")
@@ -26,22 +26,19 @@ def evaluate(args: Namespace) -> int:
     estimate = bo.load(args.saved)
     points = _read_points(args, estimate.schema)
     values = {name: getattr(estimate, name)(points) for name in wanted}
-    if args.json:
-        console.write([formats.as_json({"points": points.to_dict("list"), **values})])
-    else:
-        table = pd.concat([points, pd.DataFrame(values)], axis=1)
-        console.write(formats.as_csv(table), "utf-8")
-    return 0
+    table = pd.concat([points, pd.DataFrame(values)], axis=1)
+    return _print(args, table, {"points": dict(points.items()), **values})
 
 
 def sample(args: Namespace) -> int:
     """Independent draws, a row each."""
     estimate = bo.load(args.saved)
     draws = pd.DataFrame(estimate.sample(args.size, args.seed)).set_axis(estimate.columns, axis=1)
-    if args.json:
-        console.write([formats.as_json(draws.to_dict("list"))])
-    else:
-        console.write(formats.as_csv(draws), "utf-8")
+    return _print(args, draws, dict(draws.items()))
+
+
+def _print(args: Namespace, table: pd.DataFrame, record: dict[str, object]) -> int:
+    console.write([formats.as_json(record)] if args.json else formats.as_csv(table), "utf-8")
     return 0
 
 
@@ -55,22 +52,21 @@ def _read_points(args: Namespace, schema: Schema) -> pd.DataFrame:
 
 def _read_columns(args: Namespace, schema: Schema) -> pd.DataFrame:
     """The estimate's columns: by name if the file has their names, else all of it in order."""
-    try:
-        content: Any = read_source(args.file)  # Once, since it may be a pipe.
-    except FileError as error:
-        raise FileError(f"Cannot read {args.file!r}: {error}") from error
+    with reading(args.file):
+        content = read_source(args.file)  # Once, since it may be a pipe.
 
-    def read(**keywords: Any) -> pd.DataFrame:
-        file: Any = io.StringIO(content) if isinstance(content, str) else io.BytesIO(content)
+    def read(columns: tuple[object, ...] | None = None) -> pd.DataFrame:
+        file = io.StringIO(content) if isinstance(content, str) else io.BytesIO(content)
         file.name = args.file
-        return read_table(file, **(file_keywords(args) | keywords))
+        named = {"columns": columns, "header": True} if columns else {}
+        return read_table(file, **file_keywords(args) | named)
 
     # `sample` writes a name that looks like a formula behind an apostrophe.
     spellings = dict.fromkeys([schema.names, tuple(map(formats.as_cell, schema.names))])
     for names in spellings if args.header is not False else ():
         with suppress(OptionError, FileError):
-            points = read(columns=names, header=True)
-            if list(points.columns) == [tidy(name) for name in names]:
+            points = read(names)
+            if list(points.columns) == [tidy(str(name)) for name in names]:
                 return points
     points = read()
     by_position = [f"x{j}" for j in range(len(schema.names))]
@@ -83,13 +79,12 @@ def _read_columns(args: Namespace, schema: Schema) -> pd.DataFrame:
     return points
 
 
-def _as_labels(cells: pd.Series, labels: tuple[Any, ...]) -> pd.Series:
+def _as_labels(cells: pd.Series, labels: tuple[object, ...]) -> pd.Series:
     """The categories that a file's cells spell, whatever their type."""
-    spelt: dict[Any, Any] = {}
+    spelt: dict[object, object] = {}
     for label in labels:
         spelt |= {str(label).strip(): label, formats.as_cell(label): label}
-        with suppress(TypeError, ValueError):
-            spelt.setdefault(float(label), label)
+        spelt.setdefault(as_float(label), label)
     found = cells.astype(object).map(lambda cell: spelt.get(cell, spelt.get(str(cell), cell)))
     if unknown := list(dict.fromkeys(found[~found.isin(labels)].dropna())):
         warn(

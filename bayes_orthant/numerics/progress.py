@@ -13,9 +13,20 @@ _SECONDS_A_VALUE = 2e-9
 _LONG_SECONDS = 600
 
 
+def is_watched() -> bool:
+    """Whether standard error is a terminal."""
+    return sys.stderr is not None and sys.stderr.isatty()
+
+
+def stage(description: str) -> None:
+    """Tell someone who is watching what is being done."""
+    if is_watched():
+        print(f"{description} ...", file=sys.stderr, flush=True)
+
+
 def progress(iterable: Iterable[T], description: str, total: int | None = None) -> Iterable[T]:
     """The same items, with a bar on standard error if that is a terminal and they are slow."""
-    if not (sys.stderr and sys.stderr.isatty()):
+    if not is_watched():
         return iterable
     from tqdm import tqdm
 

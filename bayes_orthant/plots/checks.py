@@ -1,34 +1,31 @@
 """Figures of a diagnosis, a bandwidth check and an index table."""
 
 import numpy as np
-from matplotlib.axes import Axes
+from jaxtyping import Int
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from bayes_orthant.diagnostic.diagnosis import PAPER_LIMIT, Diagnosis
-from bayes_orthant.plots.scales import scale_of
+from bayes_orthant.plots.scales import dots, log_axis, scale_of
 from bayes_orthant.plots.style import (
     BLUE,
     GREY,
     INK,
     PALE,
     RED,
-    add_legend,
-    add_notes,
+    caption,
     new_figure,
+    new_panels,
     plain,
     tidy,
 )
-from bayes_orthant.plots.view import MOST_COLUMNS
 from bayes_orthant.posterior.check import BandwidthCheck
 from bayes_orthant.variability import Indexes
 
-_MOST_POINTS, _MOST_TICKS = 1500, 12
+_MOST_TICKS = 12
 _FARTHEST = 1e4  # where an infinite log weight is drawn, at most
-_PLAIN_NUMBERS = "{:g}".format
 
 
-def plot_diagnosis(diagnosis: Diagnosis, across: int = 3) -> Figure:
+def plot_diagnosis(diagnosis: Diagnosis) -> Figure:
     """The log weight against each column, with the simultaneous band and the paper's limits."""
     data, rng = diagnosis.data, np.random.default_rng(0)
     d, rows = len(data.schema.names), _thinned(diagnosis, rng)
@@ -38,7 +35,7 @@ def plot_diagnosis(diagnosis: Diagnosis, across: int = 3) -> Figure:
     y, band = y.clip(0.95 * low, 0.95 * high), band.clip(low, high)
     size = float(np.clip(45 / np.sqrt(len(rows)), 2, 4.5))
 
-    figure, panels = _panels(d, across)
+    figure, panels = new_panels(d)
     for j, axes in enumerate(panels):
         scale = scale_of(data, j, cut=False)
         x = scale.place(data.values[rows, j], rng if d > 1 else None)
@@ -58,10 +55,10 @@ def plot_diagnosis(diagnosis: Diagnosis, across: int = 3) -> Figure:
         axes.plot(x[outside], y[outside], "x", color=RED, ms=size + 1.5, label="Outside the band")
         if high - low > 20:
             axes.set_yscale("symlog", linthresh=2, linscale=1.5)
-            axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: _PLAIN_NUMBERS(value)))
+            axes.yaxis.set_major_formatter("{x:g}")
         scale.apply(axes, ticks=7 if d == 1 else 4)
-        axes.set(ylim=(low, high), ylabel="log weight" * (j % across == 0))
-    add_legend(figure, columns=2 if figure.get_figwidth() < 8 else 4)
+        axes.set_ylim(low, high)
+    figure.supylabel("log weight", fontsize=10)
     notes = [
         f"Verdict: {diagnosis.verdict} (p = {diagnosis.p_value:.2g}); by the paper: "
         f"{diagnosis.paper_verdict}, {diagnosis.percent_inside:.1f}% within ±1.96",
@@ -69,27 +66,24 @@ def plot_diagnosis(diagnosis: Diagnosis, across: int = 3) -> Figure:
     ]
     if len(rows) < np.count_nonzero(data.weights):
         notes.append(f"{len(rows):,} of {np.count_nonzero(data.weights):,} rows, with the extremes")
-    add_notes(figure, notes + _left_out(d))
-    return figure
+    return caption(figure, notes, d)
 
 
-def _thinned(diagnosis: Diagnosis, rng: np.random.Generator) -> np.ndarray:
-    rows = np.flatnonzero(diagnosis.data.weights > 0)
-    if len(rows) <= _MOST_POINTS:
-        return rows
-    columns = [diagnosis.log_weight[rows], *diagnosis.data.values[rows, :MOST_COLUMNS].T]
-    ends = [np.argpartition(side * v, 10)[:10] for v in columns for side in (1, -1)]
-    outside = rng.permutation(np.flatnonzero(diagnosis.outside[rows]))[:20]
-    some = rng.choice(len(rows), _MOST_POINTS, replace=False)
-    return rows[np.unique(np.concatenate([*ends, outside, some]))]
+def _thinned(diagnosis: Diagnosis, rng: np.random.Generator) -> Int[np.ndarray, " dots"]:
+    """The usual dots, the extremes of each column, and some rows that are outside the band."""
+    rows = np.flatnonzero(diagnosis.data.weights)
+    order = np.argsort([diagnosis.log_weight[rows], *diagnosis.data.values[rows].T], axis=1)
+    ends = rows[np.append(order[:, :10], order[:, -10:])]
+    outside = rng.permutation(np.flatnonzero(diagnosis.outside))[:20]
+    return np.unique(np.concatenate([dots(diagnosis.data), ends, outside]))
 
 
-def plot_check(check: BandwidthCheck, across: int = 3) -> Figure:
+def plot_check(check: BandwidthCheck) -> Figure:
     """Each bandwidth's posterior interval from NUTS, against quadrature and the closed form."""
     draws = check.posterior["posterior"]["bandwidth"]
     names = list(dict.fromkeys(check.table["column"]))
-    figure, panels = _panels(len(names), across)
-    for place, (name, axes) in enumerate(zip(names, panels, strict=False)):
+    figure, panels = new_panels(len(names))
+    for name, axes in zip(names, panels, strict=False):
         table = check.table[check.table["column"] == name].sort_values("exact")
         own, x = draws.sel(column=name), np.arange(len(table))
         if "observation" in own.dims:
@@ -105,21 +99,15 @@ def plot_check(check: BandwidthCheck, across: int = 3) -> Figure:
             closed = table["closed_form"]
             axes.plot(x, closed, "s", color=RED, mfc="none", ms=1.2 * size, label="Closed form")
         if ends.max() > 10 * ends.min() > 0:
-            axes.set_yscale("log")
-            subs = (1, 2, 5) if ends.max() < 300 * ends.min() else (1,)
-            axes.yaxis.set_major_locator(LogLocator(subs=subs))
-            axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: _PLAIN_NUMBERS(value)))
-            axes.yaxis.set_minor_formatter(NullFormatter())
+            log_axis(axes, "y", ends.min(), ends.max())
         rows = table["observation"].astype(str).tolist() if len(table) <= _MOST_TICKS else []
         upright = len(names) > 1 and sum(map(len, rows)) > 20
-        axes.set_xticks(x[: len(rows)], rows, rotation=90 * upright)
+        axes.set_xticks(x[: len(rows)], rows, rotation=90 if upright else 0)
         axes.set_xlim(-0.7, len(table) - 0.3)
         axes.set_title(plain(name, 28), fontsize=10)
         axes.set_xlabel("rows, in order of bandwidth" if "observation" in own.dims else "")
-        axes.set_ylabel("bandwidth" * (place % across == 0))
-    add_legend(figure, columns=2 if figure.get_figwidth() < 8 else 4)
-    add_notes(figure, [repr(check).splitlines()[0], *_left_out(len(names))])
-    return figure
+    figure.supylabel("bandwidth", fontsize=10)
+    return caption(figure, repr(check).splitlines()[:1], len(names))
 
 
 def plot_indexes(indexes: Indexes) -> Figure:
@@ -137,19 +125,5 @@ def plot_indexes(indexes: Indexes) -> Figure:
         axes.set_yticks([])
         axes.locator_params("x", nbins=5)
         axes.spines["left"].set_visible(False)
-    add_legend(figure, columns=3)
     columns = plain(", ".join(indexes.columns), 80)
-    add_notes(figure, [f"Indexes of {columns}", f"Reference: {plain(indexes.reference, 100)}"])
-    return figure
-
-
-def _panels(count: int, across: int) -> tuple[Figure, list[Axes]]:
-    count = min(count, MOST_COLUMNS)
-    across = min(count, across)
-    down = -(-count // across)
-    figure = new_figure(max(7.0, 3.1 * across), 4.4 if count == 1 else 1.2 + 2.4 * down)
-    return figure, [tidy(figure.add_subplot(down, across, k + 1)) for k in range(count)]
-
-
-def _left_out(count: int) -> list[str]:
-    return [f"The first {MOST_COLUMNS} of {count} columns"] * (count > MOST_COLUMNS)
+    return caption(figure, [f"Indexes of {columns}", f"Reference: {plain(indexes.reference, 100)}"])

@@ -1,23 +1,23 @@
 """`plot`: a figure of any result."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+
+from matplotlib.figure import Figure
 
 from bayes_orthant.diagnostic.diagnosis import Diagnosis
 from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.base import Estimate
+from bayes_orthant.plots import checks, estimates, research
 from bayes_orthant.posterior.check import BandwidthCheck
 from bayes_orthant.regression import Regression
 from bayes_orthant.simulation import Study
 from bayes_orthant.survival import Hazard
 from bayes_orthant.variability import Indexes
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 __all__ = ["plot"]
 
 
-def plot(thing: Any) -> "Figure":
+def plot(thing: object) -> Figure:
     """A figure of an estimate, diagnosis, check, index table, regression, hazard or study.
 
     It is a Matplotlib figure that shows itself in a notebook; `savefig` writes it. It is unknown
@@ -29,9 +29,7 @@ def plot(thing: Any) -> "Figure":
     >>> plot(est).axes[0].get_xlabel()
     'failure_months'
     """
-    from bayes_orthant.plots import checks, estimates, research
-
-    painters: dict[type, Any] = {
+    painters: dict[type, Callable[..., Figure]] = {
         Estimate: estimates.plot_estimate,
         Diagnosis: checks.plot_diagnosis,
         BandwidthCheck: checks.plot_check,

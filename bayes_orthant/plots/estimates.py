@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.plots.margins import draw_margin, height_label
 from bayes_orthant.plots.pairs import draw_pair
-from bayes_orthant.plots.style import add_legend, add_notes, new_figure, plain, tidy
+from bayes_orthant.plots.style import caption, new_figure, plain, tidy
 from bayes_orthant.plots.view import View
 
 
@@ -18,8 +18,9 @@ def plot_estimate(estimate: Estimate) -> Figure:
     return column_figure(view, 0) if len(estimate.columns) == 1 else pairs_figure(view)
 
 
-def column_figure(view: View, j: int, width: float = 7.0) -> Figure:
+def column_figure(view: View, j: int) -> Figure:
     """One column. If it is the only one, it gets intervals and the nonparametric curve."""
+    width = 7.0 if len(view.scales) == 1 else 4.6
     scale, figure = view.scales[j], new_figure(width, 1.4 + 0.42 * width)
     axes = tidy(figure.add_subplot())
     draw_margin(axes, view, j, full=len(view.scales) == 1)
@@ -31,9 +32,7 @@ def column_figure(view: View, j: int, width: float = 7.0) -> Figure:
         chance = axes.secondary_yaxis("right", functions=both_ways)
         chance.set_ylabel("probability of 0")
         chance.tick_params(labelsize=9)
-    add_legend(figure, columns=3)
-    add_notes(figure, [*_conditions(view), scale.note])
-    return figure
+    return caption(figure, [*_conditions(view), scale.note])
 
 
 def pairs_figure(view: View) -> Figure:
@@ -57,14 +56,10 @@ def pairs_figure(view: View) -> Figure:
         axes.xaxis.label.set(text=plain(view.scales[i].name, 6 * ticks), visible=j == d - 1)
         axes.yaxis.label.set_visible(i == 0)
         axes.tick_params(labelbottom=j == d - 1, labelleft=i == 0, labelsize=9 if d < 5 else 8)
-    add_legend(figure, columns=3 if d < 6 else 6)
     notes = _conditions(view) + [f"{plain(s.name)}: {s.note}" for s in view.scales if s.note]
     if view.has_data and len(view.scattered) < view.sample.size - 1:
         notes.append(f"Dots: {len(view.scattered):,} of {view.sample.size:,.0f} observations")
-    if hidden := len(view.estimate.columns) - d:
-        notes.append(f"The first {d} columns; {hidden} more can be plotted through marginal()")
-    add_notes(figure, notes)
-    return figure
+    return caption(figure, notes, len(view.estimate.columns))
 
 
 def _conditions(view: View) -> list[str]:

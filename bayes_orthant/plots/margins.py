@@ -3,10 +3,12 @@
 import warnings
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from jaxtyping import Float
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from bayes_orthant.auto.average import Average
 from bayes_orthant.bandwidth.limits import reference_bandwidths
@@ -16,10 +18,13 @@ from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.estimate.named import fit_named, pose
 from bayes_orthant.estimate.parts import kernel_part
 from bayes_orthant.numerics.arrays import FAILURES
-from bayes_orthant.plots.scales import Scale
-from bayes_orthant.plots.style import BLUE, GREY, PALE, line_style, plain
+from bayes_orthant.plots.scales import Scale, Vector
+from bayes_orthant.plots.style import BLUE, GREY, PALE, Style, line_style, plain
 from bayes_orthant.plots.view import View
 from bayes_orthant.uncertainty.density import intervals
+
+Limits: TypeAlias = Float[np.ndarray, "2 m"] | None
+Curve = tuple[int, str, Vector]  # The number of its style, its label and its heights.
 
 _RESELECTED_ROWS = 2000
 _INTERVAL = "95% interval, pointwise"
@@ -27,16 +32,18 @@ _INTERVAL = "95% interval, pointwise"
 
 def draw_margin(axes: Axes, view: View, j: int, full: bool = False) -> None:
     """Column j's data, estimate and start; if `full`, intervals and the kernel alone too."""
-    scale, x = view.scales[j], view.grid(j)
+    scale = view.scales[j]
+    x = scale.grid()
     curves = [(0, _title(view.estimate), view.density(j, x))]
     limits = None
     with suppress(*FAILURES):
         curves += _parametric(view, j, x)
     if full and view.has_data and not view.slow:
+        points = view.estimate.schema.decode(x)
         with suppress(*FAILURES):
-            curves += _nonparametric(view.estimate, view.points(j, x))
+            curves += _nonparametric(view.estimate, points)
         with suppress(*FAILURES):
-            found = intervals(view.estimate, view.points(j, x), seed=0)
+            found = intervals(view.estimate, points, seed=0)
             limits = np.array([found.lower, found.upper]) * scale.stretch(x)
     curves = [(style, label, y * scale.stretch(x)) for style, label, y in curves]
 
@@ -58,16 +65,13 @@ def height_label(scale: Scale) -> str:
     return "density" if scale.kind == "continuous" else "probability"
 
 
-Curve = tuple[int, str, np.ndarray]
-
-
 def _title(estimate: Estimate) -> str:
     if not isinstance(estimate, KernelEstimate):
         return "Estimate"
     return f"Estimate ({'non' if estimate.start is None else 'semi'}parametric)"
 
 
-def _parametric(view: View, j: int, x: np.ndarray) -> list[Curve]:
+def _parametric(view: View, j: int, x: Vector) -> list[Curve]:
     start, data = view.estimate.start, view.estimate.data
     if start is None or start.kinds[j] is None:
         return []
@@ -78,23 +82,22 @@ def _parametric(view: View, j: int, x: np.ndarray) -> list[Curve]:
     return [(1, f"Parametric ({plain(start.name)})" if alone else "Parametric", y)]
 
 
-def _nonparametric(estimate: Estimate, points: Any) -> list[Curve]:
+def _nonparametric(estimate: Estimate, points: ArrayLike) -> list[Curve]:
     """The estimate's kernel without a start, unless that is the estimate itself."""
     if not isinstance(estimate, Average | KernelEstimate):
         return []
     part = kernel_part(estimate)
     if part.start is not None:
         problem = pose(part.data, part.problem.kernel, None)
-        bandwidth: Any = part.typical_bandwidths
+        bandwidth: object = part.typical_bandwidths
         if part is not estimate:
             bandwidth = reference_bandwidths(problem)
         elif part.selector is None:
             bandwidth = part.bandwidths
         elif len(problem.data) <= _RESELECTED_ROWS:
             bandwidth = part.selector
-        with warnings.catch_warnings():
-            # This fit is the figure's, so its warnings would only puzzle.
-            warnings.simplefilter("ignore", BayesOrthantWarning)
+        # This fit is the figure's, so its warnings would only puzzle.
+        with warnings.catch_warnings(action="ignore", category=BayesOrthantWarning):
             plain_fit = fit_named(part.data, problem, bandwidth, "auto")
         part = replace(plain_fit, normalize=part.normalize)
     return [] if part is estimate else [(2, "Nonparametric", part.pdf(points))]
@@ -106,9 +109,8 @@ def _draw_data(axes: Axes, view: View, j: int) -> float:
     values, weights = data.values[:, j], data.weights / data.size
     if scale.zero is not None:
         weights = weights * (values > 0)
-    places = np.nan_to_num(scale.place(values), nan=-9.0)
-    heights = np.histogram(places, scale.edges, weights=weights)[0].clip(0)
-    style: dict[str, Any] = {"color": PALE, "edgecolor": "white", "linewidth": 0.4, "label": "Data"}
+    heights = np.histogram(scale.place(values), scale.edges, weights=weights)[0].clip(0)
+    style: Style = {"color": PALE, "edgecolor": "white", "linewidth": 0.4, "label": "Data"}
     if scale.levels is not None:
         axes.bar(scale.edges[:-1] + 0.5, heights, 0.85, **style)
     else:
@@ -117,7 +119,7 @@ def _draw_data(axes: Axes, view: View, j: int) -> float:
     return float(heights.max())
 
 
-def _draw_curves(axes: Axes, x: np.ndarray, curves: list[Curve], limits: np.ndarray | None) -> None:
+def _draw_curves(axes: Axes, x: Vector, curves: list[Curve], limits: Limits) -> None:
     for style, label, y in curves:
         width, layer = (2.0, 3) if style == 0 else (1.4, 2)
         axes.plot(x, y, label=label, linewidth=width, zorder=layer, **line_style(style))
@@ -125,10 +127,10 @@ def _draw_curves(axes: Axes, x: np.ndarray, curves: list[Curve], limits: np.ndar
         axes.fill_between(x, *limits, color=BLUE, alpha=0.16, linewidth=0, label=_INTERVAL)
 
 
-def _draw_stems(axes: Axes, x: np.ndarray, curves: list[Curve], limits: np.ndarray | None) -> None:
+def _draw_stems(axes: Axes, x: Vector, curves: list[Curve], limits: Limits) -> None:
     size = float(np.clip(axes.get_position().width * axes.figure.bbox.width / len(x) / 3, 2, 6))
     for style, label, y in curves:
-        look: dict[str, Any] = line_style(style, marker=True)
+        look: Style = line_style(style, marker=True)
         look.update(linestyle="none", markersize=size)
         look.update({"markerfacecolor": "none"} if style else {"zorder": 3})
         axes.plot(x + (0, 0.25, -0.25)[style], y, label=label, **look)

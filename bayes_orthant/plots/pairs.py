@@ -1,9 +1,10 @@
 """Two columns in one panel: the observations, under the estimate of their joint law."""
 
 import numpy as np
+from jaxtyping import Float
 from matplotlib.axes import Axes
 
-from bayes_orthant.plots.scales import Scale
+from bayes_orthant.plots.scales import Scale, Vector
 from bayes_orthant.plots.style import BLUE, GREY, PALE
 from bayes_orthant.plots.view import View
 
@@ -67,8 +68,8 @@ def _draw_bubbles(axes: Axes, view: View, i: int, j: int) -> None:
     """Discs for the data and rings for the estimate, with areas in proportion to probability."""
     across, up = view.scales[i], view.scales[j]
 
-    def shares(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        x, y = (np.nan_to_num(view.scales[k].place(rows[:, k]), nan=-9.0) for k in (i, j))
+    def shares(rows: Float[np.ndarray, "m d"], weights: Vector) -> Float[np.ndarray, "x y"]:
+        x, y = across.place(rows[:, i]), up.place(rows[:, j])
         return np.histogram2d(x, y, [across.edges, up.edges], weights=weights / weights.sum())[0]
 
     fitted = shares(view.draws, np.ones(len(view.draws)))

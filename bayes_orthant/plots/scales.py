@@ -1,17 +1,21 @@
 """How one column is laid along an axis: its range, its bins and its ticks."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal, TypeAlias
 
 import numpy as np
+from jaxtyping import Float, Int
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from bayes_orthant.data.rows import resolution, tally
 from bayes_orthant.data.sample import Sample
-from bayes_orthant.plots.style import plain
+from bayes_orthant.diagnostic.null import subsample, whole_counts
+from bayes_orthant.plots.style import Style, plain
 
+Vector: TypeAlias = Float[np.ndarray, " m"]
+
+_CURVE_POINTS, _MOST_DOTS = 240, 1500
 _MOST_BARS, _MOST_CATEGORIES, _MOST_BINS = 80, 30, 60
 _HEAVY = 20  # how many times further from the least value the 99% point lies than the median
 
@@ -33,26 +37,34 @@ class Scale:
     kind: str
     low: float
     high: float
-    edges: np.ndarray
+    edges: Vector
     log: bool = False
-    levels: np.ndarray | None = None
+    levels: Vector | None = None
     labels: tuple[str, ...] | None = None
     zero: float | None = None
     note: str = ""
 
-    def even(self, x: np.ndarray) -> np.ndarray:
+    def even(self, x: Vector) -> Vector:
         """Positions in the coordinate that is uniform on the page."""
         return np.log10(x) if self.log else x
 
-    def spaced(self, count: int) -> np.ndarray:
+    def spaced(self, count: int) -> Vector:
         """Positions that are evenly spaced on the page, over the range."""
         return (np.geomspace if self.log else np.linspace)(self.low, self.high, count)
 
-    def stretch(self, x: np.ndarray) -> np.ndarray:
+    def grid(self) -> Vector:
+        """The values at which a curve or bars are drawn."""
+        if self.levels is not None:
+            return self.levels
+        x = centres(self.spaced(_CURVE_POINTS + 1))
+        least = 0 if self.zero is None else 1
+        return np.unique(np.rint(x).clip(least)) if self.kind == "count" else x
+
+    def stretch(self, x: Vector) -> Vector:
         """The factor that turns a density in x into one in `even(x)`."""
         return x * np.log(10) if self.log else np.ones_like(x)
 
-    def place(self, x: np.ndarray, jitter: np.random.Generator | None = None) -> np.ndarray:
+    def place(self, x: Vector, jitter: np.random.Generator | None = None) -> Vector:
         """Where values are drawn; NaN for a category that is not shown."""
         if self.labels is not None and self.levels is not None:
             places = np.full(int(max(x.max(initial=0), self.levels.max())) + 1, np.nan)
@@ -67,8 +79,7 @@ class Scale:
         axis = axes.xaxis if which == "x" else axes.yaxis
         low = self.low if self.zero is None else self.zero
         if self.log:
-            axes.set(**{f"{which}scale": "log"})
-            axis.set_minor_formatter(NullFormatter())
+            log_axis(axes, which, self.low, self.high, ticks, self.zero)
         if self.zero is not None:
             low = low * (low / self.low) ** 0.6 if self.log else low - 0.03 * (self.high - low)
         axes.set(**{f"{which}lim": (low, self.high)})
@@ -77,27 +88,40 @@ class Scale:
             every = -(-len(self.labels) // (5 * ticks))
             shown = [plain(label, 3 * ticks) for label in self.labels[::every]]
             slanted = which == "x" and len(shown) * max(map(len, shown)) > ticks * (ticks + 4)
-            slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+            slant: Style = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
             axis.set_ticks(np.arange(len(self.labels))[::every], shown, **slant if slanted else {})
-        elif self.log:
-            self._log_ticks(axis, ticks)
-        else:
+        elif not self.log:
             whole = self.kind == "count"
-            steps = [1, 2, 5, 10]
-            axis.set_major_locator(MaxNLocator(ticks + 1, steps=steps, integer=whole))
+            axis.set_major_locator(MaxNLocator(ticks + 1, steps=[1, 2, 5, 10], integer=whole))
 
-    def _log_ticks(self, axis: Axis, ticks: int) -> None:
-        decades = np.log10(self.high / self.low)
-        subs = (1, 2, 5) if 3 * decades <= ticks + 1 else (1, 3) if 2 * decades <= ticks else (1,)
-        found = np.asarray(
-            LogLocator(subs=subs, numticks=ticks + 2).tick_values(self.low, self.high)
-        )
-        found = found[(found >= self.low) & (found <= self.high)]
-        if self.zero is not None:
-            axis.set_ticks([], minor=True)
-            found = np.append(self.zero, found[found > self.low * 10 ** (decades / ticks / 3)])
-        axis.set_ticks(found)
-        axis.set_major_formatter(FuncFormatter(lambda x, _: "0" if x == self.zero else f"{x:g}"))
+
+def log_axis(
+    axes: Axes, which: str, low: float, high: float, ticks: int = 5, zero: float | None = None
+) -> None:
+    """Make an axis logarithmic, with about `ticks` plain numbers, and with 0 drawn at `zero`."""
+    axes.set(**{f"{which}scale": "log"})
+    axis, decades = axes.xaxis if which == "x" else axes.yaxis, np.log10(high / low)
+    subs = (1, 2, 5) if 3 * decades <= ticks + 1 else (1, 3) if 2 * decades <= ticks else (1,)
+    found = np.asarray(LogLocator(subs=subs, numticks=ticks + 2).tick_values(low, high))
+    found = found[(found >= low) & (found <= high)]
+    if zero is not None:
+        axis.set_ticks([], minor=True)
+        found = np.append(zero, found[found > low * 10 ** (decades / ticks / 3)])
+    axis.set_ticks(found)
+    axis.set_major_formatter(lambda x, _: "0" if x == zero else f"{x:g}")
+    axis.set_minor_formatter(NullFormatter())
+
+
+def centres(edges: Vector) -> Vector:
+    return edges[:-1] + np.diff(edges) / 2
+
+
+def dots(sample: Sample) -> Int[np.ndarray, " dots"]:
+    """The rows to draw as dots: each observation's, or a seeded random part of many."""
+    rng = np.random.default_rng(0)
+    if max(sample.size, len(sample.values)) <= _MOST_DOTS and (sample.weights % 1).any():
+        return np.flatnonzero(sample.weights)
+    return subsample(whole_counts(sample.weights, rng), _MOST_DOTS, rng)
 
 
 def scale_of(sample: Sample, j: int, atom: bool = False, cut: bool = True) -> Scale:
@@ -107,12 +131,10 @@ def scale_of(sample: Sample, j: int, atom: bool = False, cut: bool = True) -> Sc
     if labels is not None:
         totals = np.bincount(values.astype(int), counts, len(labels))
         codes = np.sort(np.argsort(-totals, kind="stable")[:_MOST_CATEGORIES])
-        note = f"the {len(codes)} commonest of {len(labels):,} categories"
-        shown, edges = tuple(str(labels[code]) for code in codes), np.arange(len(codes) + 1) - 0.5
-        note *= len(codes) < len(labels)
-        return Scale(
-            name, kind, -0.6, len(codes) - 0.4, edges, False, codes * 1.0, shown, None, note
-        )
+        shown, k = tuple(str(labels[code]) for code in codes), len(codes)
+        note = f"the {k} commonest of {len(labels):,} categories" if k < len(labels) else ""
+        edges = np.arange(k + 1) - 0.5
+        return Scale(name, kind, -0.6, k - 0.4, edges, levels=codes * 1.0, labels=shown, note=note)
 
     if kind == "count":
         low, high, note = _range(values, counts, cut, log=False)
@@ -126,7 +148,8 @@ def scale_of(sample: Sample, j: int, atom: bool = False, cut: bool = True) -> Sc
     if apart and positive.any():
         values, counts = values[positive], counts[positive]
     low, high, note = _range(values, counts, cut, log)
-    step = 1.0 if kind == "count" else float(resolution(values, counts)[0]) * (len(values) > 1)
+    rounding = float(resolution(values, counts)[0]) if len(values) > 1 else 0.0
+    step = 1.0 if kind == "count" else rounding
     edges = _bins(values, counts, low, high, step, log)
     if log:
         margin = (edges[-1] / edges[0]) ** 0.05
@@ -138,34 +161,28 @@ def scale_of(sample: Sample, j: int, atom: bool = False, cut: bool = True) -> Sc
     return Scale(name, kind, low, high, edges, log, zero=zero, note=note)
 
 
-def _quantiles(values: np.ndarray, counts: np.ndarray, *levels: float) -> np.ndarray:
-    return values[np.searchsorted(np.cumsum(counts), np.multiply(levels, counts.sum()))]
+def quantiles(values: Vector, counts: Vector, *levels: float) -> Vector:
+    return np.quantile(values, levels, weights=counts, method="inverted_cdf")
 
 
-def _tail(counts: np.ndarray) -> float:
+def _tail(counts: Vector) -> float:
     """The share of the data that may be strays: 1%, or one observation of a small sample."""
     return float(np.clip(1.5 / counts.sum(), 0.01, 0.25))
 
 
-def _is_heavy(values: np.ndarray, counts: np.ndarray) -> bool:
-    median, top = _quantiles(values, counts, 0.5, 1 - _tail(counts))
+def _is_heavy(values: Vector, counts: Vector) -> bool:
+    median, top = quantiles(values, counts, 0.5, 1 - _tail(counts))
     return bool(top - values[0] > _HEAVY * (median - values[0]) and top > _HEAVY * values[0])
 
 
-def _range(
-    values: np.ndarray, counts: np.ndarray, cut: bool, log: bool
-) -> tuple[float, float, str]:
+def _range(values: Vector, counts: Vector, cut: bool, log: bool) -> tuple[float, float, str]:
     """The least and greatest value shown, and a phrase for those that lie far from the rest."""
     even = np.log(values) if log else values
-    bottom, top = _quantiles(even, counts, _tail(counts), 1 - _tail(counts))
+    bottom, top = quantiles(even, counts, _tail(counts), 1 - _tail(counts))
     reach = (top - bottom) * (0.6 if counts.sum() > 150 and not log else 3)
     near = (even >= bottom - reach) & (even <= top + reach)
-    if (
-        near.all()
-        or not cut
-        or not reach
-        or (values[-1] - values[0] <= 20 and not (values % 1).any())
-    ):
+    few_whole = values[-1] - values[0] <= 20 and not (values % 1).any()
+    if near.all() or not cut or not reach or few_whole:
         return values[0], values[-1], ""
     beyond = values[-1] if not near[-1] else values[0]
     note = f"{counts[~near].sum():,.0f} of {counts.sum():,.0f} values lie off the axis"
@@ -173,13 +190,13 @@ def _range(
 
 
 def _bins(
-    values: np.ndarray, counts: np.ndarray, low: float, high: float, step: float, log: bool
-) -> np.ndarray:
+    values: Vector, counts: Vector, low: float, high: float, step: float, log: bool
+) -> Vector:
     """Bins of Freedman and Diaconis's width, with edges halfway between the rounded values."""
     if low == high:
         return np.array([0.9, 1.1]) * low if low else np.array([0.0, 1.0])
     even = np.log if log else np.asarray
-    span, spread = even(high) - even(low), np.ptp(even(_quantiles(values, counts, 0.25, 0.75)))
+    span, spread = even(high) - even(low), np.ptp(even(quantiles(values, counts, 0.25, 0.75)))
     wanted = span / (2 * spread) * np.cbrt(counts.sum()) if spread else _MOST_BINS
     count = int(np.clip(wanted, min(np.sqrt(counts.sum()) + 2, 15), _MOST_BINS))
     if log:

@@ -4,19 +4,24 @@ import io
 import textwrap
 import unicodedata
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
 from matplotlib import font_manager, rcParams
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ft2font import FT2Font
 from matplotlib.lines import Line2D
 from matplotlib.text import Text
 
+Style = dict[str, Any]  # Keywords of Matplotlib's functions.
+
+MOST_COLUMNS = 10
 # Okabe and Ito's colours, which the colour-blind can tell apart.
 BLUE, RED, GREEN, PURPLE, ORANGE, SKY = COLOURS = (
     "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9",
@@ -26,7 +31,7 @@ _DASHES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 3)), (0, (1, 3
 _MARKERS = "os^Dv<PX>"
 
 
-def line_style(index: int, marker: bool = False) -> dict[str, Any]:
+def line_style(index: int, marker: bool = False) -> Style:
     """Keywords for `Axes.plot` that tell a series from its neighbours in grey print too."""
     style = {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
     return style | ({"marker": _MARKERS[index % len(_MARKERS)], "markersize": 5} if marker else {})
@@ -51,7 +56,7 @@ def plain(label: object, most: int = 40) -> str:
 class _Figure(Figure):
     """A figure that shows in a notebook without pyplot, and finds fonts for other scripts."""
 
-    def draw(self, renderer: Any) -> None:
+    def draw(self, renderer: RendererBase) -> None:
         with self._lettering():
             super().draw(renderer)
 
@@ -86,6 +91,15 @@ def new_figure(width: float = 7.0, height: float = 4.2) -> Figure:
     return figure
 
 
+def new_panels(count: int) -> tuple[Figure, list[Axes]]:
+    """A figure with a panel for each of the first columns."""
+    count = min(count, MOST_COLUMNS)
+    across = 2 if count == 4 else min(count, 3)
+    down = -(-count // across)
+    figure = new_figure(max(7.0, 3.1 * across), 4.4 if count == 1 else 1.2 + 2.4 * down)
+    return figure, [tidy(figure.add_subplot(down, across, k + 1)) for k in range(count)]
+
+
 def adopt(figure: Figure) -> Figure:
     """A figure made elsewhere, with this module's care for users' text."""
     figure.__class__ = _Figure
@@ -103,30 +117,29 @@ def tidy(axes: Axes) -> Axes:
     return axes
 
 
-def add_legend(figure: Figure, columns: int) -> None:
-    """One legend under the figure, with each label of its panels once."""
-    entries: dict[tuple[str, bool], Any] = {}
+def caption(figure: Figure, notes: Sequence[str], columns: int = 0) -> Figure:
+    """The figure with notes above it, and below it a legend with each label of its panels once.
+
+    Users' text in the notes must have been through `plain`. `columns` is how many the data have.
+    """
+    width = figure.get_figwidth()
+    if columns > MOST_COLUMNS:
+        notes = [
+            *notes,
+            f"The first {MOST_COLUMNS} columns; {columns - MOST_COLUMNS} more are left out",
+        ]
+    if lines := [line for note in notes for line in textwrap.wrap(note, int(14 * width))]:
+        figure.suptitle("\n".join(lines), fontsize=9, color=INK)
+    entries: dict[tuple[str, bool], Artist] = {}
     for axes in figure.axes:
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
             # The same series may be a curve in one panel and marks in another.
             curve = isinstance(handle, Line2D) and handle.get_linestyle() != "None"
             entries.setdefault((label, curve), handle)
     labels = [label for label, _ in entries]
-    figure.legend(
-        entries.values(),
-        labels,
-        loc="outside lower center",
-        ncols=columns,
-        frameon=False,
-        fontsize=9,
-    )
-
-
-def add_notes(figure: Figure, notes: list[str]) -> None:
-    """Small lines over the figure; users' text in them must have been through `plain`."""
-    width = int(14 * figure.get_figwidth())
-    if lines := [line for note in notes for line in textwrap.wrap(note, width)]:
-        figure.suptitle("\n".join(lines), fontsize=9, color=INK)
+    style: Style = {"ncols": max(int(width / 2.2), 2), "frameon": False, "fontsize": 9}
+    figure.legend(entries.values(), labels, loc="outside lower center", **style)
+    return figure
 
 
 def png(figure: Figure, dpi: float = 110) -> bytes:

@@ -2,21 +2,21 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 from scipy.ndimage import gaussian_filter
 
 from bayes_orthant.data.sample import Sample
-from bayes_orthant.diagnostic.null import subsample, whole_counts
+from bayes_orthant.distributions.base import Law
 from bayes_orthant.distributions.numeric import tensor_points
 from bayes_orthant.distributions.particles import Particles
 from bayes_orthant.estimate.base import Derived, Estimate
-from bayes_orthant.plots.scales import Scale, scale_of
+from bayes_orthant.plots.scales import Scale, Vector, centres, dots, scale_of
+from bayes_orthant.plots.style import MOST_COLUMNS
 
-MOST_COLUMNS = 10
-_CURVE_POINTS, _EXACT_CELLS, _DRAWN_CELLS = 240, 80, 64
-_DRAWS, _FEWER_DRAWS, _SCATTERED = 60_000, 15_000, 1500
+_EXACT_CELLS, _DRAWN_CELLS = 80, 64
+_DRAWS, _FEWER_DRAWS = 60_000, 15_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class View:
         return not whole and _has_particles(self.estimate.law)
 
     @cached_property
-    def draws(self) -> np.ndarray:
+    def draws(self) -> Float[np.ndarray, "size d"]:
         """Coded draws from the estimate."""
         size = _FEWER_DRAWS if self.slow else _DRAWS
         return self.estimate.law.sample(np.random.default_rng(0), size)
@@ -54,29 +54,14 @@ class View:
         return [scale_of(self.sample, j, atom) for j, atom in enumerate(atoms)]
 
     @cached_property
-    def scattered(self) -> np.ndarray:
+    def scattered(self) -> Float[np.ndarray, "dots d"]:
         """The observations, or a random part of many."""
-        rng, data = np.random.default_rng(0), self.sample
-        if max(data.size, len(data.values)) <= _SCATTERED and (data.weights % 1).any():
-            return data.values[data.weights > 0]
-        return data.values[subsample(whole_counts(data.weights, rng), _SCATTERED, rng)]
+        return self.sample.values[dots(self.sample)]
 
-    def grid(self, j: int) -> np.ndarray:
-        """The values at which a column's curve or bars are drawn."""
-        scale = self.scales[j]
-        if scale.levels is not None:
-            return scale.levels
-        x = _centres(scale.spaced(_CURVE_POINTS + 1))
-        return np.unique(np.rint(x).clip(scale.zero is not None)) if scale.kind == "count" else x
-
-    def points(self, j: int, x: np.ndarray) -> Any:
-        """Coded values of a column, as a query of its marginal."""
-        return self.estimate.schema.select([j]).decode(x)
-
-    def density(self, j: int, x: np.ndarray) -> np.ndarray:
+    def density(self, j: int, x: Vector) -> Vector:
         """A column's density or probabilities at coded values; at an atom, its mass."""
         if not self.slow:
-            return self.estimate.marginal(j).pdf(self.points(j, x))
+            return self.estimate.marginal(j).pdf(self.estimate.schema.select([j]).decode(x))
         scale, draws = self.scales[j], self.draws[:, j]
         shares = np.array([np.mean(draws == value) for value in x])
         if scale.levels is not None:
@@ -85,15 +70,15 @@ class View:
         counts = np.histogram(draws[draws > 0] if scale.zero is not None else draws, edges)[0]
         heights = gaussian_filter(counts / len(draws), 2.0) / np.diff(edges)
         return np.where(
-            (x == 0) & (scale.zero is not None), shares, np.interp(x, _centres(edges), heights)
+            (x == 0) & (scale.zero is not None), shares, np.interp(x, centres(edges), heights)
         )
 
-    def cell_masses(self, i: int, j: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def cell_masses(self, i: int, j: int) -> tuple[Vector, Vector, Float[np.ndarray, "m m"]]:
         """A grid over two columns, and each cell's share of the mass away from their atoms."""
         scales = self.scales[i], self.scales[j]
         if self.estimate.kinds == ("continuous",) * 2 and not self.slow:
             edges = [scale.spaced(_EXACT_CELLS + 1) for scale in scales]
-            x, y = map(_centres, edges)
+            x, y = map(centres, edges)
             masses = np.exp(self.estimate.law.log_density(tensor_points([x, y])))
             masses = masses.reshape(len(x), len(y)) * np.outer(*map(np.diff, edges))
             inside = ~((self.sample.values == 0) & self.estimate.atoms).any(axis=1)
@@ -108,16 +93,11 @@ class View:
         ordered = np.sort(counts, axis=None)[::-1]
         sparse = ordered[np.searchsorted(np.cumsum(ordered), 0.9 * ordered.sum())] * len(draws)
         blur = np.clip(np.sqrt(30 / max(sparse, 1)), 0.6, 2.2)
-        return _centres(edges[0]), _centres(edges[1]), gaussian_filter(counts, blur)
+        return centres(edges[0]), centres(edges[1]), gaussian_filter(counts, blur)
 
 
-def _centres(edges: np.ndarray) -> np.ndarray:
-    return edges[:-1] + np.diff(edges) / 2
-
-
-def _has_particles(law: Any) -> bool:
-    parts = [
-        *getattr(law, "laws", ()),
-        *(getattr(law, n) for n in ("law", "whole") if hasattr(law, n)),
-    ]
-    return isinstance(law, Particles) or any(map(_has_particles, parts))
+def _has_particles(law: Law) -> bool:
+    inner = [getattr(law, name) for name in ("law", "whole") if hasattr(law, name)]
+    return isinstance(law, Particles) or any(
+        map(_has_particles, [*getattr(law, "laws", ()), *inner])
+    )

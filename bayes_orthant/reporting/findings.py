@@ -1,13 +1,13 @@
 """What a summary or a report says about an estimate, computed once."""
 
 import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
-from bayes_orthant.data.options import generator
 from bayes_orthant.diagnostic.diagnosis import Diagnosis
 from bayes_orthant.diagnostic.goodness_of_fit import diagnose
 from bayes_orthant.diagnostic.null import subsample, whole_counts
@@ -15,88 +15,84 @@ from bayes_orthant.errors import BandwidthWarning, OptionError
 from bayes_orthant.estimate.base import Derived, Estimate
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.estimate.named import fit_named, paper_selector, pose
-from bayes_orthant.estimate.parts import bayesian_part, kernel_part, require_estimate
+from bayes_orthant.estimate.parts import bayesian_part, kernel_part
 from bayes_orthant.numerics.arrays import FAILURES
+from bayes_orthant.numerics.progress import stage
 from bayes_orthant.posterior.check import BandwidthCheck, check_bandwidths
 from bayes_orthant.variability import Indexes, indexes
 
-T = TypeVar("T")
-
 # A check of this size takes seconds.
 _DRAWS, _OBSERVATIONS, _CELLS, _GLOBAL_ROWS = 500, 8, 3000, 200
-
-
-@dataclass(frozen=True, eq=False)
-class Findings:
-    """The answers to the usual questions about an estimate.
-
-    Attributes:
-        diagnosis, indexes, check: each None if it could not be had, or was not asked for.
-        reasons: for each of those three names that is None, a sentence that says why.
-        seed: the seed that each was given.
-    """
-
-    diagnosis: Diagnosis | None
-    indexes: Indexes | None
-    check: BandwidthCheck | None
-    reasons: Mapping[str, str]
-    seed: int | None = None
-
-
-def gather(est: Estimate, *, seed: Any = None, check: bool | BandwidthCheck = True) -> Findings:
-    """Diagnose the estimate's start, find its data's indexes, and check its bandwidths.
-
-    Args:
-        check: True for a short check of a few observations, False for none, or one already made.
-
-    >>> import bayes_orthant as bo
-    >>> found = gather(bo.fit([0.2, 0.5, 0.9, 1.4, 2.2, 3.1], bandwidth=0.3), check=False)
-    >>> found.diagnosis, found.reasons["diagnosis"]
-    (None, 'The estimate has no parametric start, so there is no simple model to test.')
-    """
-    require_estimate(est)
-    rng = generator(seed)
-    # Always a number, so that the report can say how to make it again.
-    seed = int(seed if isinstance(seed, int | np.integer) else rng.integers(10**6))
-    reasons: dict[str, str] = {}
-
-    def attempt(name: str, lead: str, find: Callable[[], T]) -> T | None:
-        try:
-            return find()
-        except FAILURES as error:
-            reasons[name] = str(error) if isinstance(error, _Absent) else f"{lead} {error}"
-            return None
-
-    return Findings(
-        attempt("diagnosis", "The simple model could not be tested.", lambda: _diagnose(est, seed)),
-        attempt("indexes", "The indexes could not be computed.", lambda: _indexes(est, seed)),
-        attempt("check", "The bandwidths could not be checked.", lambda: _check(est, seed, check)),
-        reasons,
-        seed,
-    )
 
 
 class _Absent(OptionError):
     """A part that does not apply to this estimate; its message needs no preface."""
 
 
-def _diagnose(est: Estimate, seed: Any) -> Diagnosis:
-    _require_sample(est)
-    if est.start is None or not any(est.start.kinds):
-        raise _Absent("The estimate has no parametric start, so there is no simple model to test.")
-    diagnosis = diagnose(est, seed=seed)
-    _ = diagnosis.gain  # It is found on first use, and may fail.
-    return diagnosis
+@dataclass(eq=False)
+class Findings:
+    """The answers to the usual questions about an estimate, each found when first asked for.
 
+    An answer that cannot be had is None, and `reasons` then has a sentence under its name. A
+    command that has an answer of its own assigns it.
 
-def _indexes(est: Estimate, seed: Any) -> Indexes:
-    _require_sample(est)
-    numeric = [j for j, kind in enumerate(est.kinds) if kind != "categorical"]
-    if not numeric:
-        raise _Absent("The indexes measure the spread of numbers, and these data are categories.")
-    columns = {est.columns[j]: est.data.values[:, j] for j in numeric}
-    weights = None if (est.data.weights == 1).all() else est.data.weights
-    return indexes(columns, seed=seed, weights=weights, kinds=[est.kinds[j] for j in numeric])
+    >>> import bayes_orthant as bo
+    >>> found = Findings(bo.fit([0.2, 0.5, 0.9, 1.4, 2.2, 3.1], bandwidth=0.3), seed=0)
+    >>> found.diagnosis, found.reasons["diagnosis"]
+    (None, 'The estimate has no parametric start, so there is no simple model to test. ...')
+    """
+
+    estimate: Estimate
+    seed: int
+    reasons: dict[str, str] = field(default_factory=dict)
+
+    @cached_property
+    def diagnosis(self) -> Diagnosis | None:
+        with self._attempt("diagnosis", "Testing the simple model"):
+            _require_sample(self.estimate)
+            if self.estimate.start is None or not any(self.estimate.start.kinds):
+                raise _Absent(
+                    "The estimate has no parametric start, so there is no simple model to test. "
+                    "Name one, as in start='exponential'."
+                )
+            diagnosis = diagnose(self.estimate, seed=self.seed)
+            _ = diagnosis.gain  # It is found on first use, and may fail.
+            return diagnosis
+        return None
+
+    @cached_property
+    def indexes(self) -> Indexes | None:
+        with self._attempt("indexes", "Computing the indexes"):
+            _require_sample(est := self.estimate)
+            numeric = [j for j, kind in enumerate(est.kinds) if kind != "categorical"]
+            if not numeric:
+                raise _Absent("The indexes measure the spread of numbers, not of categories.")
+            columns = {est.columns[j]: est.data.values[:, j] for j in numeric}
+            weights = None if (est.data.weights == 1).all() else est.data.weights
+            kinds = [est.kinds[j] for j in numeric]
+            return indexes(columns, seed=self.seed, weights=weights, kinds=kinds)
+        return None
+
+    @cached_property
+    def check(self) -> BandwidthCheck | None:
+        """A short check of a few observations."""
+        with self._attempt("check", "Checking the bandwidths"):
+            # These would be about the check's own refit, not about the user's estimate.
+            with warnings.catch_warnings(action="ignore", category=BandwidthWarning):
+                part, note = _part_to_check(self.estimate, np.random.default_rng(self.seed))
+            observations = min(_OBSERVATIONS, int(np.count_nonzero(part.data.weights)))
+            result = check_bandwidths(part, _DRAWS, observations=observations, seed=self.seed)
+            return replace(result, notes=(note, *result.notes)) if note else result
+        return None
+
+    @contextmanager
+    def _attempt(self, name: str, work: str) -> Iterator[None]:
+        stage(work)
+        try:
+            yield
+        except FAILURES as error:
+            absent = isinstance(error, _Absent)
+            self.reasons[name] = str(error) if absent else f"{work} failed. {error}"
 
 
 def _require_sample(est: Estimate) -> None:
@@ -104,30 +100,13 @@ def _require_sample(est: Estimate) -> None:
         raise _Absent("A conditional estimate has no sample of its own to compare with a model.")
 
 
-def _check(est: Estimate, seed: Any, check: bool | BandwidthCheck) -> BandwidthCheck:
-    if isinstance(check, BandwidthCheck):
-        return check
-    if not check:
-        raise _Absent("The bandwidths were not checked.")
+def _part_to_check(est: Estimate, rng: np.random.Generator) -> tuple[KernelEstimate, str | None]:
+    """The kernel part with Bayesian bandwidths, on a random part of many rows; and a note."""
     part = kernel_part(est)
     joint = part.selection.priors is not None and part.selection.scope == "global"
     most = _GLOBAL_ROWS if joint else _CELLS // len(part.columns)
-    with warnings.catch_warnings():
-        # These would be about the check's own refit, not about the user's estimate.
-        warnings.simplefilter("ignore", BandwidthWarning)
-        if len(part.problem.data) > most:
-            part, note = _on_fewer_rows(part, most, generator(seed))
-        else:
-            part, note = bayesian_part(est, refit=True)
-    observations = min(_OBSERVATIONS, int(np.count_nonzero(part.data.weights)))
-    result = check_bandwidths(part, draws=_DRAWS, observations=observations, seed=seed)
-    return replace(result, notes=(note, *result.notes)) if note else result
-
-
-def _on_fewer_rows(
-    part: KernelEstimate, most: int, rng: np.random.Generator
-) -> tuple[KernelEstimate, str | None]:
-    """The same kernel and start with Bayesian bandwidths, on a random part of the data."""
+    if len(part.problem.data) <= most:
+        return bayesian_part(est, refit=True)
     chosen = subsample(whole_counts(part.data.weights, rng), most, rng)
     data = replace(part.data, weights=np.bincount(chosen, minlength=len(part.data.values)) * 1.0)
     start = None if part.start is None else part.start.as_known()

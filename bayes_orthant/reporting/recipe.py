@@ -1,7 +1,7 @@
 """The Python that makes an estimate again, worked out from the estimate itself."""
 
+from collections.abc import Sequence
 from dataclasses import fields, is_dataclass
-from typing import Any
 
 import numpy as np
 
@@ -54,7 +54,7 @@ def recipe(estimate: Estimate, seed: int | None = None) -> str:
     table = "your table as a DataFrame, such as bo.read_table(path) returns"
     lines = [f"# data: {table if schema.named else 'your observations, one a row'}"]
     lines += [
-        f"# {name}: {what}" for name, what in _SUPPLIED.items() if _is_supplied(options, name)
+        f"# {name}: {what}" for name, what in _SUPPLIED.items() if repr(options.get(name)) == name
     ]
     lines += [
         "est = bo.fit(",
@@ -68,10 +68,6 @@ def recipe(estimate: Estimate, seed: int | None = None) -> str:
     return "\n".join(["import bayes_orthant as bo", "", *lines])
 
 
-def _is_supplied(options: dict[str, Any], name: str) -> bool:
-    return repr(options.get(name)) == name
-
-
 def _is_named(estimate: Estimate) -> bool:
     return isinstance(estimate, KernelEstimate) and estimate.log_damping is None
 
@@ -79,19 +75,18 @@ def _is_named(estimate: Estimate) -> bool:
 def _step(estimate: Derived) -> str:
     if estimate.values is None:
         return f"est = est.marginal({list(estimate.columns)!r})"
-    schema = estimate.parent.schema.select(estimate.fixed)
+    schema = estimate.parent.schema
     given = {
-        name: _plain(value if labels is None else labels[int(value)])
-        for name, labels, value in zip(
-            schema.names, schema.categories, estimate.values, strict=True
-        )
+        schema.names[j]: schema.select([j]).decode(value).tolist()[0]
+        for j, value in zip(estimate.fixed, estimate.values, strict=True)
     }
     return f"est = est.conditional({given!r})"
 
 
-def _options(estimate: Estimate) -> dict[str, Any]:
+def _options(estimate: Estimate) -> dict[str, object]:
     """The arguments of `fit` that are not at their defaults."""
-    data, options = estimate.data, {}
+    data = estimate.data
+    options: dict[str, object] = {}
     if isinstance(estimate, KernelEstimate) and _is_named(estimate):
         options["kernel"] = _kernel(estimate)
         options["start"] = _start(estimate.start)
@@ -100,11 +95,11 @@ def _options(estimate: Estimate) -> dict[str, Any]:
             options["zeros"] = "kernel"
         if not estimate.normalize:
             options["normalize"] = False
-        if estimate.max_ratio is not None:
-            options["max_ratio"] = estimate.max_ratio
     elif not all(data.reasons) or "categorical" in estimate.kinds:
         # A file does not record which of its numbers are categories.
         options["kinds"] = _one_or_each(list(estimate.kinds))
+    if cap := getattr(getattr(estimate, "kernel_component", estimate), "max_ratio", None):
+        options["max_ratio"] = cap
     if (data.weights != 1).any():
         options["weights"] = _Code("weights")
     if data.dropped:
@@ -114,28 +109,25 @@ def _options(estimate: Estimate) -> dict[str, Any]:
     return options
 
 
-def _kernel(estimate: KernelEstimate) -> Any:
-    each: list[Any] = []
+def _kernel(estimate: KernelEstimate) -> object:
+    each: list[str] = []
     for kernel, labels in zip(estimate.kernels, estimate.schema.categories, strict=True):
         if kernel.name not in kernels.names() or type(kernel) is not type(kernels.get(kernel.name)):
             return _Code("kernel")
         # Unless the labels are the codes themselves, the data say how many classes there are.
-        usual = kernel == kernels.get(kernel.name) or labels not in (None, _codes(labels))
+        own_labels = labels is not None and labels != tuple(range(len(labels)))
+        usual = own_labels or kernel == kernels.get(kernel.name)
         options = "".join(f", {f.name}={getattr(kernel, f.name)!r}" for f in fields(kernel))
         each.append(kernel.name if usual else _Code(f"bo.kernels.get({kernel.name!r}{options})"))
     return _one_or_each(each)
 
 
-def _codes(labels: tuple[Any, ...] | None) -> tuple[int, ...]:
-    return tuple(range(len(labels or ())))
-
-
-def _start(start: starts.Start | None) -> Any:
+def _start(start: starts.Start | None) -> object:
     names = [None] if start is None else _families(start)
     return _Code("start") if names is None else _one_or_each(names)
 
 
-def _families(start: starts.Start) -> list[Any] | None:
+def _families(start: starts.Start) -> list[str | None] | None:
     """The family that was fitted to each column; None if any law was given instead."""
     if isinstance(start, starts.Independent):
         if any(m is not None and j not in start.fitted for j, m in enumerate(start.margins)):
@@ -143,7 +135,7 @@ def _families(start: starts.Start) -> list[Any] | None:
         return [None if margin is None else margin.name for margin in start.margins]
     if not isinstance(start, Blocks):
         return None if start.known else [start.name] * len(start.kinds)
-    names: dict[int, Any] = {}
+    names: dict[int, str | None] = {}
     for part, columns in zip(start.parts, start.columns, strict=True):
         if (found := _families(part)) is None:
             return None
@@ -151,21 +143,21 @@ def _families(start: starts.Start) -> list[Any] | None:
     return [names[j] for j in sorted(names)]
 
 
-def _bandwidth(estimate: KernelEstimate) -> Any:
-    selector: Any = estimate.selector
+def _bandwidth(estimate: KernelEstimate) -> object:
+    selector = estimate.selector
     if estimate.matrix is not None:
         return _Code(f"bo.BandwidthMatrix({estimate.matrix.tolist()})")
     if selector is None and estimate.bandwidths.ndim == 1:
         return _one_or_each(estimate.bandwidths.tolist())
-    ours = is_dataclass(selector) and type(selector).__module__.startswith("bayes_orthant.")
-    if not ours or getattr(selector, "prior", None) is not None:
+    ours = type(selector).__module__.startswith("bayes_orthant.")
+    if not (ours and is_dataclass(selector)) or getattr(selector, "prior", None) is not None:
         return _Code("bandwidth")
     given = [(f.name, getattr(selector, f.name), f.default) for f in fields(selector)]
     options = [f"{name}={_plain(value)!r}" for name, value, usual in given if value != usual]
     return _Code(f"bo.{type(selector).__name__}({', '.join(options)})")
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """NumPy's scalars as Python's own, which need no import."""
     if isinstance(value, dict):
         return {_plain(key): _plain(entry) for key, entry in value.items()}
@@ -174,5 +166,5 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _one_or_each(values: list[Any]) -> Any:
+def _one_or_each(values: Sequence[object]) -> object:
     return values[0] if len(set(values)) == 1 else values

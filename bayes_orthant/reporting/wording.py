@@ -1,20 +1,18 @@
 """The report's sentences and tables, for a reader who has not seen the paper."""
 
-from dataclasses import dataclass
-from numbers import Integral, Real
-from typing import Any
+from numbers import Integral
 
 import numpy as np
 import pandas as pd
 
 from bayes_orthant.auto.average import Average
 from bayes_orthant.data.rows import tally
+from bayes_orthant.diagnostic.diagnosis import Diagnosis
 from bayes_orthant.estimate.base import Derived, Estimate
 from bayes_orthant.posterior.check import BandwidthCheck
-from bayes_orthant.reporting.findings import Findings
 from bayes_orthant.variability import Indexes
 
-_MOST_LABELS = 5
+_MOST_LABELS, _MOST_DEPARTURES = 5, 6
 _KINDS = {"continuous": "measurements", "count": "counts", "categorical": "categories"}
 _HEADLINES = {
     "parametric": "A simple model would do",
@@ -31,29 +29,12 @@ _INDEXES = {
 }
 
 
-@dataclass(frozen=True)
-class Table:
-    """Cells as text, and for each column whether it holds numbers."""
-
-    header: list[str]
-    rows: list[list[str]]
-    numeric: list[bool]
-
-    @classmethod
-    def of(cls, frame: pd.DataFrame) -> "Table":
-        rows = [[number(cell) for cell in row] for row in frame.itertuples(index=False)]
-        numeric = [pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes]
-        return cls([str(name) for name in frame.columns], rows, numeric)
-
-
-def number(value: Any) -> str:
-    """Four significant digits, or a whole number in full; text as it is."""
-    if not isinstance(value, Real):
-        return str(value)
-    if np.isnan(float(value)):
+def number(value: float) -> str:
+    """Four significant digits, or a whole number in full."""
+    if np.isnan(value):
         return "–"
-    whole = isinstance(value, Integral) or 1e3 <= abs(float(value)) < 1e12
-    return f"{float(value):,.0f}" if whole else f"{float(value):.4g}"
+    whole = isinstance(value, Integral) or 1e3 <= abs(value) < 1e12
+    return f"{value:,.0f}" if whole else f"{value:.4g}"
 
 
 def subject(estimate: Estimate) -> str:
@@ -66,11 +47,14 @@ def subject(estimate: Estimate) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
-def headline(findings: Findings) -> str:
+def headline(diagnosis: Diagnosis | None) -> str:
     """The finding in one line."""
-    if findings.diagnosis is None:
-        return "No simple model was tested"
-    return _HEADLINES[findings.diagnosis.verdict]
+    return "No simple model was tested" if diagnosis is None else _HEADLINES[diagnosis.verdict]
+
+
+def departure_table(diagnosis: Diagnosis) -> pd.DataFrame:
+    """The ranges where the simple model fails most."""
+    return pd.DataFrame(diagnosis.departures[:_MOST_DEPARTURES]).round(1)
 
 
 def column_summaries(estimate: Estimate) -> list[tuple[str, str]]:
@@ -80,7 +64,9 @@ def column_summaries(estimate: Estimate) -> list[tuple[str, str]]:
         values, counts = tally(data.values[:, j], data.weights)
         shares, labels = counts / counts.sum(), data.schema.categories[j]
         if labels is None:
-            low, median, high = values[np.searchsorted(np.cumsum(shares), [0.05, 0.5, 0.95])]
+            low, median, high = np.quantile(
+                values, [0.05, 0.5, 0.95], weights=counts, method="inverted_cdf"
+            )
             ends = f"from {number(values[0])} to {number(values[-1])}"
             text = (
                 f"{_KINDS[kind].capitalize()} {ends}, with median {number(median)} and mean "
@@ -92,7 +78,7 @@ def column_summaries(estimate: Estimate) -> list[tuple[str, str]]:
         else:
             order = np.argsort(-shares, kind="stable")[:_MOST_LABELS]
             shown = ", ".join(f"{labels[int(values[k])]} ({100 * shares[k]:.3g}%)" for k in order)
-            more = f", and {len(labels) - len(order):,} more" * (len(labels) > len(order))
+            more = f", and {len(labels) - len(order):,} more" if len(labels) > len(order) else ""
             text = f"{len(labels):,} categories: {shown}{more}."
         summaries.append((name, text))
     return summaries
@@ -107,8 +93,10 @@ def method(estimate: Estimate) -> str:
     if isinstance(estimate, Average):
         return (
             f"The program tried {estimate.candidates} descriptions of the data, from textbook "
-            "formulas to flexible curves, and scored each by how well it predicts observations "
-            "that it was not shown. The estimate is a weighted average of the best."
+            "formulas to flexible curves. It scored a formula by how well it fits the "
+            "observations, less a penalty for each number that was adjusted to them, and a "
+            "flexible curve by how well it predicts observations that are left out. The estimate "
+            "is a weighted average of the best."
         )
     if not hasattr(estimate, "kernels"):
         return "The estimate is one of the models that an automatic fit averages."
@@ -131,15 +119,15 @@ def spread(indexes: Indexes, estimate: Estimate) -> str:
     law = "exponential waiting times" if name == "RVI" else "Poisson counts"
     return (
         f"The data vary {how} purely random {law} with the same "
-        f"mean{'s' * (len(indexes.columns) > 1)} would ({name} = {row['estimate']:.3g}, "
+        f"{'means' if len(indexes.columns) > 1 else 'mean'} would ({name} = {row['estimate']:.3g}, "
         f"{100 * indexes.level:g}% interval {row['lower']:.3g} to {row['upper']:.3g})."
     )
 
 
-def index_table(indexes: Indexes) -> Table:
+def index_table(indexes: Indexes) -> pd.DataFrame:
     """The indexes, each with its meaning."""
     table = indexes.table[["reading", "estimate", "lower", "upper", "reference"]].reset_index()
-    return Table.of(table.assign(measures=table["index"].map(_INDEXES)))
+    return table.assign(measures=table["index"].map(_INDEXES))
 
 
 def check_finding(check: BandwidthCheck) -> str:

@@ -1,5 +1,6 @@
 """The findings, the page, and the Python on it."""
 
+from dataclasses import replace
 from html.parser import HTMLParser
 
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 
 import bayes_orthant as bo
 from bayes_orthant.reporting import findings as findings_module
-from bayes_orthant.reporting.findings import gather
+from bayes_orthant.reporting.findings import Findings
 from bayes_orthant.reporting.recipe import recipe
 
 NAME = '<script>$x^{$ "it\'s" \\ 雨\n</pre>'
@@ -43,7 +44,7 @@ def table():
 @pytest.fixture(scope="module")
 def written(table, tmp_path_factory):
     est = bo.fit(table[[NAME]], start="exponential", missing="drop")
-    found, path = gather(est, seed=0), tmp_path_factory.mktemp("report") / "page.html"
+    found, path = Findings(est, seed=0), tmp_path_factory.mktemp("report") / "page.html"
     bo.report(est, path, findings=found, call="bayes-orthant fit '<a>.csv'")
     return est, found, Page(path)
 
@@ -80,7 +81,8 @@ def test_check_plot_sets_the_three_means_side_by_side(written):
 
 def test_parts_that_do_not_apply_become_sentences(table, tmp_path):
     est = bo.fit(table[["site"]], bandwidth=0.1)
-    found = gather(est, check=False)
+    found = Findings(est, seed=0)
+    found.check, found.reasons["check"] = None, "It was not checked."
     bo.report(est, tmp_path / "page.html", findings=found)
     page = Page(tmp_path / "page.html")
     assert set(found.reasons) == {"diagnosis", "indexes", "check"}
@@ -94,9 +96,9 @@ def test_a_failed_part_becomes_a_sentence(written, monkeypatch):
 
     monkeypatch.setattr(findings_module, "diagnose", fail)
     est, earlier, _ = written
-    found = gather(est, seed=0, check=earlier.check)
+    found = Findings(est, seed=0)
     assert found.diagnosis is None and found.reasons["diagnosis"].endswith("It broke.")
-    assert found.check is earlier.check and found.indexes.rvi == earlier.indexes.rvi
+    assert found.indexes.rvi == earlier.indexes.rvi
 
 
 def test_bad_arguments_are_refused_and_nothing_is_written(written, tmp_path):
@@ -116,6 +118,9 @@ def test_bad_arguments_are_refused_and_nothing_is_written(written, tmp_path):
         (["rain"], {"bandwidth": 0.2, "weights": np.arange(61.0)}),
         (["visits"], {"kernel": bo.kernels.get("triangular", arm=2), "bandwidth": 0.2}),
         (["rain", "site"], {"start": ["gamma", None], "bandwidth": [0.2, 0.1]}),
+        (["rain"], {"max_ratio": 1.5, "method": "binned", "weights": np.arange(61.0)}),
+        (["rain"], {"start": "gamma", "bandwidth": 0.2, "method": "binned"}),
+        (["visits"], {"kinds": "categorical", "bandwidth": 0.2}),
         pytest.param(["visits"], {"kinds": "continuous"}, marks=pytest.mark.slow),
         pytest.param([NAME, "rain", "site"], {"start": "lognormal"}, marks=pytest.mark.slow),
     ],
@@ -133,10 +138,17 @@ def test_recipe_makes_the_same_estimate(table, columns, options):
     np.testing.assert_allclose(again.pdf([1, 2]), est.pdf([1, 2]))
 
 
+def test_recipe_gives_the_cap_of_an_automatic_fit():
+    rng = np.random.default_rng(1)
+    est = bo.fit(np.append(rng.gamma(2, size=40), rng.uniform(6, 7, 20)), max_ratio=2)
+    capped = replace(est.kernel_component, max_ratio=2.0)
+    assert "max_ratio=2.0" in recipe(replace(est, kernel_component=capped))
+
+
 @pytest.mark.slow
 def test_large_data_are_checked_on_a_stated_part():
     est = bo.fit(np.random.default_rng(0).gamma(2, size=4000), bandwidth=0.05)
-    check = gather(est, seed=0).check
+    check = Findings(est, seed=0).check
     assert check.passed and "3,000 random observations" in check.notes[0]
 
 

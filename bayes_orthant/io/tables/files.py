@@ -1,34 +1,29 @@
 """Tables read from files as people save them."""
 
-import os
-from dataclasses import replace
-from typing import IO, Any
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int
 
 from bayes_orthant.data.options import choice, positions
 from bayes_orthant.errors import DataWarning, FileError, OptionError, warn
 from bayes_orthant.io.tables.identifiers import is_written_index, reason_to_leave_out
 from bayes_orthant.io.tables.layout import Grid, find_grid
-from bayes_orthant.io.tables.parsing import (
-    Convention,
-    decimal_votes,
-    given_convention,
-    parse_column,
-)
-from bayes_orthant.io.tables.records import HEAD, split_text
-from bayes_orthant.io.tables.sources import decode_text, read_source
+from bayes_orthant.io.tables.parsing import Convention, parse_column
+from bayes_orthant.io.tables.records import HEAD, Texts, split_text
+from bayes_orthant.io.tables.sources import Source, decode_text, read_source, reading
 from bayes_orthant.io.tables.spelling import tidy
-from bayes_orthant.io.tables.workbooks import read_sheet
+
+Columns = str | int | Iterable[str | int]
 
 _COLUMNS_FLAG = "--columns (columns=)"
 
 
 def read_table(
-    path: str | os.PathLike[str] | IO[Any],
+    path: Source,
     *,
-    columns: Any = None,
+    columns: Columns | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     thousands: str | None = None,
@@ -62,11 +57,13 @@ def read_table(
     1     NaN  clear
     """
     header = choice(header, (None, True, False), "header")
-    convention = given_convention(decimal, thousands)
+    convention = Convention.given(decimal, thousands)
     notes: list[str] = []
-    try:
+    with reading(path):
         content = read_source(path)
         if isinstance(content, bytes) and content.startswith(b"PK\x03\x04"):
+            from bayes_orthant.io.tables.workbooks import read_sheet
+
             records = read_sheet(content, sheet, notes)
         elif sheet is not None:
             raise OptionError("--sheet (sheet=) is for xlsx workbooks. Leave it out for text.")
@@ -74,33 +71,19 @@ def read_table(
             marks = (decimal or "") + (convention.thousands or "")
             records = split_text(decode_text(content, encoding, notes), delimiter, marks)
         grid = find_grid(records, header, notes)
-        frame = _frame(grid, columns, replace(convention, delimiter=records.delimiter), notes)
-    except FileError as error:
-        raise FileError(f"Cannot read {_describe(path)}: {error}") from error.__cause__
+        table = _named_columns(grid)
+        chosen = _variables(table, notes) if columns is None else _asked_for(columns, list(table))
+        convention = convention.within(grid.cells[:HEAD].flat, records.delimiter)
+        frame = pd.DataFrame(
+            {key: parse_column(table[key], key, grid.lines, convention, notes) for key in chosen}
+        )
     frame.attrs = {"notes": notes, "file_lines": _line_jumps(grid.lines)}
     for note in notes:
         warn(note, DataWarning)
     return frame
 
 
-def _describe(path: Any) -> str:
-    name = path if isinstance(path, str | os.PathLike) else getattr(path, "name", None)
-    if not isinstance(name, str | os.PathLike):
-        return "the file"
-    return "standard input" if name == "-" else repr(os.fspath(name)[:300])
-
-
-def _frame(grid: Grid, columns: Any, convention: Convention, notes: list[str]) -> pd.DataFrame:
-    table = _named_columns(grid)
-    chosen = _variables(table, notes) if columns is None else _asked_for(columns, list(table))
-    votes = decimal_votes(grid.cells[:HEAD].flat)
-    convention = replace(convention, seen=next(iter(votes)) if len(votes) == 1 else None)
-    return pd.DataFrame(
-        {name: parse_column(table[name], name, grid.lines, convention, notes) for name in chosen}
-    )
-
-
-def _named_columns(grid: Grid) -> dict[str, np.ndarray]:
+def _named_columns(grid: Grid) -> dict[str, Texts]:
     """The columns under distinct names, without blank margins and a written index."""
     names = grid.names or [""] * grid.cells.shape[1]
     columns = [
@@ -110,7 +93,7 @@ def _named_columns(grid: Grid) -> dict[str, np.ndarray]:
     ]
     while grid.names and len(columns) > 1 and is_written_index(*columns[0]):
         del columns[0]
-    table: dict[str, np.ndarray] = {}
+    table: dict[str, Texts] = {}
     for j, (name, cells) in enumerate(columns):
         unique, copies = name or f"x{j}", 0
         while unique in table:
@@ -120,21 +103,23 @@ def _named_columns(grid: Grid) -> dict[str, np.ndarray]:
     return table
 
 
-def _asked_for(columns: Any, names: list[str]) -> list[str]:
-    def resolve(column: Any) -> Any:
-        if not isinstance(column, str):
-            return column
-        column = tidy(column)
-        return int(column) if column not in names and column.isdecimal() else column
-
-    if isinstance(columns, str) and resolve(columns) not in names:
-        columns = columns.split(",")
-    several = np.iterable(columns) and not isinstance(columns, str)
-    wanted = map(resolve, columns if several else [columns])
-    return [names[j] for j in positions(list(wanted), names, _COLUMNS_FLAG)]
+def as_key(column: str | int, names: list[str]) -> str | int:
+    """A column as it was typed: its name, or else its position if that is in digits."""
+    if not isinstance(column, str):
+        return column
+    return int(column) if tidy(column) not in names and tidy(column).isdecimal() else tidy(column)
 
 
-def _variables(table: dict[str, np.ndarray], notes: list[str]) -> list[str]:
+def _asked_for(columns: Columns, names: list[str]) -> list[str]:
+    if isinstance(columns, str):
+        columns = [columns] if tidy(columns) in names else columns.split(",")
+    wanted = [
+        as_key(key, names) for key in (columns if isinstance(columns, Iterable) else [columns])
+    ]
+    return [names[j] for j in positions(wanted, names, _COLUMNS_FLAG)]
+
+
+def _variables(table: dict[str, Texts], notes: list[str]) -> list[str]:
     reasons = {
         name: reason_to_leave_out(name, cells, first=j == 0, alone=len(table) == 1)
         for j, (name, cells) in enumerate(table.items())
@@ -154,7 +139,7 @@ def _variables(table: dict[str, np.ndarray], notes: list[str]) -> list[str]:
     return kept
 
 
-def _line_jumps(lines: np.ndarray) -> list[tuple[int, int]]:
+def _line_jumps(lines: Int[np.ndarray, " n"]) -> list[tuple[int, int]]:
     """(row, line) wherever lines were skipped. pandas copies attrs often, so they stay small."""
     rows = np.flatnonzero(np.diff(lines, prepend=-1) != 1)
     if len(rows) > 10_000:

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from bayes_orthant.io.tables.records import Texts
 from bayes_orthant.io.tables.spelling import is_date, is_missing, is_numeral
 
 _ID_WORDS = {"id", "uuid", "guid", "identifier", "rowid", "rownames", "zipcode", "postcode"}
@@ -14,7 +15,7 @@ _LONG_RUN = 20
 _HEAD = 5000
 
 
-def is_written_index(name: str, cells: np.ndarray) -> bool:
+def is_written_index(name: str, cells: Texts) -> bool:
     """Whether a first column is the row index that pandas or R wrote without a name."""
     if not re.fullmatch(r"|Unnamed: 0(\.\d+)?|\.\.\.1", name):
         return False
@@ -23,7 +24,7 @@ def is_written_index(name: str, cells: np.ndarray) -> bool:
     return labels or all(cell.isdecimal() for cell in head)
 
 
-def reason_to_leave_out(name: str, cells: np.ndarray, *, first: bool, alone: bool) -> str | None:
+def reason_to_leave_out(name: str, cells: Texts, *, first: bool, alone: bool) -> str | None:
     """Why a column is no variable, if it is not. An only column of numbers always is one."""
     head = [cell for cell in map(str.strip, cells[:_HEAD]) if not is_missing(cell)]
     if not head:

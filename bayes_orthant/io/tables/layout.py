@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import zip_longest
 
 import numpy as np
+from jaxtyping import Int, Shaped
 
 from bayes_orthant.errors import FileError
 from bayes_orthant.io.tables.records import HEAD, Records
@@ -22,8 +23,8 @@ class Grid:
     """A rectangle of text: `cells` (n, d), each row's line, and the header if there is one."""
 
     names: list[str] | None
-    cells: np.ndarray
-    lines: np.ndarray
+    cells: Shaped[np.ndarray, "n d"]
+    lines: Int[np.ndarray, " n"]
 
 
 def find_grid(records: Records, header: bool | None, notes: list[str]) -> Grid:
@@ -200,17 +201,13 @@ def _find_end(records: Records, first: int, width: int, notes: list[str]) -> int
         row = [cell for cell in records.row(last - 1) if cell]
         apart = records.lines[last - 1] > records.lines[last - 2] + 1
         remark = len(row) == 1 and is_word(row[0]) and " " in row[0]
-        if not (remark and (width > 1 or apart) and _is_odd_one(records, first, last - 1, row[0])):
-            total = len(row) > 1 and _TOTAL.fullmatch(row[0])
-            if not (total and _is_odd_one(records, first, last - 1, row[0])):
-                break
+        total = len(row) > 1 and _TOTAL.fullmatch(row[0])
+        repeated = row[0] in records.cells[records.starts[first] : records.starts[last - 1]]
+        if repeated or not (total or (remark and (width > 1 or apart))):
+            break
         last -= 1
         notes.append(f"Line {records.lines[last]} ({row[0][:40]!r}) was left out: it is a footer.")
     return last
-
-
-def _is_odd_one(records: Records, first: int, row: int, cell: str) -> bool:
-    return not (records.cells[records.starts[first] : records.starts[row]] == cell).any()
 
 
 def _has_row_names(rows: list[list[str]]) -> bool:
@@ -223,7 +220,7 @@ def _has_row_names(rows: list[list[str]]) -> bool:
     return not any(map(is_numeral, cells))
 
 
-def _rectangle(records: Records, first: int, last: int, width: int) -> np.ndarray:
+def _rectangle(records: Records, first: int, last: int, width: int) -> Shaped[np.ndarray, "n d"]:
     starts, lengths = records.starts[first:last], np.diff(records.starts[first : last + 1])
     if (lengths == width).all():
         return records.cells[starts[0] : records.starts[last]].reshape(-1, width)

@@ -3,14 +3,15 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int, Real, Shaped
 
 from bayes_orthant.errors import DataError, FileError, OptionError
+from bayes_orthant.io.tables.records import Texts
 from bayes_orthant.io.tables.spelling import (
     MISSING_LABELS,
     SPACERS,
@@ -19,7 +20,6 @@ from bayes_orthant.io.tables.spelling import (
     other_mark,
     tidy,
     to_number,
-    unit_of,
 )
 
 _PLAIN = re.compile(r"[-+.,0-9eENAna \n]*")
@@ -35,23 +35,28 @@ class Convention:
     delimiter: str = ""
     seen: str | None = None
 
+    @classmethod
+    def given(cls, decimal: str | None, thousands: str | None) -> "Convention":
+        """Check the two options. A point or comma as one implies the other."""
+        thousands = {"space": " ", "none": ""}.get(str(thousands), thousands)
+        if decimal not in (None, ".", ","):
+            raise OptionError(f"--decimal (decimal=) must be '.' or ',', not {decimal!r}.")
+        if thousands not in (None, "", ".", ",", *SPACERS) or (decimal and thousands == decimal):
+            raise OptionError(
+                "--thousands (thousands=) must be ',', '.', \"'\", 'space' or 'none', and differ "
+                f"from --decimal (decimal=), not {thousands!r}."
+            )
+        if decimal is None and thousands in (".", ","):
+            decimal = other_mark(thousands)
+        return cls(decimal, thousands)
 
-def given_convention(decimal: str | None, thousands: str | None) -> Convention:
-    """Check the two options. A point or comma as one implies the other."""
-    thousands = {"space": " ", "none": ""}.get(str(thousands), thousands)
-    if decimal not in (None, ".", ","):
-        raise OptionError(f"--decimal (decimal=) must be '.' or ',', not {decimal!r}.")
-    if thousands not in (None, "", ".", ",", *SPACERS) or (decimal and thousands == decimal):
-        raise OptionError(
-            "--thousands (thousands=) must be ',', '.', \"'\", 'space' or 'none', and differ from "
-            f"--decimal (decimal=), not {thousands!r}."
-        )
-    if decimal is None and thousands in (".", ","):
-        decimal = other_mark(thousands)
-    return Convention(decimal, thousands)
+    def within(self, cells: Iterable[str], delimiter: str) -> "Convention":
+        """The same, with what a file's first cells and its delimiter suggest."""
+        marks = list(_decimal_votes(cells))
+        return replace(self, delimiter=delimiter, seen=marks[0] if len(marks) == 1 else None)
 
 
-def decimal_votes(cells: Iterable[str]) -> Counter[str]:
+def _decimal_votes(cells: Iterable[str]) -> Counter[str]:
     """How many cells are numbers under one decimal mark only."""
     votes: Counter[str] = Counter()
     for cell in cells:
@@ -65,21 +70,22 @@ def decimal_votes(cells: Iterable[str]) -> Counter[str]:
 
 
 def parse_column(
-    cells: np.ndarray, name: str, lines: np.ndarray, convention: Convention, notes: list[str]
-) -> Any:
+    cells: Texts, name: str, lines: Int[np.ndarray, " n"], convention: Convention, notes: list[str]
+) -> Shaped[np.ndarray, " n"] | pd.Categorical:
     """Numbers (int64 if all are whole and written so), or labels; missing cells are NaN."""
     text = "\n".join(cells.tolist())
-    decimal = _decimal(cells, text, name, lines, convention, notes)
+    decimal = _decimal(cells, name, lines, convention, notes)
     if (plain := _plain_numbers(cells, text, decimal)) is not None:
         return _narrow(plain, text)
     codes, distinct = pd.factorize(cells)
     levels = [tidy(level) for level in distinct]
     parsed = [to_number(level, decimal, convention.thousands) for level in levels]
-    values = np.array(parsed, dtype=np.float64)[codes]
+    values = np.array([x.value if x else np.nan for x in parsed])[codes]
     bad = np.array([x is None and not is_missing(s) for x, s in zip(parsed, levels, strict=True)])
     if not bad.any():
-        units = np.array([_unit(level, decimal, convention.thousands) for level in levels])
-        _check_one_unit(units[codes], values, name, lines)
+        counted = np.isfinite(values) & (values != 0)
+        units = np.array([x.unit if x else "" for x in parsed])[codes]
+        _check_one_unit(units[counted], name, lines[counted])
         return _narrow(values, text)
 
     words = [level for level, stray in zip(levels, bad, strict=True) if stray]
@@ -109,7 +115,7 @@ def parse_column(
     )
 
 
-def _plain_numbers(cells: np.ndarray, text: str, decimal: str) -> np.ndarray | None:
+def _plain_numbers(cells: Texts, text: str, decimal: str) -> Float[np.ndarray, " n"] | None:
     """The quick way for columns that programs wrote; None if any cell needs the full grammar."""
     if other_mark(decimal) in text or not _PLAIN.fullmatch(text):
         return None
@@ -120,42 +126,28 @@ def _plain_numbers(cells: np.ndarray, text: str, decimal: str) -> np.ndarray | N
         return None
 
 
-def _unit(level: str, decimal: str, thousands: str | None) -> str:
-    bare = level[:1].isdigit() and level[-1:].isdigit() and "m" not in level
-    unit = "" if bare else unit_of(level, decimal, thousands)
-    return unit.removesuffix("s") if len(unit) > 2 else unit  # "1 day" goes with "2 days".
-
-
-def _check_one_unit(units: np.ndarray, values: np.ndarray, name: str, lines: np.ndarray) -> None:
+def _check_one_unit(units: Texts, name: str, lines: Int[np.ndarray, " n"]) -> None:
     """Units beside numbers may be dropped only if they are all the same."""
-    rows = np.flatnonzero(np.isfinite(values) & (values != 0))
-    others = rows[units[rows] != units[rows[:1]]]
-    if len(others):
-        first, other = (
-            f"{str(units[row]) or 'none'} on line {lines[row]}" for row in (rows[0], others[0])
-        )
+    if len(others := np.flatnonzero(units != units[:1])):
+        first, other = (f"{units[row] or 'none'} on line {lines[row]}" for row in (0, others[0]))
         raise DataError(
             f"Column {name!r} mixes units: {first}, {other}. Write all its cells in one unit."
         )
 
 
-def _narrow(values: np.ndarray, text: str) -> np.ndarray:
+def _narrow(values: Float[np.ndarray, " n"], text: str) -> Real[np.ndarray, " n"]:
     whole = (np.abs(values) < 2**53).all() and (values == np.rint(values)).all()
     return values.astype(np.int64) if whole and not re.search(r"[.,]0(?!\d\d)", text) else values
 
 
 def _decimal(
-    cells: np.ndarray,
-    text: str,
-    name: str,
-    lines: np.ndarray,
-    convention: Convention,
-    notes: list[str],
+    cells: Texts, name: str, lines: Int[np.ndarray, " n"], convention: Convention, notes: list[str]
 ) -> str:
     """A column's decimal mark: as given, else by its own cells, else by the rest of the file."""
+    text = "\n".join(cells.tolist())
     if convention.decimal or ("." not in text and "," not in text):
         return convention.decimal or "."
-    if votes := decimal_votes(cells):
+    if votes := _decimal_votes(cells):
         return votes.most_common(1)[0][0]
     if convention.seen:
         return convention.seen

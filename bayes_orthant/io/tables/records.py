@@ -7,11 +7,15 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
+from typing import TypeAlias
 
 import numpy as np
+from jaxtyping import Int, Shaped
 
 from bayes_orthant.errors import FileError, OptionError
 from bayes_orthant.io.tables.spelling import is_missing, is_numeral, is_word
+
+Texts: TypeAlias = Shaped[np.ndarray, " n"]  # Strings, in an array of objects.
 
 MAX_FILE_COLUMNS = 5000
 HEAD = 200  # How many rows decide the layout.
@@ -34,9 +38,9 @@ class Records:
         comment: the cells of the last comment above the first row, which may be a header.
     """
 
-    cells: np.ndarray
-    starts: np.ndarray
-    lines: np.ndarray
+    cells: Texts
+    starts: Int[np.ndarray, " rows+1"]
+    lines: Int[np.ndarray, " rows"]
     delimiter: str
     comment: tuple[str, ...] = ()
 

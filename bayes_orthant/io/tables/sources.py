@@ -7,10 +7,14 @@ import os
 import re
 import sys
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, AnyStr
 
 from bayes_orthant.errors import FileError, OptionError
+
+Source = str | os.PathLike[str] | IO[bytes] | IO[str]
 
 MAX_BYTES = 500_000_000
 
@@ -35,24 +39,34 @@ _GARBLED = re.compile(r"[^\x00-\x7f]{3}|[A-Za-z][¡-¬®-³¶¸-¿ƒ†‡ˆ‰�
 _ENCODING_FLAG = "--encoding (encoding=)"
 
 
-def read_source(source: Any) -> bytes | str:
-    """All of a path, of standard input ("-") or of an open file, unpacked if it is gzipped."""
+@contextmanager
+def reading(source: Source) -> Iterator[None]:
+    """Put the source's name in front of the reason why it cannot be read."""
+    name = source if isinstance(source, str | os.PathLike) else getattr(source, "name", None)
+    what = repr(os.fspath(name)[:300]) if isinstance(name, str | os.PathLike) else "the file"
     try:
-        if isinstance(source, str) and source == "-":
-            if sys.stdin is None or sys.stdin.isatty():
-                raise FileError("nothing is piped to it. Pipe a table in, or name a file.")
-            content = _read_all(getattr(sys.stdin, "buffer", sys.stdin))
-        elif hasattr(source, "read"):
-            content = _read_all(source)
-        elif isinstance(source, str | os.PathLike):
-            path = Path(os.path.expanduser(source))
-            check_size(path.stat().st_size)
-            with path.open("rb") as file:
-                content = _read_all(file)
-        else:
+        yield
+    except FileError as error:
+        what = "standard input" if name == "-" else what
+        raise FileError(f"Cannot read {what}: {error}") from error.__cause__
+
+
+def read_source(source: Source) -> bytes | str:
+    """All of a path, of standard input ("-") or of an open file, unpacked if it is gzipped."""
+    if isinstance(source, str) and source == "-":
+        if sys.stdin is None or sys.stdin.isatty():
+            raise FileError("nothing is piped to it. Pipe a table in, or name a file.")
+        source = getattr(sys.stdin, "buffer", sys.stdin)
+    try:
+        if isinstance(source, str | os.PathLike):
+            with Path(os.path.expanduser(source)).open("rb") as file:
+                check_size(os.fstat(file.fileno()).st_size)
+                return read_source(file)
+        if not hasattr(source, "read"):
             raise FileError(f"it is a {type(source).__name__}. Give a path, '-' or an open file.")
+        content = _read_all(source)  # type: ignore[misc]
         if isinstance(content, bytes) and content.startswith(b"\x1f\x8b"):
-            content = _read_all(gzip.GzipFile(fileobj=io.BytesIO(content)))
+            return _read_all(gzip.GzipFile(fileobj=io.BytesIO(content)))  # type: ignore[arg-type]
     except FileError:
         raise
     except (OSError, EOFError, ValueError, zlib.error) as error:
@@ -61,7 +75,7 @@ def read_source(source: Any) -> bytes | str:
     return content
 
 
-def _read_all(file: Any) -> Any:
+def _read_all(file: IO[AnyStr]) -> AnyStr:
     parts, size = [file.read(0)], 0
     while part := file.read(1 << 24):
         parts.append(part)

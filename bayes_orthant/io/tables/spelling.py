@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from functools import cache
+from typing import NamedTuple
 
 # "none" or a dash is a missing number, but may well be a category.
 MISSING_LABELS = frozenset(
@@ -53,25 +54,27 @@ def _grammar(decimal: str, thousands: str | None) -> re.Pattern[str]:
     )
 
 
-def to_number(cell: str, decimal: str, thousands: str | None = None) -> float | None:
+class Number(NamedTuple):
+    """What a cell spells: its value, and the unit or currency beside it."""
+
+    value: float
+    unit: str = ""
+
+
+def to_number(cell: str, decimal: str, thousands: str | None = None) -> Number | None:
     """The number that a trimmed cell spells with this decimal mark, if any.
 
     >>> to_number("1.234,5 €", ","), to_number("1,5", ".")
-    (1234.5, None)
+    (Number(value=1234.5, unit='€'), None)
     """
     match = _grammar(decimal, thousands).fullmatch(cell.replace("．", "."))
     if match is None:
-        return float(cell) if cell.lower() in ("inf", "+inf", "-inf", "infinity") else None
-    sign, _, late_sign, whole, fraction, exponent, _ = match.groups()
+        return Number(float(cell)) if cell.lower() in ("inf", "+inf", "-inf", "infinity") else None
+    sign, money, late_sign, whole, fraction, exponent, unit = match.groups("")
     digits = whole if whole.isdigit() else re.sub(r"\D", "", whole)
-    number = float(f"{digits}.{fraction or 0}e{exponent or 0}")
-    return -number if late_sign or sign in ("-", "−") else number
-
-
-def unit_of(cell: str, decimal: str, thousands: str | None = None) -> str:
-    """The unit or currency written beside a number; "" if there is none."""
-    match = _grammar(decimal, thousands).fullmatch(cell)
-    return (match["money"] or match["unit"] or "") if match else ""
+    value = float(f"{digits}.{fraction or 0}e{exponent or 0}")
+    unit = unit.removesuffix("s") if len(unit) > 2 else unit  # "1 day" goes with "2 days".
+    return Number(-value if late_sign or sign in ("-", "−") else value, money or unit)
 
 
 def is_unit(cell: str) -> bool:
