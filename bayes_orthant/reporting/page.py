@@ -54,10 +54,10 @@ def report(
 
     >>> import pathlib, tempfile
     >>> import bayes_orthant as bo
-    >>> est = bo.fit(bo.datasets.water_pumps()["failure_months"], start="exponential")
+    >>> est = bo.fit(bo.datasets.water_pumps(), bandwidth=2.0).marginal("failure_months")
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     report(est, f"{folder}/pumps.html", seed=0)
-    ...     "A simple model" in pathlib.Path(folder, "pumps.html").read_text("utf-8")
+    ...     "failure_months" in pathlib.Path(folder, "pumps.html").read_text("utf-8")
     True
     """
     require_estimate(est)

@@ -9,6 +9,7 @@ from bayes_orthant.auto.average import Average
 from bayes_orthant.data.rows import tally
 from bayes_orthant.diagnostic.diagnosis import Diagnosis
 from bayes_orthant.estimate.base import Derived, Estimate
+from bayes_orthant.plots.scales import quantiles
 from bayes_orthant.posterior.check import BandwidthCheck
 from bayes_orthant.variability import Indexes
 
@@ -64,9 +65,7 @@ def column_summaries(estimate: Estimate) -> list[tuple[str, str]]:
         values, counts = tally(data.values[:, j], data.weights)
         shares, labels = counts / counts.sum(), data.schema.categories[j]
         if labels is None:
-            low, median, high = np.quantile(
-                values, [0.05, 0.5, 0.95], weights=counts, method="inverted_cdf"
-            )
+            low, median, high = quantiles(values, counts, 0.05, 0.5, 0.95)
             ends = f"from {number(values[0])} to {number(values[-1])}"
             text = (
                 f"{_KINDS[kind].capitalize()} {ends}, with median {number(median)} and mean "
