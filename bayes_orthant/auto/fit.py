@@ -1,14 +1,16 @@
 """The automatic fit: gather candidates, weigh them, and build those that matter."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from bayes_orthant import kernels
 from bayes_orthant.auto.average import Average
-from bayes_orthant.auto.candidates import Candidate, pruned, scores, stacked, tempered
+from bayes_orthant.auto.candidates import Candidate, scores, stacking_weights, tempered_weights
+from bayes_orthant.auto.check import checked_average
 from bayes_orthant.auto.joint_kernels import JointKernels
 from bayes_orthant.auto.joint_mixtures import mixture_candidates
 from bayes_orthant.auto.joint_starts import JointStarts
@@ -27,8 +29,6 @@ from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.estimate.named import atoms_of, class_counts, pose, product_kernel
 from bayes_orthant.starts import Categorical, Exponential, Margin, NegativeBinomial, Start
 
-_MOST_COMPONENTS = 10
-_LEAST_WEIGHT = 0.02
 # Past this many rows a kernel component is slow to evaluate, so only one of each form is kept.
 _MANY_ROWS = 10_000
 
@@ -42,23 +42,22 @@ def fit_automatic(sample: Sample, method: str, max_ratio: float | None) -> Avera
     _check_enough(sample, problem)
     binned = should_bin(problem, method)
     start: Start | None
+    weigh: Callable[..., np.ndarray]
     if len(kinds) == 1 and kinds[0] != "categorical":
         column = OneColumn(sample, problem, binned)
-        candidates, votes, start = column.candidates(), column.scored.votes, column.best_start()
-        weights = tempered(candidates, votes)
+        candidates, votes, start = column.candidates(), column.counts, column.best_start()
+        weigh = tempered_weights
     else:
         rows = Rows.of(sample, problem)
         votes = rows.votes if rows.votes.any() else rows.votes + 1e-9
         candidates, start = _joint_candidates(rows, votes, binned)
-        weights = stacked(candidates, votes)
+        weigh = stacking_weights
 
-    weights = pruned(weights, _MOST_COMPONENTS, _LEAST_WEIGHT)
-    order = np.argsort(-weights.round(9), kind="stable")[: np.count_nonzero(weights)]
-    shares = np.minimum.accumulate(weights[order])  # Ties may differ in their last digits.
-    members = tuple(_capped(candidates[k].build(), max_ratio) for k in order)
+    shares, members = checked_average(candidates, partial(weigh, counts=votes), sample)
+    members = tuple(_capped(member, max_ratio) for member in members)
     leading: Estimate | None = next((m for m in members if isinstance(m, KernelEstimate)), None)
     if leading is None:
-        leading = _best([c for c in candidates if c.family == "kernel"], votes).build()
+        leading = _best([c for c in candidates if c.form == "kernel"], votes).build()
     assert isinstance(leading, KernelEstimate)
     reserve = _reserve(sample, problem)
     return Average(sample, shares, members, start, leading, len(candidates), reserve, binned)
@@ -84,7 +83,9 @@ def _joint_candidates(
 
 
 def _capped(member: Estimate, max_ratio: float | None) -> Estimate:
-    return replace(member, max_ratio=max_ratio) if isinstance(member, KernelEstimate) else member
+    if max_ratio is None or not isinstance(member, KernelEstimate):
+        return member
+    return replace(member, max_ratio=max_ratio)
 
 
 def _best(candidates: Sequence[Candidate], votes: np.ndarray) -> Candidate:

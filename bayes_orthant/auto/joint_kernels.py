@@ -11,10 +11,10 @@ from bayes_orthant.auto.candidates import Candidate, scores
 from bayes_orthant.auto.joint_starts import Scores
 from bayes_orthant.auto.mixtures import at_least
 from bayes_orthant.auto.rows import Rows, thinned
-from bayes_orthant.auto.scoring import LEAST_WIDTH_IN_STEPS
 from bayes_orthant.bandwidth.base import Problem, Selection
 from bayes_orthant.bandwidth.likelihood import log_likelihood
 from bayes_orthant.bandwidth.limits import column_scale, scaled_bandwidths, search_range
+from bayes_orthant.data.rows import LEAST_WIDTH_IN_STEPS
 from bayes_orthant.distributions.gaussian_block import GaussianBlock
 from bayes_orthant.distributions.kernel_block import KernelBlock
 from bayes_orthant.distributions.mixture import Pattern

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_orthant.auto.candidates import WORST_LOSS
-from bayes_orthant.auto.scoring import LEAST_WIDTH_IN_STEPS, ScoredColumn
+from bayes_orthant.auto.scoring import ScoredColumn
+from bayes_orthant.auto.tuning import TUNING
+from bayes_orthant.data.rows import LEAST_WIDTH_IN_STEPS
 from bayes_orthant.distributions.kernel_block import axis_for
 from bayes_orthant.kernels import Kernel
 from bayes_orthant.numerics.axis import Axis
@@ -50,7 +51,7 @@ def descend(kernel: Kernel, scored: ScoredColumn, margins: list[Margin | None]) 
         found = _leave_one_out(kernel, h, scored, p, axis, masses)
         yield found
         highest = np.maximum(highest, found.logs)
-        score = (scored.votes @ np.maximum(found.logs, highest - WORST_LOSS)).max()
+        score = (scored.votes @ np.maximum(found.logs, highest - TUNING.worst_loss)).max()
         best = max(best, score)
         if rung >= _LEAST_RUNGS - 1 and score < best - _CLEAR_LOSS:
             return
@@ -69,7 +70,8 @@ def _bandwidths(kernel: Kernel, scored: ScoredColumn) -> np.ndarray:
         ladder = kernel.bandwidth_for(centre, 1.5 * spread) * factors
         floor = max(floor, float(kernel.bandwidth_for(scored.x[-1], 0.003)))
     else:
-        ladder = kernel.bandwidth_for(centre, 1.5 * spread * factors)
+        # Far wider than its datum, a bump can put its mass beyond the reach of any quadrature.
+        ladder = kernel.bandwidth_for(centre, min(1.5 * spread, 3 * centre) * factors)
     return np.unique(np.maximum(ladder, floor))[::-1]
 
 

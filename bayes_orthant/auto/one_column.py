@@ -22,9 +22,11 @@ from bayes_orthant.auto.mixtures import (
     Part,
     fit_mixtures,
 )
-from bayes_orthant.auto.scoring import LEAST_WIDTH_IN_STEPS, ScoredColumn, scored_column
+from bayes_orthant.auto.scoring import ScoredColumn, scored_column
 from bayes_orthant.auto.splines import log_splines
+from bayes_orthant.auto.tuning import TUNING
 from bayes_orthant.bandwidth.base import Problem, Selection
+from bayes_orthant.data.rows import LEAST_WIDTH_IN_STEPS
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.distributions.base import Law
 from bayes_orthant.distributions.gaussian_block import normal_scores
@@ -50,11 +52,7 @@ _LEAST_CLASS = 3
 _FEW_CLASSES = 4
 _REFIT_ROWS = 100_000
 
-_KERNEL_NATS = {"continuous": 7.0, "count": 3.0}
-_FAMILY_NATS = {1: -1.0, 2: 2.0, 3: 4.0}  # by the number of parameters
-_POLE_NATS = 2.0
 _MILD_POLE = 0.35  # A wrong pole up to x^-0.35 does little harm.
-_UNFAMILIAR_NATS = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +77,11 @@ class OneColumn:
         x, weights = self.problem.data[positive, 0], self.problem.weights[positive]
         return scored_column(x, weights, self.problem.resolution[0], self.kind == "count")
 
+    @property
+    def counts(self) -> np.ndarray:
+        """The weight of each scored row."""
+        return self.scored.votes
+
     def candidates(self) -> list[Candidate]:
         parametric = [candidate for _, candidate in self._margins]
         return [*parametric, *self._mixtures(), *self._splines(), *self._kernel_estimates()]
@@ -90,7 +93,8 @@ class OneColumn:
         margin, _ = max(
             self._margins,
             key=lambda pair: (
-                self._score(pair[1]) - _UNFAMILIAR_NATS * (pair[0].name not in FAMILIAR[self.kind])
+                self._score(pair[1])
+                - TUNING.unfamiliar_lead * (pair[0].name not in FAMILIAR[self.kind])
             ),
         )
         start, problem = Independent((margin,), (0,)), self.problem
@@ -110,7 +114,10 @@ class OneColumn:
             with suppress(FitError):
                 margin = starts.MARGINS[name].fit(*scored.spread)
                 law = ProductMixture(np.zeros(1), ((0,),), (MarginBlock.single(margin),))
-                nats, start = _FAMILY_NATS[margin.n_parameters], Independent((margin,), (0,))
+                nats, start = (
+                    TUNING.family_penalties[margin.n_parameters - 1],
+                    Independent((margin,), (0,)),
+                )
                 label = f"parametric {margin.describe()}"
                 found.append((margin, self._parametric(law, nats, label, start)))
         return found
@@ -124,7 +131,7 @@ class OneColumn:
         # The powers of x with which the density falls, near 0 and far out.
         first, last = (logs[k] - logs[k + 1] if logs[k] > -np.inf else np.inf for k in (1, 3))
         pole = bool(logs[0] == np.inf)
-        penalty += _POLE_NATS * (pole and first > _MILD_POLE)
+        penalty += TUNING.pole_penalty * (pole and first > _MILD_POLE)
         build = partial(self._model, law, label, start)
         return Candidate(self.scored.over_cells(logs[5:]), penalty, build, "start", pole, last - 1)
 
@@ -161,10 +168,11 @@ class OneColumn:
                     continue
                 own = log_total(logs[:, classes]) - log_total(every.log_weights[classes])
                 pole = bool(own[0] == np.inf)
-                penalty = 1 + 1.4 * (3 * len(sizes) - 1 - fixed) + 10 * np.sum(1 / sizes)
+                penalty = TUNING.mixture_penalty + TUNING.small_class_penalty * np.sum(1 / sizes)
+                penalty += TUNING.mixture_parameter_penalty * (3 * len(sizes) - 1 - fixed)
                 label = f"mixture of {len(sizes)} {name} laws"
                 build = partial(self._model, fitted.terms(classes), label)
-                penalty += _POLE_NATS * pole
+                penalty += TUNING.pole_penalty * pole
                 yield (
                     len(sizes),
                     Candidate(scored.over_cells(own[1:]), penalty, build, "mixture", pole),
@@ -207,22 +215,28 @@ class OneColumn:
                 ):
                     label = f"log-spline with {freedom:.1f} degrees of freedom"
                     build = partial(self._model, law, label)
-                    nats = 1.5 + (freedom - np.log(self.scored.votes.sum() / 200)) / 2
+                    nats = TUNING.spline_penalty - np.log(self.counts.sum() / 200) / 2
+                    nats += TUNING.spline_freedom_penalty * freedom
                     yield Candidate(logs, nats, build, "spline")
 
     def _kernel_estimates(self) -> Iterator[Candidate]:
-        fits: list[tuple[Margin | None, float, bool]] = [(None, 1, False)]
+        fits: list[tuple[Margin | None, float, bool]] = [(None, 0, False)]
+        nats = TUNING.count_kernel_penalty if self.kind == "count" else TUNING.kernel_penalty
         if self._margins:
             margin, best = max(self._margins, key=lambda pair: self._score(pair[1]))
             if np.median(best.logs) > best.logs.max() - DEEPEST_START / 3:
-                fits.append((margin, margin.n_parameters + _POLE_NATS * best.pole, best.pole))
+                fits.append(
+                    (
+                        margin,
+                        margin.n_parameters - 1 + TUNING.pole_penalty * best.has_pole,
+                        best.has_pole,
+                    )
+                )
         for kernel in map(kernels.get, _KERNELS[self.kind]):
             for h, logs, damping in descend(kernel, self.scored, [fit[0] for fit in fits]):
                 for k, (start, penalty, pole) in enumerate(fits):
                     build = partial(self._kernel_estimate, kernel, h, start, damping[:, k])
-                    yield Candidate(
-                        logs[:, k], penalty + _KERNEL_NATS[self.kind], build, "kernel", pole
-                    )
+                    yield Candidate(logs[:, k], penalty + nats, build, "kernel", pole)
 
     def _kernel_estimate(
         self, kernel: kernels.Kernel, h: float, margin: Margin | None, log_damping: np.ndarray

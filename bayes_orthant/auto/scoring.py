@@ -13,8 +13,6 @@ _LEAST_DIFFERENCES = 20
 _FINE_STEP = 0.02
 # A value that holds this share of the data is a feature of it, not a heap to smooth away.
 _FEATURE = 0.1
-# Bumps this many rounding steps wide merge into a curve with a ripple of 0.2%.
-LEAST_WIDTH_IN_STEPS = 0.6
 
 
 @dataclass(frozen=True, eq=False)

@@ -104,6 +104,7 @@ def _rule(knots: np.ndarray, lowest: float, parts: int) -> tuple[np.ndarray, np.
     return nodes, safe_log(half * _GAUSS_WEIGHTS).ravel() - tail_penalty(nodes)
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def _maximise(
     theta: np.ndarray,
     observed: np.ndarray,

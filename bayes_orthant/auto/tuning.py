@@ -1,0 +1,46 @@
+"""The tuned constants of the default fit.
+
+Penalties are in nats of log likelihood. `benchmarks/tuning.py` derives those of one column from
+the tuning densities of the accuracy benchmark.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """Every number in the default fit that was chosen for its accuracy, not derived."""
+
+    # The average.
+    most_components: int = 10
+    least_weight: float = 0.02
+    worst_loss: float = 12.0
+    """The most that one row can cost a candidate, against the best candidate there."""
+
+    # One column.
+    temperature: float = 1.6
+    """Weights are in proportion to exp(score / temperature)."""
+    spline_share: float = 0.3
+    """The extra weight of the splines, since a family can win on its tails and miss the peak."""
+    spline_lag: float = 20.0
+    """That weight falls by a factor e for each such lag of the best spline behind the winner."""
+    family_penalties: tuple[float, ...] = (-1.0, 2.0, 4.0)
+    """For one, two and three parameters."""
+    mixture_penalty: float = 1.0
+    mixture_parameter_penalty: float = 1.4
+    small_class_penalty: float = 10.0
+    """Divided by the size of each class of a mixture."""
+    spline_penalty: float = 1.5
+    spline_freedom_penalty: float = 0.5
+    """For each degree of freedom, beyond what leaving one out has charged."""
+    kernel_penalty: float = 8.0
+    count_kernel_penalty: float = 4.0
+    pole_penalty: float = 2.0
+    """For a density that is infinite at 0, where a mistake costs much squared error."""
+    heavy_tail_lead: float = 1.0
+    """The lead that a candidate needs to make the mean or the variance infinite."""
+    unfamiliar_lead: float = 2.0
+    """The lead that a family needs over the familiar ones to become `est.start`."""
+
+
+TUNING = Tuning()
