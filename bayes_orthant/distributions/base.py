@@ -1,20 +1,25 @@
 """What an estimate needs from the distribution behind it."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from bayes_orthant.numerics.arrays import quiet
+from bayes_orthant.numerics.axis import Vector
 from bayes_orthant.numerics.masses import log_total
 
 Columns = tuple[int, ...]
-Moments = tuple[np.ndarray, np.ndarray]
+Moments = tuple[Float[np.ndarray, "*terms d"], Float[np.ndarray, "*terms d d"]]
+Points = Float[np.ndarray, "m d"]
+ArrayT = TypeVar("ArrayT", np.ndarray, jax.Array)
+"""NumPy in gives NumPy out; JAX in gives a traceable, differentiable result."""
 
 
 class Law(ABC):
-    """A distribution of mass 1. Points have shape (m, d) and lie in the support."""
+    """A distribution of mass 1. Points lie in the support."""
 
     @property
     @abstractmethod
@@ -22,11 +27,11 @@ class Law(ABC):
         """The number of columns, which may be 0."""
 
     @abstractmethod
-    def log_density(self, x: Any) -> Any:
-        """Shape (m,). NumPy gives NumPy; JAX arrays give a traceable, differentiable result."""
+    def log_density(self, x: Float[ArrayT, "m d"]) -> Float[ArrayT, " m"]:
+        """The log density, which at counts, categories and point masses is a log probability."""
 
     @abstractmethod
-    def probability(self, x: np.ndarray, above: bool) -> np.ndarray:
+    def probability(self, x: Points, above: bool) -> Float[np.ndarray, " m"]:
         """P(all columns > x) if `above`, else P(all columns ≤ x). Here x may be any number."""
 
     @abstractmethod
@@ -34,8 +39,8 @@ class Law(ABC):
         """The mean and covariance, inf where they diverge."""
 
     @abstractmethod
-    def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
-        """Independent draws, shape (size, d)."""
+    def sample(self, rng: np.random.Generator, size: int) -> Points:
+        """Independent draws."""
 
     @abstractmethod
     def marginal(self, keep: Columns) -> "Law":
@@ -49,7 +54,7 @@ class Law(ABC):
         return tuple(column for column in range(self.dimension) if column not in columns)
 
 
-def log_sum_of_rows(logs: Any) -> Any:
+def log_sum_of_rows(logs: Float[ArrayT, "m n"]) -> Float[ArrayT, " m"]:
     """log Σ exp over the last axis, for NumPy or JAX."""
     return log_total(logs) if isinstance(logs, np.ndarray) else jax.nn.logsumexp(logs, axis=-1)
 
@@ -65,7 +70,7 @@ def mixed_moments(weights: np.ndarray, means: np.ndarray, within: np.ndarray) ->
     return mean, np.where(np.outer(finite, finite) & np.isfinite(covariance), covariance, np.inf)
 
 
-def quantiles(law: Law, levels: np.ndarray) -> np.ndarray:
+def quantiles(law: Law, levels: Vector) -> Vector:
     """The least x with P(X ≤ x) ≥ level, for a law of one column, by bisection."""
     upper = levels > 0.5
     # The slack lets a level that is a step of the distribution function, rounded, find that step.

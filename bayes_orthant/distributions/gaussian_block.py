@@ -2,27 +2,29 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from scipy.special import factorial, ndtr, ndtri, owens_t
+from jaxtyping import Float
+from scipy.special import ndtr, ndtri, owens_t
 
-from bayes_orthant.distributions.base import Columns, Moments
+from bayes_orthant.distributions.base import ArrayT, Columns, Moments, Points
 from bayes_orthant.distributions.product_mixture import Block, KernelForm
 from bayes_orthant.kernels import Gaussian
-from bayes_orthant.numerics.arrays import namespace, quiet
+from bayes_orthant.numerics.arrays import AnyArray, namespace, quiet
 from bayes_orthant.numerics.masses import blocks
+from bayes_orthant.numerics.quadrature import hermite_series, normal_moments
 from bayes_orthant.starts.continuous import ScoredMargin
 
 _LOG_ROOT_TAU = np.log(2 * np.pi) / 2
-_HERMITE_NODES = 48
 _ORTHANT_POINTS = 1 << 14
 _FARTHEST_SCORE = 1e3
 
 
 @quiet
-def normal_scores(margins: tuple[ScoredMargin, ...], x: Any) -> tuple[Any, Any]:
-    """z = Φ⁻¹(F(x)) and log dz/dx for each cell of x, shape (m, k); 0 and -inf where x is 0."""
+def normal_scores(
+    margins: tuple[ScoredMargin, ...], x: Float[ArrayT, "m k"]
+) -> tuple[ArrayT, ArrayT]:
+    """z = Φ⁻¹(F(x)) and log dz/dx for each cell of x; 0 and -inf where x is 0."""
     xp = namespace(x)[0]
     scores, slopes = [], []
     for column, margin in zip(x.T, margins, strict=True):
@@ -38,11 +40,11 @@ def normal_scores(margins: tuple[ScoredMargin, ...], x: Any) -> tuple[Any, Any]:
 
 @dataclass(frozen=True, eq=False)
 class GaussianBlock(Block):
-    """Scores under `margins` have `means` (n, k) and `covariances` (n, k, k), or (1, k, k)."""
+    """Scores under `margins` have `means` and `covariances`; one covariance may serve all terms."""
 
     margins: tuple[ScoredMargin, ...]
-    means: np.ndarray
-    covariances: np.ndarray
+    means: Float[np.ndarray, "n k"]
+    covariances: Float[np.ndarray, "#n k k"]
 
     @cached_property
     def _roots(self) -> np.ndarray:
@@ -54,7 +56,7 @@ class GaussianBlock(Block):
         inverse = np.linalg.inv(self._roots)
         return inverse, np.log(np.diagonal(inverse, axis1=1, axis2=2)).sum(axis=1)
 
-    def log_terms(self, x: Any) -> Any:
+    def log_terms(self, x: Float[ArrayT, "m k"]) -> Float[ArrayT, "m n"]:
         z, slopes = normal_scores(self.margins, x)
         inverse, log_determinant = self._whitening
         logs = slopes.sum(axis=1)[:, None] + log_determinant - z.shape[1] * _LOG_ROOT_TAU
@@ -62,7 +64,7 @@ class GaussianBlock(Block):
             logs = logs - (z @ row.T - (self.means * row).sum(axis=1)) ** 2 / 2
         return logs
 
-    def kernel_form(self, x: Any) -> KernelForm | None:
+    def kernel_form(self, x: Float[AnyArray, "m k"]) -> KernelForm | None:
         if len(self.covariances) > 1:
             return None
         z, slopes = normal_scores(self.margins, x)
@@ -73,7 +75,7 @@ class GaussianBlock(Block):
         )
 
     @quiet
-    def probability(self, x: np.ndarray, above: bool, terms: slice) -> np.ndarray:
+    def probability(self, x: Points, above: bool, terms: slice) -> Float[np.ndarray, "m terms"]:
         z = np.stack(
             [m.score(np.maximum(v, 1e-300)) for m, v in zip(self.margins, x.T, strict=True)], 1
         )
@@ -90,25 +92,15 @@ class GaussianBlock(Block):
 
     @quiet
     def moments(self) -> Moments:
-        # Mehler's formula: a covariance is Σ_r a_r b_r ρ^r in the two Hermite expansions.
-        nodes, weights = np.polynomial.hermite_e.hermegauss(_HERMITE_NODES)
-        orders = np.arange(_HERMITE_NODES)
-        basis = np.polynomial.hermite_e.hermevander(nodes, orders[-1]) / np.sqrt(factorial(orders))
-        basis *= weights[:, None] / weights.sum()
         spreads = np.sqrt(np.diagonal(self.covariances, axis1=1, axis2=2))
         series = []
         for j, margin in enumerate(self.margins):
-            normals = self.means[:, j] + 1j * spreads[:, j]
-            normals, inverse = np.unique(normals, return_inverse=True)
-            values = margin.from_score(normals.real[:, None] + normals.imag[:, None] * nodes)
-            centres = values @ basis[:, :1]
-            series.append(np.hstack([centres, (values - centres) @ basis[:, 1:]])[inverse])
-        a = np.stack(series, axis=1)
+            normals, inverse = np.unique(self.means[:, j] + 1j * spreads[:, j], return_inverse=True)
+            series.append(hermite_series(margin.from_score, normals.real, normals.imag)[inverse])
         correlations = self.covariances / spreads[:, :, None] / spreads[:, None]
-        covariances = sum(a[:, :, None, r] * a[:, None, :, r] * correlations**r for r in orders[1:])
-        return a[..., 0], np.asarray(covariances)
+        return normal_moments(np.stack(series, axis=1), correlations)
 
-    def sample(self, rng: np.random.Generator, terms: np.ndarray) -> np.ndarray:
+    def sample(self, rng: np.random.Generator, terms: np.ndarray) -> Points:
         z = self.means[terms]
         noise = rng.standard_normal(z.shape)
         own = terms if len(self._roots) > 1 else 0

@@ -2,15 +2,16 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
-from bayes_orthant.distributions.base import Columns, Moments
-from bayes_orthant.distributions.kernel_block import axis_moments, unit_masses
-from bayes_orthant.distributions.numeric import Integrand, Numeric, joined
-from bayes_orthant.numerics.axis import ORDER, Axis, gauss_rule
-from bayes_orthant.numerics.masses import blocks, choose, log_total
+from bayes_orthant.distributions.base import ArrayT, Columns, Moments, Points
+from bayes_orthant.distributions.numeric import Integrand, Numeric
+from bayes_orthant.distributions.permuted import joined
+from bayes_orthant.numerics.axis import ORDER, Axis
+from bayes_orthant.numerics.masses import blocks, choose, log_total, unit_masses
+from bayes_orthant.numerics.quadrature import gauss_in_log
 
 # A plane stops refining at this many points, or this many pairs summed.
 _MAX_POINTS = 8e6
@@ -46,14 +47,14 @@ class Line(Numeric):
     def of(self, integrand: Integrand) -> Numeric:
         return Line(integrand)
 
-    def probability(self, x: np.ndarray, above: bool) -> np.ndarray:
+    def probability(self, x: Points, above: bool) -> Float[np.ndarray, " m"]:
         return self._table[0].cumulative(self._masses, x[:, 0], above)
 
     def moments(self) -> Moments:
-        mean, variance = axis_moments(*self._table)
+        mean, variance = Axis.moments(*self._table)
         return mean.reshape(1), variance.reshape(1, 1)
 
-    def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
+    def sample(self, rng: np.random.Generator, size: int) -> Points:
         rows = np.zeros(size, int)
         return self._table[0].quantile(self._masses[None], rows, rng.random(size))[:, None]
 
@@ -121,7 +122,7 @@ class Plane(Numeric):
     def of(self, integrand: Integrand) -> Numeric:
         return Line(integrand)
 
-    def log_section(self, keep: Columns, x: Any) -> Any:
+    def log_section(self, keep: Columns, x: Float[ArrayT, "m k"]) -> Float[ArrayT, " m"]:
         if not isinstance(x, np.ndarray):
             return super().log_section(keep, x)
         axis = self._table[0][1 - keep[0]]
@@ -138,14 +139,14 @@ class Plane(Numeric):
             panel, _ = axis.locate(x)
             low, high = axis.edges[panel], axis.edges[panel + 1]
             cut = np.flatnonzero((low < x) & (x < high))
-            sides = gauss_rule(low[cut], x[cut]), gauss_rule(x[cut], high[cut])
+            sides = gauss_in_log(low[cut], x[cut], ORDER), gauss_in_log(x[cut], high[cut], ORDER)
             nodes, weights = np.concatenate(sides, axis=-1)
             points = joined(keep, x[cut, None, None], nodes[..., None])
             values = self.integrand.log_function(points).reshape(nodes.shape)
             panels[cut, panel[cut]] = log_total(values + np.log(weights))
         return log_total(panels)
 
-    def probability(self, x: np.ndarray, above: bool) -> np.ndarray:
+    def probability(self, x: Points, above: bool) -> Float[np.ndarray, " m"]:
         axes, result = self._table[0], np.empty(len(x))
         for rows in blocks(len(x), max(self._masses.shape)):
             first, second = (axis.shares(x[rows, k], above) for k, axis in enumerate(axes))
@@ -154,13 +155,13 @@ class Plane(Numeric):
 
     def moments(self) -> Moments:
         axes = self._table[0]
-        mean, variance = np.array(list(map(axis_moments, axes, self._sections))).T
+        mean, variance = np.array(list(map(Axis.moments, axes, self._sections))).T
         cross = np.inf
         if np.isfinite(mean).all():
             cross = (axes[0].nodes - mean[0]) @ self._masses @ (axes[1].nodes - mean[1])
         return mean, np.array([[variance[0], cross], [cross, variance[1]]])
 
-    def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
+    def sample(self, rng: np.random.Generator, size: int) -> Points:
         first, second = self._table[0]
         levels, draws = rng.random((size, 2)), np.empty((size, 2))
         outer = self._masses.sum(axis=1)[None]

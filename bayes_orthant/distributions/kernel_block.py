@@ -3,17 +3,17 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
-from bayes_orthant.distributions.base import Moments
+from bayes_orthant.distributions.base import ArrayT, Moments, Points
 from bayes_orthant.distributions.product_mixture import Block, KernelForm
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.product import ProductKernel
-from bayes_orthant.numerics.arrays import add_logs
+from bayes_orthant.numerics.arrays import AnyArray, add_logs
 from bayes_orthant.numerics.axis import Axis
-from bayes_orthant.numerics.masses import blocks, log_total
+from bayes_orthant.numerics.masses import blocks, log_total, unit_masses
 from bayes_orthant.starts import Margin
 from bayes_orthant.sums.eager import kernel_sum, log_kernel_matrix
 
@@ -34,8 +34,8 @@ class KernelBlock(Block):
     """Term j is p(x) K_{x,h_j}(data_j) over its mass; h has shape () or (n,)."""
 
     kernel: Kernel
-    data: np.ndarray
-    h: np.ndarray
+    data: Float[np.ndarray, " n"]
+    h: Float[np.ndarray, " *n"]
     margin: Margin | None = None
 
     @cached_property
@@ -59,15 +59,15 @@ class KernelBlock(Block):
         sizes = self._interpolated_sizes()
         return self._log_sizes(self.axis)[self._distinct[2]] if sizes is None else sizes
 
-    def log_terms(self, x: np.ndarray) -> np.ndarray:
+    def log_terms(self, x: Float[ArrayT, "m k"]) -> Float[ArrayT, "m n"]:
         logs = log_kernel_matrix(self.kernel, x[:, 0], self.data, self.h)
         return add_logs([logs + self._log_scales, self._log_start(x)])
 
-    def kernel_form(self, x: Any) -> KernelForm:
+    def kernel_form(self, x: Float[AnyArray, "m 1"]) -> KernelForm:
         data, h = self.data[:, None], self.h[..., None]
         return KernelForm((self.kernel,), x, data, h, self._log_start(x[:, 0]), self._log_scales)
 
-    def probability(self, x: np.ndarray, above: bool, terms: slice) -> np.ndarray:
+    def probability(self, x: Points, above: bool, terms: slice) -> Float[np.ndarray, "m terms"]:
         bumps, inverse = np.unique(self._distinct[2][terms], return_inverse=True)
         values, where = np.unique(x[:, 0], return_inverse=True)
         result = np.empty((len(values), len(bumps)))
@@ -80,10 +80,10 @@ class KernelBlock(Block):
         data, _, inverse = self._distinct
         mean, variance = np.empty(len(data)), np.empty(len(data))
         for some, logs in self._log_bumps(self.axis, np.arange(len(data))):
-            mean[some], variance[some] = axis_moments(self.axis, logs)
+            mean[some], variance[some] = self.axis.moments(logs)
         return mean[inverse, None], variance[inverse, None, None]
 
-    def sample(self, rng: np.random.Generator, terms: np.ndarray) -> np.ndarray:
+    def sample(self, rng: np.random.Generator, terms: np.ndarray) -> Points:
         return self.quantile(terms, rng.random((len(terms), 1)))
 
     def quantile(self, terms: np.ndarray, levels: np.ndarray) -> np.ndarray:
@@ -105,7 +105,7 @@ class KernelBlock(Block):
     def _log_scales(self) -> np.ndarray:
         return np.where(np.isfinite(self.log_sizes), -self.log_sizes, -np.inf)
 
-    def _log_start(self, x: Any) -> Any:
+    def _log_start(self, x: AnyArray) -> AnyArray | float:
         return 0.0 if self.margin is None else self.margin.logpdf(x)
 
     def _log_bumps(self, axis: Axis, bumps: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
@@ -126,13 +126,14 @@ class KernelBlock(Block):
             return None
         logs, log_h = np.log(self.data), np.log(self.h)
         # The few bandwidths of isolated points would stretch the table; their masses are summed.
-        low, high = np.quantile(log_h, [0.001, 0.99]) + np.array([-1e-3, 1e-3]) * self.h.ndim
+        varies = self.h.ndim > 0
+        low, high = np.quantile(log_h, [0.001, 0.99]) + np.array([-1e-3, 1e-3] if varies else 0)
         odd = (log_h < low) | (log_h > high)
         for count, widths in _SIZE_KNOTS:
-            if len(logs) < 4 * count * widths**self.h.ndim or np.ptp(logs) < 1e-6:
-                break
             knots = np.linspace(logs.min(), logs.max(), count)
-            rungs = np.linspace(low, high, widths**self.h.ndim)
+            rungs = np.linspace(low, high, widths if varies else 1)
+            if len(logs) < 4 * knots.size * rungs.size or np.ptp(logs) < 1e-6:
+                break
             sizes = np.array(
                 [replace(self, data=np.exp(knots), h=np.array(np.exp(h))).log_sizes for h in rungs]
             )
@@ -159,21 +160,3 @@ def _spline(rows: np.ndarray, columns: np.ndarray, table: np.ndarray) -> Callabl
     if len(rows) > 1:
         return RectBivariateSpline(rows, columns, table, kx=5, ky=5).ev
     return lambda _, x: make_interp_spline(columns, table[0], k=5)(x)
-
-
-def unit_masses(logs: np.ndarray) -> np.ndarray:
-    """Masses that sum to 1 along the last axis, or are all 0, from their logs."""
-    totals = log_total(logs)[..., None]
-    return np.exp(logs - np.where(totals == -np.inf, 0, totals))
-
-
-def axis_moments(axis: Axis, logs: np.ndarray) -> Moments:
-    """Means and variances of functions given by their logs at the nodes (the last axis)."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        mass, first, second = (log_total(axis.log_masses(logs, power)) for power in range(3))
-        mean, square = np.exp(first - mass), np.exp(second - mass)
-        # Far from the origin only the central form is accurate; only the other has the tail.
-        spread = 2 * np.log(np.maximum(abs(axis.nodes - mean[..., None]), 1e-300))
-        central = np.exp(log_total(logs + axis.log_weights + spread) - mass)
-        variance = np.where(square > 1.001 * mean**2, square - mean**2, central)
-    return mean, np.where(np.isfinite(square), variance, np.inf)

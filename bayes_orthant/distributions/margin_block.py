@@ -1,13 +1,12 @@
 """One column of a finite mixture: a parametric law for each term."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from bayes_orthant.distributions.base import Moments
-from bayes_orthant.distributions.kernel_block import axis_moments
+from bayes_orthant.distributions.base import ArrayT, Moments, Points
 from bayes_orthant.distributions.product_mixture import Block
 from bayes_orthant.numerics.arrays import namespace, quiet
 from bayes_orthant.numerics.axis import Axis
@@ -26,17 +25,18 @@ class MarginBlock(Block):
         """The block of one term."""
         return MarginBlock(jax.tree.map(lambda leaf: np.asarray(leaf)[None], margin), zero_share)
 
-    def log_terms(self, x: Any) -> Any:
+    def log_terms(self, x: Float[ArrayT, "m k"]) -> Float[ArrayT, "m n"]:
         logs = self.margin.logpdf(x)
         if not self.zero_share:
             return logs
         share = self.zero_share
         return namespace(x)[0].where(x == 0, np.log(share), logs + np.log1p(-share))
 
-    def probability(self, x: np.ndarray, above: bool, terms: slice) -> np.ndarray:
+    def probability(self, x: Points, above: bool, terms: slice) -> Float[np.ndarray, "m terms"]:
         margin = self._of(terms)
         positive = margin.sf(x) if above else margin.cdf(x)
-        return (1 - self.zero_share) * positive + self.zero_share * ((x < 0) == above)
+        holds_zero = x < 0 if above else x >= 0
+        return (1 - self.zero_share) * positive + np.where(holds_zero, self.zero_share, 0)
 
     @quiet
     def moments(self) -> Moments:
@@ -47,14 +47,14 @@ class MarginBlock(Block):
                 # Far from the origin the closed forms subtract two nearly equal numbers.
                 if 0 < draws.std() < 1e-4 * draws.mean():
                     axis = Axis.covering("continuous", [draws.mean()], [draws.std()])
-                    mean[term], variance[term] = axis_moments(*axis.tabulate(self._of(term).logpdf))
+                    mean[term], variance[term] = Axis.moments(*axis.tabulate(self._of(term).logpdf))
         if share := self.zero_share:
             mean, variance = (1 - share) * mean, (1 - share) * (variance + share * mean**2)
         return mean.reshape(-1, 1), variance.reshape(-1, 1, 1)
 
-    def sample(self, rng: np.random.Generator, terms: np.ndarray) -> np.ndarray:
+    def sample(self, rng: np.random.Generator, terms: np.ndarray) -> Points:
         draws = self._of(terms).sample(rng, len(terms))
         return np.where(rng.random(len(terms)) < self.zero_share, 0, draws)[:, None]
 
-    def _of(self, terms: Any) -> Margin:
+    def _of(self, terms: np.ndarray | slice | int) -> Margin:
         return jax.tree.map(lambda leaf: leaf[terms], self.margin)

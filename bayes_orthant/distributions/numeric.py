@@ -3,11 +3,12 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
-from bayes_orthant.distributions.base import Columns, Law, Moments, log_sum_of_rows
+from bayes_orthant.distributions.base import ArrayT, Columns, Law, log_sum_of_rows
+from bayes_orthant.distributions.permuted import Permuted, joined
 from bayes_orthant.distributions.product_mixture import ProductMixture
 from bayes_orthant.numerics.arrays import namespace
 from bayes_orthant.numerics.axis import Axis
@@ -27,7 +28,7 @@ class Integrand:
         cost: roughly the pairs summed for one point.
     """
 
-    log_function: Callable[[Any], Any]
+    log_function: Callable[..., np.ndarray]
     axes: tuple[Axis, ...]
     guide: Callable[[], ProductMixture]
     on_grid: Callable[[list[np.ndarray]], np.ndarray] | None = None
@@ -43,16 +44,6 @@ class Integrand:
 def tensor_points(nodes: list[np.ndarray]) -> np.ndarray:
     """All points of a tensor grid, shape (points, d)."""
     return np.stack(np.meshgrid(*nodes, indexing="ij"), axis=-1).reshape(-1, len(nodes))
-
-
-def joined(columns: Columns, given: Any, rest: Any) -> Any:
-    """Points with `given` in the columns named and `rest` in the others; leading axes broadcast."""
-    xp = namespace(given, rest)[0]
-    shape = np.broadcast_shapes(given.shape[:-1], rest.shape[:-1])
-    parts = [xp.broadcast_to(part, (*shape, part.shape[-1])) for part in (given, rest)]
-    d = given.shape[-1] + rest.shape[-1]
-    order = np.argsort([*columns, *(column for column in range(d) if column not in columns)])
-    return xp.concatenate(parts, axis=-1)[..., order].reshape(-1, d)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,11 +74,11 @@ class Numeric(Law):
     def dimension(self) -> int:
         return len(self.integrand.axes)
 
-    def log_density(self, x: Any) -> Any:
+    def log_density(self, x: Float[ArrayT, "m d"]) -> Float[ArrayT, " m"]:
         return self.integrand.log_function(x) - self.log_mass
 
-    def log_section(self, keep: Columns, x: Any) -> Any:
-        """The function's log integral over all columns but `keep`, at points (m, keep)."""
+    def log_section(self, keep: Columns, x: Float[ArrayT, "m k"]) -> Float[ArrayT, " m"]:
+        """The function's log integral over all columns but `keep`."""
         points, log_weights = self.rule(self.others(keep))
         sums = []
         for rows in blocks(len(x), len(points) * self.dimension):
@@ -118,35 +109,10 @@ class Numeric(Law):
         )
 
 
-@dataclass(frozen=True, eq=False)
-class Projection(Law):
-    """Some columns of a numeric law."""
+class Projection(Permuted):
+    """Some columns of a numeric law, in rising order, with the others integrated out."""
 
-    whole: Numeric
-    keep: Columns
+    law: Numeric
 
-    @property
-    def dimension(self) -> int:
-        return len(self.keep)
-
-    def log_density(self, x: Any) -> Any:
-        return self.whole.log_section(self.keep, x) - self.whole.log_mass
-
-    def probability(self, x: np.ndarray, above: bool) -> np.ndarray:
-        free = np.full(self.whole.dimension - self.dimension, -1.0 if above else np.inf)
-        return self.whole.probability(joined(self.keep, x, free), above)
-
-    def moments(self) -> Moments:
-        mean, covariance = self.whole.moments()
-        return mean[list(self.keep)], covariance[np.ix_(self.keep, self.keep)]
-
-    def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
-        return self.whole.sample(rng, size)[:, self.keep]
-
-    def marginal(self, keep: Columns) -> Law:
-        return self.whole.marginal(tuple(self.keep[k] for k in keep))
-
-    def conditional(self, fixed: Columns, values: np.ndarray) -> Law:
-        held = tuple(self.keep[k] for k in fixed)
-        kept = tuple(k for k, column in enumerate(self.whole.others(held)) if column in self.keep)
-        return self.whole.conditional(held, values).marginal(kept)
+    def log_density(self, x: Float[ArrayT, "m d"]) -> Float[ArrayT, " m"]:
+        return self.law.log_section(self.order, x) - self.law.log_mass

@@ -5,14 +5,16 @@ from functools import cached_property
 from typing import cast
 
 import numpy as np
+from jaxtyping import Float
 
 from bayes_orthant.data.rows import collapse
-from bayes_orthant.distributions.base import Columns, Moments
+from bayes_orthant.distributions.base import Columns, Moments, Points
 from bayes_orthant.distributions.grids import Line, Plane
-from bayes_orthant.distributions.kernel_block import KernelBlock, unit_masses
+from bayes_orthant.distributions.kernel_block import KernelBlock
 from bayes_orthant.distributions.numeric import Integrand, Numeric, tensor_points
 from bayes_orthant.distributions.product_mixture import ProductMixture
-from bayes_orthant.numerics.masses import blocks, log_total
+from bayes_orthant.numerics.masses import blocks, log_total, unit_masses
+from bayes_orthant.numerics.quadrature import sobol
 
 _SCRAMBLES = 8
 _MAX_LATTICE = 1 << 18
@@ -20,7 +22,7 @@ _MAX_LATTICE = 1 << 18
 
 def numeric_law(integrand: Integrand) -> Numeric:
     """The law in proportion to a function, by the best rule for its number of columns."""
-    return (Line, Plane, Particles)[min(len(integrand.axes), 3) - 1](integrand)
+    return {1: Line, 2: Plane}.get(len(integrand.axes), Particles)(integrand)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,10 +49,8 @@ class Particles(Numeric):
         if self._lattice is not None:
             nodes, log_weights = zip(*(self._lattice[column] for column in columns), strict=True)
             return tensor_points(list(nodes)), tensor_points(list(log_weights)).sum(axis=1)
-        from scipy.stats import qmc
-
         guide = self._guide.marginal(columns)
-        levels = qmc.Sobol(1 + len(columns), rng=seed).random(size)
+        levels = sobol(size, 1 + len(columns), seed)
         terms, bumps = guide.terms_at(levels[:, 0]), cast(tuple[KernelBlock, ...], guide.parts)
         draws = np.hstack([b.quantile(terms, levels[:, [1 + j]]) for j, b in enumerate(bumps)])
         points, counts, _ = collapse(draws, np.ones(size))
@@ -62,7 +62,7 @@ class Particles(Numeric):
         size = 1 << int(np.clip(np.log2(4e7 / self.integrand.cost), 10, 14))
         points, logs = [], []
         for seed in range(1 if self._lattice is not None else _SCRAMBLES):
-            nodes, log_weights = self._rule(self.others(()), size, seed)
+            nodes, log_weights = self._rule(tuple(range(self.dimension)), size, seed)
             points.append(nodes)
             logs.append(self.integrand.log_function(nodes) + log_weights)
         totals = np.array([log_total(scramble) for scramble in logs])
@@ -87,7 +87,7 @@ class Particles(Numeric):
     def of(self, integrand: Integrand) -> Numeric:
         return numeric_law(integrand)
 
-    def probability(self, x: np.ndarray, above: bool) -> np.ndarray:
+    def probability(self, x: Points, above: bool) -> Float[np.ndarray, " m"]:
         points, masses, _ = self._cloud
         result = np.empty(len(x))
         for rows in blocks(len(x), len(points)):
@@ -106,7 +106,7 @@ class Particles(Numeric):
         mean = np.where(np.isinf(guide_mean), np.inf, mean)
         return mean, np.where(np.isinf(guide_covariance), np.inf, covariance)
 
-    def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
+    def sample(self, rng: np.random.Generator, size: int) -> Points:
         points, masses, _ = self._cloud
         if self._lattice is not None:
             return points[rng.choice(len(points), size, p=masses)]

@@ -1,22 +1,31 @@
-"""A law with its columns in another order."""
+"""Columns of a law, picked and put in any order."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
-from bayes_orthant.distributions.base import Columns, Law, Moments
+from bayes_orthant.distributions.base import ArrayT, Columns, Law, Moments, Points
+from bayes_orthant.numerics.arrays import AnyArray, namespace
+
+
+def joined(
+    columns: Columns, given: Float[ArrayT, "... k"], rest: Float[AnyArray, "... d-k"]
+) -> Float[ArrayT, "m d"]:
+    """Points with `given` in the columns named and `rest` in the others; leading axes broadcast."""
+    xp = namespace(given, rest)[0]
+    shape = np.broadcast_shapes(given.shape[:-1], rest.shape[:-1])
+    parts = [xp.broadcast_to(part, (*shape, part.shape[-1])) for part in (given, rest)]
+    d = given.shape[-1] + rest.shape[-1]
+    order = np.argsort([*columns, *(column for column in range(d) if column not in columns)])
+    return xp.concatenate(parts, axis=-1)[..., order].reshape(-1, d)
 
 
 def marginal_in_order(law: Law, columns: Columns) -> Law:
     """The law of some columns, in any order."""
     keep = tuple(sorted(columns))
-    return _permuted(law.marginal(keep), columns)
-
-
-def _permuted(law: Law, labels: Columns) -> Law:
-    ranks = tuple(sorted(labels).index(label) for label in labels)
-    return law if ranks == tuple(sorted(ranks)) else Permuted(law, ranks)
+    marginal = law if len(keep) == law.dimension else law.marginal(keep)
+    return marginal if keep == columns else Permuted(marginal, tuple(map(keep.index, columns)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,17 +39,18 @@ class Permuted(Law):
     def dimension(self) -> int:
         return len(self.order)
 
-    def log_density(self, x: Any) -> Any:
+    def log_density(self, x: Float[ArrayT, "m d"]) -> Float[ArrayT, " m"]:
         return self.law.log_density(x[:, np.argsort(self.order)])
 
-    def probability(self, x: np.ndarray, above: bool) -> np.ndarray:
-        return self.law.probability(x[:, np.argsort(self.order)], above)
+    def probability(self, x: Points, above: bool) -> Float[np.ndarray, " m"]:
+        anything = np.full(self.law.dimension - self.dimension, -1.0 if above else np.inf)
+        return self.law.probability(joined(self.order, x, anything), above)
 
     def moments(self) -> Moments:
         mean, covariance = self.law.moments()
         return mean[list(self.order)], covariance[np.ix_(self.order, self.order)]
 
-    def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
+    def sample(self, rng: np.random.Generator, size: int) -> Points:
         return self.law.sample(rng, size)[:, self.order]
 
     def marginal(self, keep: Columns) -> Law:
@@ -49,4 +59,5 @@ class Permuted(Law):
     def conditional(self, fixed: Columns, values: np.ndarray) -> Law:
         held = [self.order[k] for k in fixed]
         law = self.law.conditional(tuple(sorted(held)), values[np.argsort(held)])
-        return _permuted(law, tuple(self.order[k] for k in self.others(fixed)))
+        rest = self.law.others(tuple(held))
+        return marginal_in_order(law, tuple(rest.index(c) for c in self.order if c in rest))

@@ -1,22 +1,25 @@
 """Mixtures whose terms are products over blocks of columns."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from bayes_orthant.distributions.base import (
+    ArrayT,
     Columns,
     Law,
     Moments,
+    Points,
     log_sum_of_rows,
     mixed_moments,
 )
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.product import ProductKernel
-from bayes_orthant.numerics.arrays import add_logs, namespace
+from bayes_orthant.numerics.arrays import AnyArray, add_logs, namespace
 from bayes_orthant.numerics.masses import blocks, choose, log_total
 from bayes_orthant.sums.density import log_kernel_sum
 from bayes_orthant.sums.eager import kernel_sum
@@ -26,33 +29,33 @@ class KernelForm(NamedTuple):
     """A block's log terms as at_x[i] + Σ_l log K_l(data[j, l]; x[i, l], h) + at_data[j]."""
 
     kernels: tuple[Kernel, ...]
-    x: Any
-    data: np.ndarray
-    h: np.ndarray
-    at_x: Any
-    at_data: np.ndarray | float
+    x: Float[AnyArray, "m k"]
+    data: Float[np.ndarray, "n k"]
+    h: Float[np.ndarray, "*n k"]
+    at_x: Float[AnyArray, " m"] | float
+    at_data: Float[np.ndarray, " n"] | float
 
 
 class Block(ABC):
     """For each of n terms, a distribution over the same k columns."""
 
     @abstractmethod
-    def log_terms(self, x: Any) -> Any:
-        """Log densities at points (m, k), shape (m, n)."""
+    def log_terms(self, x: Float[ArrayT, "m k"]) -> Float[ArrayT, "m n"]:
+        """Each term's log density."""
 
     @abstractmethod
-    def probability(self, x: np.ndarray, above: bool, terms: slice) -> np.ndarray:
-        """Some terms' probabilities of the orthant below or above each x, shape (m, terms)."""
+    def probability(self, x: Points, above: bool, terms: slice) -> Float[np.ndarray, "m terms"]:
+        """Some terms' probabilities of the orthant below or above each x."""
 
     @abstractmethod
     def moments(self) -> Moments:
         """Means (n, k) and covariances (n, k, k)."""
 
     @abstractmethod
-    def sample(self, rng: np.random.Generator, terms: np.ndarray) -> np.ndarray:
+    def sample(self, rng: np.random.Generator, terms: np.ndarray) -> Points:
         """One draw from each of the given terms, shape (s, k)."""
 
-    def kernel_form(self, x: Any) -> KernelForm | None:
+    def kernel_form(self, x: Float[AnyArray, "m k"]) -> KernelForm | None:
         """The form that the tiled sums take, if the block has one."""
         return None
 
@@ -68,7 +71,7 @@ class Block(ABC):
 class ProductMixture(Law):
     """Σ_j exp(log_weights[j]) Π_b parts[b]_j, where parts[b] covers columns[b]."""
 
-    log_weights: np.ndarray
+    log_weights: Float[np.ndarray, " n"]
     columns: tuple[Columns, ...] = ()
     parts: tuple[Block, ...] = ()
 
@@ -76,12 +79,14 @@ class ProductMixture(Law):
     def dimension(self) -> int:
         return sum(map(len, self.columns))
 
-    def log_terms(self, x: Any) -> Any:
-        """Each weighted term's log density, shape (m, n)."""
+    def log_terms(self, x: Float[ArrayT, "m k"]) -> Float[ArrayT, "m n"]:
+        """Each weighted term's log density."""
         logs = namespace(x)[0].zeros((len(x), 1)) + self.log_weights
         return add_logs([logs, *(part.log_terms(x[:, at]) for at, part in self._covered())])
 
-    def log_density(self, x: Any, skip: np.ndarray | None = None) -> Any:
+    def log_density(
+        self, x: Float[ArrayT, "m d"], skip: np.ndarray | None = None
+    ) -> Float[ArrayT, " m"]:
         """`skip` names a term for each point to leave out, where the terms are kernels."""
         xp, eager = namespace(x)[0], isinstance(x, np.ndarray)
         parts = self._covered() if len(self.log_weights) > 1 else ()
@@ -91,7 +96,7 @@ class ProductMixture(Law):
             return xp.concatenate([log_sum_of_rows(self.log_terms(x[some])) for some in rows])
         per_datum = any(form.h.ndim == 2 for form in forms)
         h = [np.broadcast_to(form.h, form.data.shape) if per_datum else form.h for form in forms]
-        summed: Any = kernel_sum if eager else log_kernel_sum
+        summed: Callable[..., AnyArray] = kernel_sum if eager else log_kernel_sum
         sums = summed(
             ProductKernel(sum((form.kernels for form in forms), ())),
             xp.concatenate([form.x for form in forms], axis=1),
@@ -102,7 +107,7 @@ class ProductMixture(Law):
         )
         return add_logs([sums, *(form.at_x for form in forms)])
 
-    def probability(self, x: np.ndarray, above: bool) -> np.ndarray:
+    def probability(self, x: Points, above: bool) -> Float[np.ndarray, " m"]:
         weights, total = np.exp(self.log_weights), np.zeros(len(x))
         for terms in blocks(len(weights), 1024):
             for rows in blocks(len(x), 1024):
@@ -121,7 +126,7 @@ class ProductMixture(Law):
             within[np.ix_(columns, columns)] = np.tensordot(weights[used], covariances[used], 1)
         return mixed_moments(weights, means, within)
 
-    def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
+    def sample(self, rng: np.random.Generator, size: int) -> Points:
         terms, draws = self.terms_at(rng.random(size)), np.empty((size, self.dimension))
         for columns, part in self._covered():
             draws[:, columns] = part.sample(rng, terms)

@@ -2,22 +2,29 @@
 
 import html
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
 from bayes_orthant.data.kinds import Kind
-from bayes_orthant.data.options import generator, listing, whole_number
+from bayes_orthant.data.options import ColumnKey, Seed, generator, listing, whole_number
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.schema import Schema
-from bayes_orthant.distributions.base import Law, quantiles
+from bayes_orthant.data.table import TableLike
+from bayes_orthant.distributions.base import ArrayT, Law, Moments, Points, quantiles
 from bayes_orthant.distributions.permuted import marginal_in_order
 from bayes_orthant.errors import DataError, FitError, OptionError
+from bayes_orthant.numerics.axis import Vector
 from bayes_orthant.numerics.interpolation import interpolated
 from bayes_orthant.starts import Start
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _MAX_DRAWS = 200_000_000
 
@@ -80,7 +87,7 @@ class Estimate(ABC):
     def bandwidths(self) -> np.ndarray:
         """Shape (d,) if global; else (n, d), at the observations in their given order."""
 
-    def bandwidths_at(self, x: Any) -> np.ndarray:
+    def bandwidths_at(self, x: TableLike) -> Points:
         """The local or global bandwidths at targets x, shape (m, d)."""
         if self.bandwidths.ndim == 2:
             raise OptionError(
@@ -104,29 +111,28 @@ class Estimate(ABC):
         """Whether the estimate takes the binned path."""
         return False
 
-    def logpdf(self, x: Any) -> np.ndarray:
+    def logpdf(self, x: TableLike) -> Vector:
         """The log density, or log probability for counts, categories and atoms; shape (m,)."""
         points = self.schema.encode(x)
         inside = self._in_support(points)
-        if not inside.all():
-            logs = np.full(len(points), -np.inf)
+        logs = np.full(len(points), -np.inf)
+        if inside.any():
             logs[inside] = self._checked_log_density(points[inside])
-            return logs
-        return self._checked_log_density(points)
+        return logs
 
-    def pdf(self, x: Any) -> np.ndarray:
+    def pdf(self, x: TableLike) -> Vector:
         """The density, or probability for counts, categories and atoms; 0 outside the support."""
         return np.exp(self.logpdf(x))
 
-    def cdf(self, x: Any) -> np.ndarray:
+    def cdf(self, x: TableLike) -> Vector:
         """P(all columns ≤ x), shape (m,)."""
         return self._probability("cdf", x, above=False)
 
-    def sf(self, x: Any) -> np.ndarray:
+    def sf(self, x: TableLike) -> Vector:
         """P(all columns > x), shape (m,)."""
         return self._probability("sf", x, above=True)
 
-    def ppf(self, q: Any) -> np.ndarray:
+    def ppf(self, q: ArrayLike) -> np.ndarray:
         """The least x with cdf(x) ≥ q, for one column; at least one-dimensional, inf at q = 1."""
         self._refuse_categories("ppf")
         if len(self.columns) > 1:
@@ -152,7 +158,7 @@ class Estimate(ABC):
         self._refuse_categories("cov")
         return self._moments[1].copy()
 
-    def sample(self, size: int, seed: Any = None) -> Any:
+    def sample(self, size: int, seed: Seed = None) -> "np.ndarray | DataFrame":
         """Independent draws: shape (size,), or (size, d); a frame for several named columns."""
         size = whole_number(size, "size", least=0)
         if size * len(self.columns) > _MAX_DRAWS:
@@ -160,14 +166,14 @@ class Estimate(ABC):
         rng = generator(seed)
         return self.schema.decode(self.law.sample(rng, size) if size else np.empty(0))
 
-    def marginal(self, columns: Any) -> "Estimate":
+    def marginal(self, columns: ColumnKey | Sequence[ColumnKey]) -> "Estimate":
         """The estimate of the given columns, by name or position, with the rest integrated out."""
         keep = self.schema.positions(columns)
         if keep == tuple(range(len(self.columns))):
             return self
         return Derived(_select(self.data, keep), self, keep)
 
-    def conditional(self, values: Mapping[Any, Any]) -> "Estimate":
+    def conditional(self, values: Mapping[str, object] | Mapping[int, object]) -> "Estimate":
         """The estimate of the other columns given `{column: value}`: joint over marginal."""
         if not isinstance(values, Mapping):
             raise OptionError(f"conditional takes a dict, such as {{{self.columns[0]!r}: 1}}.")
@@ -195,25 +201,23 @@ class Estimate(ABC):
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # What is cached holds closures, and is made again on demand.
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         self.__dict__.update(state)
         self.data.values.flags.writeable = self.data.weights.flags.writeable = False
 
-    def log_density(self, points: Any) -> Any:
+    def log_density(self, points: Float[ArrayT, "m d"]) -> Float[ArrayT, " m"]:
         """`logpdf` of coded points in the support; traceable for JAX arrays. Internal."""
         return self.law.log_density(points)
 
     @cached_property
-    def _moments(self) -> tuple[np.ndarray, np.ndarray]:
+    def _moments(self) -> Moments:
         return self.law.moments()
 
-    def _checked_log_density(self, points: np.ndarray) -> np.ndarray:
-        if not len(points):
-            return np.empty(0)
+    def _checked_log_density(self, points: Points) -> Vector:
         if self.binned and set(self.kinds) == {"continuous"}:
             logs = interpolated(self.log_density, points, self.data.values)
         else:
@@ -223,12 +227,12 @@ class Estimate(ABC):
             raise FitError(f"The density cannot be computed at {point}. Rescale the columns.")
         return logs
 
-    def _in_support(self, points: np.ndarray) -> np.ndarray:
+    def _in_support(self, points: Points) -> Bool[np.ndarray, " m"]:
         discrete = points[:, [kind != "continuous" for kind in self.kinds]]
         whole = (discrete == np.floor(discrete)).all(axis=1)
         return ((points >= 0) & (points < 1e300)).all(axis=1) & whole
 
-    def _probability(self, name: str, x: Any, above: bool) -> np.ndarray:
+    def _probability(self, name: str, x: TableLike, above: bool) -> Vector:
         self._refuse_categories(name)
         points = self.schema.encode(x)
         if not len(points):

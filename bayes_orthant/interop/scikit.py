@@ -1,15 +1,18 @@
 """The estimator behind scikit-learn's interface."""
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayes_orthant.data.columns import library
+from bayes_orthant.data.options import Seed
 from bayes_orthant.fitting import fit
 
 try:
     from sklearn.base import BaseEstimator, DensityMixin
+    from sklearn.utils import Tags
     from sklearn.utils.validation import (
         _check_sample_weight,
         check_is_fitted,
@@ -22,6 +25,8 @@ except ImportError as error:
     ) from error
 
 __all__ = ["OrthantDensity"]
+
+Rows: TypeAlias = np.ndarray | pd.DataFrame
 
 
 class OrthantDensity(DensityMixin, BaseEstimator):
@@ -42,10 +47,10 @@ class OrthantDensity(DensityMixin, BaseEstimator):
     def __init__(
         self,
         *,
-        kernel: Any = "auto",
-        start: Any = "auto",
-        bandwidth: Any = "auto",
-        kinds: Any = "auto",
+        kernel: object = "auto",
+        start: object = "auto",
+        bandwidth: object = "auto",
+        kinds: object = "auto",
         zeros: str = "atom",
         max_ratio: float | None = None,
         method: str = "auto",
@@ -58,7 +63,9 @@ class OrthantDensity(DensityMixin, BaseEstimator):
         self.max_ratio = max_ratio
         self.method = method
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "OrthantDensity":
+    def fit(
+        self, X: Rows, y: object = None, sample_weight: ArrayLike | None = None
+    ) -> "OrthantDensity":
         """Fit the rows of X, shape (n, d), with `sample_weight` as frequencies; y is ignored."""
         X = self._checked(X, reset=True)
         if sample_weight is not None:
@@ -69,18 +76,18 @@ class OrthantDensity(DensityMixin, BaseEstimator):
         self.estimate_ = fit(X, weights=sample_weight, **self.get_params(deep=False))
         return self
 
-    def score_samples(self, X: Any) -> np.ndarray:
+    def score_samples(self, X: Rows) -> np.ndarray:
         """The log density of each row, shape (m,); −inf outside the support."""
         check_is_fitted(self, "estimate_")
         return self.estimate_.logpdf(self._checked(X, reset=False))
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def score(self, X: Rows, y: object = None, sample_weight: ArrayLike | None = None) -> float:
         """The total log likelihood of the rows, as for `KernelDensity`; y is ignored."""
         logs = self.score_samples(X)
         weights = _check_sample_weight(sample_weight, logs, ensure_non_negative=True)
         return float(weights[weights > 0] @ logs[weights > 0])
 
-    def sample(self, n_samples: int = 1, random_state: Any = None) -> Any:
+    def sample(self, n_samples: int = 1, random_state: Seed = None) -> np.ndarray | pd.DataFrame:
         """Draws of shape (n_samples, d): a frame if the data had column names, else an array."""
         check_is_fitted(self, "estimate_")
         draws = self.estimate_.sample(n_samples, random_state)
@@ -88,12 +95,12 @@ class OrthantDensity(DensityMixin, BaseEstimator):
             return np.asarray(draws).reshape(n_samples, self.n_features_in_)
         return pd.DataFrame(draws).set_axis(self.estimate_.columns, axis=1)
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.positive_only = True
         return tags
 
-    def _checked(self, X: Any, reset: bool) -> Any:
+    def _checked(self, X: Rows, reset: bool) -> Rows:
         """A frame as it is, so that it keeps its categories; anything else as an array."""
         is_frame = bool(library(X)) and len(X.shape) == 2
         labelled = "categorical" in str(self.kinds if reset else self.estimate_.kinds)

@@ -9,14 +9,19 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from jaxtyping import Float
 from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 
+from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.numerics.masses import choose, log_total, safe_log
+from bayes_orthant.numerics.quadrature import gauss, gauss_in_log
 
 ORDER = 12
-_GAUSS_NODES, _GAUSS_WEIGHTS = legendre.leggauss(ORDER)
+_GAUSS_NODES, _GAUSS_WEIGHTS = gauss(-1.0, 1.0, ORDER)
 _TO_COEFFICIENTS = np.linalg.inv(legendre.legvander(_GAUSS_NODES, ORDER - 1))
+_TO_ENDS = legendre.legvander([-1, 1], ORDER - 1) @ _TO_COEFFICIENTS / _GAUSS_WEIGHTS
+_CONTINUOUS_SHARES = legendre.legint(_TO_COEFFICIENTS, lbnd=-1) / _GAUSS_WEIGHTS
 _INTEGRAL = legendre.legint(np.eye(ORDER))
 _DERIVATIVE = np.pad(legendre.legder(np.eye(ORDER)), ((0, 2), (0, 0)))
 
@@ -26,12 +31,9 @@ _REACH = 1e60
 _SMOOTH_COUNTS = 8 * ORDER
 _MAX_PANELS = 200_000
 
-
-def gauss_rule(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights, shape (p, ORDER), of Gauss's rule in log x on each interval."""
-    length = np.log1p((high - low) / low)[:, None]
-    nodes = low[:, None] + low[:, None] * np.expm1(length * (_GAUSS_NODES + 1) / 2)
-    return nodes, nodes * length * _GAUSS_WEIGHTS / 2
+LogFunction = Callable[[np.ndarray], np.ndarray]
+AtNodes = Float[np.ndarray, "*batch nodes"]
+Vector = Float[np.ndarray, " m"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +41,7 @@ class Axis:
     """Panels between `edges`, each with ORDER nodes; discrete panels exclude their upper edge."""
 
     kind: str
-    edges: np.ndarray
+    edges: Float[np.ndarray, " edges"]
 
     @staticmethod
     def covering(
@@ -66,52 +68,64 @@ class Axis:
         return Axis(kind, np.union1d(edges, kinks[(kinks > edges[0]) & (kinks < edges[-1])]))
 
     @property
-    def nodes(self) -> np.ndarray:
+    def nodes(self) -> AtNodes:
         """All nodes, in rising order."""
         return self._rule[0].ravel()
 
     @property
-    def weights(self) -> np.ndarray:
+    def weights(self) -> AtNodes:
         """The nodes' weights; those that only fill a short discrete panel have 0."""
         return self._rule[1].ravel()
 
     @cached_property
-    def log_weights(self) -> np.ndarray:
+    def log_weights(self) -> AtNodes:
         return safe_log(self.weights)
 
-    def log_masses(self, log_values: np.ndarray, power: int = 0) -> np.ndarray:
-        """Log node masses of x^power f(x), from log f at the nodes (the last axis).
+    @quiet
+    def log_masses(self, log_values: AtNodes, power: float = 0) -> AtNodes:
+        """Log node masses of x^power f(x), from log f at the nodes.
 
         The end nodes also carry the tails beyond them, which are +inf where they diverge.
         """
-        with np.errstate(divide="ignore", invalid="ignore"):
-            if power:
-                log_values = log_values + power * np.log(self.nodes)
-            masses = log_values + self.log_weights
-            if self.kind != "continuous":
-                return masses
-            for end, inner in ((0, 1), (-1, -2)):
-                ends = np.log([self.nodes[inner], self.nodes[end], self.edges[end]])
-                last = log_values[..., end] + ends[1]
-                decay = (log_values[..., inner] + ends[0] - last) / abs(ends[1] - ends[0])
-                tail = last - decay * abs(ends[2] - ends[1]) - np.log(decay)
-                # A log this low is nothing, and its slope only rounding. Near 0, a jump between
-                # two nodes that hold nothing is no pole.
-                nothing = -1e11 if end else np.maximum(masses.max(axis=-1) - 60, -1e11)
-                tail = np.where(last < nothing, -np.inf, np.where(decay > 1e-6, tail, np.inf))
-                masses[..., end] = np.logaddexp(masses[..., end], tail)
+        if power:
+            log_values = log_values + power * np.log(self.nodes)
+        masses = log_values + self.log_weights
+        if self.kind != "continuous":
+            return masses
+        # A log this low is nothing, and its slope only rounding. Near 0, a jump between two nodes
+        # that hold nothing is no pole.
+        near_zero = np.maximum(masses.max(axis=-1) - 60, -1e11)
+        for end, inner, nothing in ((0, 1, near_zero), (-1, -2, -1e11)):
+            at_inner, at_end, at_edge = np.log([*self.nodes[[inner, end]], self.edges[end]])
+            last = log_values[..., end] + at_end
+            decay = (log_values[..., inner] + at_inner - last) / abs(at_end - at_inner)
+            tail = last - decay * abs(at_edge - at_end) - np.log(decay)
+            tail = np.where(last < nothing, -np.inf, np.where(decay > 1e-6, tail, np.inf))
+            masses[..., end] = np.logaddexp(masses[..., end], tail)
         return masses
 
-    def refined(self, log_function: Callable[[np.ndarray], np.ndarray]) -> "Axis":
+    @quiet
+    def moments(self, logs: AtNodes) -> tuple[np.ndarray, np.ndarray]:
+        """The means and variances of the laws in proportion to functions, from their logs."""
+        mass, first, second = (log_total(self.log_masses(logs, power)) for power in range(3))
+        mean, square = np.exp(first - mass), np.exp(second - mass)
+        # Far from the origin only the central form is accurate; only the other has the tail.
+        spread = 2 * np.log(np.maximum(abs(self.nodes - mean[..., None]), 1e-300))
+        central = np.exp(log_total(logs + self.log_weights + spread) - mass)
+        variance = np.where(square > 1.001 * mean**2, square - mean**2, central)
+        return mean, np.where(np.isfinite(square), variance, np.inf)
+
+    def refined(self, log_function: LogFunction) -> "Axis":
         """Split panels until the function is integrated to about 1e-9."""
         return self.tabulate(log_function)[0]
 
-    def tabulate(
-        self, log_function: Callable[[np.ndarray], np.ndarray]
-    ) -> tuple["Axis", np.ndarray]:
-        """The refined axis, and the function's logs at its nodes."""
+    def tabulate(self, log_function: LogFunction, jumps: bool = False) -> tuple["Axis", AtNodes]:
+        """The refined axis, and the function's logs at its nodes.
+
+        With `jumps`, it also finds those that hide between a panel's last node and its edge.
+        """
         axis, logs = self, log_function(self.nodes).reshape(-1, ORDER)
-        for _ in range(40):
+        for _ in range(60 if jumps else 40):
             log_masses = logs.ravel() + axis.log_weights
             total = log_total(log_masses)
             if not np.isfinite(total) or len(logs) > _MAX_PANELS:
@@ -120,6 +134,8 @@ class Axis:
             error, mass = axis.panel_errors(masses), masses.reshape(-1, ORDER).sum(axis=1)
             # The relative test keeps small tail probabilities and heavy moments right.
             rough = (error > 1e-8) | ((error > 1e-3 * mass) & (mass > 1e-18))
+            if jumps and axis.kind == "continuous":
+                rough |= axis._edge_errors(masses) > 1e-8
             finer = axis.split(rough)
             if len(finer.edges) == len(axis.edges):
                 break
@@ -129,7 +145,7 @@ class Axis:
             axis = finer
         return axis, logs.ravel()
 
-    def panel_errors(self, masses: np.ndarray) -> np.ndarray:
+    def panel_errors(self, masses: AtNodes) -> Float[np.ndarray, "*batch panels"]:
         """How much mass each panel's polynomial may misplace: its last two coefficients."""
         masses = masses.reshape(*masses.shape[:-1], -1, ORDER)
         if self.kind == "continuous":
@@ -140,6 +156,13 @@ class Axis:
         errors[..., smooth] = np.abs(last).sum(axis=-1) * np.diff(self.edges)[smooth]
         return errors
 
+    def _edge_errors(self, masses: AtNodes) -> Float[np.ndarray, " panels"]:
+        """The mass that may hide beside edges at which neighbouring polynomials disagree."""
+        lengths = np.log1p(np.diff(self.edges) / self.edges[:-1])
+        low, high = _TO_ENDS @ masses.reshape(-1, ORDER).T / lengths
+        gaps = np.pad(np.abs(high[:-1] - low[1:]), 1)
+        return np.maximum(gaps[:-1], gaps[1:]) * lengths * (1 - _GAUSS_NODES[-1])
+
     def split(self, panels: np.ndarray) -> "Axis":
         """Halve the marked panels."""
         low, high = self.edges[:-1][panels], self.edges[1:][panels]
@@ -148,15 +171,15 @@ class Axis:
             return Axis(self.kind, np.union1d(self.edges, (np.sqrt(low) * np.sqrt(high))[wide]))
         return Axis(self.kind, _whole_panels(np.union1d(self.edges, (low + high) // 2)))
 
-    def shares(self, x: np.ndarray, above: bool) -> np.ndarray:
-        """The share of each node's mass at or below x, or above it; shape (m, nodes)."""
+    def shares(self, x: Vector, above: bool) -> Float[np.ndarray, "m nodes"]:
+        """The share of each node's mass at or below x, or above it."""
         panel, partial = self._shares_below(x)
         whole = np.arange(len(self.edges) - 1) < panel[:, None]
         shares = np.repeat(whole[:, :, None], ORDER, axis=2).astype(float)
         shares[np.arange(len(x)), panel] = partial
         return (1 - shares if above else shares).reshape(len(x), len(self.nodes))
 
-    def cumulative(self, masses: np.ndarray, x: np.ndarray, above: bool) -> np.ndarray:
+    def cumulative(self, masses: AtNodes, x: Vector, above: bool) -> Vector:
         """`shares(x, above) @ masses`, at a cost that does not grow with the nodes."""
         panel, partial = self._shares_below(x)
         masses = masses.reshape(-1, ORDER)
@@ -168,15 +191,13 @@ class Axis:
             outside = np.append(0, np.cumsum(totals)[:-1])
         return outside[panel] + np.clip(inside, 0, totals[panel])
 
-    def quantile(self, masses: np.ndarray, rows: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    def quantile(self, masses: AtNodes, rows: np.ndarray, levels: Vector) -> Vector:
         """For each i, the quantile at `levels[i]` of the node masses `masses[rows[i]]`."""
         masses = masses.reshape(len(masses), -1, ORDER)
         panel, levels = choose(masses.sum(axis=2), rows, levels)
         return self.quantile_within(panel, masses[rows, panel], levels)
 
-    def quantile_within(
-        self, panel: np.ndarray, masses: np.ndarray, levels: np.ndarray
-    ) -> np.ndarray:
+    def quantile_within(self, panel: np.ndarray, masses: np.ndarray, levels: Vector) -> Vector:
         """Quantiles inside single panels, each given by its ORDER node masses."""
         low, high = self.edges[panel], self.edges[panel + 1]
         if self.kind == "continuous":
@@ -189,7 +210,7 @@ class Axis:
         values[smooth] = np.minimum(low[smooth] + np.floor(offset), high[smooth] - 1)
         return values
 
-    def locate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def locate(self, x: Vector) -> tuple[np.ndarray, np.ndarray]:
         """The panel of each x, and its position there from -1 to 1."""
         if self.kind != "continuous":
             x = np.floor(x) + 1
@@ -200,7 +221,7 @@ class Axis:
             return panel, 2 * np.log1p((x - low) / low) / np.log1p((high - low) / low) - 1
         return panel, 2 * (x - low) / (high - low) - 1
 
-    def interpolation(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def interpolation(self, x: Vector) -> tuple[np.ndarray, np.ndarray]:
         """The panel of each x, and factors on its node masses that sum to a multiple of f(x)."""
         if self.kind == "continuous":
             panel, position = self.locate(x)
@@ -210,7 +231,7 @@ class Axis:
         next_panel, through = self._shares_below(x)
         return panel, np.where((next_panel > panel)[:, None], 1, through) - below
 
-    def _shares_below(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _shares_below(self, x: Vector) -> tuple[np.ndarray, np.ndarray]:
         panel, position = self.locate(x)
         if self.kind == "continuous":
             shares = legendre.legvander(position, ORDER) @ _CONTINUOUS_SHARES
@@ -250,15 +271,12 @@ class Axis:
     def _rule(self) -> tuple[np.ndarray, np.ndarray]:
         low, high = self.edges[:-1], self.edges[1:]
         if self.kind == "continuous":
-            return gauss_rule(low, high)
+            return gauss_in_log(low, high, ORDER)
         nodes = low[:, None] + np.arange(ORDER)
         weights = (nodes < high[:, None]).astype(float)
         nodes[self._smooth] = low[self._smooth, None] + self._count_offsets
         weights[self._smooth] = self._count_series.sum(axis=1)
         return np.minimum(nodes, high[:, None] - 1), weights
-
-
-_CONTINUOUS_SHARES = legendre.legint(_TO_COEFFICIENTS, lbnd=-1) / _GAUSS_WEIGHTS
 
 
 def _solve_rising(series: np.ndarray, levels: np.ndarray) -> np.ndarray:
@@ -269,7 +287,7 @@ def _solve_rising(series: np.ndarray, levels: np.ndarray) -> np.ndarray:
         step /= 2
         value = legendre.legval(low + step, series, tensor=False)
         short = value < goal
-        low = low + step * short
+        low = np.where(short, low + step, low)
         at_low, at_high = np.where(short, value, at_low), np.where(short, at_high, value)
     return low + step * np.clip((goal - at_low) / np.maximum(at_high - at_low, 1e-300), 0, 1)
 

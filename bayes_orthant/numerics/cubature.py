@@ -1,19 +1,19 @@
 """A rule for integrating a positive function of several columns, adapted to that function."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import legendre
+from jaxtyping import Float
 
-from bayes_orthant.numerics.axis import ORDER, Axis, log_total
+from bayes_orthant.numerics.arrays import quiet
+from bayes_orthant.numerics.axis import Axis, LogFunction
+from bayes_orthant.numerics.masses import log_total
+from bayes_orthant.numerics.quadrature import sobol
 
-LogFunction = Callable[[np.ndarray], np.ndarray]
-
-_LARGEST_GRID = 2**21
-_SOBOL_POINTS = 2**17
 _NEGLIGIBLE = 1e-16
+_sobol = cache(sobol)
 
 
 class Guide(NamedTuple):
@@ -28,13 +28,16 @@ class Guide(NamedTuple):
 
 
 def cubature(
-    log_function: LogFunction, guides: Sequence[Guide], candidates: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Points (m, d) and log weights (m,); a weight is +inf if the integral diverges.
+    log_function: LogFunction,
+    guides: Sequence[Guide],
+    candidates: Float[np.ndarray, "k d"],
+    most_points: int = 2**21,
+) -> tuple[Float[np.ndarray, "m d"], Float[np.ndarray, " m"]]:
+    """Points and log weights; a weight is +inf if the integral diverges.
 
     Each column's axis is refined on its guide, and on the function's slice through the best of
-    the `candidates` (k, d). The rule is the axes' product if that is small enough, else a
-    quasi-random sample from it.
+    the `candidates`. The rule is the axes' product if that has at most `most_points`, a power of
+    2; else it is a sixteenth as many quasi-random points of the product.
     """
     if not guides:
         return np.empty((1, 0)), np.zeros(1)
@@ -52,70 +55,41 @@ def cubature(
             return point[None], np.array([np.inf])
         rules.append((nodes, log_weights, importance))
 
-    total: Any
-    sizes = [len(nodes) for nodes, _, _ in rules]
-    if np.prod(sizes, dtype=float) <= _LARGEST_GRID:
+    all_nodes, all_logs, importances = zip(*rules, strict=True)
+    sizes = [len(nodes) for nodes in all_nodes]
+    if np.prod(sizes, dtype=float) <= most_points:
         picks = list(np.indices(sizes).reshape(len(sizes), -1))
-        total = sum(logs[pick] for (_, logs, _), pick in zip(rules, picks, strict=True))
+        terms = [logs[pick] for logs, pick in zip(all_logs, picks, strict=True)]
     else:
-        picks, total = [], -np.log(_SOBOL_POINTS)
-        for (_, logs, importance), levels in zip(rules, _sobol(len(rules)), strict=True):
-            chances = importance / importance.sum()
+        size = most_points // 16
+        picks, terms = [], [np.full(size, -np.log(size))]
+        for column, levels in enumerate(_sobol(size, len(rules)).T):
+            chances = importances[column] / importances[column].sum()
             picks.append(np.searchsorted(np.cumsum(chances)[:-1], levels))
-            total = total + (logs - np.log(chances))[picks[-1]]
-    points = [nodes[pick] for (nodes, _, _), pick in zip(rules, picks, strict=True)]
-    return np.stack(points, axis=-1), total
+            terms.append((all_logs[column] - np.log(chances))[picks[-1]])
+    points = [nodes[pick] for nodes, pick in zip(all_nodes, picks, strict=True)]
+    return np.stack(points, axis=-1), np.sum(terms, axis=0)
 
 
+@quiet
 def _column_rule(along: LogFunction, guide: Guide) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The nodes that matter to the slice or the guide, their log weights, and how much they do."""
     parts = []
     for sign in (-1, 1) if guide.mirrored else (1,):
         axis = guide.axis.refined(partial(_reflected, guide.log_density, sign))
-        axis, logs = _tabulate_with_jumps(axis, partial(_reflected, along, sign))
+        axis, logs = axis.tabulate(partial(_reflected, along, sign), jumps=True)
         masses, nodes = axis.log_masses(logs), sign * axis.nodes
-        with np.errstate(invalid="ignore"):
-            # The end nodes stand for the tails beyond them too.
-            log_weights = np.where(np.isposinf(masses), np.inf, axis.log_weights)
-            ends = np.isfinite(masses) & np.isin(nodes, nodes[[0, -1]])
-            log_weights = np.where(ends, masses - logs, log_weights)
-            parts.append([nodes, log_weights, masses, guide.log_density(nodes) + axis.log_weights])
+        # The end nodes stand for the tails beyond them too.
+        log_weights = np.where(np.isposinf(masses), np.inf, axis.log_weights)
+        ends = np.isfinite(masses) & np.isin(nodes, nodes[[0, -1]])
+        log_weights = np.where(ends, masses - logs, log_weights)
+        parts.append([nodes, log_weights, masses, guide.log_density(nodes) + axis.log_weights])
     table = np.concatenate(parts, axis=1)
     nodes, log_weights, masses = table[0], table[1], table[2:]
-    with np.errstate(invalid="ignore"):
-        importance = np.nansum(np.exp(masses - log_total(masses)[:, None]), axis=0)
+    importance = np.nansum(np.exp(masses - log_total(masses)[:, None]), axis=0)
     kept = (importance > _NEGLIGIBLE) | np.isposinf(log_weights)
     return nodes[kept], log_weights[kept], importance[kept]
 
 
-def _tabulate_with_jumps(axis: Axis, function: LogFunction) -> tuple[Axis, np.ndarray]:
-    """`Axis.tabulate`, also finding jumps that hide between a panel's last node and its edge."""
-    nodes, weights = legendre.leggauss(ORDER)
-    to_ends = legendre.legvander([-1, 1], ORDER - 1) @ np.linalg.inv(
-        legendre.legvander(nodes, ORDER - 1)
-    )
-    axis, logs = axis.tabulate(function)
-    for _ in range(30 if axis.kind == "continuous" else 0):
-        log_masses = logs + axis.log_weights
-        if not np.isfinite(total := log_total(log_masses)):
-            break
-        # Neighbouring panels' polynomials disagree at an edge beside which a jump hides.
-        lengths = np.log1p(np.diff(axis.edges) / axis.edges[:-1])
-        low, high = to_ends @ (np.exp(log_masses - total).reshape(-1, ORDER) / weights).T / lengths
-        gaps = np.pad(np.abs(high[:-1] - low[1:]), 1)
-        finer = axis.split(np.maximum(gaps[:-1], gaps[1:]) * lengths * (1 - nodes[-1]) > 1e-8)
-        if len(finer.edges) == len(axis.edges):
-            break
-        axis, logs = finer.tabulate(function)
-    return axis, logs
-
-
 def _reflected(function: LogFunction, sign: int, values: np.ndarray) -> np.ndarray:
     return function(sign * values)
-
-
-@cache
-def _sobol(columns: int) -> np.ndarray:
-    from scipy.stats import qmc
-
-    return qmc.Sobol(columns, rng=np.random.default_rng(0)).random(_SOBOL_POINTS).T

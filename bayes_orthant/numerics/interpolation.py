@@ -6,14 +6,12 @@ neighbours, go to a finer lattice and at last are computed exactly; so are far t
 """
 
 import itertools
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from bayes_orthant.numerics.axis import LogFunction
 from bayes_orthant.numerics.masses import blocks, safe_log
-
-LogFunction = Callable[[np.ndarray], np.ndarray]
 
 _TOLERANCE = 1e-4  # of the peak density
 _LOG_TOLERANCE = 3e-3  # of the log density, wherever the point

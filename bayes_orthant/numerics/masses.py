@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from jaxtyping import Float, Int
 
 # The most numbers that a block of rows may hold at once.
 _BLOCK = 1 << 21
@@ -14,7 +15,7 @@ def blocks(rows: int, columns: int) -> Iterator[slice]:
     return (slice(first, first + step) for first in range(0, max(rows, 1), step))
 
 
-def safe_log(masses: np.ndarray) -> np.ndarray:
+def safe_log(masses: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
     """The log, with -inf for 0 and no warning."""
     with np.errstate(divide="ignore"):
         return np.log(masses)
@@ -28,9 +29,15 @@ def log_total(logs: np.ndarray, axis: int | None = -1) -> np.ndarray:
         return np.log(np.exp(logs - peak).sum(axis=axis)) + np.squeeze(peak, axis)
 
 
+def unit_masses(logs: Float[np.ndarray, "*batch n"]) -> Float[np.ndarray, "*batch n"]:
+    """Masses that sum to 1 along the last axis, or are all 0, from their logs."""
+    totals = log_total(logs)[..., None]
+    return np.exp(logs - np.where(totals == -np.inf, 0, totals))
+
+
 def choose(
-    masses: np.ndarray, rows: np.ndarray, levels: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+    masses: Float[np.ndarray, "k n"], rows: Int[np.ndarray, " m"], levels: Float[np.ndarray, " m"]
+) -> tuple[Int[np.ndarray, " m"], Float[np.ndarray, " m"]]:
     """The cell of `masses[rows[i]]` in which each level falls, and the level within that cell."""
     cells = masses.shape[1]
     upper = np.cumsum(np.maximum(masses, 0), axis=1)

@@ -3,34 +3,42 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from bayes_orthant import kernels
 from bayes_orthant.data.kinds import Kind
 from bayes_orthant.data.options import per_column, whole_number
+from bayes_orthant.distributions.base import ArrayT
 from bayes_orthant.errors import DataError, OptionError
 from bayes_orthant.kernels.base import Kernel
-from bayes_orthant.numerics.axis import Axis, log_total
+from bayes_orthant.numerics.arrays import AnyArray
+from bayes_orthant.numerics.axis import Axis
 from bayes_orthant.numerics.cubature import Guide, cubature
+from bayes_orthant.numerics.masses import log_total
+from bayes_orthant.starts import Start
 from bayes_orthant.starts.given import is_given, known, width
 from bayes_orthant.sums.eager import pad
 
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+
 KernelSpec = str | Kernel | Sequence[str | Kernel]
+Density: TypeAlias = "Distribution | Start | Callable[[Array], Array]"
 
 
 @dataclass(frozen=True, eq=False)
 class Accuracy:
-    """The bias and the variance of a raw estimator at m targets, each of shape (m,)."""
+    """The bias and the variance of a raw estimator at m targets."""
 
-    bias: np.ndarray
-    variance: np.ndarray
+    bias: Float[np.ndarray, " m"]
+    variance: Float[np.ndarray, " m"]
 
     @property
     def mse(self) -> np.ndarray:
@@ -39,13 +47,13 @@ class Accuracy:
 
 
 def exact(
-    truth: Any,
+    truth: Density,
     x: ArrayLike,
     h: ArrayLike,
     n: int,
     *,
     kernel: KernelSpec = "gamma",
-    start: Any = None,
+    start: "Density | None" = None,
 ) -> Accuracy:
     """The exact bias and variance of the raw estimator from n draws of the density f.
 
@@ -79,13 +87,13 @@ def exact(
 
 
 def asymptotic(
-    truth: Any,
+    truth: Density,
     x: ArrayLike,
     h: ArrayLike,
     n: int,
     *,
     kernel: KernelSpec = "gamma",
-    start: Any = None,
+    start: "Density | None" = None,
 ) -> Accuracy:
     """The leading terms of the bias and variance as h falls; the arguments are those of `exact`.
 
@@ -124,7 +132,7 @@ class _LogFunction(eqx.Module):
     function: Callable[[Array], Array]
     least: float = eqx.field(static=True, default=0.0)
 
-    def logpdf(self, x: Any) -> Any:
+    def logpdf(self, x: Float[ArrayT, "m d"]) -> Float[ArrayT, " m"]:
         return self._rows(x) if isinstance(x, Array) else _in_blocks(self._rows, x)
 
     @eqx.filter_jit
@@ -135,15 +143,15 @@ class _LogFunction(eqx.Module):
 
 class _Model(NamedTuple):
     kernels: tuple[Kernel, ...]
-    truth: Any
-    start: Any
+    truth: Start | _LogFunction
+    start: Start | _LogFunction | None
 
     @property
     def smooth(self) -> np.ndarray:
         return np.array([factor.kind == "continuous" for factor in self.kernels])
 
-    def log_scaled_truth(self, points: Any, x: Any, power: int) -> Any:
-        """log of f(u) (p(x)/p(u))^power at the points u, (m, d); NaN where f and p vanish."""
+    def log_scaled_truth(self, points: Float[ArrayT, "m d"], x: AnyArray, power: int) -> ArrayT:
+        """log of f(u) (p(x)/p(u))^power at the points u; NaN where f and p vanish."""
         logs = self.truth.logpdf(points)
         if self.start is None:
             return logs
@@ -151,14 +159,14 @@ class _Model(NamedTuple):
 
 
 def _setting(
-    truth: Any, start: Any, kernel: KernelSpec, x: ArrayLike, h: ArrayLike
+    truth: Density, start: "Density | None", kernel: KernelSpec, x: ArrayLike, h: ArrayLike
 ) -> tuple[_Model, np.ndarray, np.ndarray]:
     factors, x, h = _targets(kernel, x, h, columns=width(truth) if is_given(truth) else None)
     start = None if start is None else _log_density(start, x.shape[1], "start")
     return _Model(factors, _log_density(truth, x.shape[1], "truth"), start), x, h
 
 
-def _log_density(spec: Any, columns: int, option: str) -> Any:
+def _log_density(spec: Any, columns: int, option: str) -> Start | _LogFunction:
     if hasattr(spec, "log_prob") and np.all(spec.support.check(np.full(spec.shape(), -1e30))):
         # A start is cut off at zero, but a classical kernel sees the whole of such a law.
         return _LogFunction(jax.tree_util.Partial(type(spec).log_prob, spec), least=-np.inf)
@@ -203,7 +211,7 @@ def _defined(values: np.ndarray, reason: str) -> np.ndarray:
     return values
 
 
-def _in_blocks(function: Callable[..., Any], *arrays: np.ndarray, size: int = 2048) -> np.ndarray:
+def _in_blocks(function: Callable[..., Array], *arrays: np.ndarray, size: int = 2048) -> np.ndarray:
     """Apply a compiled function of rows to any number of them, on one shape."""
     rows = len(arrays[0])
     blocks = [function(*(pad(a[i : i + size], size) for a in arrays)) for i in range(0, rows, size)]
@@ -216,12 +224,12 @@ def _squared_norm(factors: Sequence[Kernel], x: np.ndarray, h: np.ndarray) -> np
 
 
 @eqx.filter_jit
-def _norm(kernel: Kernel, x: Any, h: Any) -> Array:
+def _norm(kernel: Kernel, x: AnyArray, h: AnyArray) -> Array:
     return kernel.squared_norm(x, h)
 
 
 @eqx.filter_jit
-def _log_kernel(kernel: Kernel, x: Any, h: Any, u: Array) -> Array:
+def _log_kernel(kernel: Kernel, x: AnyArray, h: AnyArray, u: Array) -> Array:
     logs = kernel.logpdf(u, x, h)
     return jnp.where(jnp.isnan(logs), -jnp.inf, logs)
 
@@ -246,10 +254,8 @@ def _weighted_rule(
         return points, log_kernel, np.where(np.isnan(logs), -np.inf, logs)
 
     widths = np.array([model.kernels[j].width(x[j], h[j]) for j in columns])
-    near = x[columns] + (widths + ~model.smooth[columns]) * np.random.default_rng(0).normal(
-        size=(256, len(columns))
-    )
-    near = np.where(model.smooth[columns], near, np.round(near))
+    smooth, noise = model.smooth[columns], np.random.default_rng(0).normal(size=(256, len(columns)))
+    near = x[columns] + np.where(smooth, widths * noise, np.round((widths + 1) * noise))
     with np.errstate(invalid="ignore"):
         values, log_weights = cubature(lambda values: parts(values)[2], guides, near)
         points, log_kernel, logs = parts(values)
@@ -275,13 +281,10 @@ def _expand(model: _Model, x: np.ndarray, h: np.ndarray) -> tuple[float, float]:
     discrete = np.flatnonzero(~model.smooth)
     points, log_weights, _ = _weighted_rule(model, x, h, 1, discrete)
     widths = np.array([k.width(*at) for k, *at in zip(model.kernels, x, h, strict=True)])
-    inward = widths * (model.smooth & (x == 0))
-    means = np.array(
-        [
-            np.exp(log_weights) @ _in_blocks(partial(_taylor, model, x, h), points + step, size=64)
-            for step in (np.outer([0.01, 0.02, 0.03, 0.04], inward) if inward.any() else [0])
-        ]
-    )
+    inward = np.where(model.smooth & (x == 0), widths, 0)
+    steps = [0.01, 0.02, 0.03, 0.04] if inward.any() else [0.0]
+    taylor = partial(_in_blocks, partial(_taylor, model, x, h), size=64)
+    means = np.array([np.exp(log_weights) @ taylor(points + step * inward) for step in steps])
     mean = means[0] if len(means) == 1 else _limit(means, np.exp(model.truth.logpdf(x[None])[0]))
     smooth = [kernel for kernel in model.kernels if kernel.kind == "continuous"]
     norm = _squared_norm(smooth, x[None, model.smooth], h[None, model.smooth])
@@ -298,7 +301,7 @@ def _limit(means: np.ndarray, true: float) -> float:
 
 
 @eqx.filter_jit
-def _taylor(model: _Model, x: Any, h: Any, points: Array) -> Array:
+def _taylor(model: _Model, x: AnyArray, h: AnyArray, points: Array) -> Array:
     """p(x) E w(Z) to second order, with Z spread about each point in the continuous columns."""
     columns = np.flatnonzero(model.smooth)
     shift = jnp.stack([model.kernels[j].mean_shift(x[j], h[j]) for j in columns])
