@@ -2,21 +2,23 @@
 
 from dataclasses import replace
 from numbers import Real
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bayes_orthant import kernels, starts
 from bayes_orthant.auto.fit import fit_automatic
 from bayes_orthant.bandwidth import BandwidthMatrix
+from bayes_orthant.data.columns import Column
 from bayes_orthant.data.kinds import KINDS, Kind
-from bayes_orthant.data.options import choice, per_column
+from bayes_orthant.data.options import PerColumn, choice, per_column
 from bayes_orthant.data.sample import validate
-from bayes_orthant.data.table import as_table
+from bayes_orthant.data.table import Table, TableLike, as_table
 from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.dominance import warn_if_dominated
 from bayes_orthant.estimate.named import (
+    Bandwidth,
     atoms_of,
     fit_named,
     paper_selector,
@@ -26,13 +28,13 @@ from bayes_orthant.estimate.named import (
 
 
 def fit(
-    data: Any,
+    data: TableLike,
     *,
-    kernel: Any = "auto",
-    start: Any = "auto",
-    bandwidth: Any = "auto",
-    kinds: Any = "auto",
-    weights: Any = None,
+    kernel: PerColumn[str | kernels.Kernel] = "auto",
+    start: object = "auto",
+    bandwidth: Bandwidth = "auto",
+    kinds: PerColumn[str] = "auto",
+    weights: ArrayLike | None = None,
     zeros: str = "atom",
     missing: str = "raise",
     normalize: bool = True,
@@ -42,7 +44,7 @@ def fit(
     """Estimate the distribution of nonnegative data.
 
     With `kernel`, `start` and `bandwidth` all "auto", the result is an average of parametric and
-    kernel estimates, weighted by their leave-one-out scores. Naming any of the three gives the one
+    kernel estimates, weighted by their penalised likelihoods. Naming any of the three gives the one
     estimator
 
         f(x) = p(x) / (n C_n) · Σ_i K_{x,h}(X_i) / p(X_i),
@@ -103,23 +105,20 @@ def fit(
 
     problem = pose(sample, product_kernel(sample, named, atoms_of(sample, zeros)), start)
     bandwidth = paper_selector(sample) if _is_auto(bandwidth) else bandwidth
-    estimate = replace(
-        fit_named(sample, problem, bandwidth, method),
-        normalize=normalize,
-        max_ratio=max_ratio,
-    )
+    estimate = fit_named(sample, problem, bandwidth, method)
+    estimate = replace(estimate, normalize=normalize, max_ratio=max_ratio)
     if normalize:
         _ = estimate.law  # An estimate that has no finite mass fails here, not at its first use.
     warn_if_dominated(estimate)
     return estimate
 
 
-def _is_auto(option: Any) -> bool:
+def _is_auto(option: object) -> bool:
     return isinstance(option, str) and option == "auto"
 
 
 def _kinds(
-    table: Any, kinds: Any, named: list[kernels.Kernel | None], start: Any
+    table: Table, kinds: PerColumn[str], named: list[kernels.Kernel | None], start: object
 ) -> list[Kind | None]:
     """Each column's kind as given, or as its kernel or start implies; None to infer it."""
     given = per_column(kinds, table.names, "kinds", default="auto")
@@ -138,7 +137,7 @@ def _kinds(
     return found
 
 
-def _start_kind(column: Any, kind: Kind | None) -> Kind | None:
+def _start_kind(column: Column, kind: Kind | None) -> Kind | None:
     """A start settles only what the data leave open: whether whole numbers are counts."""
     if column.labels is not None:
         return None

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from jaxtyping import Float
 
 from bayes_orthant.distributions.base import Law
 from bayes_orthant.distributions.mixture import Mixture
@@ -26,14 +27,14 @@ class ModelEstimate(Estimate):
     Attributes:
         model: the law.
         label: what it is, in a phrase.
-        fitted: the start that it equals or is built on, if any.
+        start: the start that it equals or is built on, if any.
         widths: a full-matrix kernel's bandwidths: its standard deviations in normal scores.
     """
 
     model: Law
     label: str
-    fitted: Start | None = None
-    widths: np.ndarray | None = None
+    start: Start | None = None
+    widths: Float[np.ndarray, " d"] | None = None
 
     @property
     def law(self) -> Law:
@@ -44,11 +45,7 @@ class ModelEstimate(Estimate):
         return atoms_of(self.data)
 
     @property
-    def start(self) -> Start | None:
-        return self.fitted
-
-    @property
-    def bandwidths(self) -> np.ndarray:
+    def bandwidths(self) -> Float[np.ndarray, " d"]:
         if self.widths is None:
             raise _NoBandwidths(
                 f"This component, {self.label}, is parametric: it has no bandwidths."
@@ -63,25 +60,28 @@ class _NoBandwidths(OptionError, AttributeError):
     """Also an AttributeError, so that `hasattr` tells kernel components from parametric ones."""
 
 
+Member = ModelEstimate | KernelEstimate
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Average(Estimate):
     """A weighted average of estimates, heaviest first.
 
     Attributes:
-        best_start: the start family with the best score, or None if none could be fitted.
         kernel_component: the heaviest product-kernel member, or the best one if none has weight.
         candidates: how many estimates were scored.
+        start: the start family with the best score, or None if none could be fitted.
         reserve: a law that reaches every pattern of zeros and every count, where one is needed.
-        tabulated: whether many points at once are evaluated by interpolation.
+        binned: whether many points at once are evaluated by interpolation.
     """
 
-    weights: np.ndarray
-    members: tuple[Estimate, ...]
-    best_start: Start | None
+    weights: Float[np.ndarray, " k"]
+    members: tuple[Member, ...]
     kernel_component: KernelEstimate
     candidates: int
+    start: Start | None = None
     reserve: Law | None = None
-    tabulated: bool = False
+    binned: bool = False
 
     @cached_property
     def law(self) -> Law:
@@ -99,44 +99,27 @@ class Average(Estimate):
         return self.kernel_component.atoms
 
     @property
-    def start(self) -> Start | None:
-        return self.best_start
-
-    @property
-    def bandwidths(self) -> np.ndarray:
+    def bandwidths(self) -> Float[np.ndarray, " d"]:
         return self.kernel_component.bandwidths
 
     @property
     def normalizing_error(self) -> float:
         return float(self.weights @ [member.normalizing_error for member in self.members])
 
-    @property
-    def binned(self) -> bool:
-        return self.tabulated
-
     def describe(self) -> list[str]:
         shown = self.components[:_COMPONENTS_SHOWN]
-        lines = [f"  {weight:4.0%}  {_label(member)}" for weight, member in shown]
+        lines = [f"  {weight:4.0%}  {member.label}" for weight, member in shown]
         if hidden := len(self.members) - len(shown):
             lines.append(f"  {self.weights[len(shown) :].sum():4.0%}  in {hidden} more")
         return [
             f"Automatic estimate from {self.data.size:,.0f} observations",
             *self._describe_data(),
             f"Average of {len(self.members)} of {self.candidates} candidates, "
-            "weighted by leave-one-out score:",
+            "weighted by their scores:",
             *lines,
             f"Best simple model: {_start_label(self.start)}",
-            f"Bandwidths refer to: {_label(self.kernel_component)}",
+            f"Bandwidths refer to: {self.kernel_component.label}",
         ]
-
-
-def _label(member: Estimate) -> str:
-    if isinstance(member, ModelEstimate):
-        return member.label
-    assert isinstance(member, KernelEstimate)
-    kernel, _, spans = member.describe_parts()
-    start = "no" if member.start is None else member.start.name
-    return f"{kernel} kernel, h = {spans}, {start} start"
 
 
 def _start_label(start: Start | None) -> str:

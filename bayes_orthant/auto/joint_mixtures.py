@@ -5,10 +5,11 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from jaxtyping import Float
 
 from bayes_orthant.auto.average import ModelEstimate
 from bayes_orthant.auto.candidates import Candidate, scores
-from bayes_orthant.auto.joint_starts import Scores
+from bayes_orthant.auto.joint_starts import NormalScores
 from bayes_orthant.auto.mixtures import (
     CountPart,
     LabelPart,
@@ -18,103 +19,99 @@ from bayes_orthant.auto.mixtures import (
     fit_mixtures,
 )
 from bayes_orthant.auto.rows import Rows
-from bayes_orthant.bandwidth.base import Problem
-from bayes_orthant.distributions.mixture import Pattern, patterns_of
+from bayes_orthant.auto.tuning import TUNING
+from bayes_orthant.data.rows import LEAST_WIDTH_IN_STEPS
+from bayes_orthant.distributions.mixture import Group, Pattern, patterns_of
 from bayes_orthant.distributions.product_mixture import ProductMixture
 from bayes_orthant.estimate.named import class_counts
 from bayes_orthant.numerics.masses import log_total
 
-_CLASSES = (1, 2, 3, 5, 8, 12, 18, 27, 40)
-_FOLDS = 5
-_EM_STEPS = 40
 _LARGEST_TABLE = 20
-_LEAST_SPREAD_IN_STEPS = 0.5
 
 
-def mixture_candidates(rows: Rows, ways: list[Scores]) -> Iterator[Candidate]:
-    """Mixtures of ever more classes, for each way of scoring, while they keep up with the best."""
-    if rows.columns("continuous") and not ways:
+def mixture_candidates(rows: Rows, transforms: list[NormalScores]) -> Iterator[Candidate]:
+    """Mixtures of ever more classes, in each transform, while they keep up with the best."""
+    if rows.columns("continuous") and not transforms:
         return
     folds, best = _fold_weights(rows), -np.inf
-    alive: list[Scores | None] = list(ways) or [None]
+    alive: list[NormalScores | None] = list(transforms) or [None]
     since_best = 0
-    for classes in _CLASSES:
-        if len(rows.training.data) < max(_FOLDS, classes * (3 + len(rows.atoms))):
+    for classes in TUNING.table_classes:
+        if len(rows.training.data) < max(len(folds), classes * (3 + len(rows.points))):
             return
-        found = [_candidate(rows, way, classes, folds) for way in alive]
+        found = [_candidate(rows, transform, classes, folds) for transform in alive]
         yield from found
-        values = np.array([candidate.logs.clip(-1e3) @ rows.votes for candidate in found])
+        values = np.array([candidate.logs.clip(-1e3) @ rows.counts for candidate in found])
         since_best, best = 0 if values.max() > best else since_best + 1, max(best, values.max())
         if since_best == 2:
             return
-        if classes >= 8:  # From here on a second way costs more than it adds.
-            alive = [alive[int(np.argmax(scores(found, rows.votes)))]]
+        if classes >= 8:  # From here on a second transform costs more than it adds.
+            alive = [alive[int(np.argmax(scores(found, rows.counts)))]]
 
 
-def _fold_weights(rows: Rows) -> np.ndarray:
-    """The weight of each training row that each fold holds out, shape (folds, n)."""
+def _fold_weights(rows: Rows, folds: int = 5) -> Float[np.ndarray, "folds n"]:
+    """The weight of each training row that each fold holds out."""
     weights = rows.training.weights
     # Observations are dealt to the folds like cards, from a shuffled pack.
     order = np.random.default_rng(0).permutation(len(weights))
-    cards = np.where(rows.whole, 1, np.ceil(weights - 1e-9))
+    cards = np.where(rows.counted_once, 1, np.ceil(weights - 1e-9))
     last = np.empty(len(weights))
     last[order] = np.cumsum(cards[order])
-    fold = np.arange(_FOLDS)[:, None]
-    return ((last + fold) // _FOLDS - (last - cards + fold) // _FOLDS) * weights / cards
+    fold = np.arange(folds)[:, None]
+    return ((last + fold) // folds - (last - cards + fold) // folds) * weights / cards
 
 
-def _candidate(rows: Rows, way: Scores | None, classes: int, folds: np.ndarray) -> Candidate:
+def _candidate(
+    rows: Rows, transform: NormalScores | None, classes: int, folds: np.ndarray
+) -> Candidate:
     training = rows.training
-    patterns = patterns_of(training.data, rows.atoms)
-    parts, features = _parts(rows, training, way, classes, patterns)
+    patterns = patterns_of(training.data, rows.points)
+    parts, features = _parts(rows, transform, classes, patterns)
     weights = np.maximum(training.weights - folds, 0)
     rng = np.random.default_rng(classes)
     guesses = [_first_guess(features, row, classes, rng) for row in weights]
-    fitted = fit_mixtures(parts, guesses, weights, _EM_STEPS if classes > 1 else 0)
-    index = {pattern.zeros.tobytes(): k for k, (pattern, _) in enumerate(patterns)}
+    fitted = fit_mixtures(parts, guesses, weights, TUNING.table_em_steps if classes > 1 else 0)
+    index = {pattern.values.tobytes(): k for k, (pattern, _) in enumerate(patterns)}
 
     held, logs = folds[:, rows.scored] / training.weights[rows.scored], np.zeros(len(rows.x))
     for fold, shares in enumerate(held):
-        law = partial(_positive_law, fitted, fitted.classes(fold), index)
-        logs[shares > 0] += shares[shares > 0] * rows.logs(law, shares > 0).clip(-1e300)
+        law = partial(_free_law, fitted, fitted.classes(fold), index)
+        logs[shares > 0] += shares[shares > 0] * rows.logs(law, rows.x[shares > 0]).clip(-1e300)
 
     def build() -> ModelEstimate:
         # The folds' mixtures together are steadier than one fitted to all rows.
-        law = rows.law(lambda pattern, _: _positive_law(fitted, slice(None), index, pattern))
+        law = rows.law(lambda pattern, _: _free_law(fitted, slice(None), index, pattern))
         label = f"mixture of {classes} latent classes" if classes > 1 else "one regularised class"
-        return ModelEstimate(rows.sample, law, label + (f", normal in {way.name}" if way else ""))
+        shape = f", normal in {transform.name}" if transform else ""
+        return ModelEstimate(rows.sample, law, label + shape)
 
     return Candidate(logs, 0, build, "mixture")
 
 
-def _positive_law(
+def _free_law(
     fitted: Mixtures, classes: slice, index: dict[bytes, int], pattern: Pattern
 ) -> ProductMixture:
-    """The law of a pattern's positive columns, its classes weighted by how well they suit it."""
+    """The law of a pattern's free columns, its classes weighted by how well they suit it."""
     terms = fitted.terms(classes)
-    if len(index) > 1 and (k := index.get(pattern.zeros.tobytes())) is not None:
+    if len(index) > 1 and (k := index.get(pattern.values.tobytes())) is not None:
         logs = terms.log_weights + np.log(fitted.parameters[-1][0][classes, k])
         terms = replace(terms, log_weights=logs - log_total(logs))
-    return terms.marginal(pattern.positive)
+    return terms.marginal(pattern.free)
 
 
 def _parts(
-    rows: Rows,
-    training: Problem,
-    way: Scores | None,
-    classes: int,
-    patterns: list[tuple[Pattern, np.ndarray]],
-) -> tuple[list[Part], np.ndarray]:
+    rows: Rows, transform: NormalScores | None, classes: int, patterns: list[Group]
+) -> tuple[list[Part], Float[np.ndarray, "n features"]]:
     """The parts of a class, and coordinates in which to make a first guess at the classes."""
-    data, parts, features = training.data, list[Part](), []
-    if way is not None:
-        z, steps = way.of(data, training.resolution)
+    training, data, parts, features = rows.training, rows.training.data, list[Part](), []
+    if transform is not None:
+        z, steps = transform.of(data, training.resolution)
         k = z.shape[1]
         # Each class also sees a few rows shaped like the whole, at the size of one class.
         size = 1 + k / 2
-        prior = size * 0.5 * classes ** (-2 / k) * way.correlation
-        floors = (_LEAST_SPREAD_IN_STEPS * steps) ** 2
-        parts.append(NormalPart(way.columns, way.margins, z, prior, size, floors))
+        prior = size * TUNING.class_prior_spread * classes ** (-2 / k) * transform.correlation
+        floors = (LEAST_WIDTH_IN_STEPS * steps) ** 2
+        parts.append(NormalPart(transform.columns, transform.margins, z, prior, size, floors))
         features.append(z.clip(-4, 4))
     for column in rows.columns("count"):
         parts.append(_count_part(column, data[:, column], training.weights))
@@ -126,7 +123,7 @@ def _parts(
         if count is not None
     ]
     if len(patterns) > 1:
-        # The pattern of zeros is one more label, in a column past the last.
+        # The pattern is one more label, in a column past the last.
         codes = np.empty(len(data), int)
         for code, (_, members) in enumerate(patterns):
             codes[members] = code
@@ -149,7 +146,7 @@ def _first_guess(
 ) -> np.ndarray:
     """A few steps of k-means from rows drawn at random."""
     count = min(classes, int(np.count_nonzero(weights)))
-    # The jitter settles exact ties of distance the same way in any units.
+    # The jitter settles exact ties of distance the same transform in any units.
     centres = features[rng.choice(len(weights), count, replace=False, p=weights / weights.sum())]
     jitter = 1e-6 * rng.random(count)
     for _ in range(4):

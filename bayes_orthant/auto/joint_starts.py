@@ -4,51 +4,57 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
+from jaxtyping import Float
 
 from bayes_orthant.auto.average import ModelEstimate
 from bayes_orthant.auto.candidates import FAMILIAR, Candidate
-from bayes_orthant.auto.rows import Rows
+from bayes_orthant.auto.rows import Rows, product_mixture
 from bayes_orthant.distributions.base import Columns
 from bayes_orthant.distributions.gaussian_block import GaussianBlock, normal_scores
 from bayes_orthant.distributions.margin_block import MarginBlock
-from bayes_orthant.distributions.mixture import patterns_of
-from bayes_orthant.distributions.product_mixture import Block, ProductMixture
+from bayes_orthant.distributions.mixture import at_zero, patterns_of
+from bayes_orthant.distributions.product_mixture import Block
 from bayes_orthant.errors import FitError
 from bayes_orthant.estimate.named import class_counts
-from bayes_orthant.starts import (
-    MARGINS,
-    GaussianCopula,
-    Lognormal,
-    MultivariateLognormal,
-    Start,
-    fit_start,
-)
+from bayes_orthant.starts import DEPENDENT, MARGINS, Independent, Lognormal, Margin, Start
 from bayes_orthant.starts.continuous import ScoredMargin
+from bayes_orthant.starts.independent import product
+from bayes_orthant.starts.normal import standardised
 
-_DEPENDENT = {
-    "continuous": ("multivariate_lognormal", "gaussian_copula", "marshall_olkin"),
-    "count": ("multivariate_poisson",),
-}
+_NORMAL_FAMILIES = ("multivariate_lognormal", "gaussian_copula")
 
 
 @dataclass(frozen=True, eq=False)
-class Scores:
-    """Normal scores of the continuous columns, with their correlation under a start."""
+class NormalScores:
+    """The transform z = Φ⁻¹(F(x)) of the continuous columns, and the correlation of z."""
 
-    name: str
     columns: Columns
     margins: tuple[ScoredMargin, ...]
-    correlation: np.ndarray
+    correlation: Float[np.ndarray, "k k"]
 
-    def of(self, rows: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Scores (n, k), with zeros filled in by seeded draws, and the rounding steps in scores."""
+    @staticmethod
+    def under(start: Start, columns: Columns) -> "NormalScores":
+        """The scores in which a multivariate lognormal law or a Gaussian copula is normal."""
+        matrix = start.parameters.get("correlation", start.parameters.get("covariance", np.eye(1)))
+        margins = cast(tuple[ScoredMargin, ...], start.independent().margins)
+        return NormalScores(columns, margins, standardised(matrix)[1])
+
+    @property
+    def name(self) -> str:
+        return "logs" if all(isinstance(m, Lognormal) for m in self.margins) else "normal scores"
+
+    def of(
+        self, rows: Float[np.ndarray, "n d"], steps: Float[np.ndarray, " d"]
+    ) -> tuple[Float[np.ndarray, "n k"], Float[np.ndarray, "n k"]]:
+        """Scores, with zeros filled in by seeded draws, and the rounding steps in scores."""
         x = rows[:, self.columns]
         z, slopes = normal_scores(self.margins, x)
         rng, r = np.random.default_rng(0), self.correlation
-        for pattern, some in patterns_of(x, np.ones(x.shape[1], bool)):
-            if (gone := pattern.zeros).any():
+        for pattern, some in patterns_of(x, at_zero([True] * len(r))):
+            if (gone := pattern.fixed).any():
                 gain = np.linalg.solve(r[np.ix_(~gone, ~gone)], r[np.ix_(~gone, gone)])
                 root = np.linalg.cholesky(r[np.ix_(gone, gone)] - r[np.ix_(gone, ~gone)] @ gain)
                 noise = rng.standard_normal((len(some), len(root))) @ root.T
@@ -63,102 +69,85 @@ class JointStarts:
     rows: Rows
 
     @cached_property
-    def fitted(self) -> list[Start]:
-        """Best first, by log likelihood less the number of parameters."""
-        kinds = self.rows.sample.schema.kinds
-        margins = [self._best_margin(column) for column in range(len(kinds))]
-        specs = [margins] + [
-            [name if own == kind else margin for own, margin in zip(kinds, margins, strict=True)]
-            for kind, names in _DEPENDENT.items()
-            for name in names
-            if kinds.count(kind) > 1
-        ]
-        starts = [start for spec in specs if None not in spec and (start := self._fit(spec))]
-        pool = self.rows.pool
-        scores = [
-            pool.weights @ s.logpdf(pool.data, self.rows.atoms) - s.n_parameters for s in starts
-        ]
-        return [starts[k] for k in np.argsort(-np.round(scores, 6), kind="stable")]
+    def transforms(self) -> list[NormalScores]:
+        """The distinct ways to make the continuous columns normal; none if they are collinear."""
+        found = [NormalScores.under(*pair) for pair in reversed(self._normal_laws)]
+        return list({scores.name: scores for scores in found}.values())[::-1]
 
-    @cached_property
-    def scores(self) -> list[Scores]:
-        """The ways to make the continuous columns normal; none if they are collinear."""
-        columns, found = self.rows.columns("continuous"), list[Scores]()
-        for name in ("multivariate_lognormal", "gaussian_copula") if columns else ():
-            if start := self._fit([name] * len(columns), columns):
-                block = _block_of(start, columns)
-                same = found and all(isinstance(m, Lognormal) for m in block.margins)
-                found += [] if same else [block]
-        return found
+    def best(self) -> Start | None:
+        """The start with the highest log likelihood less its number of parameters."""
+        if None in self._margins:
+            return None
+        others = self._dependent("continuous", "marshall_olkin")
+        others += self._dependent("count", "multivariate_poisson")
+        joint = [pair for pair in self._normal_laws + others if len(pair[1]) > 1]
+        starts, pool = [self._completed(), *map(self._completed, joint)], self.rows.pool
+        scores = [pool.weights @ pool.with_start(s).log_start - s.n_parameters for s in starts]
+        start, whole = starts[np.argmax(np.round(scores, 6))], self.rows.problem
+        if len(pool.data) < len(whole.data):
+            with suppress(FitError):
+                return start.refit(whole.data, whole.weights, whole.kernel.atoms)
+        return start
 
     def candidates(self) -> Iterator[Candidate]:
-        """The starts themselves, where they are products of normal blocks and margins."""
-        for start in self.fitted:
-            if (terms := self._terms(start)) is not None:
-                yield self._candidate(start, terms)
+        """Independent margins, and the same with a normal law for the continuous columns."""
+        if None in self._margins:
+            return
+        yield self._candidate(self._completed(), {})
+        for law, columns in self._normal_laws:
+            if len(columns) > 1:
+                scores, means = NormalScores.under(law, columns), np.zeros((1, len(columns)))
+                block = GaussianBlock(scores.margins, means, scores.correlation[None])
+                yield self._candidate(self._completed((law, columns)), {columns: block})
 
-    def _candidate(self, start: Start, terms: ProductMixture) -> Candidate:
-        rows = self.rows
+    def _candidate(self, start: Start, joint: dict[Columns, Block]) -> Candidate:
+        rows, covered = self.rows, sum(joint, ())
+        alone = {(j,): m for j, m in enumerate(self._margins) if m and j not in covered}
+        blocks = joint | {column: MarginBlock.single(margin) for column, margin in alone.items()}
+        terms = product_mixture(np.ones(1), blocks)
 
         def build() -> ModelEstimate:
-            law = rows.law(lambda pattern, _: terms.marginal(pattern.positive))
+            law = rows.law(lambda pattern, _: terms.marginal(pattern.free))
             return ModelEstimate(rows.sample, law, f"parametric {start.name}", start)
 
-        logs = rows.logs(lambda pattern: terms.marginal(pattern.positive))
+        logs = rows.logs(lambda pattern: terms.marginal(pattern.free), rows.x)
         return Candidate(logs, start.n_parameters * len(logs) / len(rows.pool.data), build, "start")
 
-    def _terms(self, start: Start) -> ProductMixture | None:
-        blocks: dict[Columns, Block] = {}
-        singles = list(range(len(start.kinds)))
-        if start.margins is None:
-            columns = self.rows.columns("continuous")
-            part = start.marginal(columns) if len(columns) > 1 else None
-            if not isinstance(part, MultivariateLognormal | GaussianCopula):
-                return None
-            scores = _block_of(part, columns)
-            means = np.zeros((1, len(columns)))
-            blocks[columns] = GaussianBlock(scores.margins, means, scores.correlation[None])
-            singles = [column for column in singles if column not in columns]
-        for column in singles:
-            (margin,) = start.marginal([column]).margins or ()
-            assert margin is not None
-            blocks[column,] = MarginBlock.single(margin)
-        return ProductMixture(np.zeros(1), tuple(blocks), tuple(blocks.values()))
+    def _completed(self, *joint: tuple[Start, Columns]) -> Start:
+        """A start for all columns: those that no dependent law covers are independent."""
+        covered = [j for _, columns in joint for j in columns]
+        alone = [(Independent((margin,), (0,)), (j,)) for j, margin in enumerate(self._margins)]
+        factors = [*joint, *(factor for factor in alone if factor[1][0] not in covered)]
+        return product(sorted(factors, key=lambda factor: factor[1]))
 
-    def _best_margin(self, column: int) -> str | None:
-        kind, pool = self.rows.sample.schema.kinds[column], self.rows.training
-        if kind == "categorical":
-            return kind
-        used = (pool.data[:, column] > 0) | (kind == "count")
-        x, weights, scores = pool.data[used, column], pool.weights[used], {}
-        for name in FAMILIAR[kind]:
+    @cached_property
+    def _normal_laws(self) -> list[tuple[Start, Columns]]:
+        return [pair for name in _NORMAL_FAMILIES for pair in self._dependent("continuous", name)]
+
+    def _dependent(self, kind: str, family: str) -> list[tuple[Start, Columns]]:
+        """A family fitted to the columns of one kind, if it can be."""
+        pool, columns = self.rows.pool, self.rows.columns(kind)
+        if columns:
+            atoms = [pool.kernel.atoms[j] for j in columns]
             with suppress(FitError):
-                margin = MARGINS[name].fit(x, weights)
-                scores[name] = weights @ margin.logpdf(x) - margin.n_parameters
-        return max(scores, key=scores.__getitem__, default=None)
+                return [
+                    (DEPENDENT[family].fit(pool.data[:, columns], pool.weights, atoms), columns)
+                ]
+        return []
 
-    def _fit(self, spec: list, columns: Columns | None = None) -> Start | None:
-        pool, schema = self.rows.pool, self.rows.sample.schema
-        keep = list(range(len(spec)) if columns is None else columns)
-        with suppress(FitError):
-            return fit_start(
-                spec,
-                pool.data[:, keep],
-                pool.weights,
-                kinds=[schema.kinds[j] for j in keep],
-                names=[schema.names[j] for j in keep],
-                atoms=tuple(self.rows.atoms[keep]),
-                classes=[class_counts(self.rows.sample)[j] for j in keep],
+    @cached_property
+    def _margins(self) -> list[Margin | None]:
+        """Each column's best familiar family."""
+        pool, best = self.rows.pool, []
+        for j, classes in enumerate(class_counts(self.rows.sample)):
+            kind = self.rows.sample.schema.kinds[j]
+            used = (pool.data[:, j] > 0) | (kind != "continuous")
+            x, weights, fits = pool.data[used, j], pool.weights[used], []
+            options = {} if classes is None else {"classes": classes}
+            for name in FAMILIAR.get(kind, ("categorical",)):
+                with suppress(FitError):
+                    fits.append(MARGINS[name].fit(x, weights, **options))
+            best.append(
+                min(fits, key=lambda m: m.n_parameters - weights @ m.logpdf(x), default=None)
             )
-        return None
-
-
-def _block_of(start: Start, columns: Columns) -> Scores:
-    margins, correlation = start.independent().margins, np.eye(len(columns))
-    if isinstance(start, GaussianCopula):
-        correlation = start.correlation
-    elif isinstance(start, MultivariateLognormal):
-        spread = np.sqrt(np.diag(start.covariance))
-        correlation = start.covariance / np.outer(spread, spread)
-    logs = all(isinstance(margin, Lognormal) for margin in margins or ())
-    return Scores("logs" if logs else "normal scores", columns, margins, correlation)  # type: ignore[arg-type]
+        return best

@@ -31,7 +31,7 @@ from bayes_orthant.data.sample import Sample
 from bayes_orthant.distributions.base import Law
 from bayes_orthant.distributions.gaussian_block import normal_scores
 from bayes_orthant.distributions.margin_block import MarginBlock
-from bayes_orthant.distributions.mixture import Mixture, Pattern, WithZeros
+from bayes_orthant.distributions.mixture import at_zero, over_patterns
 from bayes_orthant.distributions.product_mixture import ProductMixture
 from bayes_orthant.errors import FitError
 from bayes_orthant.estimate.bins import binned_estimate
@@ -136,12 +136,9 @@ class OneColumn:
         return Candidate(self.scored.over_cells(logs[5:]), penalty, build, "start", pole, last - 1)
 
     def _model(self, law: Law, label: str, start: Independent | None = None) -> ModelEstimate:
-        if self.has_atom:
-            share = self.problem.weights[0] / self.problem.weights.sum()
-            zero, positive = (Pattern(np.array([True]), np.array([z])) for z in (True, False))
-            laws = WithZeros(zero, ProductMixture(np.zeros(1))), WithZeros(positive, law)
-            law = Mixture(np.array([share, 1 - share]), laws)
-        return ModelEstimate(self.sample, law, label, start)
+        rows, weights, points = self.problem.data, self.problem.weights, at_zero([self.has_atom])
+        whole = over_patterns(rows, weights, points, lambda *_: law)
+        return ModelEstimate(self.sample, whole, label, start)
 
     def _mixtures(self) -> list[Candidate]:
         """Mixtures of few classes, and of more only if the best fit so far has nearly as many."""

@@ -1,31 +1,35 @@
 """The rows on which candidates for several columns are fitted and scored."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.bandwidth.likelihood import target_rows
 from bayes_orthant.data.rows import collapse
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.distributions.base import Columns, Law
-from bayes_orthant.distributions.mixture import Pattern, over_patterns, patterns_of
-from bayes_orthant.distributions.product_mixture import ProductMixture
+from bayes_orthant.distributions.mixture import Pattern, Points, at_zero, over_patterns, patterns_of
+from bayes_orthant.distributions.product_mixture import Block, ProductMixture
 from bayes_orthant.numerics.masses import log_total, safe_log
 
-_POOL_ROWS = 60_000
-_TRAINING_ROWS = 8_000
-_SCORED_ROWS = 4_000
+_POOL_ROWS, _TRAINING_ROWS, _SCORED_ROWS = 60_000, 8_000, 4_000
 
 
-def thinned(problem: Problem, most: int) -> tuple[Problem, np.ndarray]:
+def thinned(problem: Problem, most: int) -> tuple[Problem, Int[np.ndarray, " most"]]:
     """An evenly spread subsample of at most `most` rows, and where they are in the problem."""
     rows, weights = target_rows(problem, most)
     if len(rows) < len(problem.data):
         weights = weights * (most / weights.sum())
-    return replace(problem, data=problem.data[rows], weights=weights, log_start=0 * weights), rows
+    return problem.with_rows(problem.data[rows], weights), rows
+
+
+def product_mixture(weights: np.ndarray, blocks: Mapping[Columns, Block]) -> ProductMixture:
+    """The mixture whose terms are products of the blocks, each over its own columns."""
+    return ProductMixture(np.log(weights / weights.sum()), tuple(blocks), tuple(blocks.values()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,17 +39,18 @@ class Rows:
     Attributes:
         scored: the training rows on which every candidate is scored.
         in_pool: where the training rows are in the pool.
-        whole: for each training row, whether its copies are left out together.
+        counted_once: for each training row, whether its copies are one observation.
+        counts: how many observations each scored row is worth.
     """
 
     sample: Sample
     problem: Problem
     pool: Problem
     training: Problem
-    scored: np.ndarray
-    in_pool: np.ndarray
-    whole: np.ndarray
-    votes: np.ndarray
+    scored: Int[np.ndarray, " scored"]
+    in_pool: Int[np.ndarray, " training"]
+    counted_once: Bool[np.ndarray, " training"]
+    counts: Float[np.ndarray, " scored"]
 
     @staticmethod
     def of(sample: Sample, problem: Problem) -> "Rows":
@@ -54,69 +59,66 @@ class Rows:
         scoring, scored = thinned(training, _SCORED_ROWS)
         continuous = np.array([kind == "continuous" for kind in sample.schema.kinds])
         # Copies of a continuous row are no evidence for a spike, unless rounding explains them.
-        whole = np.count_nonzero(training.data[:, continuous], axis=1) > 0
-        whole &= not _fills_lattice(pool, continuous)
-        votes = scoring.weights.copy()
-        if (own := whole[scored]).any():
-            votes[own] /= votes[own].mean()
-        # A pattern of zeros seen once has no leave-one-out estimate.
-        for _, rows in patterns_of(scoring.data, np.array(problem.kernel.atoms)):
-            if len(rows) == 1 and (own[rows[0]] or votes[rows[0]] <= 1):
-                votes[rows] = 0
-        return Rows(sample, problem, pool, training, scored, in_pool, whole, votes)
+        once = training.data[:, continuous].any(axis=1) & (not _fills_lattice(pool, continuous))
+        counts = scoring.weights.copy()
+        if (single := once[scored]).any():
+            counts[single] /= counts[single].mean()
+        # A pattern seen once has no leave-one-out estimate, and is all but ignored.
+        for _, rows in patterns_of(scoring.data, at_zero(problem.kernel.atoms)):
+            if len(rows) == 1 and (single[rows[0]] or counts[rows[0]] <= 1):
+                counts[rows] = 1e-9
+        return Rows(sample, problem, pool, training, scored, in_pool, once, counts)
 
     @property
-    def atoms(self) -> np.ndarray:
-        return np.array(self.problem.kernel.atoms)
+    def points(self) -> Points:
+        return at_zero(self.problem.kernel.atoms)
 
     @cached_property
-    def x(self) -> np.ndarray:
+    def x(self) -> Float[np.ndarray, "scored d"]:
         """The scored rows."""
         return self.training.data[self.scored]
 
     def columns(self, kind: str) -> Columns:
         return tuple(j for j, own in enumerate(self.sample.schema.kinds) if own == kind)
 
-    def law(self, positive_law: Callable[[Pattern, np.ndarray], Law]) -> Law:
-        """A law of all columns, from one for each pattern's positive columns."""
-        return over_patterns(self.problem.data, self.problem.weights, self.atoms, positive_law)
+    def law(self, free_law: Callable[[Pattern, Int[np.ndarray, " rows"]], Law]) -> Law:
+        """A law of all columns, from one for each pattern's free columns."""
+        return over_patterns(self.problem.data, self.problem.weights, self.points, free_law)
 
     def logs(
-        self, positive_law: Callable[[Pattern], Law], some: np.ndarray | None = None
-    ) -> np.ndarray:
-        """The log density of scored rows given their pattern, whose frequency no candidate fits."""
-        x = self.x if some is None else self.x[some]
+        self, free_law: Callable[[Pattern], Law], x: Float[np.ndarray, "m d"]
+    ) -> Float[np.ndarray, " m"]:
+        """The log density of rows given their pattern, whose frequency no candidate fits."""
         logs = np.empty(len(x))
-        for pattern, rows in patterns_of(x, self.atoms):
-            logs[rows] = positive_law(pattern).log_density(x[rows][:, ~pattern.zeros])
+        for pattern, rows in patterns_of(x, self.points):
+            logs[rows] = free_law(pattern).log_density(x[rows][:, ~pattern.fixed])
         return logs
 
     def leave_one_out(
-        self, terms: ProductMixture, log_masses: Callable[[Pattern], np.ndarray]
-    ) -> np.ndarray:
-        """`logs` for a term on each row of the pool, of the given mass per unit of weight."""
+        self, terms: ProductMixture, log_masses: Float[np.ndarray, "pool d"]
+    ) -> Float[np.ndarray, " scored"]:
+        """`logs` of the scored rows, for a term on each row of the pool with a mass per column."""
         own, weights = self.in_pool[self.scored], self.pool.weights
-        kept = np.where(self.whole[self.scored], 0, np.maximum(1 - 1 / weights[own], 0))
+        remaining = np.where(self.counted_once[self.scored], 0, np.maximum(1 - 1 / weights[own], 0))
         logs = np.full(len(own), -np.inf)
-        for pattern, rows in patterns_of(self.x, self.atoms):
-            members = pattern.matches(self.pool.data)
-            if members.sum() == 1 and not kept[rows].any():
+        for pattern, rows in patterns_of(self.x, self.points):
+            members, share = pattern.matches(self.pool.data), remaining[rows]
+            if members.sum() == 1 and not share.any():
                 continue
-            log_weights = np.where(members, np.log(weights) + log_masses(pattern), -np.inf)
+            log_weights = safe_log(weights * members) + log_masses[:, ~pattern.fixed].sum(axis=1)
             log_weights -= log_total(log_weights)
-            law = replace(terms.marginal(pattern.positive), log_weights=log_weights)
-            x, share = self.x[rows][:, ~pattern.zeros], kept[rows]
+            law = replace(terms.marginal(pattern.free), log_weights=log_weights)
+            x = self.x[rows][:, ~pattern.fixed]
             others = law.log_density(x, skip=own[rows])
             if share.any():
-                others = np.logaddexp(
-                    others + np.log1p(-share), law.log_density(x) + safe_log(share)
-                )
+                whole = law.log_density(x)
+                others = np.logaddexp(others + np.log1p(-share), whole + safe_log(share))
             rest = 1 - (1 - share) * np.exp(log_weights[own[rows]])
-            logs[rows] = others - np.log(np.maximum(rest, 1e-12)) if pattern.positive else 0
+            logs[rows] = others - np.log(np.maximum(rest, 1e-12)) if pattern.free else 0
         return logs
 
 
-def _fills_lattice(problem: Problem, continuous: np.ndarray) -> bool:
+def _fills_lattice(problem: Problem, continuous: Bool[np.ndarray, " d"]) -> bool:
     """Whether most rows have a neighbour one rounding step away."""
     steps = np.where(continuous, problem.resolution, 1)
     if not continuous.any() or not steps.all():

@@ -42,5 +42,14 @@ class Tuning:
     unfamiliar_lead: float = 2.0
     """The lead that a family needs over the familiar ones to become `est.start`."""
 
+    # Several columns; `benchmarks/tables.py` measures these.
+    table_classes: tuple[int, ...] = (1, 2, 3, 5, 8, 12, 18, 27, 40)
+    table_em_steps: int = 40
+    class_prior_spread: float = 0.5
+    """Each class also sees a few rows with this share of the variance that its size suggests."""
+    table_width_step: float = 1.4
+    least_tied_width: float = 0.25
+    """In a column with ties a bump is at least this share of the rule of thumb's width."""
+
 
 TUNING = Tuning()

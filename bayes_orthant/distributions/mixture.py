@@ -1,39 +1,38 @@
-"""Weighted averages of laws, and laws with some columns held at zero."""
+"""Weighted averages of laws, and laws with some columns held on point masses."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from bayes_orthant.distributions.base import (
-    Columns,
-    Law,
-    Moments,
-    log_sum_of_rows,
-    mixed_moments,
-)
-from bayes_orthant.numerics.arrays import namespace
+from bayes_orthant.data.rows import collapse
+from bayes_orthant.distributions.base import Columns, Law, Moments, log_sum_of_rows, mixed_moments
+from bayes_orthant.distributions.product_mixture import ProductMixture
+from bayes_orthant.numerics.arrays import AnyArray, namespace
 from bayes_orthant.numerics.masses import log_total
+
+Points = tuple[tuple[float, ...], ...]
+"""For each column, the values that have a point mass."""
 
 
 @dataclass(frozen=True, eq=False)
 class Mixture(Law):
     """Σ_k weights[k] · laws[k], with positive weights that sum to 1."""
 
-    weights: np.ndarray
+    weights: Float[np.ndarray, " k"]
     laws: tuple[Law, ...]
 
     @property
     def dimension(self) -> int:
         return self.laws[0].dimension
 
-    def log_density(self, x: Any) -> Any:
+    def log_density(self, x: Float[AnyArray, "m d"]) -> Float[AnyArray, " m"]:
         logs = namespace(x)[0].stack([law.log_density(x) for law in self.laws])
         return log_sum_of_rows(logs.T + np.log(self.weights))
 
-    def probability(self, x: np.ndarray, above: bool) -> np.ndarray:
+    def probability(self, x: Float[np.ndarray, "m d"], above: bool) -> Float[np.ndarray, " m"]:
         return self.weights @ np.array([law.probability(x, above) for law in self.laws])
 
     def moments(self) -> Moments:
@@ -41,7 +40,7 @@ class Mixture(Law):
         within = np.einsum("k,kab->ab", self.weights, np.array(covariances))
         return mixed_moments(self.weights, np.array(means), within)
 
-    def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
+    def sample(self, rng: np.random.Generator, size: int) -> Float[np.ndarray, "size d"]:
         chosen = rng.choice(len(self.laws), size, p=self.weights)
         draws = np.empty((size, self.dimension))
         for k in np.unique(chosen):
@@ -51,7 +50,7 @@ class Mixture(Law):
     def marginal(self, keep: Columns) -> Law:
         return Mixture(self.weights, tuple(law.marginal(keep) for law in self.laws))
 
-    def conditional(self, fixed: Columns, values: np.ndarray) -> Law:
+    def conditional(self, fixed: Columns, values: Float[np.ndarray, " f"]) -> Law:
         evidence = [law.marginal(fixed).log_density(values[None])[0] for law in self.laws]
         logs = np.log(self.weights) + evidence
         weights = np.exp(logs - log_total(logs))
@@ -59,105 +58,122 @@ class Mixture(Law):
         return Mixture(weights[kept], tuple(self.laws[k].conditional(fixed, values) for k in kept))
 
 
+def at_zero(atoms: Iterable[bool]) -> Points:
+    """A point mass at 0 in each column that is marked."""
+    return tuple((0.0,) if atom else () for atom in atoms)
+
+
 @dataclass(frozen=True, eq=False)
 class Pattern:
-    """Which columns are exactly 0, among those that have an atom there; both of shape (d,)."""
+    """On which of its `points` each column of a row lies; `values` is NaN for a free column."""
 
-    atoms: np.ndarray
-    zeros: np.ndarray
+    points: Points
+    values: Float[np.ndarray, " d"]
 
     @property
-    def positive(self) -> Columns:
-        return tuple(np.flatnonzero(~self.zeros).tolist())
+    def fixed(self) -> Bool[np.ndarray, " d"]:
+        return ~np.isnan(self.values)
 
-    def matches(self, x: Any) -> Any:
-        return ((x[:, self.atoms] == 0) == self.zeros[self.atoms]).all(axis=1)
+    zeros = fixed
+
+    @property
+    def free(self) -> Columns:
+        return tuple(np.flatnonzero(~self.fixed).tolist())
+
+    def matches(self, x: Float[AnyArray, "m d"]) -> Bool[AnyArray, " m"]:
+        found = (x[:, self.fixed] == self.values[self.fixed]).all(axis=1)
+        for column in self.free:
+            for point in self.points[column]:
+                found &= x[:, column] != point
+        return found
 
     def select(self, columns: Columns) -> "Pattern":
-        return Pattern(self.atoms[list(columns)], self.zeros[list(columns)])
+        return Pattern(tuple(self.points[j] for j in columns), self.values[list(columns)])
 
-    def embed(self, positive: np.ndarray) -> np.ndarray:
-        """Whole rows, from their positive columns."""
-        x = np.zeros((len(positive), len(self.zeros)))
-        x[:, ~self.zeros] = positive
+    def embed(self, free: Float[np.ndarray, "m k"]) -> Float[np.ndarray, "m d"]:
+        """Whole rows, from their free columns."""
+        x = np.tile(self.values, (len(free), 1))
+        x[:, ~self.fixed] = free
         return x
 
-    def log_density(self, log_function: Any, x: Any) -> Any:
-        """A function of the positive columns at rows of this pattern, and -inf at other rows."""
-        if not self.atoms.any():
-            return log_function(x)
+    def log_density(self, of_free: Callable, x: Float[AnyArray, "m d"]) -> Float[AnyArray, " m"]:
+        """A function of the free columns at rows of this pattern, and -inf at other rows."""
+        if not any(self.points):
+            return of_free(x)
         matches = self.matches(x)
         if not isinstance(x, np.ndarray):
-            safe = jnp.where(self.atoms & (x == 0), 1, x)
-            return jnp.where(matches, log_function(safe[:, ~self.zeros]), -jnp.inf)
+            safe = jnp.where(matches[:, None], x, 1)
+            return jnp.where(matches, of_free(safe[:, ~self.fixed]), -jnp.inf)
         logs = np.full(len(x), -np.inf)
         if matches.any():
-            logs[matches] = log_function(x[matches][:, ~self.zeros])
+            logs[matches] = of_free(x[matches][:, ~self.fixed])
         return logs
 
 
-def patterns_of(values: np.ndarray, atoms: np.ndarray) -> list[tuple[Pattern, np.ndarray]]:
-    """Each pattern of zeros among the rows, with the indices of its rows."""
-    if not atoms.any():
-        return [(Pattern(atoms, atoms), np.arange(len(values)))]
-    zeros = (values == 0) & atoms
-    packed = np.ascontiguousarray(np.packbits(zeros, axis=1))
-    _, first, group = np.unique(
-        packed.view(f"V{packed.shape[1]}").ravel(), return_index=True, return_inverse=True
-    )
-    return [(Pattern(atoms, zeros[row]), np.flatnonzero(group == k)) for k, row in enumerate(first)]
+Group = tuple[Pattern, Int[np.ndarray, " rows"]]
+
+
+def patterns_of(rows: Float[np.ndarray, "n d"], points: Points) -> list[Group]:
+    """Each pattern among the rows, with the indices of its rows."""
+    points = at_zero(points) if isinstance(points, np.ndarray) else points
+    if not any(points):
+        return [(Pattern(points, np.full(len(points), np.nan)), np.arange(len(rows)))]
+    on_point = np.stack([np.isin(x, own) for x, own in zip(rows.T, points, strict=True)], axis=1)
+    keys, _, group = collapse(np.where(on_point, rows, -1), np.ones(len(rows)))
+    members = [np.flatnonzero(group == k) for k in range(len(keys))]
+    return [(Pattern(points, np.where(on_point[i[0]], rows[i[0]], np.nan)), i) for i in members]
 
 
 @dataclass(frozen=True, eq=False)
-class WithZeros(Law):
-    """The rows of one pattern of zeros; `law` is that of their positive columns."""
+class WithPointMasses(Law):
+    """The rows of one pattern; `law` is that of their free columns."""
 
     pattern: Pattern
     law: Law
 
     @property
     def dimension(self) -> int:
-        return len(self.pattern.zeros)
+        return len(self.pattern.points)
 
-    def log_density(self, x: Any) -> Any:
+    def log_density(self, x: Float[AnyArray, "m d"]) -> Float[AnyArray, " m"]:
         return self.pattern.log_density(self.law.log_density, x)
 
-    def probability(self, x: np.ndarray, above: bool) -> np.ndarray:
-        zeros = self.pattern.zeros
-        return ((x[:, zeros] < 0) == above).all(axis=1) * self.law.probability(x[:, ~zeros], above)
+    def probability(self, x: Float[np.ndarray, "m d"], above: bool) -> Float[np.ndarray, " m"]:
+        fixed = self.pattern.fixed
+        reached = ((self.pattern.values > x)[:, fixed] == above).all(axis=1)
+        return reached * self.law.probability(x[:, ~fixed], above)
 
     def moments(self) -> Moments:
-        mean, covariance = self.law.moments()
-        return self.pattern.embed(mean[None])[0], self.pattern.embed(
-            self.pattern.embed(covariance).T
-        )
+        free, covariance = self.pattern.free, np.zeros((self.dimension, self.dimension))
+        mean, covariance[np.ix_(free, free)] = self.law.moments()
+        return self.pattern.embed(mean[None])[0], covariance
 
-    def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
+    def sample(self, rng: np.random.Generator, size: int) -> Float[np.ndarray, "size d"]:
         return self.pattern.embed(self.law.sample(rng, size))
 
     def marginal(self, keep: Columns) -> Law:
-        return WithZeros(self.pattern.select(keep), self.law.marginal(self._inner(keep)))
+        return WithPointMasses(self.pattern.select(keep), self.law.marginal(self._inner(keep)))
 
-    def conditional(self, fixed: Columns, values: np.ndarray) -> Law:
-        inner, positive = self._inner(fixed), values[~self.pattern.zeros[list(fixed)]]
-        law = self.law.conditional(inner, positive) if inner else self.law
-        return WithZeros(self.pattern.select(self.others(fixed)), law)
+    def conditional(self, fixed: Columns, values: Float[np.ndarray, " f"]) -> Law:
+        inner, free = self._inner(fixed), values[~self.pattern.fixed[list(fixed)]]
+        law = self.law.conditional(inner, free) if inner else self.law
+        return WithPointMasses(self.pattern.select(self.others(fixed)), law)
 
     def _inner(self, columns: Columns) -> Columns:
-        return tuple(k for k, column in enumerate(self.pattern.positive) if column in columns)
+        return tuple(k for k, column in enumerate(self.pattern.free) if column in columns)
 
 
 def over_patterns(
-    values: np.ndarray,
-    weights: np.ndarray,
-    atoms: np.ndarray,
-    positive_law: Callable[[Pattern, np.ndarray], Law],
+    rows: Float[np.ndarray, "n d"],
+    weights: Float[np.ndarray, " n"],
+    points: Points,
+    free_law: Callable[[Pattern, Int[np.ndarray, " rows"]], Law],
 ) -> Law:
-    """Each pattern of zeros at its observed frequency, with the law given for it and its rows."""
-    groups = patterns_of(values, atoms)
-    if not atoms.any():
-        return positive_law(*groups[0])
-    shares = np.array([weights[rows].sum() for _, rows in groups]) / weights.sum()
-    return Mixture(
-        shares, tuple(WithZeros(pattern, positive_law(pattern, rows)) for pattern, rows in groups)
-    )
+    """Each pattern at its observed frequency, with the law that is given for it and its rows."""
+    groups = patterns_of(rows, points)
+    if not any(points):
+        return free_law(*groups[0])
+    shares = np.array([weights[members].sum() for _, members in groups]) / weights.sum()
+    nothing = ProductMixture(np.zeros(1))
+    laws = (WithPointMasses(p, free_law(p, some) if p.free else nothing) for p, some in groups)
+    return Mixture(shares, tuple(laws))

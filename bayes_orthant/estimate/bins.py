@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Float
 
 from bayes_orthant.bandwidth.base import Problem, Selector
 from bayes_orthant.bandwidth.limits import reference_bandwidths
@@ -10,7 +11,7 @@ from bayes_orthant.bandwidth.pilot import pilot_bandwidths
 from bayes_orthant.data.rows import collapse
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.errors import OptionError
-from bayes_orthant.estimate.kernel_estimate import KernelEstimate, typical
+from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.sums.binning import Bins, bin_rows, in_widths
 
 # `method="auto"` bins samples of more distinct rows than this.
@@ -43,13 +44,13 @@ def select_on_bins(sample: Sample, problem: Problem, selector: Selector) -> Kern
         positions, step = _positions(problem, h), 1 / 32 if len(h) == 1 else 1 / 4
         bins = bin_rows(problem.data, problem.weights, positions, step)
         # A global criterion samples its targets; a bandwidth for each bin needs all pairs.
-        while selector.name in ("adaptive", "local") and len(bins.weights) > _SELECTION_BINS:
-            if step > 2:
-                break
+        pointwise = selector.name in ("adaptive", "local")
+        while pointwise and len(bins.weights) > _SELECTION_BINS and step <= 2:
             step *= 1.5
             bins = bin_rows(problem.data, problem.weights, positions, step)
-        selection = selector.select(replace(_on_bins(problem, bins), pilot=pilot))
-        used, h = h, typical(selection.values, bins.weights)
+        coarse = replace(_on_bins(problem, bins), pilot=pilot)
+        selection = selector.select(coarse)
+        used, h = h, KernelEstimate(sample, coarse, selection).typical_bandwidths
         columns = zip(problem.kernel.factors, middle, h, used, strict=True)
         if all(k.width(x, new) > 0.6 * k.width(x, old) for k, x, new, old in columns):
             break
@@ -78,14 +79,14 @@ def binned_estimate(exact: KernelEstimate) -> KernelEstimate:
         step *= np.clip(0.9 * np.sqrt(_TOLERANCE / error), 0.25, 0.8)
 
 
-def _probe(estimate: KernelEstimate, probes: np.ndarray) -> np.ndarray:
+def _probe(estimate: KernelEstimate, probes: Float[np.ndarray, "m d"]) -> Float[np.ndarray, " m"]:
     # Local bandwidths are held as they are, or the probes would cost all pairs twice over.
     scope = "adaptive" if estimate.selection.scope == "local" else estimate.selection.scope
     raw = replace(estimate, selection=replace(estimate.selection, scope=scope), normalize=False)
     return np.exp(raw.log_density(probes))
 
 
-def _positions(problem: Problem, h: np.ndarray) -> list[np.ndarray | None]:
+def _positions(problem: Problem, h: Float[np.ndarray, " d"]) -> list[np.ndarray | None]:
     return [
         in_widths(kernel, column, width) if kernel.kind == "continuous" else None
         for kernel, column, width in zip(problem.kernel.factors, problem.data.T, h, strict=True)
@@ -93,11 +94,7 @@ def _positions(problem: Problem, h: np.ndarray) -> list[np.ndarray | None]:
 
 
 def _on_bins(problem: Problem, bins: Bins) -> Problem:
-    start, atoms = problem.start, problem.kernel.atoms
-    log_start = np.zeros(len(bins.weights)) if start is None else start.logpdf(bins.centres, atoms)
-    return replace(
-        problem, data=bins.centres, weights=bins.weights, log_start=log_start, binned=True
-    )
+    return replace(problem.with_rows(bins.centres, bins.weights), binned=True)
 
 
 def _merged(exact: KernelEstimate, bins: Bins) -> KernelEstimate:

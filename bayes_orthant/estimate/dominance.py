@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from bayes_orthant.errors import StartWarning, warn
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
@@ -21,13 +22,13 @@ def warn_if_dominated(estimate: KernelEstimate) -> None:
     if estimate.start is None:
         return
     swollen: list[tuple[float, np.ndarray]] = []
-    for pattern, _, surface in estimate.pieces:
-        if surface.start is not None:
-            rows = np.argsort(surface.log_start)[:_SUSPECTS]
-            growth = _log_growth(surface, rows)
+    for pattern, _, raw in estimate.pieces:
+        if raw.start is not None:
+            rows = np.argsort(raw.log_start)[:_SUSPECTS]
+            growth = _log_growth(raw, rows)
             found = growth > np.log(_SWOLLEN)
-            logs = (growth + surface.log_weights[rows])[found]
-            swollen += zip(logs, pattern.embed(surface.data[rows[found]]), strict=True)
+            logs = (growth + raw.log_weights[rows])[found]
+            swollen += zip(logs, pattern.embed(raw.data[rows[found]]), strict=True)
     logs = np.array([log for log, _ in swollen])
     share = np.exp(-np.logaddexp(0, -log_total(logs)))
     if share > _TOLERATED_SHARE:
@@ -41,19 +42,19 @@ def warn_if_dominated(estimate: KernelEstimate) -> None:
         )
 
 
-def _log_growth(surface: RawDensity, rows: np.ndarray) -> np.ndarray:
+def _log_growth(raw: RawDensity, rows: Int[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
     """The log mass of some terms, per unit of their weight."""
-    assert surface.start is not None
-    h = surface.h if surface.h.ndim == 1 else surface.h[rows]
-    some = replace(surface, data=surface.data[rows], h=h, log_weights=np.zeros(len(rows)))
+    assert raw.start is not None
+    h = raw.h if raw.h.ndim == 1 else raw.h[rows]
+    some = replace(raw, data=raw.data[rows], h=h, log_weights=np.zeros(len(rows)))
     blocks = some.blocks()
     growth = sum(block.log_sizes for block in blocks) - some.log_start
-    if surface.start.margins is None:
+    if raw.start.margins is None:
         # The bumps lie under independent margins; draws from them correct for the dependence.
         terms = np.repeat(np.arange(len(rows)), _DRAWS)
         levels = np.random.default_rng(0).random((len(blocks), len(terms), 1))
         x = np.hstack([block.quantile(terms, u) for block, u in zip(blocks, levels, strict=True)])
         margins = [(b.margin, x[:, j]) for j, b in enumerate(blocks) if b.margin is not None]
-        logs = surface.start.logpdf(x) - sum(margin.logpdf(column) for margin, column in margins)
+        logs = raw.start.logpdf(x) - sum(margin.logpdf(column) for margin, column in margins)
         growth = growth + log_total(logs.reshape(-1, _DRAWS)) - np.log(_DRAWS)
-    return np.minimum(growth, np.log(surface.max_ratio or np.inf))
+    return np.minimum(growth, np.log(raw.max_ratio or np.inf))

@@ -3,20 +3,27 @@
 import re
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from bayes_orthant.bandwidth import local_bandwidths
 from bayes_orthant.bandwidth.base import Problem, Selection, Selector
+from bayes_orthant.data.table import TableLike
 from bayes_orthant.distributions.base import Law, log_sum_of_rows
-from bayes_orthant.distributions.mixture import Mixture, Pattern, WithZeros, patterns_of
+from bayes_orthant.distributions.mixture import (
+    Mixture,
+    Pattern,
+    WithPointMasses,
+    at_zero,
+    patterns_of,
+)
 from bayes_orthant.errors import DataError, FitError
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.raw_density import RawDensity
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.product import ProductKernel
-from bayes_orthant.numerics.arrays import namespace
+from bayes_orthant.numerics.arrays import AnyArray, namespace
 from bayes_orthant.starts import Start
 
 
@@ -37,11 +44,11 @@ class KernelEstimate(Estimate):
     problem: Problem
     selection: Selection
     selector: Selector | None = None
-    row_index: np.ndarray | None = None
+    row_index: Int[np.ndarray, " n"] | None = None
     normalize: bool = True
     max_ratio: float | None = None
-    matrix: np.ndarray | None = None
-    log_damping: np.ndarray | None = None
+    matrix: Float[np.ndarray, "d d"] | None = None
+    log_damping: Float[np.ndarray, " rows"] | None = None
 
     @property
     def kernels(self) -> tuple[Kernel, ...]:
@@ -61,7 +68,7 @@ class KernelEstimate(Estimate):
         return self.problem.binned
 
     @property
-    def bandwidths(self) -> np.ndarray:
+    def bandwidths(self) -> Float[np.ndarray, "*n d"]:
         values = self.selection.values
         if values.ndim == 1 or self.row_index is None:
             return values.copy()
@@ -69,11 +76,12 @@ class KernelEstimate(Estimate):
         return np.vstack([values, self.typical_bandwidths])[self.row_index]
 
     @property
-    def typical_bandwidths(self) -> np.ndarray:
-        """The geometric mean of each column's bandwidths, shape (d,)."""
-        return typical(self.selection.values, self.problem.weights)
+    def typical_bandwidths(self) -> Float[np.ndarray, " d"]:
+        """The geometric mean of each column's bandwidths."""
+        h, weights = self.selection.values, self.problem.weights
+        return h if h.ndim == 1 else np.exp(np.average(np.log(h), axis=0, weights=weights))
 
-    def bandwidths_at(self, x: Any) -> np.ndarray:
+    def bandwidths_at(self, x: TableLike) -> Float[np.ndarray, "m d"]:
         if self.selection.scope != "local":
             return super().bandwidths_at(x)
         points = self.schema.encode(x)
@@ -93,14 +101,14 @@ class KernelEstimate(Estimate):
 
     @cached_property
     def law(self) -> Law:
-        for _, _, surface in self.pieces:
-            self._check_mass(surface.normalised.log_mass)
-        laws = tuple(WithZeros(pattern, part.normalised.law) for pattern, _, part in self.pieces)
+        for _, _, part in self.pieces:
+            self._check_mass(part.normalised.log_mass)
+        laws = tuple(WithPointMasses(p, part.normalised.law) for p, _, part in self.pieces)
         if not any(self.atoms):
             return laws[0].law
         return Mixture(np.array([share for _, share, _ in self.pieces]), laws)
 
-    def log_density(self, points: Any) -> Any:
+    def log_density(self, points: Float[AnyArray, "m d"]) -> Float[AnyArray, " m"]:
         if self.normalize:
             return self.law.log_density(points)
         logs = [pattern.log_density(part, points) for pattern, _, part in self._raw_pieces]
@@ -108,7 +116,7 @@ class KernelEstimate(Estimate):
 
     @cached_property
     def pieces(self) -> list[tuple[Pattern, float, RawDensity]]:
-        """Each pattern of zeros, its frequency, and the raw estimate of its positive columns."""
+        """Each pattern of point masses, its frequency, and the raw estimate of its free columns."""
         return self._pieces(hold=True)
 
     @cached_property
@@ -120,13 +128,13 @@ class KernelEstimate(Estimate):
         shares = problem.weights / problem.weights.sum()
         log_weights = np.log(shares) + (0 if self.log_damping is None else self.log_damping)
         pieces = []
-        for pattern, rows in patterns_of(problem.data, np.array(self.atoms)):
-            keep = list(pattern.positive)
+        for pattern, rows in patterns_of(problem.data, at_zero(self.atoms)):
+            keep = list(pattern.free)
             start = self.start
-            if start is not None and pattern.zeros.any():
+            if start is not None and pattern.fixed.any():
                 start = start.marginal(keep) if keep else None
             local = partial(self._local_within, pattern, hold)
-            surface = RawDensity(
+            raw = RawDensity(
                 ProductKernel(tuple(self.kernels[column] for column in keep)),
                 problem.data[rows][:, keep],
                 (h if h.ndim == 1 else h[rows])[..., keep],
@@ -136,11 +144,11 @@ class KernelEstimate(Estimate):
                 local if self.selection.scope == "local" else None,
                 None if self.matrix is None else self.matrix[np.ix_(keep, keep)],
             )
-            pieces.append((pattern, float(shares[rows].sum()), surface))
+            pieces.append((pattern, float(shares[rows].sum()), raw))
         return pieces
 
     def _local_within(self, pattern: Pattern, hold: bool, x: np.ndarray) -> np.ndarray:
-        return self._local(pattern.embed(x), hold)[:, ~pattern.zeros]
+        return self._local(pattern.embed(x), hold)[:, ~pattern.fixed]
 
     def _local(self, x: np.ndarray, hold: bool) -> np.ndarray:
         # Far from the data a local bandwidth grows as fast as the target, which leaves the raw
@@ -151,7 +159,7 @@ class KernelEstimate(Estimate):
         return local_bandwidths(self.problem, self.selection, x)
 
     def _check_mass(self, log_mass: float) -> None:
-        kernels = ", ".join(dict.fromkeys(kernel.name for kernel in self.kernels))
+        kernels = self._kernel_names
         if log_mass == -np.inf:
             raise FitError(
                 f"The estimate has no mass: under the {kernels} kernel every observation holds a "
@@ -165,18 +173,23 @@ class KernelEstimate(Estimate):
                 "for the raw pdf alone."
             )
 
-    def describe_parts(self) -> tuple[str, str, str]:
-        """Short phrases for the kernel, the start and the bandwidths."""
-        kernel = " × ".join(dict.fromkeys(kernel.name for kernel in self.kernels))
-        values = np.atleast_2d(self.selection.values)
-        spans = [
-            f"{low:.3g}" if low == high else f"{low:.3g} to {high:.3g}"
-            for low, high in zip(values.min(axis=0), values.max(axis=0), strict=True)
-        ]
-        return kernel, "none" if self.start is None else self.start.describe(), ", ".join(spans)
+    @property
+    def label(self) -> str:
+        """What it is, in a phrase."""
+        start = "no" if self.start is None else self.start.name
+        return f"{self._kernel_names} kernel, h = {self._spans}, {start} start"
+
+    @property
+    def _kernel_names(self) -> str:
+        return " × ".join(dict.fromkeys(kernel.name for kernel in self.kernels))
+
+    @property
+    def _spans(self) -> str:
+        columns = np.atleast_2d(self.selection.values).T
+        ends = [dict.fromkeys((h.min(), h.max())) for h in columns]
+        return ", ".join(" to ".join(f"{h:.3g}" for h in pair) for pair in ends)
 
     def describe(self) -> list[str]:
-        kernel, start, spans = self.describe_parts()
         how = "given" if self.matrix is None else "the roots of a given matrix's diagonal"
         if self.selector is not None:
             # Without the memory addresses of NumPyro priors and generators, a copy reads the same.
@@ -192,13 +205,8 @@ class KernelEstimate(Estimate):
         return [
             f"{family} kernel estimate from {self.data.size:,.0f} observations{bins}",
             *self._describe_data(),
-            f"Kernel: {kernel}; {mass}",
-            f"Start: {start}{cap}",
-            f"Bandwidths: {spans} ({how})",
+            f"Kernel: {self._kernel_names}; {mass}",
+            f"Start: {'none' if self.start is None else self.start.describe()}{cap}",
+            f"Bandwidths: {self._spans} ({how})",
             *(f"  {note}" for note in self.selection.notes),
         ]
-
-
-def typical(h: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """One bandwidth a column: h itself, or the geometric mean of its rows."""
-    return h if h.ndim == 1 else np.exp(np.average(np.log(h), axis=0, weights=weights))

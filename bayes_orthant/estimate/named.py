@@ -1,10 +1,10 @@
 """Fitting the one estimator that the user names."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from bayes_orthant.bandwidth import AdaptiveBayes, BandwidthMatrix, LocalBayes, as_selector
 from bayes_orthant.bandwidth.base import Problem, Selection, Selector
@@ -18,7 +18,9 @@ from bayes_orthant.kernels import DiracUniform, Epanechnikov, Gaussian, Kernel, 
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.starts import Start, fit_start
 
-PAPER_KERNELS = {"continuous": "gamma", "count": "binomial", "categorical": "dirac_uniform"}
+Bandwidth = str | Selector | type[Selector] | BandwidthMatrix | ArrayLike | Mapping[str, float]
+
+_PAPER_KERNELS = {"continuous": "gamma", "count": "binomial", "categorical": "dirac_uniform"}
 
 
 def atoms_of(sample: Sample, zeros: str = "atom") -> tuple[bool, ...]:
@@ -42,7 +44,7 @@ def product_kernel(
     for name, kind, kernel, classes in zip(
         sample.schema.names, sample.schema.kinds, kernels, class_counts(sample), strict=True
     ):
-        kernel = kernel or get(PAPER_KERNELS[kind])
+        kernel = kernel or get(_PAPER_KERNELS[kind])
         if classes == 1:
             raise FitError(f"Column {name!r} is constant: it has one category. Leave it out.")
         if isinstance(kernel, DiracUniform) and classes is not None:
@@ -51,25 +53,18 @@ def product_kernel(
     return ProductKernel(tuple(factors), atoms)
 
 
-def pose(sample: Sample, kernel: ProductKernel, start: Any) -> Problem:
+def pose(sample: Sample, kernel: ProductKernel, start: object) -> Problem:
     """Collapse equal rows and fit the start."""
     rows, weights = collapse_rows(sample.values, sample.weights)
-    schema = sample.schema
+    names, kinds, classes = sample.schema.names, sample.schema.kinds, class_counts(sample)
     fitted = fit_start(
-        start,
-        rows,
-        weights,
-        kinds=schema.kinds,
-        names=schema.names,
-        atoms=kernel.atoms,
-        classes=class_counts(sample),
+        start, rows, weights, kinds=kinds, names=names, atoms=kernel.atoms, classes=classes
     )
-    log_start = np.zeros(len(rows)) if fitted is None else fitted.logpdf(rows, kernel.atoms)
-    if fitted is not None and not np.isfinite(log_start).all():
+    plain = Problem(kernel, rows, weights, None, 0 * weights, names, resolution(rows, weights))
+    problem = plain.with_start(fitted)
+    if fitted is not None and not np.isfinite(problem.log_start).all():
         raise _unusable_start(sample, fitted, kernel.atoms)
-    return Problem(
-        kernel, rows, weights, fitted, log_start, schema.names, resolution(rows, weights)
-    )
+    return problem
 
 
 def _unusable_start(sample: Sample, start: Start, atoms: tuple[bool, ...]) -> FitError:
@@ -90,7 +85,9 @@ def paper_selector(sample: Sample) -> Selector:
     return AdaptiveBayes() if "continuous" in sample.schema.kinds else LocalBayes()
 
 
-def fit_named(sample: Sample, problem: Problem, bandwidth: Any, method: str) -> KernelEstimate:
+def fit_named(
+    sample: Sample, problem: Problem, bandwidth: Bandwidth, method: str
+) -> KernelEstimate:
     """The estimate under a selector, or under bandwidths given in any of their forms."""
     if isinstance(bandwidth, BandwidthMatrix):
         should_bin(problem, method, obstacle="a full bandwidth matrix")
@@ -112,13 +109,11 @@ def fit_named(sample: Sample, problem: Problem, bandwidth: Any, method: str) -> 
     # Equal rows stay apart where their bandwidths differ.
     both, weights, index = collapse(np.hstack([sample.values, h]), sample.weights)
     rows, h = np.hsplit(both, 2)
-    start, atoms = problem.start, problem.kernel.atoms
-    log_start = np.zeros(len(rows)) if start is None else start.logpdf(rows, atoms)
-    problem = replace(problem, data=rows, weights=weights, log_start=log_start)
+    problem = problem.with_rows(rows, weights)
     return KernelEstimate(sample, problem, Selection("adaptive", h), row_index=index)
 
 
-def _given_bandwidths(sample: Sample, kernel: ProductKernel, bandwidth: Any) -> np.ndarray:
+def _given_bandwidths(sample: Sample, kernel: ProductKernel, bandwidth: Bandwidth) -> np.ndarray:
     names, (n, d) = sample.schema.names, sample.values.shape
     if getattr(bandwidth, "ndim", 0) != 2 and hasattr(bandwidth, "keys"):
         bandwidth = per_column(bandwidth, names, "bandwidth")
@@ -147,8 +142,8 @@ def _given_bandwidths(sample: Sample, kernel: ProductKernel, bandwidth: Any) -> 
     return h
 
 
-def _checked_matrix(problem: Problem, bandwidth: BandwidthMatrix) -> np.ndarray:
-    factors, matrix = problem.kernel.factors, np.array(bandwidth.matrix, dtype=float)
+def _checked_matrix(problem: Problem, bandwidth: BandwidthMatrix) -> Float[np.ndarray, "d d"]:
+    factors, matrix = problem.kernel.factors, bandwidth.matrix
     if len(set(factors)) > 1 or not isinstance(factors[0], Gaussian | Epanechnikov):
         raise OptionError(
             "A full bandwidth matrix needs kernel='gaussian' or 'epanechnikov' in every column; "

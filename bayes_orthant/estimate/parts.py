@@ -40,13 +40,11 @@ def bayesian_part(estimate: Estimate, refit: bool = False) -> tuple[KernelEstima
             "selector: bandwidth='adaptive', 'local' or 'global'."
         )
     selector = paper_selector(part.data)
-    start = None if part.start is None else part.start.as_known()
-    problem = replace(pose(part.data, part.problem.kernel, start), start=part.start)
+    problem = pose(part.data, part.problem.kernel, None).with_start(part.start)
     method = "binned" if part.binned and len(part.columns) <= 3 else "exact"
     refitted = replace(fit_named(part.data, problem, selector, method), normalize=False)
-    kernel, start_name, _ = part.describe_parts()
     which = "estimate" if part is estimate else "average's heaviest kernel component"
     return refitted, (
-        f"This is the posterior of the {which} (kernel {kernel}; start {start_name}), refitted "
-        f"with {type(selector).__name__} because it has no prior."
+        f"This is the posterior of the {which} ({part.label}), refitted with "
+        f"{type(selector).__name__} because it has no prior."
     )

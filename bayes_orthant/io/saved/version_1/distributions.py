@@ -1,18 +1,23 @@
 """The laws behind estimates, as format 1 names them."""
 
+import numpy as np
+
 from bayes_orthant.distributions.gaussian_block import GaussianBlock
 from bayes_orthant.distributions.kernel_block import KernelBlock
 from bayes_orthant.distributions.log_spline import LogSpline, ShiftedLog
 from bayes_orthant.distributions.margin_block import MarginBlock
-from bayes_orthant.distributions.mixture import Mixture, Pattern, WithZeros
+from bayes_orthant.distributions.mixture import Mixture, Pattern, WithPointMasses, at_zero
 from bayes_orthant.distributions.permuted import Permuted
 from bayes_orthant.distributions.product_mixture import ProductMixture
 from bayes_orthant.io.saved.part import Part
 
 PARTS = {
     "law.blend": Part(Mixture, lambda weights, laws: Mixture(weights, laws)),
-    "law.pattern": Part(Pattern, lambda atoms, zeros: Pattern(atoms, zeros)),
-    "law.pinned": Part(WithZeros, lambda pattern, law: WithZeros(pattern, law)),
+    "law.pattern": Part(
+        None, lambda atoms, zeros: Pattern(at_zero(atoms), np.where(zeros, 0.0, np.nan))
+    ),
+    "law.point_pattern": Part(Pattern, lambda points, values: Pattern(points, values)),
+    "law.pinned": Part(WithPointMasses, lambda pattern, law: WithPointMasses(pattern, law)),
     "law.permuted": Part(Permuted, lambda law, order: Permuted(law, order)),
     "law.terms": Part(
         ProductMixture,

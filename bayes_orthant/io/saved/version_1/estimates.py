@@ -5,6 +5,11 @@ from bayes_orthant.estimate.base import Derived
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.io.saved.part import Part
 
+
+def _fields(estimate: object, names: str, **renamed: object) -> dict[str, object]:
+    return {name: getattr(estimate, name) for name in names.split()} | renamed
+
+
 # fmt: off
 PARTS = {
     "estimate.kernel": Part(
@@ -19,12 +24,17 @@ PARTS = {
         lambda data, model, label, fitted, widths: ModelEstimate(
             data, model, label, fitted, widths
         ),
+        lambda est: _fields(est, "data model label widths", fitted=est.start),
     ),
     "estimate.average": Part(
         Average,
         lambda data, weights, members, best_start, kernel_component, candidates, reserve,
         tabulated: Average(
-            data, weights, members, best_start, kernel_component, candidates, reserve, tabulated
+            data, weights, members, kernel_component, candidates, best_start, reserve, tabulated
+        ),
+        lambda est: _fields(
+            est, "data weights members kernel_component candidates reserve",
+            best_start=est.start, tabulated=est.binned,
         ),
     ),
     "estimate.derived": Part(
