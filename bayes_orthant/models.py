@@ -42,7 +42,7 @@ from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.kernels.registry import resolve
 from bayes_orthant.numerics.axis import Axis
 from bayes_orthant.starts import known
-from bayes_orthant.sums.density import leave_one_out
+from bayes_orthant.sums.leave_one_out import leave_one_out
 from bayes_orthant.sums.tiles import log_sum
 
 __all__ = ["adaptive_bandwidths", "global_bandwidth", "local_bandwidths", "start_and_bandwidth"]

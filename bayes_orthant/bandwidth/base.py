@@ -2,10 +2,11 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 
+from bayes_orthant.bandwidth.priors import Prior
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.starts import Start
 
@@ -62,7 +63,7 @@ class Selection:
 
     scope: Scope
     values: np.ndarray
-    priors: tuple[Any, ...] | None = None
+    priors: tuple[Prior, ...] | None = None
     notes: tuple[str, ...] = ()
 
 

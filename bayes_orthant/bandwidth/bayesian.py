@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,9 +18,12 @@ from bayes_orthant.bandwidth.priors import (
     from_numpyro,
     support_of,
 )
-from bayes_orthant.data.options import per_column
+from bayes_orthant.data.options import PerColumn, per_column
 from bayes_orthant.errors import OptionError
 from bayes_orthant.kernels.base import Kernel
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
 
 
 @dataclass(frozen=True)
@@ -38,9 +41,9 @@ class BayesianSelector(Selector):
         prior: a NumPyro distribution, in place of the two.
     """
 
-    alpha: Any = None
-    beta: Any = None
-    prior: Any = field(default=None, kw_only=True)
+    alpha: PerColumn[float | None] = None
+    beta: PerColumn[float | None] = None
+    prior: "PerColumn[Distribution | None]" = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         for option in ("alpha", "beta", "prior"):
@@ -111,7 +114,7 @@ def _conjugate(
     return BetaPrior(alpha, beta or alpha * (high - aim) / (aim - low), bounds)
 
 
-def _given(law: Any, kernel: Kernel, name: str) -> Prior:
+def _given(law: "Distribution", kernel: Kernel, name: str) -> Prior:
     (least, most), (low, high) = support_of(law), kernel.bandwidth_range
     if not low <= least < most <= high:
         example = "LogNormal" if math.isinf(high) else "Beta"
@@ -133,11 +136,11 @@ def _has_fixed_default(kernel: Kernel) -> bool:
     return kernel.kind != "continuous" and _bounds(kernel)[1] < math.inf
 
 
-def _is_single(value: Any) -> bool:
+def _is_single(value: object) -> bool:
     return value is not None and not isinstance(value, tuple | dict)
 
 
-def _checked_number(value: Any, option: str) -> float | None:
+def _checked_number(value: object, option: str) -> float | None:
     value = value.tolist() if hasattr(value, "tolist") else value
     if value is None:
         return None
@@ -148,7 +151,7 @@ def _checked_number(value: Any, option: str) -> float | None:
     return float(value)
 
 
-def _checked_law(value: Any, option: str) -> Any:
+def _checked_law(value: object, option: str) -> "Distribution | None":
     if value is None:
         return None
     from numpyro.distributions import Distribution

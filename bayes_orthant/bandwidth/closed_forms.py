@@ -4,7 +4,6 @@ Each gives log M_0, up to a term free of u, and M_1/M_0, for targets (a, 1) and 
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy.special import betaln, kl_div, xlogy
@@ -13,7 +12,7 @@ from bayes_orthant import kernels
 from bayes_orthant.bandwidth.priors import BetaPrior, InverseGammaPrior, Prior
 from bayes_orthant.kernels.base import Kernel
 
-Formula = Callable[[Any, Any, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+Formula = Callable[..., tuple[np.ndarray, np.ndarray]]
 
 _BINOMIAL_TERMS = 24  # term j is under 2^j/j! of the first
 

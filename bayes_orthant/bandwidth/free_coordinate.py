@@ -1,20 +1,18 @@
 """Priors in their free coordinate t, for host code."""
 
 from collections.abc import Sequence
-from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from bayes_orthant.bandwidth.priors import Prior
-from bayes_orthant.sums.blocks import pad
+from bayes_orthant.sums.blocks import compiled, pad
 
 _FEW, _MANY = 8, 8192
 
 
-@eqx.filter_jit
-def _evaluate(prior: Prior, t: Any) -> tuple[jax.Array, ...]:
+@compiled
+def _evaluate(prior: Prior, t: jax.Array) -> tuple[jax.Array, ...]:
     log, slope = jax.jvp(prior.free_log_prob, [t], [jax.numpy.ones_like(t)])
     return prior.from_free(t), log, slope
 
@@ -24,12 +22,11 @@ def at_free(priors: Sequence[Prior], t: np.ndarray) -> np.ndarray:
     flat = t.reshape(-1, len(priors))
     size = _FEW if len(flat) <= _FEW else _MANY
     out = np.empty((3, *flat.shape))
-    with jax.enable_x64(True):
-        for column, prior in enumerate(priors):
-            for first in range(0, len(flat), size):
-                part = flat[first : first + size, column]
-                values = np.array(_evaluate(prior, pad(part, size)))
-                out[:, first : first + size, column] = values[:, : len(part)]
+    for column, prior in enumerate(priors):
+        for first in range(0, len(flat), size):
+            part = flat[first : first + size, column]
+            values = np.array(_evaluate(prior, pad(part, size)))
+            out[:, first : first + size, column] = values[:, : len(part)]
     return out.reshape(3, *t.shape)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from bayes_orthant.bandwidth.global_posterior import GlobalPosterior
 from bayes_orthant.bandwidth.likelihood import log_likelihood
 from bayes_orthant.bandwidth.limits import search_range, warn_at_floor
 from bayes_orthant.bandwidth.priors import InverseGammaPrior
-from bayes_orthant.data.options import generator, per_column
+from bayes_orthant.data.options import Seed, generator, per_column
 from bayes_orthant.errors import ConvergenceWarning, warn
 
 _CHAINS = 4
@@ -39,7 +39,7 @@ class GlobalBayes(BayesianSelector):
     """
 
     name: ClassVar[str] = "global"
-    seed: Any = field(default=0, kw_only=True)
+    seed: Seed = field(default=0, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()

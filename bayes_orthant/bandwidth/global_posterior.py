@@ -4,7 +4,7 @@ import itertools
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -15,8 +15,11 @@ from bayes_orthant.bandwidth.limits import search_range
 from bayes_orthant.bandwidth.priors import Prior
 from bayes_orthant.errors import FitError
 from bayes_orthant.numerics.progress import progress
-from bayes_orthant.numerics.search import maximise
+from bayes_orthant.numerics.search import maximise, scan
 from bayes_orthant.sums.blocks import pad
+
+if TYPE_CHECKING:
+    from bayes_orthant.bandwidth.nuts import Posteriors
 
 _DEPTH = 17.0  # the lattice ends where the integrand has fallen by this many factors of e
 _FREEDOM = 6  # of the Student law from which importance sampling draws
@@ -80,7 +83,7 @@ class GlobalPosterior:
         for signs in itertools.product([1, -1], repeat=len(families) - 1):
             t = middle + steps[:, None] * np.array([1, *signs])[family]
             t = np.unique(np.clip(t, low, high), axis=0)
-            logs = np.array([self.log_density(point) for point in progress(t, "bandwidths")])
+            logs = scan(self.log_density, t).scores
             if logs.max() > -np.inf:
                 break
         return t, logs
@@ -130,7 +133,7 @@ class GlobalPosterior:
         budget = int(np.clip(1e9 / self.terms, 256, 4096))
         return self._on_lattice(budget) if len(self.priors) <= 2 else self._by_importance(budget)
 
-    def for_sampler(self, fit: Integral | None = None) -> Any:
+    def for_sampler(self, fit: Integral | None = None) -> "Posteriors":
         """This posterior as `run_chains` takes it, whitened by `fit` or by the Laplace fit."""
         from bayes_orthant.bandwidth.joint_models import Sources, global_model, snug_size
         from bayes_orthant.bandwidth.nuts import Guide, Posteriors

@@ -14,7 +14,9 @@ from bayes_orthant.errors import FitError
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.numerics.axis import Axis
 from bayes_orthant.numerics.masses import choose, log_total
-from bayes_orthant.sums.eager import kernel_sum, log_kernel_matrix
+from bayes_orthant.sums.dense import log_kernel_matrix
+from bayes_orthant.sums.eager import kernel_sum
+from bayes_orthant.sums.leave_one_out import leave_out
 
 _BLOCK = 256
 _MOST_KINKS = 400
@@ -209,6 +211,9 @@ class _Sampled:
         )
 
     def __call__(self, h: np.ndarray, slopes: bool) -> tuple[float, np.ndarray]:
-        log_sums, means = sums_and_slopes(self.problem, self.x, h, np.full(len(self.x), -1))
+        weights, _ = leave_out(
+            self.problem.weights, self.problem.log_start, np.full(len(self.x), -1)
+        )
+        log_sums, means = sums_and_slopes(self.problem, self.x, h, weights)
         terms = np.exp(2 * log_sums + self.log_weights)
         return terms.sum(), 2 * terms @ means

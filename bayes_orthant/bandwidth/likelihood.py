@@ -6,10 +6,8 @@ import numpy as np
 
 from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.bandwidth.limits import reference_bandwidths, search_range
-from bayes_orthant.bandwidth.slopes import source_weights, sums_and_slopes
-from bayes_orthant.sums.eager import loo
-
-__all__ = ["LogLikelihood", "log_likelihood", "source_weights", "target_rows"]
+from bayes_orthant.bandwidth.slopes import sums_and_slopes
+from bayes_orthant.sums.leave_one_out import leave_one_out, leave_out
 
 _BINNED_ROWS = 4096
 
@@ -40,9 +38,7 @@ class LogLikelihood:
     def terms(self, h: np.ndarray) -> np.ndarray:
         """log f_{-i}(X_i) at each scored row."""
         problem = self.problem
-        if not len(self.rows):
-            return np.empty(0)
-        return loo(
+        return leave_one_out(
             problem.kernel, problem.data, h, problem.weights, problem.log_start, rows=self.rows
         )
 
@@ -51,9 +47,9 @@ class LogLikelihood:
         problem, rows = self.problem, self.rows
         if not len(rows):
             return np.empty(0), np.empty((0, len(h)))
-        log_sums, slopes = sums_and_slopes(problem, problem.data[rows], h, rows)
-        rest = problem.weights.sum() - np.minimum(problem.weights[rows], 1)
-        return log_sums + problem.log_start[rows] - np.log(np.where(rest > 0, rest, 1)), slopes
+        weights, log_factors = leave_out(problem.weights, problem.log_start, rows)
+        log_sums, slopes = sums_and_slopes(problem, problem.data[rows], h, weights)
+        return log_sums + log_factors, slopes
 
 
 def log_likelihood(problem: Problem) -> LogLikelihood:

@@ -5,7 +5,6 @@ w_j/p(X_j) Π_l M_0(x_l, X_jl), and given j the mean of h_l is M_1/M_0.
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from jax import Array
@@ -14,10 +13,11 @@ from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.bandwidth.closed_forms import closed_form, gamma_stirling
 from bayes_orthant.bandwidth.priors import Prior
 from bayes_orthant.bandwidth.quadrature import integrated_moments
-from bayes_orthant.bandwidth.slopes import mixture_means, source_weights
 from bayes_orthant.numerics.progress import progress, warn_if_long
-from bayes_orthant.sums.blocks import pad
+from bayes_orthant.sums.blocks import in_blocks, pad
+from bayes_orthant.sums.leave_one_out import leave_out
 from bayes_orthant.sums.stirling import stirling_bandwidths
+from bayes_orthant.sums.tiles import weighted_means
 
 _TABLE_CELLS = 2**21
 
@@ -78,9 +78,9 @@ def _in_support(problem: Problem, x: np.ndarray) -> np.ndarray:
 
 
 def _stirling_means(
-    problem: Problem, priors: Any, x: np.ndarray, rows: np.ndarray
+    problem: Problem, priors: tuple[Prior, ...], x: np.ndarray, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    log_weights, own = source_weights(problem, rows)
+    (log_weights, _, own), _ = leave_out(problem.weights, problem.log_start, rows)
     alpha, beta = np.transpose([(prior.alpha, prior.beta) for prior in priors])
     atoms = problem.kernel.atoms
     return stirling_bandwidths(x, problem.data, log_weights, alpha, beta, atoms, rows, own)
@@ -93,13 +93,15 @@ def _tabled_means(
     for block, tables, at_x, at_data in _tables(problem, priors, x, exact):
         cells = 2**16 if tables.shape[1] <= 2**16 else max(_TABLE_CELLS, tables.shape[1])
         shared = tuple(pad(table, cells, fill=0) for table in tables)
-        log_total[block], h[block] = mixture_means(
-            _look_up, shared, at_x, at_data, problem, rows[block]
-        )
+        weights, _ = leave_out(problem.weights, problem.log_start, rows[block])
+        pairs = _look_up, shared, at_x, at_data
+        log_total[block], h[block] = in_blocks(weighted_means, *pairs, *weights, columns=x.shape[1])
     return log_total, h
 
 
-def _look_up(tables: Any, at_x: Array, at_datum: Array) -> tuple[Array, tuple[Array, ...]]:
+def _look_up(
+    tables: tuple[Array, Array], at_x: Array, at_datum: Array
+) -> tuple[Array, tuple[Array, ...]]:
     cells = [at_x[..., c] + at_datum[..., c] for c in range(at_x.shape[-1])]
     logs, means = (
         [t.at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False) for cell in cells]

@@ -7,13 +7,14 @@ density accepts or refuses it, so a poor guide slows a chain but cannot change w
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, PyTree
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
@@ -22,6 +23,7 @@ from scipy.special import chdtri
 from bayes_orthant.bandwidth.joint_models import Sources, free_log_density
 from bayes_orthant.bandwidth.priors import Prior
 from bayes_orthant.errors import CostWarning, warn
+from bayes_orthant.numerics.arrays import AnyArray
 from bayes_orthant.numerics.progress import progress
 from bayes_orthant.sums.blocks import pad
 
@@ -35,16 +37,16 @@ class Guide(NamedTuple):
     """For each of m posteriors, a mixture that resembles it in the free coordinates.
 
     Attributes:
-        centres: points of positive density; shape (m, k, d).
-        shares: the components' weights, shape (m, k).
-        root: a lower triangular root of one component's covariance, shape (m, d, d).
-        shift: from a centre to the middle of its component, shape (m, d).
+        centres: points of positive density.
+        shares: the components' weights.
+        root: a lower triangular root of one component's covariance.
+        shift: from a centre to the middle of its component.
     """
 
-    centres: Any
-    shares: Any
-    root: Any
-    shift: Any
+    centres: Float[AnyArray, "m k d"]
+    shares: Float[AnyArray, "m k"]
+    root: Float[AnyArray, "m d d"]
+    shift: Float[AnyArray, "m d"]
 
 
 class Posteriors(NamedTuple):
@@ -145,11 +147,11 @@ def _run(
 class _State(NamedTuple):
     """A chain at t = root @ z."""
 
-    z: Any
-    potential: Any
-    gradient: Any
-    step: Any
-    age: Any
+    z: AnyArray
+    potential: AnyArray
+    gradient: AnyArray
+    step: AnyArray
+    age: AnyArray
 
 
 def _first_state(guide: Guide, rng: np.random.Generator) -> _State:
@@ -159,14 +161,20 @@ def _first_state(guide: Guide, rng: np.random.Generator) -> _State:
 
 
 @eqx.filter_jit
-def _advance(model: Any, sources: Sources, priors: Any, plan: Any, *lanes: Any) -> Any:
+def _advance(
+    model: Callable[..., None],
+    sources: Sources,
+    priors: Sequence[Prior],
+    plan: Array,
+    *lanes: PyTree,
+) -> PyTree:
     return jax.vmap(partial(_chain, model, sources, priors, plan))(*lanes)
 
 
 def _chain(
-    model: Any,
+    model: Callable[..., None],
     sources: Sources,
-    priors: Any,
+    priors: Sequence[Prior],
     plan: Array,
     own: tuple,
     guide: Guide,
@@ -200,7 +208,7 @@ def _chain(
         there = state._replace(z=z, potential=value, gradient=gradient)
         return jax.tree.map(partial(jnp.where, accept), there, state), accept
 
-    def transition(_: Any, carry: tuple) -> tuple:
+    def transition(_: Array, carry: tuple) -> tuple:
         key, for_jump, for_nuts = jax.random.split(carry[1], 3)
         state, jumped = jump(carry[0], for_jump)
         here = begin(
@@ -219,7 +227,7 @@ def _chain(
         state = _State(new.z, new.potential_energy, new.z_grad, step, state.age + 1)
         return state, key, jnp.array(values, float)
 
-    def draw(carry: tuple, _: Any) -> tuple:
+    def draw(carry: tuple, _: None) -> tuple:
         state, key, values = jax.lax.fori_loop(0, plan[0], transition, (*carry, jnp.zeros(6)))
         out: dict[str, Array] = dict(
             zip(("energy", "acceptance_rate", "step_size"), values[:3], strict=True)
@@ -229,6 +237,5 @@ def _chain(
         return (state, key), out
 
     key = jax.random.wrap_key_data(seed, impl="threefry2x32")
-    out: Any
     (state, _), out = jax.lax.scan(draw, (state, key), length=_CHUNK)
     return state, out

@@ -1,9 +1,7 @@
 """The bandwidths at which a prior is aimed when its scale is left to the data."""
 
 from dataclasses import replace
-from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from scipy.special import softmax
@@ -13,7 +11,8 @@ from bayes_orthant.bandwidth.likelihood import LogLikelihood, target_rows
 from bayes_orthant.bandwidth.limits import scaled_bandwidths
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.numerics.masses import log_total, safe_log
-from bayes_orthant.sums.blocks import pad
+from bayes_orthant.numerics.search import scan
+from bayes_orthant.sums.blocks import compiled, pad
 
 _ROWS, _SUBSAMPLE = 256, 2048
 _RUNGS = np.log(2) * np.arange(-3, 2, 2 / 3)  # log multiples of the reference's width
@@ -49,7 +48,7 @@ def _subsample(problem: Problem) -> Problem:
 def _log_multiple(problem: Problem) -> float:
     rows, weights = target_rows(problem, _ROWS)
     ladder = scaled_bandwidths(problem, np.exp(_RUNGS))
-    terms = np.array([LogLikelihood(problem, rows, weights).terms(h) for h in ladder])
+    terms = scan(LogLikelihood(problem, rows, weights).terms, ladder).scores
     # The raw estimate loses mass at the boundary as h grows, which is no fault of the bandwidth.
     terms -= _log_constants(problem, rows, weights, ladder)[:, None]
     best = terms.max(axis=0)
@@ -81,8 +80,7 @@ def _log_constants(
         # Gauss's rule in √x, in which bumps against the boundary are nearly symmetric.
         low, high = np.sqrt(np.maximum(u - 5 * width, 0)), np.sqrt(u + 7 * width)
         root = low + (high - low) * (_NODES + 1) / 2
-        with jax.enable_x64(True):
-            terms = np.asarray(_logpdf(kernel, pad(u, _ROWS), pad(root**2, _ROWS), h))[: len(u)]
+        terms = np.asarray(_logpdf(kernel, pad(u, _ROWS), pad(root**2, _ROWS), h))[: len(u)]
         if margin is not None:
             terms = terms + margin.logpdf(root**2) - margin.logpdf(u)
         logs[inside] += log_total(terms + safe_log(root * (high - low) * _NODE_WEIGHTS))
@@ -90,6 +88,6 @@ def _log_constants(
     return constants if np.isfinite(constants).all() else np.zeros(len(ladder))
 
 
-@eqx.filter_jit
-def _logpdf(kernel: Kernel, u: Any, x: Any, h: Any) -> jax.Array:
+@compiled
+def _logpdf(kernel: Kernel, u: jax.Array, x: jax.Array, h: jax.Array) -> jax.Array:
     return kernel.logpdf(u, x, h)

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -12,6 +12,9 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 from scipy import special
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
 
 __all__ = ["BetaPrior", "InverseGammaPrior", "NumPyroPrior", "Prior", "from_numpyro"]
 
@@ -37,7 +40,7 @@ class Prior(eqx.Module):
         """The prior mean, or the median where the mean is infinite. Not traceable."""
 
     @abstractmethod
-    def distribution(self) -> Any:
+    def distribution(self) -> "Distribution":
         """The same prior as a NumPyro distribution."""
 
     def to_free(self, h: ArrayLike) -> np.ndarray:
@@ -84,7 +87,7 @@ class InverseGammaPrior(Prior):
         divisor = self.alpha - 1 if self.alpha > 1 else special.gammaincinv(self.alpha, 0.5)
         return float(self.bounds[0] + self.beta / divisor)
 
-    def distribution(self) -> Any:
+    def distribution(self) -> "Distribution":
         import numpyro.distributions as dist
 
         return _moved(dist.InverseGamma(self.alpha, self.beta), self.bounds[0], 1.0)
@@ -115,7 +118,7 @@ class BetaPrior(Prior):
         low, high = self.bounds
         return float(low + (high - low) * self.alpha / (self.alpha + self.beta))
 
-    def distribution(self) -> Any:
+    def distribution(self) -> "Distribution":
         import numpyro.distributions as dist
 
         low, high = self.bounds
@@ -125,7 +128,7 @@ class BetaPrior(Prior):
 class NumPyroPrior(Prior):
     """Any continuous scalar NumPyro distribution; `from_numpyro` makes one."""
 
-    law: Any
+    law: "Distribution"
     centre: float = eqx.field(converter=np.float64)
     bounds: tuple[float, float] = eqx.field(static=True)
 
@@ -136,11 +139,11 @@ class NumPyroPrior(Prior):
     def mean(self) -> float:
         return float(self.centre)
 
-    def distribution(self) -> Any:
+    def distribution(self) -> "Distribution":
         return self.law
 
 
-def support_of(law: Any) -> tuple[float, float]:
+def support_of(law: "Distribution") -> tuple[float, float]:
     """The ends of a scalar NumPyro distribution's support."""
     support = law.support
     return (
@@ -149,7 +152,7 @@ def support_of(law: Any) -> tuple[float, float]:
     )
 
 
-def from_numpyro(law: Any) -> Prior:
+def from_numpyro(law: "Distribution") -> Prior:
     """The prior for a scalar NumPyro distribution whose support is bounded below.
 
     Inverse-gamma and beta distributions become the priors that have closed forms.
@@ -172,11 +175,11 @@ def from_numpyro(law: Any) -> Prior:
 
 
 @eqx.filter_jit
-def _tabulate(prior: Prior, t: Any) -> tuple[Array, Array]:
+def _tabulate(prior: Prior, t: Array) -> tuple[Array, Array]:
     return prior.from_free(t), prior.free_log_prob(t)
 
 
-def _moved(law: Any, shift: float, scale: float) -> Any:
+def _moved(law: "Distribution", shift: float, scale: float) -> "Distribution":
     import numpyro.distributions as dist
 
     if (shift, scale) == (0, 1):

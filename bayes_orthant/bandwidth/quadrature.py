@@ -6,7 +6,6 @@ converges geometrically on such a window, is then halved until every pair has se
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -43,14 +42,13 @@ def integrated_moments(
     width = _SOURCES[len(u) > _SOURCES[0]]
     tables = np.empty((2, len(x), len(u)))
     centre = prior.to_free(prior.mean)
-    with jax.enable_x64(True):
-        for i in range(0, len(x), _TARGETS):
-            for j in range(0, len(u), width):
-                part = tables[:, i : i + _TARGETS, j : j + width]
-                xs, us = pad(x[i : i + _TARGETS], _TARGETS)[:, None], pad(u[j : j + width], width)
-                probes, breaks = _probes(xs, u[j : j + width]), _breaks(kernel, prior, xs, us)
-                tile = np.asarray(_integrate(kernel, prior, centre, xs, us, probes, breaks))
-                part[:] = tile[:, : part.shape[1], : part.shape[2]]
+    for i in range(0, len(x), _TARGETS):
+        for j in range(0, len(u), width):
+            part = tables[:, i : i + _TARGETS, j : j + width]
+            xs, us = pad(x[i : i + _TARGETS], _TARGETS)[:, None], pad(u[j : j + width], width)
+            probes, breaks = _probes(xs, u[j : j + width]), _breaks(kernel, prior, xs, us)
+            tile = np.asarray(_integrate(kernel, prior, centre, xs, us, probes, breaks))
+            part[:] = tile[:, : part.shape[1], : part.shape[2]]
     return tables[0], tables[1]
 
 
@@ -71,7 +69,7 @@ def _breaks(kernel: Kernel, prior: Prior, x: np.ndarray, u: np.ndarray) -> np.nd
 
 
 def _integrand(
-    kernel: Kernel, prior: Prior, x: Array, u: Array, t: Array, log_slope: Any = 0.0
+    kernel: Kernel, prior: Prior, x: Array, u: Array, t: Array, log_slope: Array | float = 0.0
 ) -> tuple[Array, Array]:
     h = prior.from_free(t)
     log = kernel.logpdf(u, x, h) + (prior.free_log_prob(t) + log_slope)
@@ -110,7 +108,13 @@ def _crowd(s: Array, point: Array, reach: Array) -> tuple[Array, Array]:
 
 @compiled
 def _integrate(
-    kernel: Kernel, prior: Prior, centre: Any, x: Any, u: Any, probes: Any, breaks: Any
+    kernel: Kernel,
+    prior: Prior,
+    centre: Array,
+    x: Array,
+    u: Array,
+    probes: Array,
+    breaks: Array | None,
 ) -> Array:
     low, high = _window(kernel, prior, centre, x, probes)[..., None]
     if breaks is not None:

@@ -1,14 +1,14 @@
 """The raw estimator as pure functions, for `jit`, `grad` and `vmap`."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
+from numpy.typing import ArrayLike, DTypeLike
 
 from bayes_orthant import starts
 from bayes_orthant.data.options import choice
@@ -16,17 +16,21 @@ from bayes_orthant.errors import DataError, OptionError
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.kernels.registry import resolve
-from bayes_orthant.sums import eager
-from bayes_orthant.sums.density import leave_one_out, log_kernel_sum
+from bayes_orthant.numerics.arrays import AnyArray, is_traced
+from bayes_orthant.sums.eager import kernel_sum
+from bayes_orthant.sums.leave_one_out import leave_one_out
 
 KernelSpec = str | Kernel | Sequence[str | Kernel]
 
-_log_kernel_sum, _leave_one_out = eqx.filter_jit(log_kernel_sum), eqx.filter_jit(leave_one_out)
-
 
 def log_density(
-    x: Any, data: Any, h: Any, *, kernel: KernelSpec = "gamma", start: Any = None
-) -> Array:
+    x: ArrayLike,
+    data: ArrayLike,
+    h: ArrayLike,
+    *,
+    kernel: KernelSpec = "gamma",
+    start: object = None,
+) -> Float[Array, " m"]:
     """The log of the raw estimate p(x)/n Σ_i K_{x,h_i}(X_i)/p(X_i), which is not normalised.
 
     It follows the arguments' dtype, and is differentiable in x, the data, h and the parameters of
@@ -40,9 +44,6 @@ def log_density(
         kernel: a name or a kernel object, or a list with one per column.
         start: p, a NumPyro distribution or a list with one per column; 1 if None.
 
-    Returns:
-        Shape (m,).
-
     >>> y = [0.2, 0.5, 0.9, 1.4, 2.2, 3.1]
     >>> [round(math.exp(value), 4) for value in log_density([0.0, 1.0], y, 0.3)]
     [0.4234, 0.317]
@@ -51,7 +52,7 @@ def log_density(
     product, data, h = _arguments(kernel, data, h, dtype)
     x = _targets(_array(x, "x"), data.shape[1]).astype(dtype)
     log_weights = -_log_start_at_data(start, data) - math.log(len(data))
-    sums = _run(eager.kernel_sum, _log_kernel_sum, product, x, data, h, log_weights)
+    sums = jax.device_put(kernel_sum(product, *_for_sums(x, data, h, log_weights)))
     if start is None:
         return sums
     log_p = starts.known(start, data.shape[1]).logpdf(jnp.asarray(x))
@@ -59,8 +60,13 @@ def log_density(
 
 
 def loo_log_likelihood(
-    data: Any, h: Any, *, kernel: KernelSpec = "gamma", start: Any = None, owner: str = "datum"
-) -> Array:
+    data: ArrayLike,
+    h: ArrayLike,
+    *,
+    kernel: KernelSpec = "gamma",
+    start: object = None,
+    owner: str = "datum",
+) -> Float[Array, " n"]:
     """Each observation's log raw estimate from the others: log f₋ᵢ(X_i), shape (n,).
 
     The arguments and the costs are those of `log_density` at x = data. An h in the shape of the
@@ -77,19 +83,21 @@ def loo_log_likelihood(
         raise DataError("leaving one observation out needs at least 2 rows of data, not 1")
     weights = np.ones(len(data), data.dtype)
     log_start = _log_start_at_data(start, data)
-    return _run(eager.loo, _leave_one_out, product, data, h, weights, log_start, owner=owner)
+    return jax.device_put(
+        leave_one_out(product, *_for_sums(data, h, weights, log_start), owner=owner)
+    )
 
 
-def _run(on_host: Callable, traceable: Callable, *arguments: Any, **options: str) -> Array:
-    """A plain call in float64 takes the host's route, which is faster and seldom compiles."""
+def _for_sums(*arrays: AnyArray) -> list[AnyArray]:
+    """NumPy for a plain call in float64: the host's route is faster and seldom compiles."""
     # Inside `jit` even an operation on constants is traced.
-    leaves = jax.tree.leaves((arguments, jax.device_put(0)))
-    if arguments[1].dtype != np.float64 or any(isinstance(a, jax.core.Tracer) for a in leaves):
-        return traceable(*arguments, **options)
-    return jax.device_put(on_host(*arguments, **options))
+    plain = arrays[0].dtype == np.float64 and not is_traced((arrays, jax.device_put(0)))
+    return [np.asarray(array) if plain else jnp.asarray(array) for array in arrays]
 
 
-def _arguments(kernel: KernelSpec, data: Any, h: Any, dtype: Any) -> tuple[ProductKernel, Any, Any]:
+def _arguments(
+    kernel: KernelSpec, data: ArrayLike, h: ArrayLike, dtype: DTypeLike
+) -> tuple[ProductKernel, AnyArray, AnyArray]:
     """The product kernel, the data as (n, d), and h as (d,) or (n, d)."""
     data, h = _array(data, "data"), _array(h, "h")
     if data.ndim not in (1, 2) or data.size == 0:
@@ -103,7 +111,7 @@ def _arguments(kernel: KernelSpec, data: Any, h: Any, dtype: Any) -> tuple[Produ
     else:
         raise OptionError(f"h must be a number, or have shape ({d},) or ({n}, {d}), not {h.shape}")
 
-    specs: Any = kernel if isinstance(kernel, list | tuple) else [kernel] * d
+    specs = kernel if isinstance(kernel, list | tuple) else [kernel] * d
     if len(specs) != d:
         raise OptionError(f"kernel lists {len(specs)} kernels for {d} column(s); give one, or {d}")
     factors = tuple(map(resolve, specs))
@@ -119,9 +127,9 @@ def _arguments(kernel: KernelSpec, data: Any, h: Any, dtype: Any) -> tuple[Produ
     return ProductKernel(factors), data.astype(dtype), h.astype(dtype)
 
 
-def _array(value: Any, name: str) -> Any:
+def _array(value: ArrayLike, name: str) -> AnyArray:
     """A JAX array if anything in the value is traced, and otherwise NumPy, which can be checked."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+    if is_traced(value):
         return jnp.asarray(value)
     try:
         return np.asarray(value, float)
@@ -129,19 +137,19 @@ def _array(value: Any, name: str) -> Any:
         raise DataError(f"{name} must be a rectangular array of numbers") from None
 
 
-def _float_type(*values: Any) -> Any:
+def _float_type(*values: ArrayLike) -> np.dtype:
     """The arrays' common floating type, to which lists, integers and Python's numbers adapt."""
     arrays = [value for value in values if isinstance(value, Array | np.ndarray)]
     return jnp.result_type(*(a for a in arrays if jnp.issubdtype(a.dtype, jnp.floating)), float)
 
 
-def _targets(x: Any, d: int) -> Any:
+def _targets(x: AnyArray, d: int) -> Float[AnyArray, "m d"]:
     if x.shape[1:] != (d,) and not (x.ndim < 2 and d in (1, x.size)):
         raise DataError(f"x must have shape (m, {d}), like the data's {d} column(s), not {x.shape}")
     return x.reshape(-1, d)
 
 
-def _log_start_at_data(start: Any, data: Any) -> Any:
+def _log_start_at_data(start: object, data: Float[AnyArray, "n d"]) -> Float[AnyArray, " n"]:
     if start is None:
         return np.zeros(len(data), data.dtype)
     log_p = starts.known(start, data.shape[1]).logpdf(jnp.asarray(data))

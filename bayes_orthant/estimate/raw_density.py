@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from bayes_orthant.distributions.base import Law
 from bayes_orthant.distributions.kernel_block import KernelBlock, axis_for
@@ -14,15 +15,14 @@ from bayes_orthant.distributions.particles import numeric_law
 from bayes_orthant.distributions.product_mixture import ProductMixture
 from bayes_orthant.errors import OptionError
 from bayes_orthant.kernels.product import ProductKernel
-from bayes_orthant.numerics.arrays import add_logs
+from bayes_orthant.numerics.arrays import AnyArray, add_logs
 from bayes_orthant.numerics.masses import log_total
 from bayes_orthant.starts import Margin, Start
-from bayes_orthant.sums.density import log_kernel_sum
 from bayes_orthant.sums.eager import grid_sum, kernel_sum
 
 
 class Normalised(NamedTuple):
-    """A surface's law, the log of the mass divided out, and that mass's relative error."""
+    """A raw density's law, the log of the mass divided out, and that mass's relative error."""
 
     law: Law
     log_mass: float
@@ -48,15 +48,14 @@ class RawDensity:
     local: Callable[[np.ndarray], np.ndarray] | None = None
     matrix: np.ndarray | None = None
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Float[AnyArray, "m d"]) -> Float[AnyArray, " m"]:
         """The log of the function at points (m, d)."""
         if not self.kernel.factors:
             return x.sum(axis=1) + log_total(self.log_weights)
-        eager = isinstance(x, np.ndarray)
         targets, data, h, log_weights = x, self.data, self.h, self.log_weights
-        options: dict[str, Any] = {}
+        options: dict = {}
         if self.local is not None:
-            if not eager:
+            if not isinstance(x, np.ndarray):
                 raise OptionError("Local bandwidths cannot be traced: fit adaptive or global ones.")
             h, options["owner"] = self.local(x), "target"
         if self.matrix is not None:
@@ -69,8 +68,9 @@ class RawDensity:
             options["cap"] = (factors.pop(), self.log_start, np.log(self.max_ratio))
         else:
             log_weights = log_weights - self.log_start
-        summed: Any = kernel_sum if eager else log_kernel_sum
-        return add_logs([summed(self.kernel, targets, data, h, log_weights, **options), *factors])
+        return add_logs(
+            [kernel_sum(self.kernel, targets, data, h, log_weights, **options), *factors]
+        )
 
     @cached_property
     def log_start(self) -> np.ndarray:

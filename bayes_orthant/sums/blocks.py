@@ -4,12 +4,16 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from functools import wraps
+from typing import ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Float, Int, PyTree
+from numpy.typing import ArrayLike
 
+from bayes_orthant.numerics.arrays import AnyArray
 from bayes_orthant.numerics.progress import progress, warn_if_long
 from bayes_orthant.sums.devices import on_one_cpu
 from bayes_orthant.sums.terms import Pair, length
@@ -20,11 +24,21 @@ _FEW_TARGETS = 16
 _WORTH_SHARING = 2**22
 _LEAST_TARGETS, _MOST_WORKERS = 256, 8
 
+P = ParamSpec("P")
+Result = TypeVar("Result")
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jit` with the CPU's widest vectors, for a function that is never itself traced."""
-    options: dict[str, Any] = {"compiler_options": {"xla_cpu_prefer_vector_width": 512}}
-    return eqx.filter_jit(function, **options)
+
+def compiled(function: Callable[P, Result]) -> Callable[P, Result]:
+    """`jit` for host code: in float64, with the CPU's widest vectors, and outside any trace."""
+    options: dict = {"compiler_options": {"xla_cpu_prefer_vector_width": 512}}
+    jitted = eqx.filter_jit(function, **options)
+
+    @wraps(function)
+    def call(*arguments: P.args, **keywords: P.kwargs) -> Result:
+        with jax.enable_x64(True), jax.core.eval_context():
+            return jitted(*arguments, **keywords)
+
+    return call
 
 
 def padded_size(n: int) -> int:
@@ -35,7 +49,7 @@ def padded_size(n: int) -> int:
     return 3 * power // 4 if 1024 < n <= 3 * power // 4 else power
 
 
-def pad(array: Any, size: int | None = None, fill: float | None = None) -> np.ndarray:
+def pad(array: ArrayLike, size: int | None = None, fill: float | None = None) -> np.ndarray:
     """Lengthen the first axis to `size` with `fill`, or else with copies of the last row."""
     array = np.asarray(array)
     size = padded_size(len(array)) if size is None else size
@@ -46,21 +60,25 @@ def pad(array: Any, size: int | None = None, fill: float | None = None) -> np.nd
 
 
 def in_blocks(
-    reduction: Callable[..., Any],
+    reduction: Callable[..., PyTree],
     pair: Pair,
-    shared: Any,
-    targets: Any,
-    sources: Any,
-    log_weights: np.ndarray,
-    skip: np.ndarray | None = None,
-    own_log_weights: np.ndarray | None = None,
+    shared: PyTree,
+    targets: PyTree,
+    sources: PyTree,
+    log_weights: Float[AnyArray, "n ..."],
+    skip: Int[AnyArray, " m"] | None = None,
+    own_log_weights: Float[AnyArray, " m"] | None = None,
     *,
     columns: int = 1,
-) -> Any:
+) -> PyTree:
     """`log_sum` or `weighted_means`, NumPy in and out, for at least one target and one source.
 
-    `columns` is the number of kernel values in a pair, from which a long job is foreseen.
+    `columns` is the number of kernel values in a pair, from which a long job is foreseen. If the
+    weights are JAX's, so is the result, and the call can be traced.
     """
+    if isinstance(log_weights, jax.Array):
+        sides = targets, sources, log_weights, skip
+        return reduction(pair, shared, *sides, own_log_weights=own_log_weights)
     m, n = length(targets), len(log_weights)
     warn_if_long(float(m) * n * columns, f"An exact sum over {n:,} rows at {m:,} points")
     block, size = _block_shape(m, n)
@@ -73,13 +91,13 @@ def in_blocks(
     # A call cannot be interrupted, so it should last seconds at most.
     step = min(block, max(SMALL_BLOCK, 2**31 // size))
 
-    def run(start: int) -> Any:
+    def run(start: int) -> PyTree:
         count = min(step, m - start)
         points, skipped, own = jax.tree.map(
             lambda leaf: pad(leaf[start : start + count], block), (targets, skip, own_log_weights)
         )
         live = None if size == SMALL_BLOCK else (np.asarray(count), np.asarray(n))
-        with jax.enable_x64(True), _placement(m * n):
+        with _placement(m * n):
             result = _call(
                 reduction, pair, shared, points, sources, log_weights, skipped, own, live
             )
@@ -119,7 +137,7 @@ def _workers(m: int, n: int) -> int:
     return max(min(cores or 1, m // _LEAST_TARGETS, _MOST_WORKERS), 1)
 
 
-def _placement(pairs: int) -> AbstractContextManager[Any]:
+def _placement(pairs: int) -> AbstractContextManager[object]:
     """Keep a job on one device if sharing it out would take longer than doing it."""
     if pairs < _WORTH_SHARING and jax.device_count() > 1 and jax.default_device.value is None:
         return jax.default_device(jax.local_devices()[0])
@@ -127,6 +145,6 @@ def _placement(pairs: int) -> AbstractContextManager[Any]:
 
 
 @compiled
-def _call(reduction: Callable[..., Any], *arguments: Any) -> Any:
+def _call(reduction: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     *arguments_of_sum, own_log_weights, live = arguments
     return reduction(*arguments_of_sum, own_log_weights=own_log_weights, live=live)

@@ -1,13 +1,15 @@
 """Spreading the targets of a sum over devices, and what size of tile suits them."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
+
+from bayes_orthant.sums.terms import Live
 
 
 def on_one_cpu() -> bool:
@@ -32,7 +34,7 @@ def _even_part(total: int, most: int, multiple: int = 1) -> int:
     return -(-total // (parts * multiple)) * multiple
 
 
-def in_tiles(tree: Any, size: int, fill: float | None = None) -> Any:
+def in_tiles(tree: PyTree, size: int, fill: float | None = None) -> PyTree:
     """Reshape each leaf to (tiles, size, ...), padding with `fill` or else with its last row."""
 
     def split(leaf: Array) -> Array:
@@ -44,12 +46,14 @@ def in_tiles(tree: Any, size: int, fill: float | None = None) -> Any:
     return jax.tree.map(split, tree)
 
 
-def from_tiles(tree: Any, length: int) -> Any:
+def from_tiles(tree: PyTree, length: int) -> PyTree:
     """Undo `in_tiles`."""
     return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:length], tree)
 
 
-def across_devices(function: Callable[..., Any], rows: Any, common: Any, live: Any) -> Any:
+def across_devices(
+    function: Callable[..., PyTree], rows: PyTree, common: PyTree, live: Live
+) -> PyTree:
     """`function(rows, common, live)`, with the rows dealt out in turn to all of JAX's devices.
 
     Only the first `live[0]` rows are needed. Every device, and so every process, gets the whole
@@ -63,7 +67,7 @@ def across_devices(function: Callable[..., Any], rows: Any, common: Any, live: A
     dealt, whole = PartitionSpec(None, "rows"), PartitionSpec()
     arrays, structure = eqx.partition(common, eqx.is_array)
 
-    def on_device(hand: Any, arrays: Any, live: Any) -> Any:
+    def on_device(hand: PyTree, arrays: PyTree, live: Live) -> PyTree:
         hand = jax.tree.map(lambda leaf: leaf[:, 0], hand)
         result = function(hand, eqx.combine(arrays, structure), (-(-live[0] // count), live[1]))
         return jax.tree.map(lambda leaf: leaf[:, None], result)

@@ -45,8 +45,10 @@ def nearby_sum(
     return logs
 
 
-def among(rows: np.ndarray, skip: np.ndarray) -> np.ndarray:
+def among(rows: np.ndarray, skip: np.ndarray | None) -> np.ndarray | None:
     """Where each skipped datum is among some sorted rows, or −1."""
+    if skip is None:
+        return None
     place = np.searchsorted(rows, skip)
     return np.where(np.append(rows, -2)[place] == skip, place, -1)
 

@@ -1,11 +1,11 @@
 """Sums under one bandwidth, for kernels whose log separates into a target's and a datum's part."""
 
 from operator import itemgetter
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.kernels.separated import Separated
@@ -37,7 +37,10 @@ def separate(
 
 
 def separated_sum(
-    columns: list[Separated], log_weights: np.ndarray, skip: Any, own_log_weights: Any
+    columns: list[Separated],
+    log_weights: np.ndarray,
+    skip: np.ndarray | None,
+    own_log_weights: np.ndarray | None,
 ) -> np.ndarray:
     """`kernel_sum` from the columns' separated forms."""
     m, n = len(columns[0].left), len(log_weights)
@@ -63,7 +66,10 @@ def separated_sum(
 
 
 def separated_means(
-    columns: list[Separated], log_weights: np.ndarray, skip: Any, own_log_weights: Any
+    columns: list[Separated],
+    log_weights: np.ndarray,
+    skip: np.ndarray | None,
+    own_log_weights: np.ndarray | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The same sums, and the mean of each column's log kernel under their terms, shape (m, d)."""
     if len(columns[0].left) * len(log_weights) <= _ON_HOST // 16:
@@ -73,7 +79,10 @@ def separated_means(
 
 
 def _on_host(
-    columns: list[Separated], log_weights: np.ndarray, skip: Any, own_log_weights: Any
+    columns: list[Separated],
+    log_weights: np.ndarray,
+    skip: np.ndarray | None,
+    own_log_weights: np.ndarray | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     at_x, left, right, at_u = (np.stack(part, axis=1) for part in zip(*columns, strict=True))
     (m, d), n, at_data = left.shape, len(right), at_u.sum(axis=1)
@@ -96,11 +105,11 @@ def _on_host(
     return np.log(sums[:, 0]) + peaks + at_x.sum(axis=1), at_x + left * means[:, :d] + means[:, d:]
 
 
-def _log_kernel(_: None, target: Any, source: Any) -> Array:
+def _log_kernel(_: None, target: PyTree, source: PyTree) -> Array:
     (at_x, lefts), (at_u, rights) = target, source
     return sum((left * right for left, right in zip(lefts, rights, strict=True)), at_x + at_u)
 
 
-def _column_logs(_: None, target: Any, source: Any) -> tuple[Array, tuple[Array, ...]]:
+def _column_logs(_: None, target: PyTree, source: PyTree) -> tuple[Array, tuple[Array, ...]]:
     logs = [a + left * right + b for (a, left), (b, right) in zip(target, source, strict=True)]
     return sum(logs[1:], logs[0]), tuple(logs)

@@ -1,10 +1,9 @@
 """Closed-form Bayesian bandwidths of the gamma kernel."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, PyTree
 from scipy.special import xlogy
 
 from bayes_orthant.kernels.separated import LARGEST_TERM
@@ -15,14 +14,14 @@ from bayes_orthant.sums.tiles import weighted_means
 
 
 def stirling_bandwidths(
-    x: Any,
-    data: Any,
-    log_weights: Any,
-    alpha: Any,
-    beta: Any,
+    x: Float[np.ndarray, "m d"],
+    data: Float[np.ndarray, "n d"],
+    log_weights: Float[np.ndarray, " n"],
+    alpha: Float[np.ndarray, " d"],
+    beta: Float[np.ndarray, " d"],
     atoms: tuple[bool, ...],
-    skip: Any = None,
-    own_log_weights: Any = None,
+    skip: np.ndarray | None = None,
+    own_log_weights: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Posterior mean bandwidths at each target under inverse-gamma priors, in time m n d.
 
@@ -31,11 +30,6 @@ def stirling_bandwidths(
     B = β + x log(x/u) + u − x, and weight proportional to B⁻ˢ. At x = 0, s = α + 1 and B = β + u.
 
     Args:
-        x: targets, shape (m, d).
-        data: shape (n, d).
-        log_weights: shape (n,).
-        alpha: the priors' shapes, shape (d,).
-        beta: the priors' scales, shape (d,).
         atoms: the columns in which zeros meet only zeros.
         skip: the datum that each target leaves out, −1 for none; shape (m,).
         own_log_weights: the weight with which that datum enters after all; shape (m,).
@@ -44,11 +38,6 @@ def stirling_bandwidths(
         log Σ_j weight_j Π (B/β)⁻ˢ, shape (m,), and the bandwidths, shape (m, d). Where no datum
         has weight they are −inf and 0.
     """
-    x, data, log_weights, alpha, beta = (
-        np.asarray(array, float) for array in (x, data, log_weights, alpha, beta)
-    )
-    if not len(x) or not len(data):
-        return np.full(len(x), -np.inf), np.zeros(x.shape)
     shape = alpha + np.where(x > 0, 0.5, 1.0)
     parts: tuple = _mixture_term, (np.asarray(atoms, bool), beta), (x, shape), data
     with np.errstate(all="ignore"):
@@ -58,22 +47,12 @@ def stirling_bandwidths(
         if np.all(np.abs(logs) * np.maximum(z, 1) < LARGEST_TERM / 10) and np.all(a < 1e300):
             sides = zip(a.T, 1 + xlogy(a, a).T - a.T, shape.T, strict=True)
             parts = _separated_term, None, tuple(sides), tuple(zip(logs.T, z.T, strict=True))
-    pair, shared, targets, sources = parts
-    log_total, scales = in_blocks(
-        weighted_means,
-        pair,
-        shared,
-        targets,
-        sources,
-        log_weights,
-        skip,
-        own_log_weights,
-        columns=x.shape[1],
-    )
+    weights = log_weights, skip, own_log_weights
+    log_total, scales = in_blocks(weighted_means, *parts, *weights, columns=x.shape[1])
     return log_total, beta * scales / (shape - 1)
 
 
-def _separated_term(_: None, target: Any, source: Any) -> tuple[Array, tuple[Array, ...]]:
+def _separated_term(_: None, target: PyTree, source: PyTree) -> tuple[Array, tuple[Array, ...]]:
     """`_mixture_term`, from the parts of B/β that belong to the target and to the datum."""
     scales, logs = [], []
     for (a, offset, shape), (log_z, z) in zip(target, source, strict=True):

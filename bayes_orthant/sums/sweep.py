@@ -2,16 +2,17 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from bayes_orthant.numerics.elementary import quick_exp
 from bayes_orthant.sums.devices import from_tiles, in_tiles, tile_shape
 from bayes_orthant.sums.terms import (
+    Live,
     Sources,
     Summand,
     Targets,
@@ -27,7 +28,7 @@ _GUESS, _MAXIMUM, _REPEAT, _DONE = range(4)
 
 
 @eqx.filter_custom_jvp
-def sweep(targets: Targets, common: tuple[Summand, Sources], live: Any) -> tuple[Array, Array]:
+def sweep(targets: Targets, common: tuple[Summand, Sources], live: Live) -> tuple[Array, Array]:
     """Log totals (m,) and means (m, k). Tiles that hold only padding are not visited."""
     summand, sources = common
     target_tiles, source_tiles = _tiles(targets, sources)
@@ -51,7 +52,7 @@ def sweep(targets: Targets, common: tuple[Summand, Sources], live: Any) -> tuple
 
 
 def _tile_sums(
-    summand: Summand, targets: Targets, source_tiles: Sources, count: Any
+    summand: Summand, targets: Targets, source_tiles: Sources, count: Array | int
 ) -> tuple[Array, Array]:
     """`row_sums` of exp(terms − shift) over the first `count` tiles of sources, and the shift.
 
@@ -70,7 +71,7 @@ def _tile_sums(
         seeking = stage == _MAXIMUM
 
         # Adding whole tiles, and reducing once at the end, fuses with the summand.
-        def add(j: Array, totals: Any) -> Any:
+        def add(j: Array, totals: PyTree) -> PyTree:
             total, weighted, by_column = totals
             sources = _stored(lambda: _take(source_tiles, j), j)
 
@@ -105,7 +106,7 @@ def _tile_sums(
 
 
 @sweep.def_jvp
-def _sweep_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+def _sweep_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
     """With the log totals known, each term's share is too, and tiles can be recomputed at will."""
     log_total, means = sweep(*primals)
     shift = jnp.where(jnp.isfinite(log_total), log_total, jnp.inf)
@@ -151,7 +152,7 @@ def _tiles(targets: Targets, sources: Sources) -> tuple[Targets, Sources]:
     )
 
 
-def _take(tiles: Any, i: Array | int) -> Any:
+def _take(tiles: PyTree, i: Array | int) -> PyTree:
     return jax.tree.map(
         lambda leaf: lax.dynamic_index_in_dim(
             leaf, i, keepdims=False, allow_negative_indices=False
@@ -160,7 +161,7 @@ def _take(tiles: Any, i: Array | int) -> Any:
     )
 
 
-def _stored(compute: Callable[[], Any], step: Array) -> Any:
+def _stored(compute: Callable[[], PyTree], step: Array) -> PyTree:
     """`compute()`, which XLA will run once and store; `step` is a loop's counter.
 
     XLA's CPU compiler repeats cheap operations inside each consumer, and a repeated slice stops the

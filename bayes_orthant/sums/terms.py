@@ -1,20 +1,23 @@
 """The terms of a sum over pairs, for one tile of targets and sources."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
-Pair = Callable[[Any, Any, Any], Any]
+Pair = Callable[[PyTree, PyTree, PyTree], Array | tuple[Array, tuple[Array, ...]]]
+# How many targets and sources are not padding.
+Live = tuple[Array | int, Array | int]
 
 
 class Targets(NamedTuple):
     """Points to sum at. Source `skip[i]` enters target i's sum with `own_log_weights[i]`."""
 
-    points: Any
+    points: PyTree
     skip: Array | None
     own_log_weights: Array | None
 
@@ -22,7 +25,7 @@ class Targets(NamedTuple):
 class Sources(NamedTuple):
     """Points to sum over. `columns`, shape (n, k), are averaged under each target's terms."""
 
-    points: Any
+    points: PyTree
     position: Array
     log_weights: Array
     columns: Array | None
@@ -32,7 +35,7 @@ class Summand(eqx.Module):
     """A function of one target and one source, which gives a log term and values to average."""
 
     pair: Pair = eqx.field(static=True)
-    shared: Any
+    shared: PyTree
 
     def __call__(self, targets: Targets, sources: Sources) -> tuple[Array, tuple[Array, ...]]:
         """The weighted log terms and the values, each of shape (T, S)."""
@@ -50,7 +53,7 @@ class Summand(eqx.Module):
         return jnp.broadcast_to(terms, shape), tuple(jnp.broadcast_to(v, shape) for v in values)
 
 
-def length(tree: Any) -> int:
+def length(tree: PyTree) -> int:
     """The length of the leaves' common first axis."""
     return len(jax.tree.leaves(tree)[0])
 

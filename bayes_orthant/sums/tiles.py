@@ -6,15 +6,23 @@
 and differentiated to any order.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float, Int, PyTree
 
 from bayes_orthant.sums.devices import across_devices
 from bayes_orthant.sums.sweep import sweep
-from bayes_orthant.sums.terms import Pair, Sources, Summand, Targets, length, normalise, row_sums
+from bayes_orthant.sums.terms import (
+    Live,
+    Pair,
+    Sources,
+    Summand,
+    Targets,
+    length,
+    normalise,
+    row_sums,
+)
 
 # Up to this many pairs, loops would cost more to compile than they save.
 _AT_ONCE = 2**18
@@ -22,14 +30,14 @@ _AT_ONCE = 2**18
 
 def log_sum(
     pair: Pair,
-    shared: Any,
-    targets: Any,
-    sources: Any,
-    log_weights: Array,
-    skip: Array | None = None,
+    shared: PyTree,
+    targets: PyTree,
+    sources: PyTree,
+    log_weights: Float[Array, "n ..."],
+    skip: Int[Array, " m"] | None = None,
     *,
-    own_log_weights: Array | None = None,
-    live: tuple[Array, Array] | None = None,
+    own_log_weights: Float[Array, " m"] | None = None,
+    live: Live | None = None,
 ) -> Array:
     """log Σ_j exp(log_weights[j] + pair(shared, target_i, source_j)) for each target.
 
@@ -72,14 +80,14 @@ def log_sum(
 
 def weighted_means(
     pair: Pair,
-    shared: Any,
-    targets: Any,
-    sources: Any,
-    log_weights: Array,
-    skip: Array | None = None,
+    shared: PyTree,
+    targets: PyTree,
+    sources: PyTree,
+    log_weights: Float[Array, "n ..."],
+    skip: Int[Array, " m"] | None = None,
     *,
-    own_log_weights: Array | None = None,
-    live: tuple[Array, Array] | None = None,
+    own_log_weights: Float[Array, " m"] | None = None,
+    live: Live | None = None,
 ) -> tuple[Array, Array]:
     """`log_sum`, and the means of k values under its terms.
 
@@ -95,10 +103,10 @@ def weighted_means(
 def _reduce(
     summand: Summand,
     targets: Targets,
-    points: Any,
+    points: PyTree,
     log_weights: Array,
     columns: Array | None,
-    live: tuple[Array, Array] | None,
+    live: Live | None,
 ) -> tuple[Array, Array]:
     m, n = length(targets), len(log_weights)
     sources = Sources(points, jnp.arange(n), log_weights, columns)

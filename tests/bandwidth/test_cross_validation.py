@@ -2,15 +2,14 @@ import dataclasses
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from bayes_orthant import kernels
 from bayes_orthant.bandwidth import LSCV, AdaptiveBayes, LikelihoodCV, LocalBayes
 from bayes_orthant.bandwidth.least_squares import least_squares
 from bayes_orthant.bandwidth.likelihood import LogLikelihood, log_likelihood, target_rows
 from bayes_orthant.errors import BandwidthWarning, FitError
-from bayes_orthant.numerics.search import maximise
-from bayes_orthant.sums.eager import loo
+from bayes_orthant.numerics.search import maximise, scan
 
 SELECTORS = [LikelihoodCV(), LSCV()]
 Y = np.array([0.2, 0.5, 0.9, 1.4, 2.2, 3.1])
@@ -137,15 +136,37 @@ def test_the_search_takes_the_largest_peak_not_the_highest(columns):
     np.testing.assert_allclose(h, np.e, rtol=1e-4)
 
 
-@pytest.mark.parametrize("atoms", [False, True])
-def test_the_gamma_kernels_short_form(make, atoms):
+def test_a_scan_walks_uphill_from_its_start_and_stops_past_the_peak():
+    grid = 2.0 ** np.arange(-5, 6)
+    found = scan(lambda h: -abs(np.log2(h) + 2), grid, start=5, drop=0)
+    assert (found.points.tolist(), found.best) == ([0.125, 0.25, 0.5, 1, 2], 0.25)
+    assert len(scan(lambda h: -h, grid, drop=0, least=4).points) == 4
+    assert len(scan(lambda h: h, grid, drop=0, most=3).points) == 3
+    whole = scan(lambda h: -(np.log2(h / 2) ** 2), grid)
+    assert whole.geometric_mean == pytest.approx(2)
+    assert whole.log_total == pytest.approx(np.log(np.pi) / 2, abs=1e-3)
+
+
+@pytest.mark.parametrize("zeros", ["none", "kernel", "atom"])
+def test_the_gamma_kernels_short_form(make, zeros):
     rng = np.random.default_rng(0)
     data, h = rng.gamma(2, size=(300, 2)), np.array([0.05, 0.3])
-    data[:40, 0], data[0, 1] = 0, 0
-    problem = make(data, weights=rng.choice([0.5, 1, 3], 300), atoms=atoms)
-    rows = np.arange(1, 300) if atoms else np.arange(300)
-    likelihood = LogLikelihood(problem, rows, problem.weights[rows])
-    plain = loo(problem.kernel, data, h, problem.weights, problem.log_start, rows=rows)
-    np.testing.assert_allclose(likelihood.terms(h), plain, rtol=1e-10)
-    differences = [likelihood.value(h + s) - likelihood.value(h - s) for s in 1e-6 * np.eye(2)]
-    np.testing.assert_allclose(likelihood.value_and_gradient(h)[1] * 2e-6, differences, rtol=1e-5)
+    data[:40, 0] *= zeros == "none"  # which leaves the short form to the first case
+    weights = rng.choice([0.5, 1, 3], 300)
+    problem = make(data, start="exponential", weights=weights, atoms=zeros == "atom")
+    likelihood = LogLikelihood(problem, np.arange(300), weights)
+
+    def plain(h):
+        x, u = data[:, None], data[None]
+        logs = stats.gamma.logpdf(u, 1 + x / h, scale=h)
+        if zeros == "atom":
+            logs = np.where(x == 0, np.where(u == 0, 0, -np.inf), logs)
+        left = weights - np.diag(np.minimum(weights, 1))
+        logs = logs.sum(axis=2) + problem.log_start[:, None] - problem.log_start
+        return special.logsumexp(logs, b=left / left.sum(axis=1)[:, None], axis=1)
+
+    np.testing.assert_allclose(likelihood.terms(h), plain(h), rtol=1e-10)
+    value, gradient = likelihood.value_and_gradient(h)
+    assert value == pytest.approx(weights @ plain(h), rel=1e-10)
+    differences = [weights @ (plain(h + s) - plain(h - s)) for s in 1e-6 * np.eye(2)]
+    np.testing.assert_allclose(gradient * 2e-6, differences, rtol=1e-5)

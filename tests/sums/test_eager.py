@@ -16,8 +16,9 @@ from bayes_orthant.kernels.gamma import Gamma
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.numerics.progress import progress
 from bayes_orthant.sums import eager
-from bayes_orthant.sums.density import leave_one_out
-from bayes_orthant.sums.eager import grid_sum, kernel_sum, log_kernel_matrix, loo
+from bayes_orthant.sums.dense import log_kernel_matrix
+from bayes_orthant.sums.eager import grid_sum, kernel_sum
+from bayes_orthant.sums.leave_one_out import leave_diagonal_out, leave_one_out
 from bayes_orthant.sums.stirling import stirling_bandwidths
 
 ONE, TWO = ProductKernel((Gamma(),)), ProductKernel((Gamma(), Gamma()))
@@ -61,16 +62,24 @@ def test_leaving_out_removes_units_of_weight(removed, x64):
     left = weights - np.diag(np.minimum(removed, weights))
     terms = log_kernels(data, data, h) + log_start[:, None] - log_start
     expected = logsumexp(terms, b=left / left.sum(1)[:, None], axis=1)
-    assert_allclose(loo(TWO, data, h, weights, log_start, removed=removed), expected)
+    assert_allclose(leave_one_out(TWO, data, h, weights, log_start, removed=removed), expected)
     rows = np.array([5, 0])
     traced = jax.jit(leave_one_out)(TWO, data, h, weights, log_start, rows=rows, removed=removed)
     assert_allclose(traced, expected[rows])
 
 
+def test_leaving_the_diagonal_out():
+    matrix, terms, own = draws(5, 5), draws(5, 2), draws(2, 5).T
+    expected = (matrix * (1 - np.eye(5))) @ terms + np.diag(matrix)[:, None] * own
+    assert_allclose(leave_diagonal_out(matrix, terms, own), expected)
+    assert_allclose(matrix, draws(5, 5))
+
+
 def test_matrix_spans_several_blocks():
     x, data = draws(260, 1), draws(300, 1)
-    got = log_kernel_matrix(Gamma(), x[:, 0], data[:, 0], 0.1)
-    assert_allclose(got, log_kernels(x, data, 0.1), atol=1e-11)
+    for h in (np.array([0.1]), draws(1, 300).T / 9):
+        got = log_kernel_matrix(Gamma(), x[:, 0], data[:, 0], h.squeeze())
+        assert_allclose(got, log_kernels(x, data, h), atol=1e-11)
 
 
 @pytest.mark.parametrize("adaptive", [False, True])
@@ -127,7 +136,7 @@ def test_new_sizes_rarely_trace_again():
         data = draws(n, 1)
         for m in (1, 70, 1000, 5000):
             kernel_sum(kernel, draws(m, 1), data, [0.1], np.zeros(n))
-        loo(kernel, data, [0.1], np.ones(n), np.zeros(n))
+        leave_one_out(kernel, data, [0.1], np.ones(n), np.zeros(n))
         counts.append(len(traces))
     assert len(set(counts[:4])) == len(set(counts[4:])) == 1
 
