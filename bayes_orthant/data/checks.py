@@ -1,17 +1,20 @@
 """Checks of single cells, with errors that say where the cell is."""
 
+import re
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from bayes_orthant.data.censored import Censored, spelt_limits
 from bayes_orthant.data.columns import Column, as_labels, is_number, recode
 from bayes_orthant.data.table import Table
 from bayes_orthant.errors import DataError
 
 MAX_CATEGORIES = 1000
 _MOST_NUMERAL_LABELS = 20
+_NOT_DETECTED = re.compile(r"\s*(<.*|n\.?d\.?|b?(dl|lod|loq|ql)|no[nt][ -]?detect\w*)\s*", re.I)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +42,42 @@ class NamedColumn:
 
     def numbers(self, remedy: str) -> Float[np.ndarray, " n"]:
         """The cells as floats, given that none is missing."""
+        self._refuse_censored()
         if self.column.labels is None:
             return self.column.values
         values = self.column.spelt_numbers()
         self.refuse(np.isnan(values), "a value that is not a number, {},", remedy)
         return values
+
+    def _refuse_censored(self) -> None:
+        if self.column.limits is not None:
+            raise DataError(
+                f"Column {self.name!r} is censored, and here it needs plain values. Censored "
+                "numbers go to bo.fit, bo.hazard or bo.families, as one column alone."
+            )
+
+    def with_spelt_limits(self) -> "NamedColumn":
+        """The column as a censored one, if it holds cells such as "<0.5" among numbers."""
+        labels = self.column.labels
+        if labels is None or self.column.declared:
+            return self
+        lower, upper = np.array([spelt_limits(label) for label in labels]).T
+        exact, unread = lower == upper, np.isnan(lower)
+        if not exact.any() or (exact | unread).all():
+            return self
+        words = [str(label) for label, word in zip(labels, unread, strict=True) if word]
+        # Answers such as "<1", "2", "3-5" and ">5" are categories.
+        if not all(map(_NOT_DETECTED.fullmatch, words)) and not (lower[exact] % 1).any():
+            return self
+        codes = self.column.values
+        self.refuse(
+            unread[codes],
+            "a value without a limit, {},",
+            "Among censored values write the limit that it lies under or over, such as '<0.5'; or "
+            "pass kinds='categorical' for this column if its values are labels.",
+        )
+        self.refuse((np.minimum(lower, upper) < 0)[codes], "a negative value, {},", "Correct it.")
+        return replace(self, column=Censored(lower[codes], upper[codes]).column())
 
     def check_labels_are_meant(self) -> None:
         """Refuse to take numbers for categories because they are text, or for one stray word."""
@@ -60,6 +94,7 @@ class NamedColumn:
 
     def categories(self, classes: int | None) -> tuple[Int[np.ndarray, " n"], tuple[Hashable, ...]]:
         """The cells' codes, and the categories that these stand for."""
+        self._refuse_censored()
         if self.column.labels is None:
             self.refuse(np.isinf(self.column.values), "an infinite value", "Correct the cell.")
         column = as_labels(self.column)

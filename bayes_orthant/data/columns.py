@@ -26,11 +26,14 @@ class Column:
             in them with -1 for missing. It may share the caller's memory.
         labels: the distinct cells of a column that holds anything but numbers.
         declared: whether the labels are the levels of a categorical type.
+        limits: if the column is censored, each row's lower limit, upper limit and entry. Its
+            `values` then only stand in for the true ones.
     """
 
     values: Shaped[np.ndarray, " n"]
     labels: tuple[Hashable, ...] | None = None
     declared: bool = False
+    limits: Float[np.ndarray, "n 3"] | None = None
 
     @property
     def missing(self) -> Bool[np.ndarray, " n"]:
@@ -43,7 +46,8 @@ class Column:
         return np.array([*map(as_float, self.labels), np.nan])[self.values]
 
     def take(self, rows: Int[np.ndarray, " m"]) -> "Column":
-        return Column(self.values[rows], self.labels, self.declared)
+        limits = None if self.limits is None else self.limits[rows]
+        return Column(self.values[rows], self.labels, self.declared, limits)
 
 
 def library(thing: object) -> str:

@@ -1,13 +1,15 @@
 """The validated sample that every estimator starts from."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
+from bayes_orthant.data.censored import Censored
 from bayes_orthant.data.checks import NamedColumn
+from bayes_orthant.data.columns import Column
 from bayes_orthant.data.kinds import KINDS, infer_kind
 from bayes_orthant.data.options import PerColumn, choice, per_column
 from bayes_orthant.data.schema import Schema
@@ -28,6 +30,7 @@ class Sample:
         notes: sentences on what was left out or rescaled.
         reasons: why each column's kind was inferred; "" where it was given.
         kept: the input's position of each row, if any were dropped.
+        censored: the limits of a censored column, whose `values` only stand in for the true ones.
     """
 
     schema: Schema
@@ -37,6 +40,7 @@ class Sample:
     notes: tuple[str, ...] = ()
     reasons: tuple[str, ...] = ()
     kept: Int[np.ndarray, " n"] | None = None
+    censored: Censored | None = None
 
     @property
     def size(self) -> float:
@@ -67,8 +71,12 @@ def validate(
     classes: Sequence[int | None] | None = None,
     weights: ArrayLike | None = None,
     missing: str = "raise",
+    censoring: bool = False,
 ) -> Sample:
-    """Check every cell, and infer the kinds that are None or "auto"."""
+    """Check every cell, and infer the kinds that are None or "auto".
+
+    A censored column is refused unless `censoring` is true and it is the only one.
+    """
     choice(missing, ("raise", "drop"), "missing")
     given = [
         "auto" if kind is None else choice(kind, ("auto", *KINDS), "kinds")
@@ -85,6 +93,18 @@ def validate(
         notes += (f"{dropped:,} {rows} left out.",)
     counts, scaling = (np.ones(n), ()) if weights is None else frequencies(columns.pop())
 
+    columns = [
+        cells if kind == "categorical" else cells.with_spelt_limits()
+        for cells, kind in zip(columns, given, strict=True)
+    ]
+    censored = None
+    limits = columns[0].column.limits
+    if censoring and len(columns) == 1 and limits is not None and given[0] != "categorical":
+        censored = _informative(Censored(*limits.T), counts, table.names[0])
+        columns = [replace(columns[0], column=Column(columns[0].column.values))]
+    if censored is not None:
+        given = [_censored_kind(censored, columns[0], given[0])]
+
     values = np.empty((n, len(columns)))
     described = []
     for j, count in enumerate(per_column(classes, table.names, "classes")):
@@ -94,7 +114,7 @@ def validate(
     found, categories, reasons = zip(*described, strict=True)
     values.flags.writeable = counts.flags.writeable = False
     schema = Schema(table.names, found, categories, table.named)
-    return Sample(schema, values, counts, dropped, notes + scaling, reasons, kept)
+    return Sample(schema, values, counts, dropped, notes + scaling, reasons, kept, censored)
 
 
 def _complete_rows(
@@ -117,6 +137,37 @@ def _complete_rows(
         raise DataError("Every row has a missing value. Leave out the columns with the most.")
     kept = np.flatnonzero(~incomplete)
     return [NamedColumn(c.column.take(kept), c.name, c.table, kept) for c in columns], kept
+
+
+def _informative(
+    censored: Censored, weights: Float[np.ndarray, " n"], name: str
+) -> Censored | None:
+    """The limits if some law suits them best; None if the rows are plain exact values."""
+    lower, upper = censored.lower[weights > 0], censored.upper[weights > 0]
+    if (lower == upper).all() and not censored.entry.any():
+        return None
+    for one_sided, side in ((upper == np.inf, "above"), ((lower == 0) & (upper > 0), "under")):
+        if one_sided.all():
+            raise DataError(
+                f"Column {name!r} is censored in every row, from row 0 on: each value lies "
+                f"anywhere {side} a limit, so no distribution can be estimated. Give some exact "
+                "or bracketed values, and check that 1 marks a value that was seen."
+            )
+    return censored
+
+
+def _censored_kind(censored: Censored, cells: NamedColumn, kind: str) -> str:
+    """Brackets and detection limits are of measurements; lifetimes may be counted in steps."""
+    bracketed = (censored.lower < censored.upper) & (censored.upper < np.inf)
+    if kind == "count":
+        cells.refuse(
+            bracketed,
+            "a bracket",
+            "Only exact and right-censored rows can be counts: leave out kinds.",
+        )
+    if kind == "auto" and (bracketed.any() or (censored.entry % 1).any()):
+        return "continuous"
+    return kind
 
 
 def _read(

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bayes_orthant.data.censored import Censored, as_censored
 from bayes_orthant.data.columns import Column, as_array, as_column, library
 from bayes_orthant.errors import DataError
 
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MAX_COLUMNS = 100
-TableLike: TypeAlias = "ArrayLike | Mapping[str, ArrayLike] | pd.DataFrame | Table"
+TableLike: TypeAlias = "ArrayLike | Mapping[str, ArrayLike] | pd.DataFrame | Censored | Table"
 """Rows of observations or of query points: an array, a Series, a frame or a dict of columns."""
 
 
@@ -104,6 +105,10 @@ def unpack(data: Any) -> Any:
         return data.collect()
     if library(data) or isinstance(data, Mapping):
         return data
+    if (censored := as_censored(data)) is not None:
+        return censored
+    if isinstance(data, list | tuple) and any(as_censored(item) is not None for item in data[:100]):
+        return dict(enumerate(data))
     if hasattr(data, "toarray"):
         data = data.toarray()
     if isinstance(data, Iterator | ValuesView):
@@ -122,6 +127,11 @@ def labels_of(data: Any) -> list[object] | None:
     if isinstance(data, Mapping):
         return list(data)
     return list(data.columns) if library(data) and len(data.shape) == 2 else None
+
+
+def _column(cells: object, name: str) -> Column:
+    censored = as_censored(cells)
+    return as_column(cells, name) if censored is None else censored.column()
 
 
 def tabulate(data: Any, keep: Sequence[int] | None = None) -> Table:
@@ -149,7 +159,7 @@ def tabulate(data: Any, keep: Sequence[int] | None = None) -> Table:
     for name, count in Counter(names).items():
         if count > 1:
             raise DataError(f"{count} columns are named {name!r}. Give each its own name.")
-    columns = tuple(as_column(cells[j], name) for j, name in zip(keep, names, strict=True))
+    columns = tuple(_column(cells[j], name) for j, name in zip(keep, names, strict=True))
     for name, column in zip(names, columns, strict=True):
         if len(column.values) != len(columns[0].values):
             raise DataError(

@@ -1,5 +1,6 @@
 """The sample and its columns, as format 1 names them."""
 
+from bayes_orthant.data.censored import Censored
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.schema import Schema
 from bayes_orthant.io.saved.part import Part
@@ -10,8 +11,13 @@ PARTS = {
     ),
     "data.sample": Part(
         Sample,
-        lambda schema, values, weights, dropped, notes, reasons, kept: Sample(
-            schema, values, weights, dropped, notes, reasons, kept
+        lambda schema, values, weights, dropped, notes, reasons, kept, censored=None: Sample(
+            schema, values, weights, dropped, notes, reasons, kept, censored
         ),
+    ),
+    "data.censored": Part(
+        Censored,
+        lambda lower, upper, entry: Censored(lower, upper, entry),
+        lambda column: {"lower": column.lower, "upper": column.upper, "entry": column.entry},
     ),
 }

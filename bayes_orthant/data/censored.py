@@ -1,0 +1,189 @@
+"""One column whose values are known only to lie between limits."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
+
+from bayes_orthant.data.cells import Cells
+from bayes_orthant.data.columns import Column, as_column, as_float
+from bayes_orthant.errors import DataError
+
+_LIMIT = re.compile(r"\s*([<>≤≥])=?(.+)")
+
+
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class Censored:
+    """Values that lie between `lower` and `upper`, for `fit`, `hazard` and `families`.
+
+    Row i adds to a law's log likelihood
+
+        log P(lower_i < X ≤ upper_i) − log P(X > entry_i),
+
+    with the density in place of the first probability where the limits are equal. A `lower` or an
+    `entry` of 0 takes in 0 itself. NaN marks a missing row. Time and memory are linear in n.
+
+    Args:
+        lower, upper: shape (n,), or one number for all rows. They are equal for an exact value;
+            `upper` is inf beyond a time, and `lower` is 0 under a detection limit.
+        entry: each row was seen only because its value exceeds this, as with delayed entry or a
+            deductible.
+
+    >>> Censored.right([5, 8, 12], event=[1, 0, 1])
+    Censored column of 3 rows: 2 exact, 1 right-censored
+    >>> Censored([0, 20, 50], [20, 50, np.inf]).upper
+    array([20., 50., inf])
+    """
+
+    lower: Float[np.ndarray, " n"]
+    upper: Float[np.ndarray, " n"]
+    entry: Float[np.ndarray, " n"]
+    name: str | None
+
+    def __init__(self, lower: ArrayLike, upper: ArrayLike, entry: ArrayLike | None = None) -> None:
+        self._fill(
+            _name_of(lower),
+            *_numbers(lower=lower, upper=upper, entry=0 if entry is None else entry),
+        )
+
+    @classmethod
+    def right(
+        cls, values: ArrayLike, event: ArrayLike, entry: ArrayLike | None = None
+    ) -> "Censored":
+        """Values that are exact where `event` is true, and else are exceeded by the true ones."""
+        x, seen, since = _numbers(values=values, event=event, entry=0 if entry is None else entry)
+        upper = _by_flag(seen, "event", x, np.inf)
+        return cls.__new__(cls)._fill(_name_of(values), x, upper, since)
+
+    @classmethod
+    def left(cls, values: ArrayLike, detected: ArrayLike) -> "Censored":
+        """Values that are exact where `detected` is true, and else lie above the true ones."""
+        x, seen = _numbers(values=values, detected=detected)
+        lower = _by_flag(seen, "detected", x, 0.0)
+        return cls.__new__(cls)._fill(_name_of(values), lower, x, np.zeros(len(x)))
+
+    def _fill(
+        self,
+        name: str | None,
+        lower: Float[np.ndarray, " n"],
+        upper: Float[np.ndarray, " n"],
+        entry: Float[np.ndarray, " n"],
+    ) -> "Censored":
+        faults = {
+            "a negative limit. The values must be nonnegative": (lower < 0) | (upper < 0),
+            "a negative entry. Give 0 for a row that was watched from the start": entry < 0,
+            "an infinite value. Give the last value at which it was seen": lower == np.inf,
+            "its lower limit above its upper one. Swap or correct them": lower > upper,
+            "its entry after its exit. Measure both from the same origin": (
+                entry > np.where(upper == np.inf, lower, upper)
+            ),
+        }
+        for fault, rows in faults.items():
+            for row in np.flatnonzero(rows)[:1]:
+                since = f", entry {entry[row]:g}" if entry[row] else ""
+                raise DataError(
+                    f"In the censored column{'' if name is None else f' {name!r}'}, row {row} "
+                    f"({lower[row]:g} to {upper[row]:g}{since}) has {fault}."
+                )
+        # A row that was seen is above its entry, whatever its own limit says.
+        fields = {"lower": np.maximum(lower, entry), "upper": upper + 0.0, "entry": entry + 0.0}
+        for array in fields.values():
+            array.flags.writeable = False
+        self.__dict__.update(fields, name=name)
+        return self
+
+    def __len__(self) -> int:
+        return len(self.lower)
+
+    def __repr__(self) -> str:
+        return f"Censored column of {len(self):,} rows: {self.describe()}"
+
+    def describe(self, weights: Float[np.ndarray, " n"] | None = None) -> str:
+        """How many observations there are of each sort."""
+        weights = np.ones(len(self)) if weights is None else weights
+        bounded = (self.lower < self.upper) & (self.upper < np.inf)
+        sorts: dict[str, Bool[np.ndarray, " n"]] = {
+            "exact": self.lower == self.upper,
+            "right-censored": self.upper == np.inf,
+            "left-censored": bounded & (self.lower == 0),
+            "in intervals": bounded & (self.lower > 0),
+            "with late entry": self.entry > 0,
+        }
+        counts = {sort: weights[rows].sum() for sort, rows in sorts.items()}
+        return ", ".join(f"{count:,.0f} {sort}" for sort, count in counts.items() if count)
+
+    def cells(self, weights: Float[np.ndarray, " n"] | None = None) -> Cells:
+        """The rows with their frequencies. Internal."""
+        weights = np.ones(len(self)) if weights is None else weights
+        return Cells(self.lower, self.upper, weights, self.entry)
+
+    def column(self) -> Column:
+        """A table's column, in which a point of each cell stands in for its value. Internal."""
+        points = np.where(self.upper == np.inf, self.lower, self.lower / 2 + self.upper / 2)
+        # A row censored at 0 says nothing, and must not pass for an exact zero.
+        positive = points[points > 0]
+        points[(self.lower == 0) & (self.upper == np.inf)] = positive[0] if len(positive) else 1
+        return Column(points, limits=np.stack([self.lower, self.upper, self.entry], axis=1))
+
+
+def as_censored(data: object) -> Censored | None:
+    """The data if they are a `Censored` or SciPy's `CensoredData`; else None."""
+    if isinstance(data, Censored):
+        return data
+    if type(data).__name__ != "CensoredData":
+        return None
+    # SciPy gives no public way to read its four groups.
+    exact, left, right, between = (
+        vars(data)[f"_{group}"] for group in ("uncensored", "left", "right", "interval")
+    )
+    return Censored(
+        np.concatenate([exact, np.zeros(len(left)), right, between[:, 0]]),
+        np.concatenate([exact, left, np.full(len(right), np.inf), between[:, 1]]),
+    )
+
+
+def spelt_limits(cell: object) -> tuple[float, float]:
+    """The limits that a cell such as 2.5, "<0.5" or ">100" gives; NaN if it gives none.
+
+    >>> spelt_limits("< 0.5"), spelt_limits("2.5")
+    ((0.0, 0.5), (2.5, 2.5))
+    """
+    match = _LIMIT.fullmatch(cell) if isinstance(cell, str) else None
+    value = as_float(cell if match is None else match[2])
+    if match is None or np.isnan(value):
+        return value, value
+    return (0.0, value) if match[1] in "<≤" else (value, np.inf)
+
+
+def _name_of(values: object) -> str | None:
+    name = getattr(values, "name", None)
+    return name if isinstance(name, str) and name else None
+
+
+def _numbers(**arguments: ArrayLike) -> list[Float[np.ndarray, " n"]]:
+    """The arguments as floats of one length; a single number holds for every row."""
+    arrays = {}
+    for name, argument in arguments.items():
+        column = as_column(argument, name)
+        arrays[name] = column.spelt_numbers()
+        for row in np.flatnonzero(np.isnan(arrays[name]) & ~column.missing)[:1]:
+            cell = (column.labels or ())[column.values[row]]
+            raise DataError(f"{name} has {cell!r} at row {row}. Give numbers, or True and False.")
+    lengths = {name: len(arrays[name]) for name in arrays if np.ndim(arguments[name])}
+    if len(set(lengths.values())) > 1:
+        found = " and ".join(f"{name} has {length}" for name, length in lengths.items())
+        raise DataError(f"The lengths differ: {found} values. Give one of each for every row.")
+    return list(np.broadcast_arrays(*arrays.values()))
+
+
+def _by_flag(
+    flags: Float[np.ndarray, " n"], name: str, exact: Float[np.ndarray, " n"], otherwise: float
+) -> Float[np.ndarray, " n"]:
+    for row in np.flatnonzero((flags != 0) & (flags != 1) & ~np.isnan(flags))[:1]:
+        raise DataError(
+            f"{name} has {flags[row]:g} at row {row}. Give 1 or True for an exact value and 0 or "
+            f"False for a censored one; for other codes pass a comparison, such as {name} == 2."
+        )
+    return np.where(np.isnan(flags + exact), np.nan, np.where(flags == 1, exact, otherwise))
