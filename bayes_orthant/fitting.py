@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from bayes_orthant import kernels, starts
 from bayes_orthant.auto.fit import fit_automatic
 from bayes_orthant.bandwidth import BandwidthMatrix
-from bayes_orthant.data.columns import Column
 from bayes_orthant.data.kinds import KINDS, Kind
 from bayes_orthant.data.options import PerColumn, choice, per_column
 from bayes_orthant.data.sample import validate
@@ -124,22 +123,19 @@ def _kinds(
     given = per_column(kinds, table.names, "kinds", default="auto")
     by_start = starts.implied_kinds(start, table.names)
     found = []
-    for j, (name, factor) in enumerate(zip(table.names, named, strict=True)):
+    for j, (name, column, factor) in enumerate(zip(table.names, table.columns, named, strict=True)):
         kind = choice(given[j] or "auto", ("auto", *KINDS), "kinds")
         if factor is not None and kind not in ("auto", factor.kind):
             raise OptionError(
                 f"Column {name!r} is {kind}, but the {factor.name} kernel is for {factor.kind} "
                 f"columns. Choose from {', '.join(kernels.names(kind))}."
             )
-        if kind == "auto":
-            kind = factor.kind if factor is not None else _start_kind(table.columns[j], by_start[j])
+        if kind == "auto" and factor is not None:
+            kind = factor.kind
+        elif kind == "auto":
+            # A start settles only what the data leave open: whether whole numbers are counts.
+            values, kind = column.values[~column.missing], by_start[j]
+            if column.labels is not None or (kind == "count" and (values != np.rint(values)).any()):
+                kind = None
         found.append(kind)
     return found
-
-
-def _start_kind(column: Column, kind: Kind | None) -> Kind | None:
-    """A start settles only what the data leave open: whether whole numbers are counts."""
-    if column.labels is not None:
-        return None
-    values = column.values[~column.missing]
-    return None if kind == "count" and (values != np.rint(values)).any() else kind

@@ -111,19 +111,15 @@ class Average(Estimate):
         lines = [f"  {weight:4.0%}  {member.label}" for weight, member in shown]
         if hidden := len(self.members) - len(shown):
             lines.append(f"  {self.weights[len(shown) :].sum():4.0%}  in {hidden} more")
+        start = "none could be fitted" if self.start is None else self.start.describe()
+        if self.start is not None and len(start) > _LONGEST_START:
+            start = self.start.name
         return [
             f"Automatic estimate from {self.data.size:,.0f} observations",
             *self._describe_data(),
             f"Average of {len(self.members)} of {self.candidates} candidates, "
             "weighted by their scores:",
             *lines,
-            f"Best simple model: {_start_label(self.start)}",
+            f"Best simple model: {start}",
             f"Bandwidths refer to: {self.kernel_component.label}",
         ]
-
-
-def _start_label(start: Start | None) -> str:
-    if start is None:
-        return "none could be fitted"
-    described = start.describe()
-    return described if len(described) <= _LONGEST_START else start.name

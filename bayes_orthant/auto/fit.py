@@ -69,7 +69,7 @@ class SeveralColumns:
         many = len(self.rows.pool.data) > _MANY_ROWS
         found = [*self.starts.candidates(), *mixture_candidates(self.rows, transforms)]
         matrices = [partial(smoothers.matrix, t) for t in (transforms[-1:] if many else transforms)]
-        for form in map(smoothers.scan, [smoothers.product, *matrices]):
+        for form in map(smoothers.at_widths, [smoothers.product, *matrices]):
             found += [_best(form, self.counts)] if many else form
         return found
 

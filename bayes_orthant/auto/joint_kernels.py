@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from jaxtyping import Float
@@ -24,11 +24,10 @@ from bayes_orthant.distributions.mixture import Pattern
 from bayes_orthant.distributions.product_mixture import ProductMixture
 from bayes_orthant.estimate.bins import binned_estimate
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
-from bayes_orthant.numerics.search import maximise
+from bayes_orthant.numerics.search import maximise, scan
 from bayes_orthant.sums.binning import bin_rows
 
 _TUNING_ROWS = 1000
-_MOST_WIDTHS = 6
 _BIN_IN_WIDTHS = 0.3
 
 
@@ -39,16 +38,11 @@ class JointKernels:
     rows: Rows
     binned: bool
 
-    def scan(self, make: Callable[[float], Candidate]) -> list[Candidate]:
+    def at_widths(self, make: Callable[[float], Candidate], most: int = 6) -> list[Candidate]:
         """Candidates at multiples of a width, until the best has a worse one on each side."""
-        found = {step: make(TUNING.table_width_step**step) for step in (0, -1)}
-        while len(found) < _MOST_WIDTHS:
-            best = list(found)[np.argmax(scores(list(found.values()), self.rows.counts).round(6))]
-            if best - 1 in found and best + 1 in found:
-                break
-            step = best + 1 if best - 1 in found else best - 1
-            found[step] = make(TUNING.table_width_step**step)
-        return list(found.values())
+        multiples = TUNING.table_width_step ** np.arange(most, -most, -1)
+        score = partial(scores, counts=self.rows.counts)
+        return scan(make, multiples, score, start=most, drop=1e-6, most=most).results
 
     def product(self, multiple: float) -> Candidate:
         """The product kernel, at a multiple of the cross-validated widths."""

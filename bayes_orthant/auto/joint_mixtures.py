@@ -117,17 +117,12 @@ def _parts(
         parts.append(_count_part(column, data[:, column], training.weights))
         logs = np.log1p(data[:, [column]])
         features.append(logs / (logs.std() or 1))
-    labels = [
-        LabelPart((column,), data[:, column].astype(int), count)
-        for column, count in enumerate(class_counts(rows.sample))
-        if count is not None
-    ]
-    if len(patterns) > 1:
-        # The pattern is one more label, in a column past the last.
-        codes = np.empty(len(data), int)
-        for code, (_, members) in enumerate(patterns):
-            codes[members] = code
-        labels.append(LabelPart((data.shape[1],), codes, len(patterns)))
+    # The pattern is one more label, in a column past the last.
+    codes = np.column_stack([data, np.zeros(len(data))])
+    for code, (_, members) in enumerate(patterns):
+        codes[members, -1] = code
+    counts = [*class_counts(rows.sample), len(patterns) if len(patterns) > 1 else None]
+    labels = [LabelPart((j,), codes[:, j].astype(int), k) for j, k in enumerate(counts) if k]
     features += [np.eye(min(part.classes, 32))[part.codes % 32] for part in labels]
     return [*parts, *labels], np.hstack(features)
 

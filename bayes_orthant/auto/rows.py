@@ -14,7 +14,7 @@ from bayes_orthant.data.sample import Sample
 from bayes_orthant.distributions.base import Columns, Law
 from bayes_orthant.distributions.mixture import Pattern, Points, at_zero, over_patterns, patterns_of
 from bayes_orthant.distributions.product_mixture import Block, ProductMixture
-from bayes_orthant.numerics.masses import log_total, safe_log
+from bayes_orthant.sums.leave_one_out import leave_out
 
 _POOL_ROWS, _TRAINING_ROWS, _SCORED_ROWS = 60_000, 8_000, 4_000
 
@@ -99,22 +99,16 @@ class Rows:
     ) -> Float[np.ndarray, " scored"]:
         """`logs` of the scored rows, for a term on each row of the pool with a mass per column."""
         own, weights = self.in_pool[self.scored], self.pool.weights
-        remaining = np.where(self.counted_once[self.scored], 0, np.maximum(1 - 1 / weights[own], 0))
-        logs = np.full(len(own), -np.inf)
+        shares = np.where(self.counted_once[self.scored], 1, 1 / weights[own])
+        logs = np.zeros(len(own))
         for pattern, rows in patterns_of(self.x, self.points):
-            members, share = pattern.matches(self.pool.data), remaining[rows]
-            if members.sum() == 1 and not share.any():
-                continue
-            log_weights = safe_log(weights * members) + log_masses[:, ~pattern.fixed].sum(axis=1)
-            log_weights -= log_total(log_weights)
-            law = replace(terms.marginal(pattern.free), log_weights=log_weights)
-            x = self.x[rows][:, ~pattern.fixed]
-            others = law.log_density(x, skip=own[rows])
-            if share.any():
-                whole = law.log_density(x)
-                others = np.logaddexp(others + np.log1p(-share), whole + safe_log(share))
-            rest = 1 - (1 - share) * np.exp(log_weights[own[rows]])
-            logs[rows] = others - np.log(np.maximum(rest, 1e-12)) if pattern.free else 0
+            if pattern.free:
+                masses = np.exp(log_masses[:, ~pattern.fixed].sum(axis=1))
+                masses *= weights * pattern.matches(self.pool.data)
+                removed = shares[rows] * masses[own[rows]]
+                left, log_scales = leave_out(masses, 0 * masses, own[rows], removed)
+                law = replace(terms.marginal(pattern.free), log_weights=left.log_weights)
+                logs[rows] = law.log_density(self.x[rows][:, ~pattern.fixed], left) + log_scales
         return logs
 
 

@@ -1,7 +1,7 @@
 """Mixtures whose terms are products over blocks of columns."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,8 +21,8 @@ from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.numerics.arrays import AnyArray, add_logs, namespace
 from bayes_orthant.numerics.masses import blocks, choose, log_total
-from bayes_orthant.sums.density import log_kernel_sum
 from bayes_orthant.sums.eager import kernel_sum
+from bayes_orthant.sums.leave_one_out import LeftOut
 
 
 class KernelForm(NamedTuple):
@@ -85,9 +85,9 @@ class ProductMixture(Law):
         return add_logs([logs, *(part.log_terms(x[:, at]) for at, part in self._covered())])
 
     def log_density(
-        self, x: Float[ArrayT, "m d"], skip: np.ndarray | None = None
+        self, x: Float[ArrayT, "m d"], left_out: LeftOut | None = None
     ) -> Float[ArrayT, " m"]:
-        """`skip` names a term for each point to leave out, where the terms are kernels."""
+        """Where the terms are kernels, `left_out` gives each point's own term another weight."""
         xp, eager = namespace(x)[0], isinstance(x, np.ndarray)
         parts = self._covered() if len(self.log_weights) > 1 else ()
         forms = [form for at, part in parts if (form := part.kernel_form(x[:, at]))]
@@ -96,14 +96,15 @@ class ProductMixture(Law):
             return xp.concatenate([log_sum_of_rows(self.log_terms(x[some])) for some in rows])
         per_datum = any(form.h.ndim == 2 for form in forms)
         h = [np.broadcast_to(form.h, form.data.shape) if per_datum else form.h for form in forms]
-        summed: Callable[..., AnyArray] = kernel_sum if eager else log_kernel_sum
-        sums = summed(
+        at_data = np.zeros(len(self.log_weights)) + sum(form.at_data for form in forms)
+        sums = kernel_sum(
             ProductKernel(sum((form.kernels for form in forms), ())),
             xp.concatenate([form.x for form in forms], axis=1),
             np.concatenate([form.data for form in forms], axis=1),
             np.concatenate(h, axis=-1),
-            self.log_weights + sum(form.at_data for form in forms),
-            skip=skip,
+            self.log_weights + at_data,
+            skip=left_out and left_out.skip,
+            own_log_weights=left_out and left_out.own_log_weights + at_data[left_out.skip],
         )
         return add_logs([sums, *(form.at_x for form in forms)])
 

@@ -19,8 +19,6 @@ _TOLERATED_SHARE = 0.05
 
 def warn_if_dominated(estimate: KernelEstimate) -> None:
     """Warn if terms that the start has swollen hold much of the estimate's mass."""
-    if estimate.start is None:
-        return
     swollen: list[tuple[float, np.ndarray]] = []
     for pattern, _, raw in estimate.pieces:
         if raw.start is not None:

@@ -133,7 +133,7 @@ class KernelEstimate(Estimate):
             start = self.start
             if start is not None and pattern.fixed.any():
                 start = start.marginal(keep) if keep else None
-            local = partial(self._local_within, pattern, hold)
+            local = partial(self._local, pattern=pattern, hold=hold)
             raw = RawDensity(
                 ProductKernel(tuple(self.kernels[column] for column in keep)),
                 problem.data[rows][:, keep],
@@ -147,10 +147,12 @@ class KernelEstimate(Estimate):
             pieces.append((pattern, float(shares[rows].sum()), raw))
         return pieces
 
-    def _local_within(self, pattern: Pattern, hold: bool, x: np.ndarray) -> np.ndarray:
-        return self._local(pattern.embed(x), hold)[:, ~pattern.fixed]
-
-    def _local(self, x: np.ndarray, hold: bool) -> np.ndarray:
+    def _local(
+        self, x: Float[np.ndarray, "m k"], pattern: Pattern | None = None, hold: bool = True
+    ) -> Float[np.ndarray, "m k"]:
+        """The local bandwidths at whole rows, or at the free columns of one pattern."""
+        if pattern is not None:
+            return self._local(pattern.embed(x), hold=hold)[:, ~pattern.fixed]
         # Far from the data a local bandwidth grows as fast as the target, which leaves the raw
         # estimate a tail like 1/(x log x), of infinite mass. A distribution holds it still.
         if hold:
