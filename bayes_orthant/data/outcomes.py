@@ -1,9 +1,9 @@
 """Reading covariates or times together with one outcome for each row."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bayes_orthant.data.checks import NamedColumn
 from bayes_orthant.data.columns import as_column, library
@@ -12,7 +12,7 @@ from bayes_orthant.data.table import Table, as_table
 from bayes_orthant.errors import DataError
 
 
-def outcome_cells(outcome: Any, name: str, table: Table) -> NamedColumn:
+def outcome_cells(outcome: ArrayLike, name: str, table: Table) -> NamedColumn:
     """The outcome as one more column of the table."""
     if isinstance(outcome, str):
         raise DataError(f"{name} is the text {outcome!r}. Give that column's values, one a row.")
@@ -32,7 +32,11 @@ def outcome_cells(outcome: Any, name: str, table: Table) -> NamedColumn:
 
 
 def read_with_outcome(
-    outcome: NamedColumn, kinds: list[Any], classes: list[Any], weights: Any, missing: str
+    outcome: NamedColumn,
+    kinds: list[str],
+    classes: list[int | None],
+    weights: ArrayLike | None,
+    missing: str,
 ) -> tuple[Sample, NamedColumn]:
     """The validated table, and the outcome's cells in the rows that were kept."""
     table, d = outcome.table, len(kinds)

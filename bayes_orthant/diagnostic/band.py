@@ -8,36 +8,34 @@ greatest value in a sample turn into limits at each observation.
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from bayes_orthant.bandwidth.base import Selection
 from bayes_orthant.diagnostic.diagnosis import LEVEL
 from bayes_orthant.diagnostic.null import Batch, CellNull, Null
-from bayes_orthant.distributions.mixture import patterns_of
+from bayes_orthant.distributions.mixture import at_zero, patterns_of
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.numerics.interpolation import interpolated
 from bayes_orthant.numerics.masses import safe_log
 from bayes_orthant.numerics.progress import progress
-from bayes_orthant.sums.blocks import SMALL_BLOCK, compiled, pad, padded_size
-from bayes_orthant.sums.density import log_kernel_sum
-from bayes_orthant.sums.eager import kernel_sum, log_kernel_matrix
+from bayes_orthant.sums.blocks import compiled, pad, padded_size
+from bayes_orthant.sums.dense import log_kernel_matrix
+from bayes_orthant.sums.eager import kernel_sum
+from bayes_orthant.sums.matrices import KernelMatrix
 
 BAND_ROWS = 1024
-_REPLICATES_A_CALL = 50
+_TARGETS_IN_CACHE = 128
 
 
 def weight_and_band(
     estimate: KernelEstimate, null: Null, batches: list[Batch]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The log weight (n,) at the estimate's rows, and its limits (n, 2)."""
-    data, atoms = estimate.data, np.array(null.atoms)
+) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, "n 2"]]:
+    """The log weight at the estimate's rows, and its limits."""
+    data = estimate.data
     assert estimate.start is not None
     log_start = estimate.start.logpdf(data.values, null.atoms)
     log_weight = plain_weight = _log_weights(estimate, log_start)
@@ -54,12 +52,14 @@ def weight_and_band(
     limits += [-1e-9, 1e-9] * (1 + np.abs(limits.clip(-1e300, 1e300)))
     # With atoms, the start is completed by the observed frequency of each pattern of zeros.
     log_share = np.zeros(len(limits))
-    for _, rows in patterns_of(data.values, atoms):
+    for _, rows in patterns_of(data.values, at_zero(null.atoms)):
         log_share[rows] = np.log(data.weights[rows].sum() / data.size or 1)
     return log_weight - log_share, limits - log_share[:, None]
 
 
-def _log_weights(estimate: KernelEstimate, log_start: np.ndarray) -> np.ndarray:
+def _log_weights(
+    estimate: KernelEstimate, log_start: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, " n"]:
     """log (1/n) Σ_j K_{x,h}(X_j)/p(X_j) at each of the estimate's rows, where p is `log_start`."""
     raw, x, problem = replace(estimate, normalize=False), estimate.data.values, estimate.problem
     thinned = len(x) > 4 * len(problem.data) > 4 * BAND_ROWS
@@ -75,12 +75,12 @@ def _log_weights(estimate: KernelEstimate, log_start: np.ndarray) -> np.ndarray:
 
 def _limits(
     estimate: KernelEstimate,
-    log_start: np.ndarray,
-    log_weight: np.ndarray,
+    log_start: Float[np.ndarray, " n"],
+    log_weight: Float[np.ndarray, " n"],
     null: Null,
     batches: list[Batch],
-) -> np.ndarray:
-    """Limits (n, 2) for `log_weight`, under one bandwidth a column."""
+) -> Float[np.ndarray, "n 2"]:
+    """Limits for `log_weight`, under one bandwidth a column."""
     data = estimate.data
     if isinstance(null, CellNull):
         deviates, log_mean = _in_cells(estimate, null, batches)
@@ -108,76 +108,51 @@ def _limits(
 
 def _in_rows(
     estimate: KernelEstimate, null: Null, batches: list[Batch]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The replicates' deviates (k, B), and log m at the estimate's rows."""
+) -> tuple[Float[np.ndarray, "k b"], Float[np.ndarray, " n"]]:
+    """The replicates' deviates, and log m at the estimate's rows."""
     kernel, h = estimate.problem.kernel, estimate.typical_bandwidths
-    parts = [batch._replace(values=batch.values[:BAND_ROWS]) for batch in batches]
-    values = np.concatenate([part.values for part in parts], axis=1)
-    log_p = np.concatenate([part.start.logpdf(part.values, null.atoms) for part in parts], axis=1)
+    values = np.concatenate([batch.values[:BAND_ROWS] for batch in batches], axis=1)
+    log_p = np.hstack([b.start.logpdf(b.values[:BAND_ROWS], null.atoms) for b in batches])
     k, count = log_p.shape
-    usable = np.isfinite(log_p)
-    shares = np.where(usable, -np.log(k), -np.inf)
-    tabulated, values = _tabulated(kernel, h, values)
-    arrays = [pad(values), pad(np.where(usable, log_p, 0)), pad(shares, fill=-np.inf)]
-    log_cap = None if estimate.max_ratio is None else np.log(np.array(estimate.max_ratio))
-    sums, size = [], _REPLICATES_A_CALL
-    with jax.enable_x64(True):
-        for i in progress(range(0, count, size), "Smoothing the replicates"):
-            block = [pad(array.swapaxes(0, 1)[i : i + size], size) for array in arrays]
-            sums.append(np.asarray(_others_and_own(tabulated, h, log_cap, *block)))
-    others, own = np.concatenate(sums)[:count, :, :k].transpose(1, 2, 0)
+    rows = values.swapaxes(0, 1).reshape(k * count, -1)
+    matrix, log_cap = KernelMatrix(kernel, rows, rows, h), np.log(estimate.max_ratio or np.inf)
+    sums = [
+        _others_and_own(matrix, b * k, log_p[:, b], log_cap)
+        for b in progress(range(count), "Smoothing the replicates")
+    ]
+    others, own = np.transpose(sums, (1, 2, 0)) - np.log(k)
     mean = partial(_log_mean, kernel, h, null)
-    deviates = _deviates(others, mean(null.rows[:k])[:, None], np.where(usable, own, np.nan))
-    return deviates, mean(estimate.data.values)
+    return _deviates(others, mean(null.rows[:k])[:, None], own), mean(estimate.data.values)
 
 
-class _Table(eqx.Module):
-    """A discrete kernel's values at numbered levels: quicker to look up than to compute."""
-
-    logs: np.ndarray
-
-    def logpdf(self, u: Array, x: Array, h: Array) -> Array:
-        return jnp.asarray(self.logs)[x.astype(int), u.astype(int)]
-
-
-def _tabulated(
-    kernel: ProductKernel, h: np.ndarray, values: np.ndarray
-) -> tuple[ProductKernel, np.ndarray]:
-    """The kernel with tables for its columns of few levels, and the values with those numbered."""
-    factors: list[Any] = list(kernel.factors)
-    values = values.copy()
-    for j, factor in enumerate(kernel.factors):
-        if factor.kind != "continuous" and len(levels := np.unique(values[..., j])) <= SMALL_BLOCK:
-            values[..., j] = np.searchsorted(levels, values[..., j])
-            levels = pad(levels, SMALL_BLOCK)
-            factors[j] = _Table(log_kernel_matrix(factor, levels, levels, h[j]))
-    return ProductKernel(tuple(factors), kernel.atoms), values
+def _others_and_own(
+    matrix: KernelMatrix, first: int, log_p: Float[np.ndarray, " k"], log_cap: float
+) -> Float[np.ndarray, "2 k"]:
+    """log kw and log ks at each row of the replicate that begins at row `first` of the matrix."""
+    k, usable = len(log_p), np.isfinite(log_p)
+    log_inverse, sums = np.where(usable, -log_p, -np.inf), np.empty((2, k))
+    for i in range(0, k, _TARGETS_IN_CACHE):
+        part = np.arange(i, min(i + _TARGETS_IN_CACHE, k))
+        logs = matrix.logs(slice(first + i, first + part[-1] + 1), slice(first, first + k))
+        logs += np.minimum(log_inverse, log_cap - np.where(usable, log_p, 0)[part, None])
+        sums[1, part] = own = logs[part - i, part]
+        shift = np.where(np.isfinite(own), own, 0)
+        logs[part - i, part] = -np.inf
+        logs -= shift[:, None]
+        sums[0, part] = np.log(np.exp(logs.clip(-600, 600, out=logs), out=logs).sum(axis=1)) + shift
+    return sums
 
 
-@compiled
-def _others_and_own(kernel: ProductKernel, h: Array, log_cap: Array | None, *block: Array) -> Array:
-    """log w and log s at each row of each replicate, shape (B, 2, k)."""
-
-    def one(replicate: tuple[Array, ...]) -> Array:
-        x, log_p, shares = replicate
-        total = partial(log_kernel_sum, kernel, x, x, h, skip=jnp.arange(len(x)))
-        if log_cap is None:
-            others = total(shares - log_p)
-        else:
-            others = total(shares, cap=(log_p, log_p, log_cap)) - log_p
-        return jnp.stack([others, kernel.logpdf(x, x, h[None]) + shares - log_p])
-
-    return jax.lax.map(one, block)
-
-
-def _log_mean(kernel: ProductKernel, h: np.ndarray, null: Null, x: np.ndarray) -> np.ndarray:
+def _log_mean(
+    kernel: ProductKernel, h: Float[np.ndarray, " d"], null: Null, x: Float[np.ndarray, "m d"]
+) -> Float[np.ndarray, " m"]:
     """log m: the density of what the start leaves free, its patterns of zeros and open columns."""
     rows, atoms = null.rows[:BAND_ROWS], np.array(null.atoms)
     free = [j for j, how in enumerate(null.roundings) if how is None]
     factors = ProductKernel(tuple(kernel.factors[j] for j in free), tuple(atoms[free]))
     logs = np.empty(len(x))
-    for pattern, members in patterns_of(x, atoms):
-        alike = rows[(((rows == 0) & atoms) == pattern.zeros).all(axis=1)][:, free]
+    for pattern, members in patterns_of(x, at_zero(null.atoms)):
+        alike = rows[(((rows == 0) & atoms) == pattern.fixed).all(axis=1)][:, free]
         if free:
             shares = np.full(len(alike), -np.log(len(rows)))
             logs[members] = kernel_sum(factors, x[members][:, free], alike, h[free], shares)
@@ -188,7 +163,7 @@ def _log_mean(kernel: ProductKernel, h: np.ndarray, null: Null, x: np.ndarray) -
 
 def _in_cells(
     estimate: KernelEstimate, null: CellNull, batches: list[Batch]
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[Float[np.ndarray, "k b"], Float[np.ndarray, " n"]]:
     """As `_in_rows`. The cells are the same in all replicates, so one matrix smooths them all."""
     kernel, h, atom = estimate.kernels[0], estimate.typical_bandwidths[0], null.atoms[0]
     log_p = null.start.logpdf(null.rows, null.atoms)
@@ -209,25 +184,30 @@ def _in_cells(
         deviates.append(_deviates(*logs))
     # Where a cell is wider than the kernel, its mean is not that of the rows within it.
     coarse = widths > np.maximum(1.5 * null.rounding(0).step, kernel.width(x, h))
-    share = null.counts[int(atom) :].sum() / null.counts.sum()
+    share = null.counts[null.high > 0].sum() / null.counts.sum()
     log_mean = safe_log(np.where(coarse & (kernel.kind == "continuous"), share, mean))
-    rows, free = estimate.data.values[:, 0], slice(int(atom), None)
+    rows, free = estimate.data.values[:, 0], null.high[used] > 0
     at_rows = np.interp(rows, x[free], log_mean[free].clip(-1e300))
     return np.hstack(deviates), np.where((rows == 0) & atom, log_mean[0], at_rows)
 
 
-def _deviates(log_others: np.ndarray, log_mean: np.ndarray, log_own: np.ndarray) -> np.ndarray:
+def _deviates(
+    log_others: Float[np.ndarray, "k b"],
+    log_mean: Float[np.ndarray, "k 1"],
+    log_own: Float[np.ndarray, "k b"],
+) -> Float[np.ndarray, "k b"]:
     """√(w/s) − √(m/s); 0 where there is no observation or its own term vanishes."""
     with np.errstate(invalid="ignore", over="ignore"):
         deviates = np.exp((log_others - log_own) / 2) - np.exp((log_mean - log_own) / 2)
     return np.where(np.isfinite(log_own), np.nan_to_num(deviates), 0)
 
 
-def log_own_kernel(kernel: ProductKernel, x: np.ndarray, h: np.ndarray) -> np.ndarray:
+def log_own_kernel(
+    kernel: ProductKernel, x: Float[np.ndarray, "m d"], h: Float[np.ndarray, " d"]
+) -> Float[np.ndarray, " m"]:
     """log K_{x,h}(x) at each of the rows x."""
     size = min(padded_size(len(x)), 2**14)
-    with jax.enable_x64(True):
-        blocks = [_at_centre(kernel, pad(x[i : i + size], size), h) for i in range(0, len(x), size)]
+    blocks = [_at_centre(kernel, pad(x[i : i + size], size), h) for i in range(0, len(x), size)]
     return np.concatenate(blocks)[: len(x)]
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from itertools import combinations
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import rel_entr
 
 from bayes_orthant.data.rows import tally
@@ -35,14 +36,20 @@ def departures(data: Sample, null: Null, batches: list[Batch]) -> tuple[Departur
     return tuple(place for divergence, place in found if 2 * size * divergence > least)
 
 
-def _divergence(seen: np.ndarray, due: np.ndarray) -> np.ndarray:
+def _divergence(
+    seen: Float[np.ndarray, "*m"], due: Float[np.ndarray, "*m"]
+) -> Float[np.ndarray, "*m"]:
     """The binomial deviance of one observation, halved."""
     seen, due = np.clip(seen, 0, 1), np.clip(due, 1e-7, 1 - 1e-7)
     return rel_entr(seen, due) + rel_entr(1 - seen, 1 - due)
 
 
 def _in_column(
-    data: Sample, j: int, null: Null, draws: np.ndarray, shares: np.ndarray
+    data: Sample,
+    j: int,
+    null: Null,
+    draws: Float[np.ndarray, "k d"],
+    shares: Float[np.ndarray, " k"],
 ) -> Iterator[Scored]:
     name, labels = data.schema.names[j], data.schema.categories[j]
     laws = [tally(data.values[:, j], data.weights / data.size), tally(draws[:, j], shares)]
@@ -67,7 +74,7 @@ def _in_column(
             yield float(divergences[best]), Departure(name, where, *counts)
 
 
-def _upper_limits(null: Null, j: int, x: np.ndarray) -> np.ndarray:
+def _upper_limits(null: Null, j: int, x: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
     """The upper ends of the cells or rounding steps that hold x."""
     if isinstance(null, CellNull):
         return np.minimum(null.high[np.searchsorted(null.high, x)], null.low[-1])
@@ -90,7 +97,7 @@ def _number(x: float, digits: int = 4) -> str:
     return f"{x:,.0f}" if 10 ** (digits - 1) <= x < 1e15 else f"{x:.{digits}g}"
 
 
-def _in_pairs(data: Sample, null: Null, draws: np.ndarray) -> Iterator[Scored]:
+def _in_pairs(data: Sample, null: Null, draws: Float[np.ndarray, "k d"]) -> Iterator[Scored]:
     """For each pair of numeric columns, the observations that are high in both."""
     names, medians = data.schema.names, np.quantile(null.rows, 0.5, axis=0, method="lower")
     numeric = [j for j, labels in enumerate(data.schema.categories) if labels is None]

@@ -7,6 +7,7 @@ from html import escape
 from typing import Literal, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.starts import Start
@@ -39,8 +40,8 @@ class Diagnosis:
     Attributes:
         data: the sample.
         start: the start that was tested.
-        log_weight: the log of the raw estimate over the start at each observation; shape (n,).
-        band: lower and upper limits for `log_weight`; shape (n, 2). If the start is right, all
+        log_weight: the log of the raw estimate over the start at each observation.
+        band: lower and upper limits for `log_weight`. If the start is right, all
             the observations lie within them in 95% of samples.
         p_value: of the hypothesis that the start is right, by parametric bootstrap.
         replicates: how many bootstrap samples stand behind `p_value` and `band`.
@@ -50,8 +51,8 @@ class Diagnosis:
 
     data: Sample
     start: Start
-    log_weight: np.ndarray
-    band: np.ndarray
+    log_weight: Float[np.ndarray, " n"]
+    band: Float[np.ndarray, "n 2"]
     p_value: float
     _find_gain: Callable[[], float]
     replicates: int
@@ -64,8 +65,8 @@ class Diagnosis:
         return self._find_gain()
 
     @property
-    def outside(self) -> np.ndarray:
-        """Whether each observation's log weight is outside the band; shape (n,)."""
+    def outside(self) -> Bool[np.ndarray, " n"]:
+        """Whether each observation's log weight is outside the band."""
         beyond = (self.log_weight < self.band[:, 0]) | (self.log_weight > self.band[:, 1])
         return beyond & (self.data.weights > 0)
 

@@ -2,14 +2,13 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from bayes_orthant import kernels
 from bayes_orthant.auto.average import Average
 from bayes_orthant.bandwidth.limits import reference_bandwidths
-from bayes_orthant.data.options import generator, whole_number
+from bayes_orthant.data.options import Seed, generator, whole_number
 from bayes_orthant.data.rows import collapse_rows
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.diagnostic.band import BAND_ROWS, weight_and_band
@@ -25,8 +24,6 @@ from bayes_orthant.estimate.named import fit_named, pose, product_kernel
 from bayes_orthant.estimate.parts import require_estimate
 from bayes_orthant.starts import Start
 
-__all__ = ["Diagnosis", "diagnose"]
-
 MAX_REPLICATES = 20_000
 _TEST_ROWS = 5_000
 _MOST_VALUES = 25_000_000  # in all replicates together
@@ -35,7 +32,7 @@ _MAX_RATIO = 20.0
 
 
 def diagnose(
-    est: Estimate, start: Any = "auto", replicates: int = 199, seed: Any = None
+    est: Estimate, start: object = "auto", replicates: int = 199, seed: Seed = None
 ) -> Diagnosis:
     """Test whether a parametric start p describes the data, and show where it does not.
 
@@ -63,7 +60,8 @@ def diagnose(
             "A conditional estimate has no sample of its own: diagnose the joint one."
         )
     own = isinstance(start, str) and start == "auto"
-    tested = est.start if own else _fitted(start, est)
+    kernel = product_kernel(data, [None] * len(est.kinds), est.atoms)
+    tested = est.start if own else pose(data, kernel, start).start
     if tested is None or not any(tested.kinds):
         raise OptionError(
             "There is no start to test. Name one, as in start='exponential' or, for counts, "
@@ -105,18 +103,11 @@ def diagnose(
     )
 
 
-def checked_replicates(replicates: Any) -> int:
+def checked_replicates(replicates: int) -> int:
     """The number of bootstrap samples, if it is within the limit."""
     if whole_number(replicates, "replicates") > MAX_REPLICATES:
         raise OptionError(f"replicates must be at most {MAX_REPLICATES:,}; 999 are ample.")
     return int(replicates)
-
-
-def _fitted(start: Any, estimate: Estimate) -> Start | None:
-    data = estimate.data
-    return pose(
-        data, product_kernel(data, [None] * len(estimate.kinds), estimate.atoms), start
-    ).start
 
 
 def _smoother(estimate: Estimate, start: Start, rng: np.random.Generator) -> KernelEstimate:
@@ -127,10 +118,8 @@ def _smoother(estimate: Estimate, start: Start, rng: np.random.Generator) -> Ker
         smoother = replace(estimate, log_damping=None, max_ratio=cap)
         if start is estimate.start:
             return smoother
-        log_start = start.logpdf(estimate.problem.data, estimate.atoms)
-        problem = replace(estimate.problem, start=start, log_start=log_start)
         if estimate.selector is None:
-            return replace(smoother, problem=problem)
+            return replace(smoother, problem=estimate.problem.with_start(start))
         kernel, selector = estimate.problem.kernel, estimate.selector
         method = "binned" if estimate.binned else "exact"
     else:

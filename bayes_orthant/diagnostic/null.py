@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 from scipy.special import ndtr
 
 from bayes_orthant.diagnostic.rounding import Rounding, before_rounding, infer_rounding
@@ -21,36 +22,42 @@ _FURTHEST_SCORE = 6.5
 _BATCH_VALUES = 250_000
 _REDRAWS = 30
 
+Samples = tuple[Float[np.ndarray, "k b d"], Float[np.ndarray, "k b"]]  # values and weights
+Limits = tuple[Float[np.ndarray, "k b"], Float[np.ndarray, "k b"]]
+
 
 class Batch(NamedTuple):
     """b samples side by side, and the start fitted to each.
 
-    Attributes:
-        values: shape (k, b, d).
-        weights: shape (k, b).
-        start: its parameters have shape (b,), unless b is 1 or they are known.
+    The start's parameters have shape (b,), unless b is 1 or they are known.
     """
 
-    values: np.ndarray
-    weights: np.ndarray
+    values: Float[np.ndarray, "k b d"]
+    weights: Float[np.ndarray, "k b"]
     start: Start
 
 
 @dataclass(frozen=True, eq=False)
 class Null:
-    """The hypothesis that `rows` (k, d) are drawn from `start` and then rounded.
+    """The hypothesis that `rows` are drawn from `start` and then rounded.
 
     What the start says nothing of is held as it is in `rows`: the zeros of columns with atoms,
     and the columns without a margin, whose rounding is None.
     """
 
     start: Start
-    rows: np.ndarray
+    rows: Float[np.ndarray, "k d"]
     atoms: tuple[bool, ...]
     roundings: tuple[Rounding | None, ...]
 
     @classmethod
-    def of(cls, start: Start, rows: np.ndarray, weights: np.ndarray, atoms: tuple) -> "Null":
+    def of(
+        cls,
+        start: Start,
+        rows: Float[np.ndarray, "k d"],
+        weights: Float[np.ndarray, " k"],
+        atoms: tuple[bool, ...],
+    ) -> "Null":
         """The hypothesis for weighted rows, to which the start has been fitted."""
         margins = list(start.independent().margins or ())
         roundings: list[Rounding | None] = []
@@ -78,8 +85,10 @@ class Null:
         """How a column is recorded; exactly, if it has no margin."""
         return self.roundings[column] or Rounding()
 
-    def draw(self, start: Start, copies: int, rng: np.random.Generator) -> np.ndarray:
-        """Samples from `start`, recorded as the rows were; shape (k, copies, d)."""
+    def draw(
+        self, start: Start, copies: int, rng: np.random.Generator
+    ) -> Float[np.ndarray, "k copies d"]:
+        """Samples from `start`, recorded as the rows were."""
         columns = self.modelled
         values = np.repeat(self.rows, copies, axis=0)
         law = start if len(columns) == len(self.atoms) else start.marginal(columns)
@@ -95,15 +104,15 @@ class Null:
             values[:, j] = np.where(held[:, i], 0, how.record(np.minimum(draws[:, i], 1e300)))
         return values.reshape(len(self.rows), copies, -1)
 
-    def bounds(self, values: np.ndarray, column: int) -> tuple[np.ndarray, np.ndarray]:
+    def bounds(self, values: Float[np.ndarray, "k b d"], column: int) -> Limits:
         """The intervals that one column of a batch stands for."""
         return self.rounding(column).bounds(values[..., column])
 
-    def observed(self) -> tuple[np.ndarray, np.ndarray]:
+    def observed(self) -> Samples:
         """The user's sample, as the values and weights of a batch."""
         return self.rows[:, None], np.ones((len(self.rows), 1))
 
-    def replicated(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def replicated(self, count: int, rng: np.random.Generator) -> Samples:
         """The values and weights of `count` samples under the hypothesis."""
         return self.draw(self.start, count, rng), np.ones((len(self.rows), count))
 
@@ -120,7 +129,9 @@ class Null:
             for batch in self._fitted(values[:, i : i + size], weights[:, i : i + size])
         ]
 
-    def _fitted(self, values: np.ndarray, weights: np.ndarray) -> Iterator[Batch]:
+    def _fitted(
+        self, values: Float[np.ndarray, "k b d"], weights: Float[np.ndarray, "k b"]
+    ) -> Iterator[Batch]:
         count, start = values.shape[1], None
         with suppress(FitError):
             samples = (values[:, 0], weights[:, 0])
@@ -138,24 +149,21 @@ class CellNull(Null):
     """The hypothesis for one long column, counted in cells: a replicate costs the same at any n.
 
     Attributes:
-        rows: a value for each cell, shape (k, 1). With an atom, the first cell is its zero.
+        rows: a value for each cell. With an atom, the first cell is its zero.
         low, high: the cells' limits.
         counts, expected: the user's observations in each cell, and the start's.
     """
 
-    low: np.ndarray
-    high: np.ndarray
-    counts: np.ndarray
-    expected: np.ndarray
+    low: Float[np.ndarray, " k"]
+    high: Float[np.ndarray, " k"]
+    counts: Float[np.ndarray, " k"]
+    expected: Float[np.ndarray, " k"]
 
     @classmethod
-    def counting(cls, null: Null, weights: np.ndarray) -> "CellNull":
+    def counting(cls, null: Null, weights: Float[np.ndarray, " n"]) -> "CellNull":
         """Cells that are even in the start's normal scores, and never split a rounding step."""
-        (margin,), how, atom = (
-            null.start.independent().margins or (),
-            null.rounding(0),
-            null.atoms[0],
-        )
+        (margin,) = null.start.independent().margins or ()
+        how, atom = null.rounding(0), null.atoms[0]
         assert margin is not None
         edges = _edges(margin, how)
         low, high = np.append(how.cut, edges), np.append(edges, np.inf)
@@ -170,20 +178,20 @@ class CellNull(Null):
             cells = np.column_stack([[0, 0, 0, zeros, zeros], cells])
         return cls(null.start, cells[0, :, None], null.atoms, null.roundings, *cells[1:])
 
-    def bounds(self, values: np.ndarray, column: int) -> tuple[np.ndarray, np.ndarray]:
+    def bounds(self, values: Float[np.ndarray, "k b d"], column: int) -> Limits:
         return self.low[:, None], self.high[:, None]
 
-    def observed(self) -> tuple[np.ndarray, np.ndarray]:
+    def observed(self) -> Samples:
         return self.rows[:, None], self.counts[:, None]
 
-    def replicated(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        weights, free = np.tile(self.counts, (count, 1)), slice(int(self.atoms[0]), None)
+    def replicated(self, count: int, rng: np.random.Generator) -> Samples:
+        weights, free = np.tile(self.counts, (count, 1)), self.high > 0
         if total := round(self.counts[free].sum()):
             weights[:, free] = rng.multinomial(total, self.expected[free] / total, count)
         return np.repeat(self.rows[:, None], count, axis=1), weights.T
 
 
-def _edges(margin: Margin, how: Rounding) -> np.ndarray:
+def _edges(margin: Margin, how: Rounding) -> Float[np.ndarray, " cells-1"]:
     """The rising limits between cells."""
     levels = ndtr(np.linspace(-_FURTHEST_SCORE, _FURTHEST_SCORE, _CELLS))
     x = how.first + how.step * np.arange(_CELLS)
@@ -195,13 +203,17 @@ def _edges(margin: Margin, how: Rounding) -> np.ndarray:
     return np.unique(how.bounds(how.record(x))[1])
 
 
-def whole_counts(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def whole_counts(
+    weights: Float[np.ndarray, " n"], rng: np.random.Generator
+) -> Float[np.ndarray, " n"]:
     """Weights as whole frequencies: a fraction is the chance of one more observation."""
     whole = np.floor(weights)
     return whole if (whole == weights).all() else whole + (rng.random(len(whole)) < weights - whole)
 
 
-def subsample(counts: np.ndarray, most: int, rng: np.random.Generator) -> np.ndarray:
+def subsample(
+    counts: Float[np.ndarray, " n"], most: int, rng: np.random.Generator
+) -> Int[np.ndarray, " m"]:
     """The rows of at most `most` observations, taken without replacement, in random order."""
     ends = np.cumsum(counts)
     total = int(min(ends[-1], 2**62))

@@ -4,12 +4,12 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from bayes_orthant.data.rows import resolution, tally
+from bayes_orthant.data.rows import lattice, tally
 from bayes_orthant.errors import FitError
 from bayes_orthant.starts import Margin
 
-_MOST_DIVISIONS = 100
 _EM_STEPS = 40
 
 
@@ -24,13 +24,15 @@ class Rounding(NamedTuple):
     first: float = 0.0
     cut: float = 0.0
 
-    def record(self, x: np.ndarray) -> np.ndarray:
+    def record(self, x: Float[np.ndarray, "*m"]) -> Float[np.ndarray, "*m"]:
         """What is written down for x."""
         if not self.step:
             return np.maximum(x, np.finfo(float).tiny)
         return self.first + self.step * np.rint((x - self.first) / self.step).clip(0)
 
-    def bounds(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def bounds(
+        self, x: Float[np.ndarray, "*m"]
+    ) -> tuple[Float[np.ndarray, "*m"], Float[np.ndarray, "*m"]]:
         """The interval (low, high] that a recorded x stands for."""
         if not self.step:
             return x, x
@@ -41,15 +43,16 @@ class Rounding(NamedTuple):
 WHOLE_NUMBERS = Rounding(1.0, 0.0, -0.5)
 
 
-def infer_rounding(x: np.ndarray, weights: np.ndarray, margin: Margin, atom: bool) -> Rounding:
+def infer_rounding(
+    x: Float[np.ndarray, " n"], weights: Float[np.ndarray, " n"], margin: Margin, atom: bool
+) -> Rounding:
     """The rounding of one column, in whatever unit it comes."""
     if margin.kind != "continuous":
         return WHOLE_NUMBERS
     levels, counts = tally(x, weights * (x > 0) if atom else weights)
-    step = _lattice_step(levels, counts)
+    step, first = lattice(levels, counts)
     if not step:
         return Rounding()
-    step, first = _converted(levels, counts, step) or (step, levels[np.argmax(counts)] % step)
     if 0.01 < first / step < 0.99:
         return Rounding(step, first)
     if levels[0] == 0:
@@ -59,34 +62,6 @@ def infer_rounding(x: np.ndarray, weights: np.ndarray, margin: Margin, atom: boo
     share = counts[levels < 1.5 * step].sum() / counts.sum()
     raised = not atom and 2 * share > least + (least - lost) / max(1 - lost, 1e-12)
     return Rounding(step, step, 0.0 if raised else step / 2)
-
-
-def _lattice_step(levels: np.ndarray, counts: np.ndarray) -> float:
-    """The largest step that divides nearly all gaps, ties or no ties; else the typical one."""
-    gaps = np.diff(levels)
-    gaps = gaps[gaps > 1e-9 * levels[1:]]
-    if len(gaps) >= (1 if counts.max(initial=0) > 1 else 4):
-        steps = gaps.min() / np.arange(1, _MOST_DIVISIONS + 1)
-        multiples = gaps[:: 1 + len(gaps) // 500] / steps[:, None]
-        whole = (np.abs(multiples - np.rint(multiples)) < 1e-3) & (multiples < 1e6)
-        if (fitting := whole.mean(axis=1) > 0.9).any():
-            return float(steps[fitting][0])
-    return float(resolution(levels, counts)[0])
-
-
-def _converted(levels: np.ndarray, counts: np.ndarray, step: float) -> tuple[float, float] | None:
-    """The step and offset of an earlier rounding in another unit, as of inches written in mm."""
-    gaps = np.diff(levels)[np.minimum(counts[1:], counts[:-1]) >= 5]
-    if len(gaps) < 10 or np.quantile(gaps, 0.25) < 1.5 * step:
-        return None
-    common = np.argsort(-counts, kind="stable")[:200]
-    periods = gaps.mean() * np.geomspace(0.75, 1.25, 8000)
-    waves = np.exp(2j * np.pi * levels[common] / periods[:, None]) @ counts[common]
-    best = np.argmax(abs(waves))
-    if abs(waves[best]) < 0.6 * counts[common].sum():
-        return None
-    phase = np.angle(waves[best]) / (2 * np.pi)
-    return float(periods[best]), float(periods[best] * (phase % 1) * (abs(phase) > 0.05))
 
 
 def before_rounding(margin: Margin, x: np.ndarray, weights: np.ndarray, how: Rounding) -> Margin:

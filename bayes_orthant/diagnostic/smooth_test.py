@@ -7,6 +7,7 @@ lenses, as in Neyman's smooth test, and one more statistic looks at the furthest
 """
 
 import numpy as np
+from jaxtyping import Float
 from numpy.polynomial.legendre import legvander
 from scipy.special import ndtri
 
@@ -19,6 +20,13 @@ _DEGREES = {1: 0.0, 2: 0.0, 4: 0.1, 8: 0.3, 16: 0.5}
 _PAIR_DEGREES = {1: 0.0, 2: 0.1, 4: 0.3}
 _TAIL_HANDICAP = 0.4
 _REFERENCE_ROWS = 4000
+
+# √n times the coefficients in each column and in each pair, and the furthest observation's score.
+Scores = tuple[
+    Float[np.ndarray, "b d degree"],
+    Float[np.ndarray, "b pairs degree degree"],
+    Float[np.ndarray, " b"],
+]
 
 
 def p_value(null: Null, observed: Batch, batches: list[Batch], rng: np.random.Generator) -> float:
@@ -40,12 +48,14 @@ def p_value(null: Null, observed: Batch, batches: list[Batch], rng: np.random.Ge
     return float(np.mean(furthest >= furthest[0] - 1e-6))
 
 
-def _standardised(values: np.ndarray, least_spread: float) -> np.ndarray:
+def _standardised(
+    values: Float[np.ndarray, "b ..."], least_spread: float
+) -> Float[np.ndarray, "b ..."]:
     return (values - values.mean(axis=0)) / np.maximum(values.std(axis=0), least_spread)
 
 
-def _departures(null: Null, batch: Batch, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
-    """Coefficients (b, d, degree) and (b, pairs, degree, degree) times √n, and tail scores (b,)."""
+def _departures(null: Null, batch: Batch, rng: np.random.Generator) -> Scores:
+    """Those of each sample in the batch, less what the fitted start would give."""
     if batch.start.known or isinstance(batch.start, Independent):
         return _coefficients(null, batch)
     # Dependent columns have coefficients of their own, which draws from the fit reveal.
@@ -57,7 +67,7 @@ def _departures(null: Null, batch: Batch, rng: np.random.Generator) -> tuple[np.
     return singles[:1] - singles[1:].mean(axis=0), pairs[:1] - pairs[1:].mean(axis=0), tails[:1]
 
 
-def _coefficients(null: Null, batch: Batch) -> tuple[np.ndarray, ...]:
+def _coefficients(null: Null, batch: Batch) -> Scores:
     weights, (k, b, d) = batch.weights, batch.values.shape
     size, degree = weights.sum(axis=0), max(_PAIR_DEGREES)
     singles, factors, tails = [], [], []
@@ -87,15 +97,15 @@ def _coefficients(null: Null, batch: Batch) -> tuple[np.ndarray, ...]:
     return np.stack(singles, axis=1) / root, pairs / root[..., None], scores
 
 
-def _cdf(margin: Margin, x: np.ndarray) -> np.ndarray:
-    """At values (k, b). Counts repeat, so theirs are looked up."""
+def _cdf(margin: Margin, x: Float[np.ndarray, "k b"]) -> Float[np.ndarray, "k b"]:
+    """Counts repeat, so theirs are looked up."""
     if margin.kind == "continuous" or x.max() >= len(x):
         return margin.cdf(x)
     table = margin.cdf(np.arange(-1, x.max() + 1)[:, None])
     return np.take_along_axis(table, np.floor(x).astype(int) + 1, axis=0)
 
 
-def _held_terms(null: Null) -> list[np.ndarray]:
+def _held_terms(null: Null) -> list[Float[np.ndarray, "k degree"]]:
     """Terms in the ranks of what the start leaves free, of which the rest must be independent."""
     held = [x for x, how in zip(null.rows.T, null.roundings, strict=True) if how is None]
     held += [np.sign(null.rows[:, j]) for j in null.modelled if null.atoms[j]]
@@ -107,7 +117,9 @@ def _held_terms(null: Null) -> list[np.ndarray]:
     return terms
 
 
-def _legendre(below: np.ndarray, above: np.ndarray, degree: int) -> np.ndarray:
+def _legendre(
+    below: Float[np.ndarray, "*k"], above: Float[np.ndarray, "*k"], degree: int
+) -> Float[np.ndarray, "*k degree"]:
     """The means of the orthonormal polynomials of degrees 1, 2, ... over intervals of [0, 1].
 
     Averaging keeps their expectation at 0 for counts and rounded values.

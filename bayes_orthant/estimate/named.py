@@ -101,7 +101,7 @@ def fit_named(
         selection = selector.select(problem)
         index = None if selection.scope == "global" else collapse(sample.values, sample.weights)[2]
         return KernelEstimate(sample, problem, selection, selector, index)
-    h = _given_bandwidths(sample, problem.kernel, bandwidth)
+    h = given_bandwidths(sample, problem.kernel, bandwidth)
     if h.ndim == 1:
         estimate = KernelEstimate(sample, problem, Selection("global", h))
         return binned_estimate(estimate) if should_bin(problem, method) else estimate
@@ -113,7 +113,7 @@ def fit_named(
     return KernelEstimate(sample, problem, Selection("adaptive", h), row_index=index)
 
 
-def _given_bandwidths(sample: Sample, kernel: ProductKernel, bandwidth: Bandwidth) -> np.ndarray:
+def given_bandwidths(sample: Sample, kernel: ProductKernel, bandwidth: Bandwidth) -> np.ndarray:
     names, (n, d) = sample.schema.names, sample.values.shape
     if getattr(bandwidth, "ndim", 0) != 2 and hasattr(bandwidth, "keys"):
         bandwidth = per_column(bandwidth, names, "bandwidth")

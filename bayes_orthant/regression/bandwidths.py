@@ -2,23 +2,23 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from scipy import special
+from jaxtyping import Float
 
 from bayes_orthant.bandwidth import LSCV, as_selector
-from bayes_orthant.bandwidth.base import Problem
+from bayes_orthant.bandwidth.base import Problem, Selector
 from bayes_orthant.bandwidth.bayesian import BayesianSelector, resolve_priors
 from bayes_orthant.bandwidth.global_bayes import GlobalBayes
 from bayes_orthant.bandwidth.global_posterior import GlobalPosterior
 from bayes_orthant.bandwidth.likelihood import LogLikelihood
 from bayes_orthant.bandwidth.limits import column_scale, scaled_bandwidths, search_range
 from bayes_orthant.data.options import per_column
-from bayes_orthant.data.rows import collapse, resolution
+from bayes_orthant.data.rows import resolution
 from bayes_orthant.errors import ConvergenceWarning, DataError, OptionError, warn
-from bayes_orthant.numerics.search import maximise
-from bayes_orthant.regression.smoother import Shape, Smoother
+from bayes_orthant.numerics.search import maximise, scan
+from bayes_orthant.regression.smoother import Bandwidths, Rows, Shape, Smoother
+from bayes_orthant.sums.binning import bin_rows
 
 _BINS = 512
 _REFINED = 3
@@ -46,7 +46,7 @@ class Fitness(LogLikelihood):
         scored = np.sort(np.random.default_rng(0).permutation(len(rows))[:_MOST_SCORED])
         return Fitness(problem, scored, weights[scored], smoother)
 
-    def value(self, h: np.ndarray) -> float:
+    def value(self, h: Bandwidths) -> float:
         base, own = self.smoother.leave_one_out(self.rows, h)
         bias = (1 - own) * self.smoother.means[self.rows] - base
         # A response above its row's mean leaves the mean of the rest below it.
@@ -55,7 +55,7 @@ class Fitness(LogLikelihood):
         error = np.average(errors, weights=self.weights)
         return -self.weights.sum() / 2 * math.log(max(error, 1e-20))
 
-    def value_and_gradient(self, h: np.ndarray) -> tuple[float, np.ndarray]:
+    def value_and_gradient(self, h: Bandwidths) -> tuple[float, Bandwidths]:
         value = self.value(h)
         behind = np.array([self.value(h * np.exp(-_STEP * unit)) for unit in np.eye(len(h))])
         return value, (value - behind) / (_STEP * h)
@@ -63,12 +63,12 @@ class Fitness(LogLikelihood):
 
 def select(
     shapes: list[Shape],
-    x: np.ndarray,
-    y: np.ndarray,
-    weights: np.ndarray,
-    bandwidth: Any,
+    x: Rows,
+    y: Float[np.ndarray, " n"],
+    weights: Float[np.ndarray, " n"],
+    bandwidth: str | Selector | type,
     names: tuple[str, ...],
-) -> tuple[Shape, np.ndarray, str]:
+) -> tuple[Shape, Bandwidths, str]:
     """The best shape, its bandwidths, and how those were chosen."""
     selector = LSCV() if bandwidth == "auto" else as_selector(bandwidth)
     if not isinstance(selector, LSCV | GlobalBayes):
@@ -94,31 +94,31 @@ def select(
     return shapes[best], found[best][1], "by cross-validation, as are the kernel and the degree"
 
 
-def _binned(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _binned(x: Rows, weights: Float[np.ndarray, " n"]) -> Rows:
     """One covariate of many distinct values, each moved to the centre of a narrow bin."""
     if x.shape[1] > 1 or len(levels := np.unique(x)) <= _MOST_SCORED:
         return x
     even = np.linspace(0, 1, _BINS)
     edges = np.union1d(np.quantile(levels, even), levels[0] + np.ptp(levels) * even)
-    _, totals, index = collapse(np.searchsorted(edges, x).astype(float), weights)
-    return (np.bincount(index, weights * x[:, 0]) / totals)[index, None]
+    bins = bin_rows(x, weights, [np.searchsorted(edges, x[:, 0])], step=1)
+    return bins.centres[bins.of_row]
 
 
-def _rough(fitness: Fitness) -> tuple[float, np.ndarray]:
+def _rough(fitness: Fitness) -> tuple[float, Bandwidths]:
     """The best value and bandwidths among multiples of a rule of thumb."""
     ladder = scaled_bandwidths(fitness.problem, 2.0 ** np.arange(7, -6, -1))
     ladder = np.unique(ladder.clip(*search_range(fitness.problem)), axis=0)[::-1]
-    values = [fitness.value(h) for h in ladder]
-    return max(values), ladder[np.argmax(values)]
+    found = scan(fitness.value, ladder)
+    return found.scores.max(), found.best
 
 
-def _cross_validated(fitness: Fitness, rough: np.ndarray) -> np.ndarray:
+def _cross_validated(fitness: Fitness, rough: Bandwidths) -> Bandwidths:
     """The best bandwidths near the rough ones."""
     h = maximise(fitness, *search_range(fitness.problem), 1.5 * rough, tolerance=0.02)
     return rough if h is None else max(rough, h, key=fitness.value)
 
 
-def _averaged(fitness: Fitness, best: np.ndarray) -> tuple[float, np.ndarray]:
+def _averaged(fitness: Fitness, best: Bandwidths) -> tuple[float, Bandwidths]:
     """The criterion's log integral about its peak, and the mean of log h, a column at a time.
 
     The peak itself is at the mercy of a few rows, and the mean much less so.
@@ -131,14 +131,13 @@ def _averaged(fitness: Fitness, best: np.ndarray) -> tuple[float, np.ndarray]:
             widths = kernel.width(centre, best[j]) * 2 ** np.arange(-2, 3.1, 0.5)
             ladder = kernel.bandwidth_for(centre, widths)
             ladder = ladder[(ladder > 0.999 * low) & (ladder < 1.001 * high)]
-            values = [fitness.value(np.where(np.arange(len(h)) == j, v, best)) for v in ladder]
-            if values:
-                h[j] = np.exp(special.softmax(values) @ np.log(ladder))
-                total += special.logsumexp(values) - peak
+            if len(ladder):
+                found = scan(fitness.value, np.where(np.arange(len(h)) == j, ladder[:, None], best))
+                h[j], total = found.geometric_mean[j], total + found.log_total - peak
     return total, h
 
 
-def _posterior_mean(fitness: Fitness, selector: BayesianSelector, aim: np.ndarray) -> np.ndarray:
+def _posterior_mean(fitness: Fitness, selector: BayesianSelector, aim: Bandwidths) -> Bandwidths:
     """The mean of h. A prior that is left open is a wide one about `aim`, or flat if bounded."""
     problem = fitness.problem
     alphas, betas, laws = (

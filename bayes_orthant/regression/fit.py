@@ -3,22 +3,23 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from html import escape
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from bayes_orthant import kernels
 from bayes_orthant.bandwidth.base import Selector
-from bayes_orthant.data.options import choice, listing, per_column
+from bayes_orthant.data.options import PerColumn, choice, listing, per_column
 from bayes_orthant.data.outcomes import outcome_cells, read_with_outcome
 from bayes_orthant.data.sample import Sample
-from bayes_orthant.data.table import as_table
+from bayes_orthant.data.table import TableLike, as_table
 from bayes_orthant.errors import DataError, OptionError
-from bayes_orthant.estimate.named import atoms_of, product_kernel
+from bayes_orthant.estimate.named import atoms_of, given_bandwidths, product_kernel
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.regression.bandwidths import select
 from bayes_orthant.regression.smoother import Design, Shape, Smoother
-from bayes_orthant.regression.trends import fit_curve
+from bayes_orthant.regression.trends import Given, Line, fit_curve
 
 __all__ = ["Regression", "regress"]
 
@@ -34,16 +35,15 @@ class Regression:
     Attributes:
         data: the covariates.
         response, response_name: the response in the same rows, and what it is called.
-        bandwidths: shape (d,).
     """
 
     data: Sample
-    response: np.ndarray
+    response: Float[np.ndarray, " n"]
     response_name: str
-    bandwidths: np.ndarray
+    bandwidths: Float[np.ndarray, " d"]
     _smoother: Smoother
     _scale: tuple[float, float]
-    _start: Callable[[np.ndarray], np.ndarray] | None
+    _start: Given | Line | None
     _notes: tuple[str, ...]
 
     @property
@@ -61,7 +61,7 @@ class Regression:
         """0 for a local constant, 1 for a local line."""
         return int(self._smoother.design is not None)
 
-    def predict(self, x: Any) -> np.ndarray:
+    def predict(self, x: TableLike) -> Float[np.ndarray, " m"]:
         """The mean response at m points, given as the covariates were; shape (m,), in O(mn)."""
         points = self.data.schema.encode(x)
         for row, column in np.argwhere((points < 0) | np.isinf(points))[:1]:
@@ -99,15 +99,15 @@ class Regression:
 
 
 def regress(
-    x: Any,
-    y: Any,
+    x: TableLike,
+    y: ArrayLike,
     *,
-    kernel: Any = "auto",
-    degree: Any = "auto",
-    start: Any = None,
-    bandwidth: Any = "auto",
-    kinds: Any = "auto",
-    weights: Any = None,
+    kernel: PerColumn[str | kernels.Kernel] = "auto",
+    degree: str | int = "auto",
+    start: str | Callable[..., ArrayLike] | None = None,
+    bandwidth: PerColumn[float] | str | Selector = "auto",
+    kinds: PerColumn[str] = "auto",
+    weights: ArrayLike | None = None,
     missing: str = "raise",
 ) -> Regression:
     """Estimate the mean of y given x, by a constant or a line fitted under weights K_{x,h}(X_i).
@@ -150,28 +150,34 @@ def regress(
     response = np.array(cells.numbers("The response must be a number in every row."))
     cells.refuse(np.isinf(response), "an infinite value", "Correct it or remove the row.")
     used = sample.weights > 0
-    x, y, weights = sample.values[used], response[used], sample.weights[used]
+    rows, counts = sample.values[used], sample.weights[used]
 
-    curve = None if start is None else fit_curve(start, sample.schema, x, y, weights)
-    y = y if curve is None else y - curve(x)
-    scale = float(y.min()), float(np.ptp(y)) or 1.0
-    y = (y - scale[0]) / scale[1]
+    curve = None if start is None else fit_curve(start, sample.schema, rows, response[used], counts)
+    residuals = response[used] - (0 if curve is None else curve(rows))
+    scale = float(residuals.min()), float(np.ptp(residuals)) or 1.0
+    scaled = (residuals - scale[0]) / scale[1]
 
     automatic = isinstance(bandwidth, str) and bandwidth == "auto" and not any(named)
     shapes, names = _shapes(sample, None if automatic else named, degree), sample.schema.names
     if isinstance(bandwidth, str | Selector | type):
-        shape, h, how = select(shapes, x, y, weights, bandwidth, names)
+        shape, h, how = select(shapes, rows, scaled, counts, bandwidth, names)
     else:
-        shape, h, how = shapes[0], _given(shapes[0].kernel, bandwidth, names), "given"
+        shape, h, how = shapes[0], given_bandwidths(sample, shapes[0].kernel, bandwidth), "given"
+        if h.ndim > 1:
+            raise OptionError(
+                "bandwidth must be a number, one for each column, 'lscv' or 'global'."
+            )
     notes = [f"Bandwidths: {how}"]
     if start is not None:
         notes.append(f"Start: {start if isinstance(start, str) else 'a given function'}")
     response.flags.writeable = h.flags.writeable = False
-    smoother = Smoother.of(shape, x, y, weights)
+    smoother = Smoother.of(shape, rows, scaled, counts)
     return Regression(sample, response, cells.name, h, smoother, scale, curve, tuple(notes))
 
 
-def _kinds(names: tuple[str, ...], kinds: Any, named: list[Any]) -> list[Any]:
+def _kinds(
+    names: tuple[str, ...], kinds: PerColumn[str], named: list[kernels.Kernel | None]
+) -> list[str]:
     """As given, or as the kernel implies. A continuous kernel may smooth counts too."""
     found = per_column(kinds, names, "kinds", default="auto")
     for j, kernel in enumerate(named):
@@ -187,7 +193,9 @@ def _kinds(names: tuple[str, ...], kinds: Any, named: list[Any]) -> list[Any]:
     return found
 
 
-def _shapes(sample: Sample, named: list[Any] | None, degree: Any) -> list[Shape]:
+def _shapes(
+    sample: Sample, named: list[kernels.Kernel | None] | None, degree: str | int
+) -> list[Shape]:
     """The fits to choose among, the simplest first; `named` is None if the kernels are open."""
     kinds, atoms = sample.schema.kinds, atoms_of(sample)
     choices = [named] if named else []
@@ -211,12 +219,3 @@ def _with_needed_atoms(kernel: ProductKernel) -> ProductKernel:
     """Zeros are a class of their own, except under the symmetric kernels, which can weigh them."""
     symmetric = [isinstance(k, kernels.Gaussian | kernels.Epanechnikov) for k in kernel.factors]
     return ProductKernel(kernel.factors, tuple(np.array(kernel.atoms) & ~np.array(symmetric)))
-
-
-def _given(kernel: ProductKernel, bandwidth: Any, names: tuple[str, ...]) -> np.ndarray:
-    values = [np.asarray(value) for value in per_column(bandwidth, names, "bandwidth")]
-    if any(value.shape or value.dtype.kind not in "iuf" for value in values):
-        raise OptionError("bandwidth must be a number, one for each column, 'lscv' or 'global'.")
-    for factor, value, name in zip(kernel.factors, values, names, strict=True):
-        factor.check_bandwidth(value, name)
-    return np.array(values, float)

@@ -5,31 +5,37 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 from scipy import special
 
 from bayes_orthant.data.rows import collapse
 from bayes_orthant.data.schema import Schema
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.numerics.masses import blocks, safe_log
-from bayes_orthant.regression.sums import column_sums
+from bayes_orthant.numerics.progress import progress
+from bayes_orthant.sums.matrices import KernelMatrix, scaled_weights
 
 # A local line is followed for this many standard deviations of the rows that it was fitted to.
 _REACH = 5.0
 _MOST_INDICATORS = 10
 _ROUNDING = 1e-13
 
+Rows = Float[np.ndarray, "n d"]
+Targets = Float[np.ndarray, "m d"]
+Bandwidths = Float[np.ndarray, " d"]
+
 
 @dataclass(frozen=True, eq=False)
 class Design:
     """The terms of a linear model: numbers scaled to [0, 1], and indicators of categories."""
 
-    numeric: np.ndarray
-    low: np.ndarray
-    extent: np.ndarray
-    indicators: np.ndarray
+    numeric: Bool[np.ndarray, " d"]
+    low: Float[np.ndarray, " numeric"]
+    extent: Float[np.ndarray, " numeric"]
+    indicators: Int[np.ndarray, "indicators 2"]
 
     @staticmethod
-    def of(schema: Schema, rows: np.ndarray, most: float = _MOST_INDICATORS) -> "Design":
+    def of(schema: Schema, rows: Rows, most: float = _MOST_INDICATORS) -> "Design":
         """Columns with the fewest categories get indicators first, up to `most` of them."""
         extent = np.ptp(rows, axis=0)
         numeric = np.array([labels is None for labels in schema.categories]) & (extent > 0)
@@ -45,14 +51,15 @@ class Design:
     def size(self) -> int:
         return len(self.low) + len(self.indicators)
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        """The terms at points (m, d), shape (m, size)."""
+    def __call__(self, x: Targets) -> Float[np.ndarray, "m k"]:
         with np.errstate(over="ignore"):
             scaled = ((x[:, self.numeric] - self.low) / self.extent).clip(-1e100, 1e100)
         return np.hstack([scaled, x[:, self.indicators[:, 0]] == self.indicators[:, 1]])
 
 
-def least_squares(terms: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def least_squares(
+    terms: Float[np.ndarray, "n k"], y: Float[np.ndarray, " n"], weights: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, " k+1"]:
     """The intercept and the slopes of a weighted linear fit."""
     centre, level = np.average(terms, 0, weights), np.average(y, 0, weights)
     root = np.sqrt(weights)
@@ -80,14 +87,16 @@ class Smoother:
 
     kernel: ProductKernel
     design: Design | None
-    rows: np.ndarray
-    weights: np.ndarray
-    means: np.ndarray
-    scatter: np.ndarray
-    far_slopes: np.ndarray
+    rows: Rows
+    weights: Float[np.ndarray, " n"]
+    means: Float[np.ndarray, " n"]
+    scatter: Float[np.ndarray, " n"]
+    far_slopes: Float[np.ndarray, " k"]
 
     @staticmethod
-    def of(shape: Shape, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> "Smoother":
+    def of(
+        shape: Shape, x: Rows, y: Float[np.ndarray, " n"], weights: Float[np.ndarray, " n"]
+    ) -> "Smoother":
         rows, totals, index = collapse(x, weights)
         means = np.bincount(index, weights * y) / totals
         scatter = np.bincount(index, weights * (y - means[index]) ** 2) / totals
@@ -100,8 +109,8 @@ class Smoother:
             slopes *= min(float(explained / total), 1.0) ** 4 if total > 0 else 0
         return Smoother(*shape, rows, totals, means, scatter, slopes)
 
-    def predict(self, x: np.ndarray, h: np.ndarray) -> np.ndarray:
-        """The fit at points (m, d), which may be anywhere."""
+    def predict(self, x: Targets, h: Bandwidths) -> Float[np.ndarray, " m"]:
+        """The fit at points that may be anywhere."""
         low, high = self.rows.min(axis=0), self.rows.max(axis=0)
         # Beyond the data the weights settle on the last row, which is no basis for a line.
         margin = 10 * np.maximum(high - low, h)
@@ -117,7 +126,9 @@ class Smoother:
             fitted[part] = self._solve(x[part], moments)[0]
         return fitted
 
-    def leave_one_out(self, chosen: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def leave_one_out(
+        self, chosen: Int[np.ndarray, " m"], h: Bandwidths
+    ) -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, " m"]]:
         """(a, b): without one unit of a chosen row, the fit there is a + b · its rest's mean."""
         x, rest = self.rows[chosen], np.maximum(self.weights[chosen] - 1, 0)
         moments, log_others, log_own = self._moments(x, h, skip=chosen)
@@ -127,33 +138,46 @@ class Smoother:
         fitted, leverage = self._solve(x, moments)
         return fitted - share * leverage * self.means[chosen], share * leverage
 
-    def _terms(self, x: np.ndarray) -> np.ndarray:
+    def _terms(self, x: Targets) -> Float[np.ndarray, "m k"]:
         return x[:, :0] if self.design is None else self.design(x)
 
     @cached_property
-    def _products(self) -> np.ndarray:
+    def _products(self) -> Float[np.ndarray, "n c"]:
         """1, y, z, zy and the upper triangle of zz′ at each row."""
         z, y = self._terms(self.rows), self.means[:, None]
         first, second = np.triu_indices(z.shape[1])
         return np.hstack([np.ones_like(y), y, z, z * y, z[:, first] * z[:, second]])
 
     def _moments(
-        self, x: np.ndarray, h: np.ndarray, skip: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        self, x: Targets, h: Bandwidths, skip: Int[np.ndarray, " m"] | None = None
+    ) -> tuple[Float[np.ndarray, "m c"], Float[np.ndarray, " m"], Float[np.ndarray, " m"]]:
         """Local means of the products, overall ones where no row is in reach, and two logs."""
         columns = self._products * self.weights[:, None]
-        sums, shift, log_skipped = column_sums(self.kernel, x, self.rows, h, columns, skip)
+        matrix, sums = (
+            KernelMatrix(self.kernel, x, self.rows, h),
+            np.empty((len(x), len(columns.T))),
+        )
+        shift, log_skipped = np.full((2, len(x)), -np.inf)
+        for part in progress(list(blocks(len(x), 8 * len(self.rows))), "Summing over pairs"):
+            logs = matrix.logs(part)
+            if skip is not None:
+                own = np.arange(len(logs)), skip[part]
+                log_skipped[part], logs[own] = logs[own], -np.inf
+            weights, shift[part] = scaled_weights(logs)
+            sums[part] = weights @ columns
         log_total = shift + safe_log(sums[:, 0])
         sums[log_total == -np.inf] = columns.sum(axis=0)
         return sums / sums[:, :1], log_total, log_skipped
 
-    def _nearest(self, x: np.ndarray) -> np.ndarray:
+    def _nearest(self, x: Targets) -> Targets:
         from scipy.spatial import KDTree
 
         extent = np.where(np.ptp(self.rows, axis=0) > 0, np.ptp(self.rows, axis=0), 1)
         return self.rows[KDTree(self.rows / extent).query(x / extent)[1]]
 
-    def _solve(self, x: np.ndarray, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _solve(
+        self, x: Targets, moments: Float[np.ndarray, "m c"]
+    ) -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, " m"]]:
         """The fit at x, and the factor on the share that a response at x itself has in it."""
         z = self._terms(x)
         m, k = z.shape

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from bayes_orthant.data.options import choice
 from bayes_orthant.data.schema import Schema
 from bayes_orthant.errors import FitError, OptionError
-from bayes_orthant.regression.smoother import Design, least_squares
+from bayes_orthant.regression.smoother import Design, Rows, Targets, least_squares
 
 _MOST_INDICATORS = 100
 
@@ -19,10 +20,10 @@ class Line:
     """a + b·x, or its exponential."""
 
     design: Design
-    coefficients: np.ndarray
+    coefficients: Float[np.ndarray, " k+1"]
     logarithmic: bool
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
+    def __call__(self, x: Targets) -> Float[np.ndarray, " m"]:
         line = self.coefficients[0] + self.design(x) @ self.coefficients[1:]
         return np.exp(np.minimum(line, 700)) if self.logarithmic else line
 
@@ -31,10 +32,10 @@ class Line:
 class Given:
     """The user's function, which sees covariates in the user's terms."""
 
-    function: Callable[[Any], Any]
+    function: Callable[..., ArrayLike]
     schema: Schema
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
+    def __call__(self, x: Targets) -> Float[np.ndarray, " m"]:
         values = np.asarray(self.function(self.schema.decode(x)), float).ravel()
         if len(values) not in (1, len(x)) or not np.isfinite(values).all():
             raise OptionError("The start function must give one finite number for each row.")
@@ -42,9 +43,13 @@ class Given:
 
 
 def fit_curve(
-    start: Any, schema: Schema, x: np.ndarray, y: np.ndarray, weights: np.ndarray
+    start: str | Callable[..., ArrayLike],
+    schema: Schema,
+    x: Rows,
+    y: Float[np.ndarray, " n"],
+    weights: Float[np.ndarray, " n"],
 ) -> Line | Given:
-    """The start as a function of coded points (m, d)."""
+    """The start as a function of coded points."""
     if callable(start):
         return Given(start, schema)
     design = Design.of(schema, x, _MOST_INDICATORS)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float
 
 from bayes_orthant.data.rows import resolution, tally
 
@@ -12,15 +13,14 @@ class LifeTable:
     """Cells from 0 to the end of follow-up.
 
     Attributes:
-        edges: shape (k + 1,).
-        events, exposure: the events and the total time at risk in each cell, shape (k,).
+        events, exposure: the events and the total time at risk in each cell.
         typical: the median time of the events after 0.
         widths: the least and the greatest kernel width worth trying at that time.
     """
 
-    edges: np.ndarray
-    events: np.ndarray
-    exposure: np.ndarray
+    edges: Float[np.ndarray, " k+1"]
+    events: Float[np.ndarray, " k"]
+    exposure: Float[np.ndarray, " k"]
     typical: float
     widths: tuple[float, float]
 
@@ -43,8 +43,7 @@ class LifeTable:
         marks, counts = tally(times[event & (times > 0)], weights[event & (times > 0)])
         marks, counts = (marks, counts) if len(marks) else (np.array([end / 2]), np.ones(1))
         levels = np.array([0.25, 0.5, 0.75]) - 1e-9
-        ranks = np.searchsorted(np.cumsum(counts) / counts.sum(), levels)
-        lower, typical, upper = marks[ranks]
+        lower, typical, upper = np.quantile(marks, levels, weights=counts, method="inverted_cdf")
         inner = np.concatenate(
             [
                 np.geomspace(max(marks[0] / 2, 1e-12 * typical), end, 100),

@@ -1,21 +1,23 @@
 """The hazard rate and survival function of right-censored times."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from html import escape
-from typing import Any
 
 import numpy as np
-from scipy import special
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from bayes_orthant import kernels
 from bayes_orthant.data.outcomes import outcome_cells, read_with_outcome
 from bayes_orthant.data.sample import Sample
-from bayes_orthant.data.table import as_table
+from bayes_orthant.data.table import TableLike, as_table
 from bayes_orthant.errors import DataError, DataWarning, OptionError, warn
 from bayes_orthant.numerics.axis import Axis
 from bayes_orthant.numerics.masses import blocks
-from bayes_orthant.sums.eager import log_kernel_matrix
+from bayes_orthant.numerics.search import scan
+from bayes_orthant.sums.dense import log_kernel_matrix
+from bayes_orthant.sums.matrices import scaled_weights
 from bayes_orthant.survival.life_table import LifeTable
 
 __all__ = ["Hazard", "hazard"]
@@ -50,12 +52,12 @@ class Hazard:
         """The time of the last event."""
         return float(self.data.values[self.event & (self.data.weights > 0)].max())
 
-    def hazard(self, t: Any) -> np.ndarray:
+    def hazard(self, t: ArrayLike) -> Float[np.ndarray, " m"]:
         """The rate of events per unit of time, among those still at risk."""
         t = self._times(t)
         return np.where(t < 0, 0, self._rate(t))
 
-    def cumulative_hazard(self, t: Any) -> np.ndarray:
+    def cumulative_hazard(self, t: ArrayLike) -> Float[np.ndarray, " m"]:
         """The integral of the hazard from 0 to t."""
         t, (axis, masses) = self._times(t), self._integral
         ends = axis.edges[[0, -1]]
@@ -66,7 +68,7 @@ class Hazard:
         with np.errstate(over="ignore"):
             return total + last * (t - ends[1]).clip(0) if last > 0 else total
 
-    def survival(self, t: Any) -> np.ndarray:
+    def survival(self, t: ArrayLike) -> Float[np.ndarray, " m"]:
         """The chance of no event up to t: exp(−cumulative hazard)."""
         return np.exp(-self.cumulative_hazard(t))
 
@@ -84,7 +86,7 @@ class Hazard:
     def _repr_html_(self) -> str:
         return f"<pre>{escape(repr(self))}</pre>"
 
-    def _times(self, t: Any) -> np.ndarray:
+    def _times(self, t: ArrayLike) -> Float[np.ndarray, " m"]:
         t = self.data.schema.encode(t)[:, 0]
         if (t > self.last_event * (1 + 1e-12)).any():
             warn(
@@ -120,12 +122,12 @@ class Hazard:
 
 
 def hazard(
-    times: Any,
-    event: Any = None,
+    times: TableLike,
+    event: ArrayLike | None = None,
     *,
-    kernel: Any = "auto",
-    bandwidth: Any = "auto",
-    weights: Any = None,
+    kernel: str | kernels.Kernel = "auto",
+    bandwidth: str | float = "auto",
+    weights: ArrayLike | None = None,
     missing: str = "raise",
 ) -> Hazard:
     """Estimate the hazard rate from times that may be censored on the right.
@@ -175,7 +177,9 @@ def hazard(
     return Hazard(sample, happened, kernel, bandwidths, table)
 
 
-def _read(times: Any, event: Any, weights: Any, missing: str) -> tuple[Sample, np.ndarray]:
+def _read(
+    times: TableLike, event: ArrayLike | None, weights: ArrayLike | None, missing: str
+) -> tuple[Sample, np.ndarray]:
     table = as_table(times)
     if len(table.names) != 1:
         raise DataError(
@@ -199,8 +203,7 @@ def _weights(kernel: kernels.Kernel, t: np.ndarray, table: LifeTable, h: float) 
     # A bounded kernel that reaches no centre takes the cell that it is in.
     empty = np.flatnonzero(logs.max(axis=1) == -np.inf)
     logs[empty, np.searchsorted(table.edges[1:-1], t[empty])] = 0
-    logs -= logs.max(axis=1, keepdims=True)
-    return np.exp(logs, out=np.zeros_like(logs), where=logs > -300)
+    return scaled_weights(logs)[0]
 
 
 def _cell_weights(kernel: kernels.Kernel, table: LifeTable, h: float) -> tuple[np.ndarray, float]:
@@ -226,9 +229,8 @@ def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
 def _select(kernel: kernels.Kernel, table: LifeTable) -> tuple[float, float]:
     """The log mean leave-one-out likelihood over a ladder, and the mean of log h under it."""
     ladder = np.unique(kernel.bandwidth_for(table.typical, np.geomspace(*table.widths, _RUNGS)))
-    scores = np.array([_score(kernel, table, h) for h in ladder])
-    h = np.exp(special.softmax(scores) @ np.log(ladder))
-    return special.logsumexp(scores) - np.log(len(ladder)), h
+    found = scan(partial(_score, kernel, table), ladder)
+    return found.log_total - np.log(len(ladder)), float(found.geometric_mean)
 
 
 def _score(kernel: kernels.Kernel, table: LifeTable, h: float) -> float:

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from html import escape
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
@@ -12,8 +11,9 @@ from bayes_orthant.auto.average import Average
 from bayes_orthant.auto.fit import fit_automatic
 from bayes_orthant.bandwidth.base import Problem, Selection
 from bayes_orthant.bandwidth.limits import column_scale
-from bayes_orthant.data.options import generator
+from bayes_orthant.data.options import Seed, generator
 from bayes_orthant.data.rows import collapse_rows
+from bayes_orthant.data.table import TableLike
 from bayes_orthant.diagnostic.band import log_own_kernel
 from bayes_orthant.diagnostic.goodness_of_fit import checked_replicates
 from bayes_orthant.diagnostic.null import subsample, whole_counts
@@ -65,7 +65,7 @@ class Intervals:
 
 
 def intervals(
-    est: Estimate, x: Any, level: float = 0.95, replicates: int = 199, seed: Any = None
+    est: Estimate, x: TableLike, level: float = 0.95, replicates: int = 199, seed: Seed = None
 ) -> Intervals:
     """Pointwise bootstrap intervals for the true density at x, which contain `est.pdf(x)`.
 
@@ -134,10 +134,7 @@ def _undersmoothed(
     problem, d = part.problem, len(part.columns)
     if d > 1 and len(problem.data) > most_rows:
         rows = problem.data[subsample(whole_counts(problem.weights, rng), most_rows, rng)]
-        rows, weights = collapse_rows(rows, np.ones(len(rows)))
-        start = problem.start
-        log_start = 0 * weights if start is None else start.logpdf(rows, part.atoms)
-        problem = replace(problem, data=rows, weights=weights, log_start=log_start)
+        problem = problem.with_rows(*collapse_rows(rows, np.ones(len(rows))))
     factors, h = list(part.kernels), part.typical_bandwidths.copy()
     for j, kind in enumerate(part.kinds):
         if kind == "categorical":
