@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from bayes_orthant.distributions.outline import Outline
 from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.numerics.axis import Vector
 from bayes_orthant.numerics.masses import log_total
@@ -49,6 +50,11 @@ class Law(ABC):
     @abstractmethod
     def conditional(self, fixed: Columns, values: np.ndarray) -> "Law":
         """The law of the other columns, at values of positive marginal density."""
+
+    def outline(self, column: int) -> Outline:
+        """Where a column has its bumps and corners. Laws that know it override this guess."""
+        draws = np.sort(self.sample(np.random.default_rng(0), 512)[:, column])
+        return Outline.of_draws(draws.reshape(16, -1).T)
 
     def others(self, columns: Columns) -> Columns:
         return tuple(column for column in range(self.dimension) if column not in columns)

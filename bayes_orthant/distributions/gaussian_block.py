@@ -8,6 +8,7 @@ from jaxtyping import Float
 from scipy.special import ndtr, ndtri, owens_t
 
 from bayes_orthant.distributions.base import ArrayT, Columns, Moments, Points
+from bayes_orthant.distributions.outline import Outline
 from bayes_orthant.distributions.product_mixture import Block, KernelForm
 from bayes_orthant.kernels import Gaussian
 from bayes_orthant.numerics.arrays import AnyArray, namespace, quiet
@@ -18,6 +19,7 @@ from bayes_orthant.starts.continuous import ScoredMargin
 _LOG_ROOT_TAU = np.log(2 * np.pi) / 2
 _ORTHANT_POINTS = 1 << 14
 _FARTHEST_SCORE = 1e3
+_MOST_BUMPS = 256
 
 
 @quiet
@@ -107,6 +109,23 @@ class GaussianBlock(Block):
         for j in range(z.shape[1]):
             z += self._roots[own, :, j] * noise[:, j, None]
         return np.stack([m.from_score(v) for m, v in zip(self.margins, z.T, strict=True)], axis=1)
+
+    @quiet
+    def outline(self, column: int) -> Outline:
+        """Bumps as narrow as the column is given the others, wherever those may move it."""
+        spreads = np.sqrt(self.covariances[:, column, column])
+        narrow = 1 / np.linalg.norm(self._whitening[0][:, :, column], axis=1)
+        count = int(np.minimum(spreads / narrow, _MOST_BUMPS).max())
+        shifts = np.linspace(-2.5, 2.5, 2 * count - 1)[:, None] * np.sqrt(
+            abs(spreads**2 - narrow**2)
+        )
+        # Terms that share a covariance crowd together; one in each step of its width will do.
+        scores = np.round((self.means[:, column] + shifts) / narrow) * narrow
+        bumps = np.unique(scores + 1j * narrow)
+        low, middle, high = (
+            self.margins[column].from_score(bumps.real + side * bumps.imag) for side in (-1, 0, 1)
+        )
+        return Outline(middle, (high - low) / 2)
 
     def marginal(self, keep: Columns) -> "GaussianBlock":
         margins = tuple(self.margins[k] for k in keep)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from bayes_orthant.distributions.base import ArrayT, Moments, Points
+from bayes_orthant.distributions.outline import Outline
 from bayes_orthant.distributions.product_mixture import Block, KernelForm
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.product import ProductKernel
@@ -22,11 +23,15 @@ _SIZE_KNOTS = ((257, 15), (1025, 21))
 
 def axis_for(kernel: Kernel, data: np.ndarray, h: np.ndarray) -> Axis:
     """A rule that resolves the kernel's bump about each datum."""
-    classes = getattr(kernel, "classes", None)
+    centres, widths, kinks, *_ = _outline(kernel, data, h)
+    return Axis.covering(kernel.kind, centres, widths, kinks, getattr(kernel, "classes", None))
+
+
+def _outline(kernel: Kernel, data: np.ndarray, h: np.ndarray) -> Outline:
     widths = kernel.width(data, h)
     # Kernels that scale with the target have no bump about a datum at 0.
     bumps = (data > 0) | (widths > 1e-100) | (not data.any())
-    return Axis.covering(kernel.kind, data[bumps], widths[bumps], kernel.kinks(data, h), classes)
+    return Outline(data[bumps], widths[bumps], kernel.kinks(data, h))
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +90,9 @@ class KernelBlock(Block):
 
     def sample(self, rng: np.random.Generator, terms: np.ndarray) -> Points:
         return self.quantile(terms, rng.random((len(terms), 1)))
+
+    def outline(self, column: int) -> Outline:
+        return _outline(self.kernel, *self._distinct[:2])
 
     def quantile(self, terms: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """The quantiles (s, 1) of the given terms at levels (s, 1)."""

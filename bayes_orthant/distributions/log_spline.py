@@ -9,6 +9,7 @@ import numpy as np
 from bayes_orthant.distributions.base import Columns, Law, Moments
 from bayes_orthant.distributions.grids import Line
 from bayes_orthant.distributions.numeric import Integrand
+from bayes_orthant.distributions.outline import Outline
 from bayes_orthant.distributions.product_mixture import ProductMixture
 from bayes_orthant.numerics.arrays import namespace, quiet
 from bayes_orthant.numerics.axis import Axis
@@ -81,6 +82,9 @@ class LogSpline(Law):
 
     def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
         return self._line.sample(rng, size)
+
+    def outline(self, column: int) -> Outline:
+        return self._line.outline(column)
 
     def marginal(self, keep: Columns) -> Law:
         return self._line.marginal(keep)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from bayes_orthant.distributions.base import ArrayT, Moments, Points
+from bayes_orthant.distributions.outline import Outline
 from bayes_orthant.distributions.product_mixture import Block
 from bayes_orthant.numerics.arrays import namespace, quiet
 from bayes_orthant.numerics.axis import Axis
@@ -55,6 +56,11 @@ class MarginBlock(Block):
     def sample(self, rng: np.random.Generator, terms: np.ndarray) -> Points:
         draws = self._of(terms).sample(rng, len(terms))
         return np.where(rng.random(len(terms)) < self.zero_share, 0, draws)[:, None]
+
+    def outline(self, column: int) -> Outline:
+        terms = len(jax.tree.leaves(self.margin)[0])
+        draws = self.margin.sample(np.random.default_rng(0), (32, terms))
+        return Outline.of_draws(draws)._replace(points=np.zeros(1 if self.zero_share else 0))
 
     def _of(self, terms: np.ndarray | slice | int) -> Margin:
         return jax.tree.map(lambda leaf: leaf[terms], self.margin)

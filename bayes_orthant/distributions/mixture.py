@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from bayes_orthant.data.rows import collapse
 from bayes_orthant.distributions.base import Columns, Law, Moments, log_sum_of_rows, mixed_moments
+from bayes_orthant.distributions.outline import Outline
 from bayes_orthant.distributions.product_mixture import ProductMixture
 from bayes_orthant.numerics.arrays import AnyArray, namespace
 from bayes_orthant.numerics.masses import log_total
@@ -46,6 +47,9 @@ class Mixture(Law):
         for k in np.unique(chosen):
             draws[chosen == k] = self.laws[k].sample(rng, int(np.sum(chosen == k)))
         return draws
+
+    def outline(self, column: int) -> Outline:
+        return Outline.union(law.outline(column) for law in self.laws)
 
     def marginal(self, keep: Columns) -> Law:
         return Mixture(self.weights, tuple(law.marginal(keep) for law in self.laws))
@@ -150,6 +154,11 @@ class WithPointMasses(Law):
 
     def sample(self, rng: np.random.Generator, size: int) -> Float[np.ndarray, "size d"]:
         return self.pattern.embed(self.law.sample(rng, size))
+
+    def outline(self, column: int) -> Outline:
+        if self.pattern.fixed[column]:
+            return Outline(points=self.pattern.values[[column]])
+        return self.law.outline(self.pattern.free.index(column))
 
     def marginal(self, keep: Columns) -> Law:
         return WithPointMasses(self.pattern.select(keep), self.law.marginal(self._inner(keep)))

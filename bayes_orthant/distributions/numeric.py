@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from bayes_orthant.distributions.base import ArrayT, Columns, Law, log_sum_of_rows
+from bayes_orthant.distributions.outline import Outline
 from bayes_orthant.distributions.permuted import Permuted, joined
 from bayes_orthant.distributions.product_mixture import ProductMixture
 from bayes_orthant.numerics.arrays import namespace
@@ -86,6 +87,9 @@ class Numeric(Law):
             sums.append(log_sum_of_rows(logs.reshape(-1, len(points)) + log_weights))
         return namespace(x)[0].concatenate(sums)
 
+    def outline(self, column: int) -> Outline:
+        return Outline.of_axis(self.integrand.axes[column])
+
     def marginal(self, keep: Columns) -> Law:
         if not keep:
             return ProductMixture(np.zeros(1))
@@ -97,7 +101,7 @@ class Numeric(Law):
             return ProductMixture(np.zeros(1))
         axes = [whole.axes[column] for column in rest]
         if whole.jumps:
-            axes = [Axis(axis.kind, np.union1d(axis.edges, values[values > 0])) for axis in axes]
+            axes = [axis.cut_at(values) for axis in axes]
         return self.of(
             Integrand(
                 lambda x: whole.log_function(joined(fixed, values, x)),
@@ -116,3 +120,6 @@ class Projection(Permuted):
 
     def log_density(self, x: Float[ArrayT, "m d"]) -> Float[ArrayT, " m"]:
         return self.law.log_section(self.order, x) - self.law.log_mass
+
+    def outline(self, column: int) -> Outline:
+        return super().outline(column)._replace(costly=True)

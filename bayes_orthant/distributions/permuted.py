@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from bayes_orthant.distributions.base import ArrayT, Columns, Law, Moments, Points
+from bayes_orthant.distributions.outline import Outline
 from bayes_orthant.numerics.arrays import AnyArray, namespace
 
 
@@ -52,6 +53,9 @@ class Permuted(Law):
 
     def sample(self, rng: np.random.Generator, size: int) -> Points:
         return self.law.sample(rng, size)[:, self.order]
+
+    def outline(self, column: int) -> Outline:
+        return self.law.outline(self.order[column])
 
     def marginal(self, keep: Columns) -> Law:
         return marginal_in_order(self.law, tuple(self.order[k] for k in keep))

@@ -17,6 +17,7 @@ from bayes_orthant.distributions.base import (
     log_sum_of_rows,
     mixed_moments,
 )
+from bayes_orthant.distributions.outline import Outline
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.numerics.arrays import AnyArray, add_logs, namespace
@@ -54,6 +55,10 @@ class Block(ABC):
     @abstractmethod
     def sample(self, rng: np.random.Generator, terms: np.ndarray) -> Points:
         """One draw from each of the given terms, shape (s, k)."""
+
+    @abstractmethod
+    def outline(self, column: int) -> Outline:
+        """Where the terms have their bumps and corners in one of the block's columns."""
 
     def kernel_form(self, x: Float[AnyArray, "m k"]) -> KernelForm | None:
         """The form that the tiled sums take, if the block has one."""
@@ -154,6 +159,10 @@ class ProductMixture(Law):
             if len(inner) < len(columns):
                 kept.append((tuple(rest.index(c) for c in columns if c in rest), part))
         return ProductMixture(logs - log_total(logs), *map(tuple, zip(*kept, strict=True)))
+
+    def outline(self, column: int) -> Outline:
+        at, part = next((at, part) for at, part in self._covered() if column in at)
+        return part.outline(at.index(column))
 
     def _covered(self) -> Iterator[tuple[list[int], Block]]:
         return zip(map(list, self.columns), self.parts, strict=True)

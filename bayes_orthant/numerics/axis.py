@@ -5,7 +5,7 @@ then gives partial integrals and their inverses without evaluating the function 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -29,7 +29,7 @@ _DERIVATIVE = np.pad(legendre.legder(np.eye(ORDER)), ((0, 2), (0, 0)))
 _REACH = 1e60
 # A panel of counts is summed term by term, or is long enough for rounded nodes to be distinct.
 _SMOOTH_COUNTS = 8 * ORDER
-_MAX_PANELS = 200_000
+_MOST_VALUES = 200_000 * ORDER
 
 LogFunction = Callable[[np.ndarray], np.ndarray]
 AtNodes = Float[np.ndarray, "*batch nodes"]
@@ -42,6 +42,7 @@ class Axis:
 
     kind: str
     edges: Float[np.ndarray, " edges"]
+    kinks: Float[np.ndarray, " kinks"] = field(default_factory=lambda: np.empty(0))
 
     @staticmethod
     def covering(
@@ -64,8 +65,14 @@ class Axis:
         edges = _dyadic_edges(centres, widths, unit=float(np.median(centres + widths)))
         ends = [max(edges[0] / _REACH, 1e-300)], [min(edges[-1] * _REACH, 1e300)]
         edges = _graded(np.concatenate([ends[0], edges, ends[1]]), logarithmic=True)
-        kinks = np.asarray(kinks, float).ravel()
-        return Axis(kind, np.union1d(edges, kinks[(kinks > edges[0]) & (kinks < edges[-1])]))
+        return Axis(kind, edges).cut_at(kinks)
+
+    def cut_at(self, places: ArrayLike) -> "Axis":
+        """The same span, with an edge at each of the places in it, which become its `kinks`."""
+        places = np.asarray(places, float).ravel()
+        places = places[(places > self.edges[0]) & (places < self.edges[-1])]
+        edges = np.union1d(self.edges, places)
+        return Axis(self.kind, edges if self.kind == "continuous" else _whole_panels(edges), places)
 
     @property
     def nodes(self) -> AtNodes:
@@ -120,30 +127,34 @@ class Axis:
         return self.tabulate(log_function)[0]
 
     def tabulate(self, log_function: LogFunction, jumps: bool = False) -> tuple["Axis", AtNodes]:
-        """The refined axis, and the function's logs at its nodes.
+        """The refined axis, and the function's logs at its nodes; it may give a batch of rows.
 
         With `jumps`, it also finds those that hide between a panel's last node and its edge.
         """
-        axis, logs = self, log_function(self.nodes).reshape(-1, ORDER)
+        axis, logs = self, log_function(self.nodes)
+        batch = logs.shape[:-1]
         for _ in range(60 if jumps else 40):
-            log_masses = logs.ravel() + axis.log_weights
-            total = log_total(log_masses)
-            if not np.isfinite(total) or len(logs) > _MAX_PANELS:
+            log_masses = (logs + axis.log_weights).reshape(-1, len(axis.nodes))
+            totals = log_total(log_masses)[:, None]
+            finite = np.isfinite(totals[:, 0])
+            if not finite.any() or logs.size > _MOST_VALUES:
                 break
-            masses = np.exp(log_masses - total)
-            error, mass = axis.panel_errors(masses), masses.reshape(-1, ORDER).sum(axis=1)
+            masses = np.exp(log_masses[finite] - totals[finite])
+            error = axis.panel_errors(masses)
+            mass = masses.reshape(len(masses), -1, ORDER) @ np.ones(ORDER)
             # The relative test keeps small tail probabilities and heavy moments right.
-            rough = (error > 1e-8) | ((error > 1e-3 * mass) & (mass > 1e-18))
+            rough = ((error > 1e-8) | ((error > 1e-3 * mass) & (mass > 1e-18))).any(axis=0)
             if jumps and axis.kind == "continuous":
                 rough |= axis._edge_errors(masses) > 1e-8
             finer = axis.split(rough)
             if len(finer.edges) == len(axis.edges):
                 break
             parent = np.searchsorted(axis.edges, finer.edges[:-1], side="right") - 1
-            logs, fresh = logs[parent], rough[parent]
-            logs[fresh] = log_function(finer._rule[0][fresh].ravel()).reshape(-1, ORDER)
-            axis = finer
-        return axis, logs.ravel()
+            logs, fresh = logs.reshape(*batch, -1, ORDER)[..., parent, :], rough[parent]
+            found = log_function(finer._rule[0][fresh].ravel())
+            logs[..., fresh, :] = found.reshape(*batch, -1, ORDER)
+            axis, logs = finer, logs.reshape(*batch, -1)
+        return axis, logs
 
     def panel_errors(self, masses: AtNodes) -> Float[np.ndarray, "*batch panels"]:
         """How much mass each panel's polynomial may misplace: its last two coefficients."""

@@ -7,15 +7,14 @@ import numpy as np
 from jaxtyping import Float
 
 from bayes_orthant.distributions.base import ArrayT, Points
-from bayes_orthant.errors import ConvergenceWarning, OptionError, warn
+from bayes_orthant.distributions.outline import Outline
+from bayes_orthant.errors import ConvergenceWarning, FitError, OptionError, warn
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.numerics.arrays import AnyArray, namespace, quiet
 from bayes_orthant.numerics.axis import Axis
 from bayes_orthant.numerics.cubature import Guide, cubature
 from bayes_orthant.numerics.masses import log_total
 from bayes_orthant.starts.given import is_given, known
-
-_MOST_PROBES = 2048
 
 
 def ise(estimate: Estimate, truth: object) -> float:
@@ -116,17 +115,9 @@ def _marginal_guide(marginal: Estimate) -> Guide:
 
     if categories is not None:
         return Guide(Axis.covering(kind, [], [], classes=len(categories)), log_density)
-    values = np.unique(marginal.data.values)
-    marks = np.unique(np.quantile(values, np.linspace(0, 1, 17)))
-    axis = Axis.covering(kind, marks, np.gradient(marks) if len(marks) > 1 else marks + 1)
-    # Narrow bumps sit on the data: split any panel whose nodes step over one.
-    probes = values[values > 0][:: len(values) // _MOST_PROBES + 1]
-    peaks = log_density(probes)
-    for _ in range(40):
-        axis, logs = axis.tabulate(log_density)
-        right = np.searchsorted(axis.nodes, probes)
-        unseen = probes[peaks > np.maximum(logs[right - 1], logs[right]) + 1]
-        if not len(unseen):
-            break
-        axis = axis.split(np.histogram(unseen, axis.edges)[0] > 0)
-    return Guide(axis, log_density)
+    try:
+        outline = marginal.law.outline(0)
+    except FitError:  # A raw estimate of infinite mass has no law.
+        values = np.unique(marginal.data.values)
+        outline = Outline(values, np.diff(values, prepend=0))
+    return Guide(outline.axis(kind), log_density)

@@ -206,6 +206,11 @@ def test_ise_finds_narrow_bumps():
     assert_allclose(theory.ise(estimate, stats.uniform(1, 1)), square - 1, rtol=1e-6)
 
 
+def test_ise_of_a_raw_estimate_whose_mass_is_infinite():
+    estimate = bo.fit(Y, kernel="inverse_gaussian", bandwidth=0.3, normalize=False)
+    assert theory.ise(estimate, stats.gamma(2)) == np.inf
+
+
 def test_ise_of_an_unbounded_truth():
     estimate, law = bo.fit(Y, kernel="gamma", bandwidth=0.3), stats.gamma(0.6)
     expected = integrate.quad(
