@@ -4,13 +4,12 @@ from numbers import Integral
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from bayes_orthant.errors import OptionError
 from bayes_orthant.kernels.base import Kernel
-from bayes_orthant.numerics.logs import floats, positive, whole
+from bayes_orthant.numerics.arrays import floats, positive, whole
 
 
 class DiracUniform(Kernel):
@@ -28,6 +27,7 @@ class DiracUniform(Kernel):
     bandwidth_range = (0.0, 1.0)
     bandwidth_power = 0
     _includes_largest_bandwidth = True
+    _power_law = (1, 0, 0.5)  # any two classes count as one apart
 
     classes: int | None = eqx.field(static=True)
 
@@ -53,22 +53,18 @@ class DiracUniform(Kernel):
         valid = u_valid & x_valid & h_valid & (u <= self._last) & (x <= self._last) & (h <= 1)
         return jnp.where(valid, log, -jnp.inf)
 
-    def support(self, x: ArrayLike, h: ArrayLike) -> tuple[Array, Array]:
-        low, _ = super().support(x, h)
-        return low, low + self._last
+    def _support(self, x: Array, h: Array) -> tuple[Array, Array]:
+        return jnp.zeros_like(x), jnp.full_like(x, self._last)
 
-    def mean_shift(self, x: ArrayLike, h: ArrayLike) -> Array:
-        x, h = floats(x, h)
+    def _mean_shift(self, x: Array, h: Array) -> Array:
         return h * (1 + 1 / self._last) * (self._last / 2 - x)
 
-    def variance(self, x: ArrayLike, h: ArrayLike) -> Array:
-        x, h = floats(x, h)
+    def _variance(self, x: Array, h: Array) -> Array:
         uniform_square = self._last * (self._last + 2) / 12 + (self._last / 2 - x) ** 2
-        return h * (1 + 1 / self._last) * uniform_square - self.mean_shift(x, h) ** 2
+        return h * (1 + 1 / self._last) * uniform_square - self._mean_shift(x, h) ** 2
 
-    def squared_norm(self, x: ArrayLike, h: ArrayLike) -> Array:
-        x, h = floats(x, h)
-        return (1 - h) ** 2 + h**2 / self._last + jnp.zeros_like(x)
+    def _squared_norm(self, x: Array, h: Array) -> Array:
+        return (1 - h) ** 2 + h**2 / self._last
 
     @property
     def _last(self) -> int:
@@ -79,9 +75,3 @@ class DiracUniform(Kernel):
                 "use kernels.get('dirac_uniform', classes=...)"
             )
         return self.classes - 1
-
-    def _width(self, x: np.ndarray, h: np.ndarray) -> np.ndarray:
-        return np.sqrt(h)  # any two classes count as one apart
-
-    def _bandwidth_for(self, x: np.ndarray, width: np.ndarray) -> np.ndarray:
-        return width**2

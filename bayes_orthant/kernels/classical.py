@@ -4,13 +4,12 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-import numpy.typing as npt
 from jax import Array
 from jax.typing import ArrayLike
 
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.separated import Separated, separated_normal
-from bayes_orthant.numerics.logs import floats, positive
+from bayes_orthant.numerics.arrays import Arr, Real, floats, positive
 
 
 class Gaussian(Kernel):
@@ -22,6 +21,8 @@ class Gaussian(Kernel):
 
     name = "gaussian"
     bandwidth_power = 1
+    _mean_is_target = True
+    _power_law = (1, 0, 1)
 
     def logpdf(self, u: ArrayLike, x: ArrayLike, h: ArrayLike) -> Array:
         u, x, h = floats(u, x, h)
@@ -31,26 +32,15 @@ class Gaussian(Kernel):
         log = -(z**2) / 2 - jnp.log(math.sqrt(2 * math.pi) * h)
         return jnp.where(finite & h_valid, log, -jnp.inf)
 
-    def support(self, x: ArrayLike, h: ArrayLike) -> tuple[Array, Array]:
-        _, high = super().support(x, h)
-        return -high, high
+    def _support(self, x: Array, h: Array) -> tuple[Array, Array]:
+        return jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf)
 
-    def mean_shift(self, x: ArrayLike, h: ArrayLike) -> Array:
-        return jnp.zeros_like(jnp.add(*floats(x, h)))
-
-    def variance(self, x: ArrayLike, h: ArrayLike) -> Array:
-        x, h = floats(x, h)
-        return h**2 + jnp.zeros_like(x)
+    def _variance(self, x: Array, h: Array) -> Array:
+        return h**2
 
     @np.errstate(all="ignore")
     def separated(self, x: np.ndarray, u: np.ndarray, h: float) -> Separated | None:
         return separated_normal(x, u, h)
-
-    def _width(self, x: np.ndarray, h: np.ndarray) -> np.ndarray:
-        return h
-
-    def _bandwidth_for(self, x: np.ndarray, width: np.ndarray) -> np.ndarray:
-        return width
 
 
 class Epanechnikov(Kernel):
@@ -62,6 +52,8 @@ class Epanechnikov(Kernel):
 
     name = "epanechnikov"
     bandwidth_power = 1
+    _mean_is_target = True
+    _power_law = (1 / math.sqrt(5), 0, 1)
 
     def logpdf(self, u: ArrayLike, x: ArrayLike, h: ArrayLike) -> Array:
         u, x, h = floats(u, x, h)
@@ -71,23 +63,11 @@ class Epanechnikov(Kernel):
         log = jnp.log((h - gap) / h * ((h + gap) / h)) + jnp.log(0.75 / h)
         return jnp.where(inside & h_valid, log, -jnp.inf)
 
-    def support(self, x: ArrayLike, h: ArrayLike) -> tuple[Array, Array]:
-        x, h = floats(x, h)
+    def _support(self, x: Array, h: Array) -> tuple[Array, Array]:
         return x - h, x + h
 
-    def mean_shift(self, x: ArrayLike, h: ArrayLike) -> Array:
-        return jnp.zeros_like(jnp.add(*floats(x, h)))
+    def _variance(self, x: Array, h: Array) -> Array:
+        return h**2 / 5
 
-    def variance(self, x: ArrayLike, h: ArrayLike) -> Array:
-        x, h = floats(x, h)
-        return h**2 / 5 + jnp.zeros_like(x)
-
-    def kinks(self, u: npt.ArrayLike, h: npt.ArrayLike) -> np.ndarray:
-        u, h = np.asarray(u, float), np.asarray(h, float)
-        return np.unique([u - h, u + h])
-
-    def _width(self, x: np.ndarray, h: np.ndarray) -> np.ndarray:
-        return h / math.sqrt(5)
-
-    def _bandwidth_for(self, x: np.ndarray, width: np.ndarray) -> np.ndarray:
-        return width * math.sqrt(5)
+    def _kinks(self, u: Arr, h: Arr) -> list[Real]:
+        return [u - h, u + h]

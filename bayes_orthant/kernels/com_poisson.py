@@ -1,6 +1,5 @@
 """The Conway–Maxwell–Poisson kernel, whose rate and normaliser have no closed form."""
 
-import math
 from functools import cache
 
 import jax
@@ -8,17 +7,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from scipy.special import bernoulli, gammaln
+from scipy.special import bernoulli
 
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.quadrature import elementwise
-from bayes_orthant.numerics.logs import floats, log_ratio, polynomial, positive, whole
+from bayes_orthant.numerics.arrays import Arr, Real, floats, namespace, positive, whole
+from bayes_orthant.numerics.quadrature import gauss_in_root
+from bayes_orthant.numerics.special import (
+    deviance,
+    paired_log_ratio,
+    stirling_remainder,
+    stirling_series,
+)
 
 _HEAD, _STENCIL, _TAIL = 32, 12, 64  # the nodes of a sum over all counts; see _wide_rule
 _DEPTH = 36  # the sum stops where the mass has fallen by this many factors of e
 _NEWTON_STEPS = 5
-_DEVIANCE_SERIES = [(k - 1) / math.factorial(k) for k in range(2, 16)]
-_STIRLING_SERIES = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188]
+_SMALL_REMAINDERS = np.asarray(stirling_remainder(np.arange(1.0, 16)))
 
 
 class ComPoisson(Kernel):
@@ -34,6 +39,7 @@ class ComPoisson(Kernel):
     name = "com_poisson"
     kind = "count"
     bandwidth_power = 0
+    _mean_is_target = True
 
     def logpdf(self, u: ArrayLike, x: ArrayLike, h: ArrayLike) -> Array:
         u, x, h = floats(u, x, h)
@@ -44,20 +50,16 @@ class ComPoisson(Kernel):
         log = jnp.where(spread, log, jnp.where(u == 0, 0, -jnp.inf))
         return jnp.where(u_valid & x_valid & h_valid, log, -jnp.inf)
 
-    def mean_shift(self, x: ArrayLike, h: ArrayLike) -> Array:
-        return jnp.zeros_like(jnp.add(*floats(x, h)))
-
-    def variance(self, x: ArrayLike, h: ArrayLike) -> Array:
-        x, h = floats(x, h)
+    def _variance(self, x: Array, h: Array) -> Array:
         spread, x = positive(x)
         return jnp.where(spread, _solve(x, h)[2], 0)
 
-    def _width(self, x: np.ndarray, h: np.ndarray) -> np.ndarray:
-        return np.sqrt(h * (x + 0.5))
+    def _width(self, x: Arr, h: Arr) -> Real:
+        return (h * (x + 0.5)) ** 0.5
 
-    def _bandwidth_for(self, x: np.ndarray, width: np.ndarray) -> np.ndarray:
+    def _bandwidth_for(self, x: Arr, width: Arr) -> Real:
         # By h = 10(x + 1) the kernel is all but geometric, and widens no more.
-        return np.minimum(width**2 / (x + 0.5), 10 * (x + 1))
+        return namespace(x)[0].minimum(width**2 / (x + 0.5), 10 * (x + 1))
 
 
 @jax.jit
@@ -117,29 +119,24 @@ def _wide_rule() -> tuple[np.ndarray, ...]:
     errors = (1 - 2.0 ** (1 - order)) * bernoulli(_STENCIL)[1:] / order  # on each power
     powers = np.vander(head[-_STENCIL:] - join, increasing=True).T
     head_weights[-_STENCIL:] += np.linalg.solve(powers, errors)
-    roots, weights = np.polynomial.legendre.leggauss(_TAIL)
-    roots = (roots + 1) / 2
+    nodes, weights = gauss_in_root(0.0, 1.0, _TAIL)
     return (
         np.pad(1.0 * head, (0, _TAIL), constant_values=join),
-        np.pad(roots**2, (_HEAD, 0)),
+        np.pad(nodes, (_HEAD, 0)),
         np.pad(head_weights, (0, _TAIL)),
-        np.pad(weights * roots, (_HEAD, 0)),
+        np.pad(weights, (_HEAD, 0)),
     )
 
 
 def _bend(u: Array, x: Array, gap: Array) -> Array:
     """log(u!/x!) − gap log √(x(x + 1)), for gap = u − x, with the large terms cancelled by hand."""
-    ratio = log_ratio(u + 1, x + 1, gap)
-    series = (x + 1) * ratio**2 * polynomial(_DEVIANCE_SERIES, ratio)
-    deviance = jnp.where(jnp.abs(ratio) < 0.4, series, (u + 1) * ratio - gap)
-    remainder = _stirling_remainder(u + 1) - _stirling_remainder(x + 1)
-    return jnp.where(gap == 0, 0, deviance + (gap * jnp.log1p(1 / x) - ratio) / 2 + remainder)
+    rest = (gap * jnp.log1p(1 / x) - paired_log_ratio(u + 1, x + 1, gap)) / 2
+    remainder = _remainder(u + 1) - _remainder(x + 1)
+    return jnp.where(gap == 0, 0, deviance(u + 1, x + 1, -gap) + rest + remainder)
 
 
-def _stirling_remainder(a: Array) -> Array:
-    """log Γ(a) less Stirling's formula. Small arguments are whole, so a table saves `gammaln`."""
-    table = np.arange(1, 16)
-    table = gammaln(table) - (table - 0.5) * np.log(table) + table - math.log(2 * math.pi) / 2
-    small = jnp.take(table.astype(a.dtype), jnp.minimum(a, 16).astype(jnp.int32) - 1, mode="clip")
-    inverse = 1 / a
-    return jnp.where(a < 16, small, inverse * polynomial(_STIRLING_SERIES, inverse**2))
+def _remainder(a: Array) -> Array:
+    """Stirling's remainder. Small arguments are whole, so a table saves `gammaln`."""
+    index = jnp.minimum(a, 15).astype(jnp.int32) - 1
+    small = jnp.take(_SMALL_REMAINDERS.astype(a.dtype), index, mode="clip")
+    return jnp.where(a < 16, small, stirling_series(1 / a))

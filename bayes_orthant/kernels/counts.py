@@ -8,10 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from bayes_orthant.errors import OptionError
 from bayes_orthant.kernels.base import Kernel
-from bayes_orthant.numerics.logs import floats, positive, whole
+from bayes_orthant.numerics.arrays import (
+    Arr,
+    Real,
+    floats,
+    namespace,
+    positive,
+    whole,
+)
 from bayes_orthant.numerics.special import gamma_logpdf
 
 _LONGEST_ARM = 1000
@@ -38,24 +46,21 @@ class Binomial(Kernel):
         log = _log_poisson(u, x + h) + _log_poisson(failures, 1 - h) - _log_poisson(x + 1, x + 1)
         return jnp.where(u_valid & x_valid & h_valid & possible & (h <= 1), log, -jnp.inf)
 
-    def support(self, x: ArrayLike, h: ArrayLike) -> tuple[Array, Array]:
-        x, h = jnp.broadcast_arrays(*floats(x, h))
+    def _support(self, x: Array, h: Array) -> tuple[Array, Array]:
         return jnp.zeros_like(x), x + 1
 
-    def mean_shift(self, x: ArrayLike, h: ArrayLike) -> Array:
-        x, h = floats(x, h)
-        return h + jnp.zeros_like(x)
+    def _mean_shift(self, x: Array, h: Array) -> Array:
+        return h
 
-    def variance(self, x: ArrayLike, h: ArrayLike) -> Array:
-        x, h = floats(x, h)
+    def _variance(self, x: Array, h: Array) -> Array:
         return (x + h) * (1 - h) / (x + 1)
 
-    def _width(self, x: np.ndarray, h: np.ndarray) -> np.ndarray:
-        return np.sqrt((x + h) * (1 - h) / (x + 1) + h**2)
+    def _width(self, x: Arr, h: Arr) -> Real:
+        return ((x + h) * (1 - h) / (x + 1) + h**2) ** 0.5
 
-    def _bandwidth_for(self, x: np.ndarray, width: np.ndarray) -> np.ndarray:
+    def _bandwidth_for(self, x: Arr, width: Arr) -> Real:
         # The inverse at x = 0. Elsewhere h hardly changes the width, and a large one only shifts.
-        return np.minimum(width**2, 0.5)
+        return namespace(x)[0].minimum(width**2, 0.5)
 
 
 class Poisson(Kernel):
@@ -74,20 +79,20 @@ class Poisson(Kernel):
         (u_valid, u), (x_valid, x), (h_valid, h) = whole(u), whole(x), positive(h)
         return jnp.where(u_valid & x_valid & h_valid, _log_poisson(u, x + h), -jnp.inf)
 
-    def mean_shift(self, x: ArrayLike, h: ArrayLike) -> Array:
-        x, h = floats(x, h)
-        return h + jnp.zeros_like(x)
+    def _mean_shift(self, x: Array, h: Array) -> Array:
+        return h
 
-    def variance(self, x: ArrayLike, h: ArrayLike) -> Array:
-        return jnp.add(*floats(x, h))
+    def _variance(self, x: Array, h: Array) -> Array:
+        return x + h
 
-    def _width(self, x: np.ndarray, h: np.ndarray) -> np.ndarray:
-        return np.sqrt(x + h + h**2)
+    def _width(self, x: Arr, h: Arr) -> Real:
+        return (x + h + h**2) ** 0.5
 
-    def _bandwidth_for(self, x: np.ndarray, width: np.ndarray) -> np.ndarray:
+    def _bandwidth_for(self, x: Arr, width: Arr) -> Real:
+        xp, _ = namespace(x)
         # No h gives a width under √x; a small one comes nearest.
-        excess = np.maximum(width**2 - x, np.minimum(width**2 / (x + 1), 0.1))
-        return excess / (0.5 + np.sqrt(0.25 + excess))
+        excess = xp.maximum(width**2 - x, xp.minimum(width**2 / (x + 1), 0.1))
+        return excess / (0.5 + xp.sqrt(0.25 + excess))
 
 
 class Triangular(Kernel):
@@ -135,19 +140,16 @@ class Triangular(Kernel):
         log = jnp.take_along_axis(table, index, axis=-1, mode="clip")[..., 0]
         return jnp.where(inside & x_valid & h_valid, log, -jnp.inf)
 
-    def support(self, x: ArrayLike, h: ArrayLike) -> tuple[Array, Array]:
-        x, h = jnp.broadcast_arrays(*floats(x, h))
+    def _support(self, x: Array, h: Array) -> tuple[Array, Array]:
         return x - self._arms[0], x + self._arms[1]
 
-    def mean_shift(self, x: ArrayLike, h: ArrayLike) -> Array:
-        x, h = floats(x, h)
+    def _mean_shift(self, x: Array, h: Array) -> Array:
         if isinstance(self.arm, int):
-            return jnp.zeros_like(x + h)
-        return self._masses(h) @ self._offsets.astype(h.dtype) + jnp.zeros_like(x)
+            return jnp.zeros_like(x)
+        return self._masses(h) @ self._offsets.astype(h.dtype)
 
-    def variance(self, x: ArrayLike, h: ArrayLike) -> Array:
-        x, h = floats(x, h)
-        return self._masses(h) @ self._offsets.astype(h.dtype) ** 2 - self.mean_shift(x, h) ** 2
+    def _variance(self, x: Array, h: Array) -> Array:
+        return self._masses(h) @ self._offsets.astype(h.dtype) ** 2 - self._mean_shift(x, h) ** 2
 
     @property
     def _arms(self) -> tuple[int, int]:
@@ -163,19 +165,18 @@ class Triangular(Kernel):
         arms = np.where(self._offsets < 0, *self._arms)
         return np.log(np.maximum(np.abs(self._offsets), 0.5) / (arms + 1))
 
-    def _masses(self, h: Array) -> Array:
-        """The mass at each offset, along a new last axis."""
-        slopes = -jnp.expm1(h[..., None] * self._log_fractions.astype(h.dtype))
-        weights = jnp.where(self._offsets == 0, 1, slopes)
+    def _masses(self, h: Float[Arr, "*shape"]) -> Float[Arr, "*shape offsets"]:
+        xp, _ = namespace(h)
+        slopes = -xp.expm1(xp.tensordot(h, self._log_fractions.astype(h.dtype), 0))
+        weights = xp.where(self._offsets == 0, 1, slopes)
         return weights / weights.sum(axis=-1, keepdims=True)
 
-    def _width(self, x: np.ndarray, h: np.ndarray) -> np.ndarray:
-        weights = np.where(self._offsets == 0, 1, -np.expm1(h[..., None] * self._log_fractions))
-        return np.sqrt(weights @ self._offsets**2 / weights.sum(axis=-1))
+    def _width(self, x: Arr, h: Arr) -> Real:
+        return (self._masses(h) @ self._offsets.astype(h.dtype) ** 2) ** 0.5
 
-    def _bandwidth_for(self, x: np.ndarray, width: np.ndarray) -> np.ndarray:
+    def _bandwidth_for(self, x: Arr, width: Arr) -> Real:
         # The width levels off as h grows; a wider request gets a kernel that is nearly flat.
-        return np.minimum(super()._bandwidth_for(x, width), 5.0)
+        return namespace(x)[0].minimum(super()._bandwidth_for(x, width), 5.0)
 
 
 class Geometric(Kernel):
@@ -199,18 +200,20 @@ class Geometric(Kernel):
         log = -rate * jnp.abs(u - x) - jnp.log1p(_geometric_wings(x, rate))
         return jnp.where(u_valid & x_valid & h_valid, log, -jnp.inf)
 
-    def mean_shift(self, x: ArrayLike, h: ArrayLike) -> Array:
-        return _geometric_moments(*floats(x, h))[0]
+    def _mean_shift(self, x: Array, h: Array) -> Array:
+        return _geometric_moments(x, h)[0]
 
-    def variance(self, x: ArrayLike, h: ArrayLike) -> Array:
-        first, second = _geometric_moments(*floats(x, h))
+    def _variance(self, x: Array, h: Array) -> Array:
+        first, second = _geometric_moments(x, h)
         return second - first**2
 
-    def _width(self, x: np.ndarray, h: np.ndarray) -> np.ndarray:
-        return math.sqrt(0.5) / np.sinh(0.5 / (h * np.sqrt(x + 1)))
+    def _width(self, x: Arr, h: Arr) -> Real:
+        xp, _ = namespace(x)
+        return math.sqrt(0.5) / xp.sinh(0.5 / (h * xp.sqrt(x + 1)))
 
-    def _bandwidth_for(self, x: np.ndarray, width: np.ndarray) -> np.ndarray:
-        return 0.5 / (np.arcsinh(math.sqrt(0.5) / width) * np.sqrt(x + 1))
+    def _bandwidth_for(self, x: Arr, width: Arr) -> Real:
+        xp, _ = namespace(x)
+        return 0.5 / (xp.arcsinh(math.sqrt(0.5) / width) * xp.sqrt(x + 1))
 
 
 def _log_poisson(count: Array, mean: Array) -> Array:

@@ -1,6 +1,6 @@
 """Chen's gamma kernels."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,11 +10,25 @@ from scipy.special import gammaln
 
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.separated import LARGEST_TERM, Separated
-from bayes_orthant.numerics.logs import floats, positive
+from bayes_orthant.numerics.arrays import Arr, Real, floats, namespace, positive
 from bayes_orthant.numerics.special import gamma_logpdf
 
 
-class Gamma(Kernel):
+class RootWidth(Kernel):
+    """A kernel whose width is √(h(x + kh)), for a constant k."""
+
+    bandwidth_power = 1
+    _k: ClassVar[float] = 1.0
+
+    def _width(self, x: Arr, h: Arr) -> Real:
+        return h**0.5 * (x + self._k * h) ** 0.5
+
+    def _bandwidth_for(self, x: Arr, width: Arr) -> Real:
+        # The positive root, in a form that neither cancels nor overflows.
+        return width * (width / (x / 2 + namespace(x)[0].hypot(x / 2, self._k**0.5 * width)))
+
+
+class Gamma(RootWidth):
     """The gamma law with shape 1 + x/h and scale h: mode x, mean x + h, variance h(x + h).
 
     The bandwidth has the unit of the data. A datum at zero has weight only at the target zero.
@@ -23,17 +37,15 @@ class Gamma(Kernel):
     -0.4022
     """
 
-    name: ClassVar[str] = "gamma"
-    bandwidth_power: ClassVar[int | None] = 1
+    name = "gamma"
 
     def logpdf(self, u: ArrayLike, x: ArrayLike, h: ArrayLike) -> Array:
         return gamma_logpdf(u, x, h)
 
-    def mean_shift(self, x: ArrayLike, h: ArrayLike) -> Array:
-        return jnp.broadcast_arrays(*floats(x, h))[1]
+    def _mean_shift(self, x: Array, h: Array) -> Array:
+        return h
 
-    def variance(self, x: ArrayLike, h: ArrayLike) -> Array:
-        x, h = floats(x, h)
+    def _variance(self, x: Array, h: Array) -> Array:
         return h * (x + h)
 
     @np.errstate(all="ignore")
@@ -45,14 +57,6 @@ class Gamma(Kernel):
         a = np.where(inside, a, 0)
         return Separated(np.where(inside, -gammaln(1 + a) - np.log(h), -np.inf), a, np.log(z), -z)
 
-    def _width(self, x: np.ndarray, h: np.ndarray) -> np.ndarray:
-        return np.sqrt(h) * np.sqrt(x + h)
-
-    def _bandwidth_for(self, x: np.ndarray, width: np.ndarray) -> np.ndarray:
-        # The positive root of h(x + h) = width², in a form that neither cancels nor overflows.
-        half = x / 2
-        return width * (width / (half + np.hypot(half, width)))
-
 
 class ModifiedGamma(Kernel):
     """The gamma law with scale h and shape x/h, or 1 + (x/2h)² where x < 2h.
@@ -63,8 +67,8 @@ class ModifiedGamma(Kernel):
     -0.2625
     """
 
-    name: ClassVar[str] = "modified_gamma"
-    bandwidth_power: ClassVar[int | None] = 1
+    name = "modified_gamma"
+    bandwidth_power = 1
 
     def logpdf(self, u: ArrayLike, x: ArrayLike, h: ArrayLike) -> Array:
         u, x, h = floats(u, x, h)
@@ -74,22 +78,22 @@ class ModifiedGamma(Kernel):
         mode = jnp.where(near_zero, x * (abs(x) / (4 * h)), x)
         return gamma_logpdf(u, mode, h) + jnp.where(near_zero, 0, log_ratio)
 
-    def mean_shift(self, x: ArrayLike, h: ArrayLike) -> Array:
-        x, h = floats(x, h)
+    def _mean_shift(self, x: Array, h: Array) -> Array:
         return h * jnp.maximum(1 - x / (2 * h), 0) ** 2
 
-    def variance(self, x: ArrayLike, h: ArrayLike) -> Array:
-        x, h = floats(x, h)
+    def _variance(self, x: Array, h: Array) -> Array:
         return jnp.where(x < 2 * h, h**2 + x**2 / 4, x * h)
 
-    def _width(self, x: np.ndarray, h: np.ndarray) -> np.ndarray:
+    def _width(self, x: Arr, h: Arr) -> Real:
+        xp, _ = namespace(x)
         half = x / 2
-        return np.where(half < h, np.hypot(half, h), np.sqrt(x) * np.sqrt(h))
+        return xp.where(half < h, xp.hypot(half, h), x**0.5 * h**0.5)
 
-    def _bandwidth_for(self, x: np.ndarray, width: np.ndarray) -> np.ndarray:
+    def _bandwidth_for(self, x: Arr, width: Arr) -> Real:
+        xp, _ = namespace(x)
         ratio = x / width
-        near = np.sqrt(1 - np.minimum(ratio, 2**0.5) ** 2 / 4)
-        return width * np.where(ratio < 2**0.5, near, 1 / np.maximum(ratio, 2**0.5))
+        near = xp.sqrt(1 - xp.minimum(ratio, 2**0.5) ** 2 / 4)
+        return width * xp.where(ratio < 2**0.5, near, 1 / xp.maximum(ratio, 2**0.5))
 
-    def kinks(self, u: Any, h: Any) -> np.ndarray:
-        return np.unique(np.multiply(2.0, h))
+    def _kinks(self, u: Arr, h: Arr) -> list[Real]:
+        return [2 * h]

@@ -1,15 +1,16 @@
 """The inverse gamma kernel, and the inverse Gaussian kernel with its reciprocals."""
 
 import math
+from abc import abstractmethod
+from typing import ClassVar
 
 import jax.numpy as jnp
-import numpy as np
-import numpy.typing as npt
 from jax import Array
 from jax.typing import ArrayLike
 
 from bayes_orthant.kernels.base import Kernel
-from bayes_orthant.numerics.logs import floats, positive
+from bayes_orthant.kernels.gamma import RootWidth
+from bayes_orthant.numerics.arrays import Arr, Real, floats, namespace, positive
 from bayes_orthant.numerics.special import deviance, gamma_logpdf
 
 
@@ -31,24 +32,23 @@ class InverseGamma(Kernel):
         log = peak - deviance(u, x) / u / (x * h)
         return jnp.where(u_valid & x_valid & h_valid & exists, log, -jnp.inf)
 
-    def mean_shift(self, x: ArrayLike, h: ArrayLike) -> Array:
-        x, h = floats(x, h)
+    def _mean_shift(self, x: Array, h: Array) -> Array:
         finite, room = positive(1 - 2 * x * h)
         return jnp.where(finite, 2 * x**2 * h / room, jnp.inf)
 
-    def variance(self, x: ArrayLike, h: ArrayLike) -> Array:
-        x, h = floats(x, h)
+    def _variance(self, x: Array, h: Array) -> Array:
         finite, room = positive(1 - 3 * x * h)
         return jnp.where(finite, x**3 * h / (room * (room + x * h) ** 2), jnp.inf)
 
-    def kinks(self, u: npt.ArrayLike, h: npt.ArrayLike) -> np.ndarray:
-        return np.unique(1 / np.asarray(h, float))
+    def _kinks(self, u: Arr, h: Arr) -> list[Real]:
+        return [1 / h]
 
-    def _width(self, x: np.ndarray, h: np.ndarray) -> np.ndarray:
-        return x * np.sqrt(np.minimum(x * h, 1))
+    def _width(self, x: Arr, h: Arr) -> Real:
+        xp, _ = namespace(x)
+        return x * xp.sqrt(xp.minimum(x * h, 1))
 
-    def _bandwidth_for(self, x: np.ndarray, width: np.ndarray) -> np.ndarray:
-        return np.minimum((width / x) ** 2, 0.9) / x
+    def _bandwidth_for(self, x: Arr, width: Arr) -> Real:
+        return namespace(x)[0].minimum((width / x) ** 2, 0.9) / x
 
 
 class InverseGaussian(Kernel):
@@ -60,6 +60,8 @@ class InverseGaussian(Kernel):
 
     name = "inverse_gaussian"
     bandwidth_power = -1
+    _mean_is_target = True
+    _power_law = (1, 1.5, 0.5)
 
     def logpdf(self, u: ArrayLike, x: ArrayLike, h: ArrayLike) -> Array:
         (u_valid, u), (x_valid, x), (h_valid, h) = map(positive, floats(u, x, h))
@@ -67,21 +69,35 @@ class InverseGaussian(Kernel):
         log = -gap * (gap / (2 * h * u)) - 1.5 * jnp.log(u) - jnp.log(2 * math.pi * h) / 2
         return jnp.where(u_valid & x_valid & h_valid, log, -jnp.inf)
 
-    def mean_shift(self, x: ArrayLike, h: ArrayLike) -> Array:
-        return jnp.zeros_like(jnp.add(*floats(x, h)))
-
-    def variance(self, x: ArrayLike, h: ArrayLike) -> Array:
-        x, h = floats(x, h)
+    def _variance(self, x: Array, h: Array) -> Array:
         return x**3 * h
 
-    def _width(self, x: np.ndarray, h: np.ndarray) -> np.ndarray:
-        return x * np.sqrt(x * h)
 
-    def _bandwidth_for(self, x: np.ndarray, width: np.ndarray) -> np.ndarray:
-        return (width / x) ** 2 / x
+class _Reciprocal(RootWidth):
+    """(2πhu)^(−1/2) exp(−(u − ξ)²/(2hu)), for a centre ξ ≥ 0 near x."""
+
+    @abstractmethod
+    def _offset(self, x: Array, h: Array) -> Array:
+        """ξ − x."""
+
+    def logpdf(self, u: ArrayLike, x: ArrayLike, h: ArrayLike) -> Array:
+        datum, x, h = floats(u, x, h)
+        (u_valid, u), (h_valid, h) = positive(datum), positive(h)
+        offset = self._offset(x, h)
+        exists = (x + offset >= 0) & (x < jnp.inf) & h_valid
+        spike = (datum == 0) & (x + offset == 0) & h_valid
+        gap = jnp.where(exists, u - x - offset, 0)
+        log = -(gap / u) * (gap / (2 * h)) - (jnp.log(u) + jnp.log(2 * math.pi * h)) / 2
+        return jnp.where(u_valid & exists, log, jnp.where(spike, jnp.inf, -jnp.inf))
+
+    def _mean_shift(self, x: Array, h: Array) -> Array:
+        return self._offset(x, h) + h
+
+    def _variance(self, x: Array, h: Array) -> Array:
+        return h * (x + self._offset(x, h) + 2 * h)
 
 
-class ReciprocalInverseGaussian(Kernel):
+class ReciprocalInverseGaussian(_Reciprocal):
     """`recipinvgauss(h/ξ, scale=h)` with ξ = x − h, whose mean is x. It exists for x ≥ h.
 
     >>> round(float(ReciprocalInverseGaussian().logpdf(2.0, 2.3, 0.1)), 4)
@@ -89,31 +105,15 @@ class ReciprocalInverseGaussian(Kernel):
     """
 
     name = "reciprocal_inverse_gaussian"
-    bandwidth_power = 1
 
-    def logpdf(self, u: ArrayLike, x: ArrayLike, h: ArrayLike) -> Array:
-        u, x, h = floats(u, x, h)
-        h_valid, h = positive(h)
-        return jnp.where(h_valid, _log_reciprocal(u, x, h, -h), -jnp.inf)
+    def _offset(self, x: Array, h: Array) -> Array:
+        return -h
 
-    def mean_shift(self, x: ArrayLike, h: ArrayLike) -> Array:
-        return jnp.zeros_like(jnp.add(*floats(x, h)))
-
-    def variance(self, x: ArrayLike, h: ArrayLike) -> Array:
-        x, h = floats(x, h)
-        return h * (x + h)
-
-    def kinks(self, u: npt.ArrayLike, h: npt.ArrayLike) -> np.ndarray:
-        return np.unique(np.asarray(h, float))
-
-    def _width(self, x: np.ndarray, h: np.ndarray) -> np.ndarray:
-        return np.sqrt(h * (x + h))
-
-    def _bandwidth_for(self, x: np.ndarray, width: np.ndarray) -> np.ndarray:
-        return 2 * width**2 / (x + np.hypot(x, 2 * width))
+    def _kinks(self, u: Arr, h: Arr) -> list[Real]:
+        return [h]
 
 
-class ReciprocalInverseGaussianMode(Kernel):
+class ReciprocalInverseGaussianMode(_Reciprocal):
     """`recipinvgauss(h/ξ, scale=h)` with ξ = √(x² + xh), whose mode is x. It exists for x ≥ 0.
 
     >>> round(float(ReciprocalInverseGaussianMode().logpdf(2.0, 2.3, 0.1)), 4)
@@ -121,39 +121,8 @@ class ReciprocalInverseGaussianMode(Kernel):
     """
 
     name = "reciprocal_inverse_gaussian_mode"
-    bandwidth_power = 1
+    _k: ClassVar[float] = 2.0
 
-    def logpdf(self, u: ArrayLike, x: ArrayLike, h: ArrayLike) -> Array:
-        u, x, h = floats(u, x, h)
-        h_valid, h = positive(h)
-        return jnp.where(h_valid, _log_reciprocal(u, x, h, _mode_offset(x, h)), -jnp.inf)
-
-    def mean_shift(self, x: ArrayLike, h: ArrayLike) -> Array:
-        x, h = floats(x, h)
-        return _mode_offset(x, h) + h
-
-    def variance(self, x: ArrayLike, h: ArrayLike) -> Array:
-        x, h = floats(x, h)
-        return h * (x + _mode_offset(x, h) + 2 * h)
-
-    def _width(self, x: np.ndarray, h: np.ndarray) -> np.ndarray:
-        return np.sqrt(h * (x + 2 * h))
-
-    def _bandwidth_for(self, x: np.ndarray, width: np.ndarray) -> np.ndarray:
-        return 2 * width**2 / (x + np.hypot(x, math.sqrt(8) * width))
-
-
-def _mode_offset(x: Array, h: Array) -> Array:
-    """√(x² + xh) − x."""
-    inside, x = positive(x)
-    return jnp.where(inside, h * jnp.sqrt(x) / (jnp.sqrt(x + h) + jnp.sqrt(x)), 0)
-
-
-def _log_reciprocal(u: Array, x: Array, h: Array, offset: Array) -> Array:
-    """The log of (2πhu)^(−1/2) exp(−(u − ξ)²/(2hu)), with ξ = x + offset, which must be ≥ 0."""
-    exists = (x + offset >= 0) & (x < jnp.inf)
-    spike = (u == 0) & (x + offset == 0)
-    u_valid, u = positive(u)
-    gap = jnp.where(exists, u - x - offset, 0)
-    log = -(gap / u) * (gap / (2 * h)) - (jnp.log(u) + jnp.log(2 * math.pi * h)) / 2
-    return jnp.where(u_valid & exists, log, jnp.where(spike, jnp.inf, -jnp.inf))
+    def _offset(self, x: Array, h: Array) -> Array:
+        inside, x = positive(x)
+        return jnp.where(inside, h * jnp.sqrt(x) / (jnp.sqrt(x + h) + jnp.sqrt(x)), 0)

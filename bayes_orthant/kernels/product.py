@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from bayes_orthant.kernels.base import Kernel
 
@@ -29,7 +30,9 @@ class ProductKernel(eqx.Module):
         positive = factor.logpdf(jnp.where(u > 0, u, 1), jnp.where(x > 0, x, 1), h)
         return jnp.where((u > 0) == (x > 0), jnp.where(u > 0, positive, 0), -jnp.inf)
 
-    def logpdf(self, u: Array, x: Array, h: Array) -> Array:
+    def logpdf(
+        self, u: Float[Array, "*#m d"], x: Float[Array, "*#m d"], h: Float[Array, "*#m d"]
+    ) -> Float[Array, "*m"]:
         """The log product; the last axis of each argument runs over columns, others broadcast."""
         logs = [
             self.column_logpdf(column, u[..., column], x[..., column], h[..., column])

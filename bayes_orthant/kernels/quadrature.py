@@ -1,14 +1,21 @@
-"""Integrals over the datum u for any kernel, from its `logpdf` and `support` alone."""
+"""Integrals over the datum u for any kernel, from its `logpdf` and `support` alone.
+
+`numerics.axis` cannot serve here: it lays a varying number of panels on the host, around bumps
+whose widths it is told. These rules are traced, have a fixed size, and are what finds the width.
+"""
 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
+
+from bayes_orthant.numerics.arrays import Tree
 
 if TYPE_CHECKING:
     from bayes_orthant.kernels.base import Kernel
@@ -18,25 +25,17 @@ _STEPS = 385  # nodes on each side of x, for a density
 _COUNTS = 2048  # nodes on each side of x, for a mass function
 
 
-class Rule(NamedTuple):
-    """Increasing nodes u, their log weights, and log K there: ∫g ≈ Σ exp(log_weights) g(nodes)."""
-
-    nodes: Array
-    log_weights: Array
-    log_kernel: Array
-
-
 class Summary(NamedTuple):
     """Integrals of one kernel over u."""
 
-    mass: Any
-    mean_shift: Any
-    variance: Any
-    squared_norm: Any
-    entropy: Any
+    mass: Float[Array, "*shape"]
+    mean_shift: Float[Array, "*shape"]
+    variance: Float[Array, "*shape"]
+    squared_norm: Float[Array, "*shape"]
+    entropy: Float[Array, "*shape"]
 
 
-def elementwise(function: Callable[[Array, Array], Any], x: Array, h: Array, batch: int) -> Any:
+def elementwise(function: Callable[[Array, Array], Tree], x: Array, h: Array, batch: int) -> Tree:
     """Apply a function of scalars x and h in batches, which bounds memory, in gradients too."""
     shape = jnp.broadcast_shapes(x.shape, h.shape)
     size = math.prod(shape)
@@ -47,8 +46,8 @@ def elementwise(function: Callable[[Array, Array], Any], x: Array, h: Array, bat
     return jax.tree.map(lambda result: result.ravel()[:size].reshape(shape), results)
 
 
-def rule(kernel: "Kernel", x: Array, h: Array, steps: int = _STEPS) -> Rule:
-    """A rule for integrals against K_{x,h}, for scalar x and h. It has no gradient.
+def _rule(kernel: "Kernel", x: Array, h: Array) -> tuple[Float[Array, " nodes"], ...]:
+    """Rising nodes u, their log weights and log K there, for scalar x and h. It has no gradient.
 
     It is graded away from x on both sides, so it resolves a bump of any size that lies within
     some ten of its own widths from x, a corner at x, singular ends and heavy tails.
@@ -63,14 +62,14 @@ def rule(kernel: "Kernel", x: Array, h: Array, steps: int = _STEPS) -> Rule:
 
     centre = jnp.clip(x, low, high)
     if kernel.kind == "continuous":
-        nodes, log_weights = _density_nodes(log_kernel, centre, low, high, steps)
+        nodes, log_weights = _density_nodes(log_kernel, centre, low, high)
     else:
         nodes, log_weights = _count_nodes(log_kernel, centre)
-    return jax.lax.stop_gradient(Rule(nodes, log_weights, log_kernel(nodes)))
+    return jax.lax.stop_gradient((nodes, log_weights, log_kernel(nodes)))
 
 
 def _density_nodes(
-    log_kernel: Callable[[Array], Array], x: Array, low: Array, high: Array, steps: int
+    log_kernel: Callable[[Array], Array], x: Array, low: Array, high: Array
 ) -> tuple[Array, Array]:
     """Double-exponential rules from x to each end, centred on the distance with the most mass."""
     log_max = math.log(jnp.finfo(x.dtype).max)
@@ -79,7 +78,7 @@ def _density_nodes(
     log_scale = logs[jnp.argmax(logs + log_kernel(x + sides * jnp.exp(logs)).max(axis=0))]
 
     last = math.asinh(min(100, log_max / 3))
-    t = jnp.linspace(-last, last, steps, dtype=x.dtype)
+    t = jnp.linspace(-last, last, _STEPS, dtype=x.dtype)
     log_free = log_scale + jnp.sinh(t)
     # The distance from x is the harmonic sum of the free one and the room on that side.
     ends = jnp.stack([low, high])[:, None]
@@ -88,7 +87,7 @@ def _density_nodes(
     log_slack = jax.nn.log_sigmoid(-crowding)
     from_x = x + sides * jnp.exp(log_free + log_slack)
     nodes = jnp.where(crowding < 0, from_x, ends - sides * room * jnp.exp(log_slack))
-    log_weights = log_free + 2 * log_slack + jnp.log(jnp.cosh(t) * 2 * last / (steps - 1))
+    log_weights = log_free + 2 * log_slack + jnp.log(jnp.cosh(t) * 2 * last / (_STEPS - 1))
     return jnp.append(nodes[0, ::-1], nodes[1]), jnp.append(log_weights[0, ::-1], log_weights[1])
 
 
@@ -103,7 +102,7 @@ def _count_nodes(log_kernel: Callable[[Array], Array], x: Array) -> tuple[Array,
     return x + offsets, jnp.log(jnp.asarray(jnp.gradient(offsets)))
 
 
-def diverges(log_terms: Array) -> Array:
+def _diverges(log_terms: Array) -> Array:
     """Whether the terms of a rule fail to die away at one of its ends."""
     outer, inner = log_terms[jnp.array([0, -1])], log_terms[jnp.array([1, -2])]
     return jnp.any((outer >= inner) & (outer > log_terms.max() - 10))
@@ -116,11 +115,11 @@ def summarise(kernel: "Kernel", x: Array, h: Array) -> Summary:
 
 
 def _summarise_one(kernel: "Kernel", x: Array, h: Array) -> Summary:
-    nodes, log_weights, log_kernel = rule(kernel, x, h)
+    nodes, log_weights, log_kernel = _rule(kernel, x, h)
     log_mass = log_weights + log_kernel
     log_gap = jnp.log(jnp.abs(nodes - x))
-    no_mean, no_variance = diverges(log_mass + log_gap), diverges(log_mass + 2 * log_gap)
-    no_norm = diverges(log_mass + log_kernel)
+    no_mean, no_variance = _diverges(log_mass + log_gap), _diverges(log_mass + 2 * log_gap)
+    no_norm = _diverges(log_mass + log_kernel)
 
     # Evaluate again for the gradient, leaving out the nodes at which it could be NaN.
     live = log_mass > math.log(jnp.finfo(x.dtype).tiny)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import difflib
-from typing import Any
 
 from bayes_orthant.errors import OptionError
 from bayes_orthant.kernels.base import Kernel
@@ -20,24 +19,9 @@ from bayes_orthant.kernels.inverse import (
 from bayes_orthant.kernels.scale import BirnbaumSaunders, LogNormal1, LogNormal2, Weibull
 
 _CLASSES: tuple[type[Kernel], ...] = (
-    Gamma,
-    ModifiedGamma,
-    LogNormal1,
-    LogNormal2,
-    Weibull,
-    BirnbaumSaunders,
-    InverseGamma,
-    InverseGaussian,
-    ReciprocalInverseGaussian,
-    ReciprocalInverseGaussianMode,
-    Gaussian,
-    Epanechnikov,
-    Binomial,
-    Poisson,
-    Triangular,
-    ComPoisson,
-    Geometric,
-    DiracUniform,
+    *(Gamma, ModifiedGamma, LogNormal1, LogNormal2, Weibull, BirnbaumSaunders, InverseGamma),
+    *(InverseGaussian, ReciprocalInverseGaussian, ReciprocalInverseGaussianMode),
+    *(Gaussian, Epanechnikov, Binomial, Poisson, Triangular, ComPoisson, Geometric, DiracUniform),
 )
 
 
@@ -53,7 +37,7 @@ def names(kind: str | None = None) -> tuple[str, ...]:
     return tuple(family.name for family in _CLASSES if kind in (None, family.kind))
 
 
-def get(name: str, **options: Any) -> Kernel:
+def get(name: str, **options: object) -> Kernel:
     """The built-in kernel of this name; `triangular` takes `arm`, and `dirac_uniform` `classes`.
 
     >>> get("triangular", arm=(1, 2))

@@ -14,7 +14,8 @@ from scipy.special import zeta
 
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.separated import Separated, separated_normal
-from bayes_orthant.numerics.logs import floats, log_odds, log_ratio, polynomial, positive
+from bayes_orthant.numerics.arrays import Arr, Real, floats, namespace, positive
+from bayes_orthant.numerics.special import log_odds, paired_log_ratio, polynomial
 
 _LOG_GAMMA_SERIES = [float((-1) ** k * zeta(k) / k) for k in range(2, 26)]
 
@@ -31,22 +32,21 @@ class LogNormal1(Kernel):
 
     def logpdf(self, u: ArrayLike, x: ArrayLike, h: ArrayLike) -> Array:
         (u_valid, u), (x_valid, x), (h_valid, h) = map(positive, floats(u, x, h))
-        log = _log_normal(u, log_ratio(u, x), 2 * jnp.sqrt(jnp.log1p(h)))
+        log = _log_normal(u, paired_log_ratio(u, x), 2 * jnp.sqrt(jnp.log1p(h)))
         return jnp.where(u_valid & x_valid & h_valid, log, -jnp.inf)
 
-    def mean_shift(self, x: ArrayLike, h: ArrayLike) -> Array:
-        x, h = floats(x, h)
+    def _mean_shift(self, x: Array, h: Array) -> Array:
         return x * h * (h + 2)
 
-    def variance(self, x: ArrayLike, h: ArrayLike) -> Array:
-        x, h = floats(x, h)
+    def _variance(self, x: Array, h: Array) -> Array:
         return x**2 * (1 + h) ** 4 * jnp.expm1(4 * jnp.log1p(h))
 
-    def _width(self, x: np.ndarray, h: np.ndarray) -> np.ndarray:
-        return 2 * x * np.sqrt(np.log1p(h))
+    def _width(self, x: Arr, h: Arr) -> Real:
+        xp, _ = namespace(x)
+        return 2 * x * xp.sqrt(xp.log1p(h))
 
-    def _bandwidth_for(self, x: np.ndarray, width: np.ndarray) -> np.ndarray:
-        return np.expm1((width / x) ** 2 / 4)
+    def _bandwidth_for(self, x: Arr, width: Arr) -> Real:
+        return namespace(x)[0].expm1((width / x) ** 2 / 4)
 
 
 class LogNormal2(Kernel):
@@ -58,18 +58,17 @@ class LogNormal2(Kernel):
 
     name = "lognormal2"
     bandwidth_power = 0
+    _power_law = (1, 1, 1)
 
     def logpdf(self, u: ArrayLike, x: ArrayLike, h: ArrayLike) -> Array:
         (u_valid, u), (x_valid, x), (h_valid, h) = map(positive, floats(u, x, h))
-        log = _log_normal(u, log_ratio(u, x) - h**2, h)
+        log = _log_normal(u, paired_log_ratio(u, x) - h**2, h)
         return jnp.where(u_valid & x_valid & h_valid, log, -jnp.inf)
 
-    def mean_shift(self, x: ArrayLike, h: ArrayLike) -> Array:
-        x, h = floats(x, h)
+    def _mean_shift(self, x: Array, h: Array) -> Array:
         return x * jnp.expm1(1.5 * h**2)
 
-    def variance(self, x: ArrayLike, h: ArrayLike) -> Array:
-        x, h = floats(x, h)
+    def _variance(self, x: Array, h: Array) -> Array:
         return x**2 * jnp.exp(3 * h**2) * jnp.expm1(h**2)
 
     @np.errstate(all="ignore")
@@ -78,12 +77,6 @@ class LogNormal2(Kernel):
         if normal is None or not h > 1e-5:
             return None
         return normal._replace(at_u=normal.at_u - np.log(u))
-
-    def _width(self, x: np.ndarray, h: np.ndarray) -> np.ndarray:
-        return x * h
-
-    def _bandwidth_for(self, x: np.ndarray, width: np.ndarray) -> np.ndarray:
-        return width / x
 
 
 class Weibull(Kernel):
@@ -97,6 +90,8 @@ class Weibull(Kernel):
 
     name = "weibull"
     bandwidth_power = 0
+    _mean_is_target = True
+    _power_law = (math.pi / math.sqrt(6), 1, 1)
 
     @property
     def useful_bandwidths(self) -> tuple[float, float]:
@@ -105,25 +100,15 @@ class Weibull(Kernel):
     def logpdf(self, u: ArrayLike, x: ArrayLike, h: ArrayLike) -> Array:
         datum, x, h = floats(u, x, h)
         (u_valid, u), (x_valid, x), (h_valid, h) = map(positive, (datum, x, h))
-        z = (log_ratio(u, x) + _log_gamma_curvature(h)) / h - np.euler_gamma
+        z = (paired_log_ratio(u, x) + _log_gamma_curvature(h)) / h - np.euler_gamma
         in_range = z < math.log(jnp.finfo(z.dtype).max) - 1
         log = z - jnp.exp(jnp.where(in_range, z, 0)) - jnp.log(h) - jnp.log(u)
         at_zero = jnp.where(h == 1, -jnp.log(x), jnp.where(h > 1, jnp.inf, -jnp.inf))
         log = jnp.where(datum == 0, at_zero, jnp.where(u_valid & in_range, log, -jnp.inf))
         return jnp.where(x_valid & h_valid, log, -jnp.inf)
 
-    def mean_shift(self, x: ArrayLike, h: ArrayLike) -> Array:
-        return jnp.zeros_like(jnp.add(*floats(x, h)))
-
-    def variance(self, x: ArrayLike, h: ArrayLike) -> Array:
-        x, h = floats(x, h)
+    def _variance(self, x: Array, h: Array) -> Array:
         return x**2 * jnp.expm1(_log_gamma_curvature(2 * h) - 2 * _log_gamma_curvature(h))
-
-    def _width(self, x: np.ndarray, h: np.ndarray) -> np.ndarray:
-        return x * h * math.pi / math.sqrt(6)
-
-    def _bandwidth_for(self, x: np.ndarray, width: np.ndarray) -> np.ndarray:
-        return width / x * math.sqrt(6) / math.pi
 
 
 class BirnbaumSaunders(Kernel):
@@ -135,6 +120,7 @@ class BirnbaumSaunders(Kernel):
 
     name = "birnbaum_saunders"
     bandwidth_power = 0
+    _power_law = (1, 1, 0.5)
 
     def logpdf(self, u: ArrayLike, x: ArrayLike, h: ArrayLike) -> Array:
         (u_valid, u), (x_valid, x), (h_valid, h) = map(positive, floats(u, x, h))
@@ -147,19 +133,11 @@ class BirnbaumSaunders(Kernel):
         log = log_sum - exponent - jnp.log(u) - jnp.log(8 * math.pi * h) / 2
         return jnp.where(u_valid & x_valid & h_valid, log, -jnp.inf)
 
-    def mean_shift(self, x: ArrayLike, h: ArrayLike) -> Array:
-        x, h = floats(x, h)
+    def _mean_shift(self, x: Array, h: Array) -> Array:
         return x * h / 2
 
-    def variance(self, x: ArrayLike, h: ArrayLike) -> Array:
-        x, h = floats(x, h)
+    def _variance(self, x: Array, h: Array) -> Array:
         return x**2 * h * (1 + 1.25 * h)
-
-    def _width(self, x: np.ndarray, h: np.ndarray) -> np.ndarray:
-        return x * np.sqrt(h)
-
-    def _bandwidth_for(self, x: np.ndarray, width: np.ndarray) -> np.ndarray:
-        return (width / x) ** 2
 
 
 def _log_normal(u: Array, centred_log: Array, sigma: Array) -> Array:

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 # The split form subtracts numbers of about this size, and so rounds by under 1e-10.
 LARGEST_TERM = 3e5
@@ -12,12 +13,12 @@ LARGEST_TERM = 3e5
 class Separated(NamedTuple):
     """log K_{x_i,h}(u_j) = at_x[i] + left[i] · right[j] + at_u[j]; only `at_x` may be -inf."""
 
-    at_x: np.ndarray
-    left: np.ndarray
-    right: np.ndarray
-    at_u: np.ndarray
+    at_x: Float[np.ndarray, " m"]
+    left: Float[np.ndarray, " m"]
+    right: Float[np.ndarray, " n"]
+    at_u: Float[np.ndarray, " n"]
 
-    def matrix(self) -> np.ndarray:
+    def matrix(self) -> Float[np.ndarray, "m n"]:
         ones_x = np.ones(len(self.left))
         logs = np.stack([self.left, ones_x], axis=1) @ np.stack([self.right, self.at_u])
         logs += self.at_x[:, None]

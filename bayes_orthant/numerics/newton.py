@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import cache
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bayes_orthant.numerics.arrays import quiet
 
@@ -15,7 +16,7 @@ _ITERATIONS = 100
 @quiet
 def maximise(
     objective: Callable[..., np.ndarray],
-    first: np.ndarray,
+    first: ArrayLike,
     bounds: Sequence[tuple[float, float]],
     *data: np.ndarray,
 ) -> np.ndarray:
@@ -25,7 +26,7 @@ def maximise(
         objective: takes parameters (k, b, p) and b rows of each of `data`; returns (k, b). It
             must be smooth on a scale of 1, slightly beyond the bounds too: derivatives come from
             fourth-order differences, good to about 1e-12.
-        first: starting points, shape (B, p).
+        first: starting points, shape (B, p) or (p,).
         bounds: (low, high) for each parameter. A problem whose supremum lies at the edge of its
             family stops there.
         data: arrays with one row per problem.
@@ -33,7 +34,7 @@ def maximise(
     low, high = np.array(bounds).T
     offsets, to_gradient, to_hessian = _stencil(len(low))
     identity = np.eye(len(low))
-    result = np.clip(first, low, high)
+    result = np.clip(first, low, high) + np.zeros((len(data[0]) if data else 1, 1))
     rows = np.arange(len(result))
     point, step, best = result.copy(), np.zeros_like(result), np.full(len(result), -np.inf)
     for _ in range(_ITERATIONS):

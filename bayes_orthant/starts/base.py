@@ -3,17 +3,20 @@
 import dataclasses
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Self, TypeAlias
 
 import numpy as np
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
 from bayes_orthant.data.kinds import Kind
-from bayes_orthant.errors import OptionError
-from bayes_orthant.numerics.arrays import Numbers
+from bayes_orthant.numerics.arrays import AnyArray, Arr
 from bayes_orthant.starts.family import Family
 from bayes_orthant.starts.margin import Margin
 
-Atoms = Sequence[bool] | np.ndarray | None
+Atoms: TypeAlias = Sequence[bool] | Bool[np.ndarray, " d"] | None
+Absent: TypeAlias = Bool[AnyArray, "m d"] | None
+Moments: TypeAlias = tuple[Float[np.ndarray, " d"], Float[np.ndarray, "d d"]]
 
 
 class Start(Family):
@@ -33,6 +36,9 @@ class Start(Family):
         @property
         def known(self) -> bool: ...
 
+    else:
+        margins = None
+
     @property
     @abstractmethod
     def kinds(self) -> tuple[Kind | None, ...]:
@@ -49,8 +55,8 @@ class Start(Family):
         return False
 
     @abstractmethod
-    def logpdf(self, x: Numbers, atoms: Atoms = None) -> Numbers:
-        """log p at x of shape (..., d); NumPy for NumPy, differentiable JAX for JAX.
+    def logpdf(self, x: Float[Arr, "*m d"], atoms: Atoms = None) -> Float[Arr, "*m"]:
+        """log p; NumPy for NumPy, differentiable JAX for JAX.
 
         Cells that are 0 in a column flagged in `atoms` are left out: the marginal law of the
         others is used, and a row of such cells only gives 0.
@@ -61,11 +67,13 @@ class Start(Family):
         """The law of the columns at these positions, in the order given."""
 
     @abstractmethod
-    def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
-        """Draws, shape (size, d)."""
+    def sample(self, rng: np.random.Generator, size: int) -> Float[np.ndarray, "size d"]:
+        """Independent draws."""
 
     @abstractmethod
-    def refit(self, values: Numbers, weights: Numbers = None, atoms: Atoms = None) -> "Start":
+    def refit(
+        self, values: ArrayLike, weights: ArrayLike | None = None, atoms: Atoms = None
+    ) -> "Start":
         """The same families fitted to other values (n, d); a known start returns itself."""
 
     @abstractmethod
@@ -73,20 +81,12 @@ class Start(Family):
         """Independent margins that roughly match this law; itself if it is independent."""
 
     @abstractmethod
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """The mean (d,) and the covariance (d, d)."""
+    def moments(self) -> Moments:
+        """The mean and the covariance."""
 
     def as_known(self) -> Self:
         """The same law, with its parameters held as given."""
         return dataclasses.replace(self, known=True)  # type: ignore[call-arg]
-
-    def _check_width(self, x: Numbers) -> None:
-        d = len(self.kinds)
-        if np.shape(x)[-1:] != (d,):
-            raise OptionError(
-                f"The {self.name} start has {d} column(s), so points need the shape (..., {d}); "
-                f"got {np.shape(x)}."
-            )
 
 
 def label(names: Sequence[str] | None, position: int) -> str:
@@ -94,7 +94,7 @@ def label(names: Sequence[str] | None, position: int) -> str:
     return f"column {position}" if names is None else f"column {names[position]!r}"
 
 
-def cell_weights(values: np.ndarray, weights: Numbers, atoms: Atoms) -> np.ndarray:
+def cell_weights(values: np.ndarray, weights: ArrayLike | None, atoms: Atoms) -> np.ndarray:
     """Each cell's weight in a fit, shape (..., n, d): its row's, or 0 if it lies on an atom."""
     rows = np.asarray(1.0 if weights is None else weights, dtype=float)[..., None]
     return np.where((values == 0) & np.asarray(False if atoms is None else atoms, bool), 0.0, rows)

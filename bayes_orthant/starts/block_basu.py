@@ -1,48 +1,48 @@
 """The Block–Basu law: Marshall–Olkin's exponential given that its largest value is not tied."""
 
 from collections.abc import Sequence
-from typing import ClassVar, Self
+from typing import Self
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float
 from scipy.special import gammainc
 
 from bayes_orthant.data.rows import collapse_rows
 from bayes_orthant.errors import FitError
-from bayes_orthant.numerics.arrays import Numbers, namespace
+from bayes_orthant.numerics.arrays import Arr, Real, namespace
 from bayes_orthant.numerics.newton import maximise
-from bayes_orthant.starts.base import Start
+from bayes_orthant.numerics.quadrature import log_trapezoid
+from bayes_orthant.starts.base import Absent, Moments, Start
 from bayes_orthant.starts.continuous import Exponential, Gamma
-from bayes_orthant.starts.dependent import Dependent, refuse_equal_columns, require_shapes
+from bayes_orthant.starts.dependent import Dependent, refuse_equal_columns
+from bayes_orthant.starts.family import CommonShock
 from bayes_orthant.starts.independent import Independent
-from bayes_orthant.starts.margin import Margin
 
 # The trapezoid rule in the log of a standard exponential variable.
-_NODES = np.exp(np.arange(-32, 5, 0.2))
-_WEIGHTS = 0.2 * _NODES * np.exp(-_NODES)
+_NODES, _WEIGHTS = log_trapezoid(-32, 5, 0.2)
 
 
 def untied_probability(
-    rates: Numbers, common: Numbers, beyond: Numbers = 0.0, among: Numbers = None
-) -> Numbers:
+    rates: Float[Arr, "... d"], common: Real, beyond: Real = 0.0, among: Absent = None
+) -> Float[Arr, "..."]:
     """P(at most one Y_j exceeds beyond + Z), over the columns flagged in `among` (default all).
 
     Its closed form has 2^d terms of both signs; this integral has none of either trouble.
-    Columns are on the last axis of `rates` and `among`.
     """
     xp, _ = namespace(rates, common, beyond)
-    beyond, common = xp.broadcast_arrays(beyond, xp.maximum(common, 1e-15 * rates.min(-1)))
-    nodes = xp.asarray(_NODES, rates.dtype).reshape((1,) * beyond.ndim + (-1,))
-    time = beyond[..., None] + nodes / common[..., None]
+    start, rate = xp.broadcast_arrays(beyond, xp.maximum(common, 1e-15 * rates.min(-1)))
+    nodes = xp.asarray(_NODES, rates.dtype).reshape((1,) * start.ndim + (-1,))
+    time = start[..., None] + nodes / rate[..., None]
     none, one = 1.0, 0.0
     for j in range(rates.shape[-1]):
         over = -xp.expm1(-rates[..., j, None] * time)
         over = over if among is None else xp.where(among[..., j, None], over, 1.0)
         none, one = none * over, one * over + none * (1 - over)
-    return xp.asarray(none + one) @ xp.asarray(_WEIGHTS, rates.dtype)
+    return xp.asarray(none + one) @ xp.asarray(_WEIGHTS * np.exp(-_NODES), rates.dtype)
 
 
-class BlockBasu(Dependent):
+class BlockBasu(CommonShock, Dependent):
     """The start named "marshall_olkin": that law's density off the diagonal, rescaled to mass 1.
 
     p(x) = (1 + μ₀/μ_l) exp(−μ₀ max x) Π μ_j exp(−μ_j x_j) / κ, where x_l is the largest value
@@ -58,16 +58,9 @@ class BlockBasu(Dependent):
     array([3.])
     """
 
-    rates: Numbers
-    common_rate: Numbers
     shown: tuple[int, ...] | None = eqx.field(static=True, default=None)
-    name: ClassVar[str] = "marshall_olkin"
-    constraints: ClassVar[dict[str, str]] = {"rates": "positive", "common_rate": "nonnegative"}
-    _margin: ClassVar[type[Margin]] = Exponential
-
-    def __check_init__(self) -> None:
-        rates, common = (self.rates, (self.rates.size,)), (self.common_rate, ())
-        require_shapes(self.name, rates=rates, common_rate=common)
+    name = "marshall_olkin"
+    _margin = Exponential
 
     @classmethod
     def _estimate(cls, values: np.ndarray, cells: np.ndarray, labels: list[str]) -> Self:
@@ -103,7 +96,7 @@ class BlockBasu(Dependent):
     def jumps_on_diagonal(self) -> bool:
         return self._width > 1
 
-    def _logpdf(self, x: Numbers, absent: Numbers | None) -> Numbers:
+    def _logpdf(self, x: Float[Arr, "m d"], absent: Absent) -> Float[Arr, " m"]:
         xp, _ = namespace(x)
         hidden = [j for j in range(len(self.rates)) if j not in self._columns]
         every, common = self.rates[np.array(self._columns + hidden)][None], self.common_rate
@@ -145,20 +138,18 @@ class BlockBasu(Dependent):
         mass = np.exp(log_mass - log_mass.max())
         return top, mass / mass.sum()
 
-    def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
+    def sample(self, rng: np.random.Generator, size: int) -> Float[np.ndarray, "size d"]:
         # Rejecting tied draws would stall where they are nearly all, so M is drawn from a table.
         step = 0.005
         grid, mass = self._maximum(step)
         cell, leader = np.unravel_index(rng.choice(mass.size, size, p=mass.ravel()), mass.shape)
         top = grid[cell] * np.exp(step * rng.uniform(-0.5, 0.5, (size, 1)))
-        x = (
-            -np.log1p(rng.random((size, len(self.rates))) * np.expm1(-self.rates * top))
-            / self.rates
-        )
+        levels = rng.random((size, len(self.rates)))
+        x = -np.log1p(levels * np.expm1(-self.rates * top)) / self.rates
         x[np.arange(size), leader] = top[:, 0]
         return x[:, self._columns]
 
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+    def moments(self) -> Moments:
         top, mass = self._maximum(0.1)
         t, leads = self.rates * top, np.eye(len(self.rates), dtype=bool)
         first = np.where(leads, t[:, None], (gammainc(2, t) / gammainc(1, t))[:, None])
@@ -176,7 +167,3 @@ class BlockBasu(Dependent):
     @property
     def _width(self) -> int:
         return len(self._columns)
-
-    @property
-    def _size(self) -> int:
-        return len(self.rates) + 1

@@ -1,13 +1,13 @@
 """The classical continuous margins: exponential, gamma, lognormal and Weibull."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar
 
 import numpy as np
 import scipy.special
 
-from bayes_orthant.numerics.arrays import Numbers, namespace
-from bayes_orthant.numerics.gamma_function import (
+from bayes_orthant.numerics.arrays import Real, namespace
+from bayes_orthant.numerics.newton import maximise
+from bayes_orthant.numerics.special import (
     LOG_ROOT_TAU,
     exp_remainder,
     gamma_score,
@@ -15,38 +15,23 @@ from bayes_orthant.numerics.gamma_function import (
     log_gamma_density,
     log_ratio,
 )
-from bayes_orthant.numerics.newton import maximise
-from bayes_orthant.starts.margin import Arrays, Margin, Shape, stats
-
-
-def standard_logs(x: np.ndarray, shares: np.ndarray) -> Arrays:
-    """(t, centre, spread) with x = centre·exp(spread·t), and t of mean 0 and variance 1."""
-    rough = np.exp(np.vecdot(shares, np.log(x)))
-    logs = log_ratio(x, rough[:, None])
-    mean = np.vecdot(shares, logs)
-    logs = logs - mean[:, None]
-    spread = np.sqrt(np.vecdot(shares, logs * logs))
-    return logs / spread[:, None], rough * np.exp(mean), spread
-
-
-def log_mean_exp(power: np.ndarray, t: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """log Σ shares·exp(power·t) for positive powers (..., B), without overflow."""
-    top = t.max(-1)
-    return power * top + np.log(np.vecdot(shares, np.exp(power[..., None] * (t - top[:, None]))))
+from bayes_orthant.starts.family import Finite, Positive
+from bayes_orthant.starts.margin import Estimates, Margin, Pair, ScipyTerms, Shape
+from bayes_orthant.starts.observations import Observations
 
 
 class ScoredMargin(Margin):
     """A margin with normal scores z = Φ⁻¹(F(x)) that stay finite far out, as a copula needs."""
 
     @abstractmethod
-    def score(self, x: Numbers) -> Numbers:
+    def score(self, x: Real) -> Real:
         """The normal score of a positive x."""
 
     @abstractmethod
     def from_score(self, z: np.ndarray) -> np.ndarray:
         """The x whose normal score is z."""
 
-    def _tails(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _tails(self, x: np.ndarray) -> Pair:
         z = self.score(x)
         return scipy.special.ndtr(z), scipy.special.ndtr(-z)
 
@@ -58,26 +43,21 @@ class Exponential(ScoredMargin):
     -2.0
     """
 
-    rate: Numbers
-    name: ClassVar[str] = "exponential"
-    constraints: ClassVar[dict[str, str]] = {"rate": "positive"}
-    _fits_zeros: ClassVar[bool] = True
-    _fits_constant: ClassVar[bool] = True
+    rate: Positive
+    name = "exponential"
+    _tolerates = ("zeros", "constant")
 
     @classmethod
-    def _estimate(cls, x: np.ndarray, shares: np.ndarray) -> Arrays:
-        return (1 / np.vecdot(shares, x),)
+    def _estimate(cls, data: Observations) -> Estimates:
+        return (1 / data.mean,)
 
-    def _logpdf(self, x: Numbers) -> Numbers:
+    def _logpdf(self, x: Real) -> Real:
         return namespace(x)[0].log(self.rate) - self.rate * x
 
-    def _near_zero(self) -> tuple[Numbers, Numbers]:
-        return 0.0, self._logpdf(0 * self.rate)
-
-    def _tails(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _tails(self, x: np.ndarray) -> Pair:
         return -np.expm1(-self.rate * x), np.exp(-self.rate * x)
 
-    def score(self, x: Numbers) -> Numbers:
+    def score(self, x: Real) -> Real:
         return gamma_score(1.0, log_ratio(x, 1 / self.rate))
 
     def from_score(self, z: np.ndarray) -> np.ndarray:
@@ -86,8 +66,8 @@ class Exponential(ScoredMargin):
     def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         return rng.exponential(1 / self.rate, shape)
 
-    def frozen(self) -> Any:
-        return stats().expon(scale=1 / self.rate)
+    def _scipy_terms(self) -> ScipyTerms:
+        return "expon", {"scale": 1 / self.rate}
 
 
 class Gamma(ScoredMargin):
@@ -97,27 +77,25 @@ class Gamma(ScoredMargin):
     'gamma(shape=1.576, scale=0.878)'
     """
 
-    shape: Numbers
-    scale: Numbers
-    name: ClassVar[str] = "gamma"
-    constraints: ClassVar[dict[str, str]] = {"shape": "positive", "scale": "positive"}
+    shape: Positive
+    scale: Positive
+    name = "gamma"
 
     @classmethod
-    def _estimate(cls, x: np.ndarray, shares: np.ndarray) -> Arrays:
-        mean = np.vecdot(shares, x)
-        t = log_ratio(x, mean[:, None])
+    def _estimate(cls, data: Observations) -> Estimates:
+        t = log_ratio(data.x, data.mean[:, None])
         # log(mean) − mean(log), as a sum of positive terms.
-        shape = gamma_shape(np.vecdot(shares, t * t * exp_remainder(t)))
-        return shape, mean / shape
+        shape = gamma_shape(data.average(t * t * exp_remainder(t)))
+        return shape, data.mean / shape
 
-    def _logpdf(self, x: Numbers) -> Numbers:
+    def _logpdf(self, x: Real) -> Real:
         t = log_ratio(x, self.shape * self.scale)
         return log_gamma_density(self.shape, t) - namespace(x)[0].log(x)
 
-    def _near_zero(self) -> tuple[Numbers, Numbers]:
+    def _near_zero(self) -> tuple[Real, Real]:
         return self.shape - 1, -namespace(self.scale)[0].log(self.scale)
 
-    def score(self, x: Numbers) -> Numbers:
+    def score(self, x: Real) -> Real:
         return gamma_score(self.shape, log_ratio(x, self.shape * self.scale))
 
     def from_score(self, z: np.ndarray) -> np.ndarray:
@@ -129,8 +107,8 @@ class Gamma(ScoredMargin):
         # At small shapes a draw can round to 0, which the law never gives.
         return np.maximum(rng.gamma(self.shape, self.scale, shape), np.finfo(float).tiny)
 
-    def frozen(self) -> Any:
-        return stats().gamma(self.shape, scale=self.scale)
+    def _scipy_terms(self) -> ScipyTerms:
+        return "gamma", {"a": self.shape, "scale": self.scale}
 
 
 class Lognormal(ScoredMargin):
@@ -140,21 +118,20 @@ class Lognormal(ScoredMargin):
     0.5
     """
 
-    mu: Numbers
-    sigma: Numbers
-    name: ClassVar[str] = "lognormal"
-    constraints: ClassVar[dict[str, str]] = {"mu": "real", "sigma": "positive"}
+    mu: Finite
+    sigma: Positive
+    name = "lognormal"
 
     @classmethod
-    def _estimate(cls, x: np.ndarray, shares: np.ndarray) -> Arrays:
-        _, centre, spread = standard_logs(x, shares)
-        return np.log(centre), spread
+    def _estimate(cls, data: Observations) -> Estimates:
+        _, centre, spread = data.standard_logs
+        return data.xp.log(centre), spread
 
-    def _logpdf(self, x: Numbers) -> Numbers:
+    def _logpdf(self, x: Real) -> Real:
         xp, _ = namespace(x)
         return -0.5 * self.score(x) ** 2 - xp.log(x) - xp.log(self.sigma) - LOG_ROOT_TAU
 
-    def score(self, x: Numbers) -> Numbers:
+    def score(self, x: Real) -> Real:
         return (namespace(x)[0].log(x) - self.mu) / self.sigma
 
     def from_score(self, z: np.ndarray) -> np.ndarray:
@@ -163,8 +140,8 @@ class Lognormal(ScoredMargin):
     def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         return rng.lognormal(self.mu, self.sigma, shape)
 
-    def frozen(self) -> Any:
-        return stats().lognorm(self.sigma, scale=np.exp(self.mu))
+    def _scipy_terms(self) -> ScipyTerms:
+        return "lognorm", {"s": self.sigma, "scale": np.exp(self.mu)}
 
 
 class Weibull(ScoredMargin):
@@ -174,45 +151,49 @@ class Weibull(ScoredMargin):
     0.3679
     """
 
-    shape: Numbers
-    scale: Numbers
-    name: ClassVar[str] = "weibull"
-    constraints: ClassVar[dict[str, str]] = {"shape": "positive", "scale": "positive"}
+    shape: Positive
+    scale: Positive
+    name = "weibull"
 
     @classmethod
-    def _estimate(cls, x: np.ndarray, shares: np.ndarray) -> Arrays:
+    def _estimate(cls, data: Observations) -> Estimates:
+        def log_moment(theta: np.ndarray, t: np.ndarray, shares: np.ndarray) -> np.ndarray:
+            """log E exp(ct) for c = exp(θ), without overflow."""
+            power, top = xp.exp(theta), t.max(-1, keepdims=True)
+            return (power * top)[..., 0] + xp.log(xp.vecdot(shares, xp.exp(power * (t - top))))
+
         def profile(theta: np.ndarray, t: np.ndarray, shares: np.ndarray) -> np.ndarray:
-            return theta[..., 0] - log_mean_exp(np.exp(theta[..., 0]), t, shares)
+            return theta[..., 0] - log_moment(theta, t, shares)
 
-        t, centre, spread = standard_logs(x, shares)
-        first = np.full((len(x), 1), 0.2)
-        power = np.exp(maximise(profile, first, [(-20, 20)], t, shares)[:, 0])
-        return power / spread, centre * np.exp(spread * log_mean_exp(power, t, shares) / power)
+        xp, (t, centre, spread) = data.xp, data.standard_logs
+        theta = maximise(profile, [0.2], [(-20, 20)], t, data.shares)
+        shape = xp.exp(theta[:, 0]) / spread
+        return shape, centre * xp.exp(log_moment(theta, t, data.shares) / shape)
 
-    def _log_hazard(self, x: Numbers) -> Numbers:
+    def _log_hazard(self, x: Real) -> Real:
         """The log of the cumulative hazard."""
         return self.shape * log_ratio(x, self.scale)
 
-    def _logpdf(self, x: Numbers) -> Numbers:
+    def _logpdf(self, x: Real) -> Real:
         xp, _ = namespace(x)
         t = self._log_hazard(x)
         return xp.log(self.shape) - xp.log(x) + t - xp.exp(t)
 
-    def _near_zero(self) -> tuple[Numbers, Numbers]:
+    def _near_zero(self) -> tuple[Real, Real]:
         return self.shape - 1, -namespace(self.scale)[0].log(self.scale)
 
-    def _tails(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _tails(self, x: np.ndarray) -> Pair:
         hazard = np.exp(self._log_hazard(x))
         return -np.expm1(-hazard), np.exp(-hazard)
 
-    def score(self, x: Numbers) -> Numbers:
+    def score(self, x: Real) -> Real:
         return gamma_score(1.0, self._log_hazard(x))
 
     def from_score(self, z: np.ndarray) -> np.ndarray:
         return self.scale * (-scipy.special.log_ndtr(-z)) ** (1 / self.shape)
 
     def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
-        return self.scale * rng.weibull(self.shape, shape)
+        return np.multiply(self.scale, rng.weibull(self.shape, shape))
 
-    def frozen(self) -> Any:
-        return stats().weibull_min(self.shape, scale=self.scale)
+    def _scipy_terms(self) -> ScipyTerms:
+        return "weibull_min", {"c": self.shape, "scale": self.scale}

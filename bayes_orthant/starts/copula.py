@@ -1,18 +1,21 @@
 """Starts whose dependence is that of a normal law."""
 
+import math
+from collections.abc import Sequence
 from operator import itemgetter
-from typing import ClassVar, Self
+from typing import TYPE_CHECKING, Annotated, Self
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from bayes_orthant.errors import OptionError
-from bayes_orthant.numerics.arrays import Numbers, namespace, quiet
-from bayes_orthant.numerics.gamma_function import LOG_ROOT_TAU
-from bayes_orthant.starts.base import Start
+from bayes_orthant.numerics.arrays import AnyArray, Arr, aligned, namespace, quiet
+from bayes_orthant.numerics.quadrature import hermite_series, normal_moments
+from bayes_orthant.starts.base import Absent, Moments, Start
 from bayes_orthant.starts.continuous import Exponential, Gamma, Lognormal, ScoredMargin, Weibull
-from bayes_orthant.starts.dependent import Dependent, require_shapes
+from bayes_orthant.starts.dependent import Dependent
 from bayes_orthant.starts.independent import Independent
 from bayes_orthant.starts.margin import Margin
 from bayes_orthant.starts.normal import fit_normal, standardised, whiten
@@ -28,7 +31,7 @@ def best_margins(values: np.ndarray, cells: np.ndarray) -> list[ScoredMargin]:
     return [jax.tree.map(itemgetter(j), fits[k]) for j, k in enumerate(np.argmax(scores, axis=0))]
 
 
-def _scores(laws: list[ScoredMargin] | tuple[ScoredMargin, ...], x: Numbers) -> Numbers:
+def _scores(laws: Sequence[ScoredMargin], x: Float[Arr, "m d"]) -> Float[Arr, "m d"]:
     """Normal scores (m, d), and 0 in place of those of zeros."""
     xp, _ = namespace(x)
     columns = [xp.where(x[:, j] > 0, x[:, j], law.stand_in()) for j, law in enumerate(laws)]
@@ -36,7 +39,48 @@ def _scores(laws: list[ScoredMargin] | tuple[ScoredMargin, ...], x: Numbers) -> 
     return xp.where(x > 0, xp.stack(scores, axis=-1), 0.0)
 
 
-class MultivariateLognormal(Dependent):
+class _NormalScores(Dependent):
+    """Margins `laws` whose normal scores are jointly normal with `correlation`."""
+
+    _margin = Lognormal
+
+    if TYPE_CHECKING:  # Fields in one subclass, which a real property here would shadow.
+
+        @property
+        def laws(self) -> tuple[ScoredMargin, ...]: ...
+
+        @property
+        def correlation(self) -> Float[np.ndarray, "d d"]: ...
+
+    def _logpdf(self, x: Float[Arr, "m d"], absent: Absent) -> Float[Arr, " m"]:
+        (xp, _), laws = namespace(x), aligned(self.laws, x)[0]
+        z = _scores(laws, x)
+        square, log_det, precision = whiten(z, self.correlation, absent)
+        alone = xp.stack([law.logpdf(x[:, j]) for j, law in enumerate(laws)], axis=-1)
+        # Near x_j = 0 the copula adds the factor F_j^(precision_jj − 1), which decides the limit.
+        powers = xp.asarray([law._near_zero()[0] for law in laws])[None]
+        powers = (powers + 1) * precision - 1
+        limit = xp.where(xp.abs(powers) < 1e-12, alone, xp.where(powers > 0, -np.inf, np.inf))
+        alone = xp.where(x > 0, alone, limit if absent is None else xp.where(absent, 0.0, limit))
+        return alone.sum(-1) - 0.5 * (square - (z * z).sum(-1) + log_det)
+
+    def independent(self) -> Independent:
+        return self._product(self.laws)
+
+    def sample(self, rng: np.random.Generator, size: int) -> Float[np.ndarray, "size d"]:
+        z = rng.standard_normal((size, self._width)) @ np.linalg.cholesky(self.correlation).T
+        return np.stack([law.from_score(z[:, j]) for j, law in enumerate(self.laws)], axis=-1)
+
+    @property
+    def _width(self) -> int:
+        return len(self.correlation)
+
+    @property
+    def _size(self) -> int:
+        return sum(law.n_parameters for law in self.laws) + math.comb(self._width, 2)
+
+
+class MultivariateLognormal(_NormalScores):
     """log X is normal with mean `mu` (d,) and `covariance` (d, d).
 
     >>> start = MultivariateLognormal([0.0, 0.0], [[1.0, 0.6], [0.6, 1.0]])
@@ -44,57 +88,40 @@ class MultivariateLognormal(Dependent):
     array([0.1989, 0.    ])
     """
 
-    mu: Numbers
-    covariance: Numbers
-    name: ClassVar[str] = "multivariate_lognormal"
-    constraints: ClassVar[dict[str, str]] = {"mu": "real", "covariance": "positive_definite"}
-    _margin: ClassVar[type[Margin]] = Lognormal
+    mu: Annotated[Float[np.ndarray, " d"], "real"]
+    covariance: Annotated[Float[np.ndarray, "d d"], "positive_definite"]
+    name = "multivariate_lognormal"
 
     def __check_init__(self) -> None:
-        require_shapes(self.name, mu=(self.mu, self.covariance.shape[:1]))
+        self._require_shapes(mu=self.covariance.shape[:1])
 
     @classmethod
     def _estimate(cls, values: np.ndarray, cells: np.ndarray, labels: list[str]) -> Self:
         alone = Lognormal.fit(values.T, cells.T)
-        mean, covariance = fit_normal(alone.score(values), cells, cls.name, labels)
-        return cls(alone.mu + alone.sigma * mean, covariance * np.outer(alone.sigma, alone.sigma))
+        mean, covariance = fit_normal(np.asarray(alone.score(values)), cells, cls.name, labels)
+        return cls(
+            np.add(alone.mu, alone.sigma * mean), covariance * np.outer(alone.sigma, alone.sigma)
+        )
 
-    def _logpdf(self, x: Numbers, absent: Numbers | None) -> Numbers:
-        xp, _ = namespace(x)
-        spread, correlation = standardised(self.covariance)
-        logs = xp.log(xp.where(x > 0, x, 1.0))
-        z = xp.where(x > 0, (logs - self.mu[None]) / spread[None], 0.0)
-        square, log_det, _ = whiten(z, correlation, absent)
-        jacobian = xp.where(x > 0, logs + xp.log(spread)[None] + LOG_ROOT_TAU, np.inf)
-        jacobian = jacobian if absent is None else xp.where(absent, 0.0, jacobian)
-        return -0.5 * (square + log_det) - jacobian.sum(-1)
+    @property
+    def laws(self) -> tuple[ScoredMargin, ...]:
+        return tuple(map(Lognormal, self.mu, standardised(self.covariance)[0]))
+
+    @property
+    def correlation(self) -> Float[np.ndarray, "d d"]:
+        return standardised(self.covariance)[1]
 
     def _select(self, columns: np.ndarray) -> Start:
         covariance = self.covariance[np.ix_(columns, columns)]
         return MultivariateLognormal(self.mu[columns], covariance, known=self.known)
 
-    def independent(self) -> Independent:
-        spread, _ = standardised(self.covariance)
-        return self._product([Lognormal(*pair) for pair in zip(self.mu, spread, strict=True)])
-
-    def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
-        return np.exp(rng.multivariate_normal(self.mu, self.covariance, size, method="cholesky"))
-
     @quiet
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+    def moments(self) -> Moments:
         mean = np.exp(self.mu + np.diag(self.covariance) / 2)
         return mean, np.outer(mean, mean) * np.expm1(self.covariance)
 
-    @property
-    def _width(self) -> int:
-        return len(self.mu)
 
-    @property
-    def _size(self) -> int:
-        return self._width * (self._width + 3) // 2
-
-
-class GaussianCopula(Dependent):
+class GaussianCopula(_NormalScores):
     """Margins `laws` whose normal scores Φ⁻¹(F_j(X_j)) are jointly normal with `correlation`.
 
     A fit takes for each column the best of the exponential, gamma, lognormal and Weibull laws by
@@ -106,13 +133,11 @@ class GaussianCopula(Dependent):
     """
 
     laws: tuple[ScoredMargin, ...] = eqx.field(converter=tuple)
-    correlation: Numbers
-    name: ClassVar[str] = "gaussian_copula"
-    constraints: ClassVar[dict[str, str]] = {"correlation": "correlation"}
-    _margin: ClassVar[type[Margin]] = Lognormal
+    correlation: Annotated[Float[np.ndarray, "d d"], "correlation"]
+    name = "gaussian_copula"
 
     def __check_init__(self) -> None:
-        require_shapes(self.name, correlation=(self.correlation, (len(self.laws),) * 2))
+        self._require_shapes(correlation=(len(self.laws),) * 2)
         if not all(isinstance(law, ScoredMargin) for law in self.laws):
             allowed = ", ".join(family.__name__ for family in _CANDIDATES)
             raise OptionError(f"{self.name}: each of its laws must be one of {allowed}.")
@@ -128,49 +153,16 @@ class GaussianCopula(Dependent):
         return cls(tuple(laws), standardised(covariance)[1])
 
     @property
-    def parameters(self) -> dict[str, Numbers]:
+    def parameters(self) -> dict[str, Float[AnyArray, "..."]]:
         return self.independent().parameters | {"correlation": self.correlation}
 
     def describe(self) -> str:
         return f"{self.name} of {self.independent().describe()}"
 
-    def _logpdf(self, x: Numbers, absent: Numbers | None) -> Numbers:
-        xp, _ = namespace(x)
-        z = _scores(self.laws, x)
-        square, log_det, precision = whiten(z, self.correlation, absent)
-        alone = xp.stack([law.logpdf(x[:, j]) for j, law in enumerate(self.laws)], axis=-1)
-        # Near x_j = 0 the copula adds the factor F_j^(precision_jj − 1), which decides the limit.
-        powers = xp.asarray([law._near_zero()[0] for law in self.laws])[None]
-        powers = (powers + 1) * precision - 1
-        limit = xp.where(xp.abs(powers) < 1e-12, alone, xp.where(powers > 0, -np.inf, np.inf))
-        alone = xp.where(x > 0, alone, limit if absent is None else xp.where(absent, 0.0, limit))
-        return alone.sum(-1) - 0.5 * (square - (z * z).sum(-1) + log_det)
-
     def _select(self, columns: np.ndarray) -> Start:
         laws = tuple(self.laws[j] for j in columns)
         return GaussianCopula(laws, self.correlation[np.ix_(columns, columns)], known=self.known)
 
-    def independent(self) -> Independent:
-        return self._product(self.laws)
-
-    def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
-        z = rng.standard_normal((size, self._width)) @ np.linalg.cholesky(self.correlation).T
-        return np.stack([law.from_score(z[:, j]) for j, law in enumerate(self.laws)], axis=-1)
-
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        # Mehler's formula: a covariance is Σ_k a_k b_k ρ^k in the margins' Hermite coefficients.
-        nodes, weights = np.polynomial.hermite_e.hermegauss(80)
-        orders = np.arange(41)
-        norms = np.sqrt(np.cumprod(np.maximum(orders, 1.0)))
-        basis = np.polynomial.hermite_e.hermevander(nodes, orders[-1]) / norms
-        a = np.array([law.from_score(nodes) for law in self.laws]) * weights / weights.sum() @ basis
-        powers = self.correlation[..., None] ** orders[1:]
-        return a[:, 0], np.einsum("ik,jk,ijk->ij", a[:, 1:], a[:, 1:], powers)
-
-    @property
-    def _width(self) -> int:
-        return len(self.laws)
-
-    @property
-    def _size(self) -> int:
-        return sum(law.n_parameters for law in self.laws) + self._width * (self._width - 1) // 2
+    def moments(self) -> Moments:
+        series = np.stack([hermite_series(law.from_score) for law in self.laws])
+        return normal_moments(series, self.correlation)

@@ -8,13 +8,16 @@ from typing import ClassVar, Self
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from bayes_orthant.data.kinds import Kind
-from bayes_orthant.errors import FitError, OptionError
-from bayes_orthant.numerics.arrays import Numbers, aligned, in_blocks, namespace, quiet
-from bayes_orthant.starts.base import Atoms, Start, cell_weights, label
+from bayes_orthant.errors import FitError
+from bayes_orthant.numerics.arrays import Arr, aligned, in_blocks, namespace, quiet
+from bayes_orthant.starts.base import Absent, Atoms, Start, cell_weights, label
 from bayes_orthant.starts.independent import Independent
 from bayes_orthant.starts.margin import Margin
+from bayes_orthant.starts.observations import Observations
 
 
 class Dependent(Start):
@@ -29,8 +32,8 @@ class Dependent(Start):
     @quiet
     def fit(
         cls,
-        values: Numbers,
-        weights: Numbers = None,
+        values: ArrayLike,
+        weights: ArrayLike | None = None,
         atoms: Atoms = None,
         names: Sequence[str] | None = None,
     ) -> Start:
@@ -41,12 +44,10 @@ class Dependent(Start):
         labels = [label(names, j) for j in range(values.shape[1])]
         return dataclasses.replace(cls._estimate(values, cells, labels), known=False)
 
-    def refit(self, values: Numbers, weights: Numbers = None, atoms: Atoms = None) -> Start:
+    def refit(
+        self, values: ArrayLike, weights: ArrayLike | None = None, atoms: Atoms = None
+    ) -> Start:
         return self if self.known else self.fit(values, weights, atoms)
-
-    @property
-    def margins(self) -> None:
-        return None
 
     @property
     def kinds(self) -> tuple[Kind | None, ...]:
@@ -57,13 +58,13 @@ class Dependent(Start):
         return 0 if self.known else self._size
 
     @quiet
-    def logpdf(self, x: Numbers, atoms: Atoms = None) -> Numbers:
+    def logpdf(self, x: Float[Arr, "*m d"], atoms: Atoms = None) -> Float[Arr, "*m"]:
         law, x = aligned(self, x)
-        self._check_width(x)
+        self._check_points(x, len(self.kinds))
         xp, _ = namespace(x)
         flags = np.asarray([False] * self._width if atoms is None else atoms, dtype=bool)
 
-        def block(rows: Numbers) -> Numbers:
+        def block(rows: Float[Arr, "m d"]) -> Float[Arr, " m"]:
             inside = (rows >= 0) & (rows < np.inf)
             if self.kind == "count":
                 inside &= rows == xp.floor(rows)
@@ -71,7 +72,7 @@ class Dependent(Start):
             value = law._logpdf(xp.where(inside, rows, 0.0), absent)
             return xp.where(inside.all(-1) & ~xp.isnan(value), value, -np.inf)
 
-        return in_blocks(block, x.reshape(-1, self._width)).reshape(x.shape[:-1])
+        return xp.reshape(in_blocks(block, x.reshape(-1, self._width)), x.shape[:-1])
 
     def marginal(self, columns: Sequence[int]) -> Start:
         if len(columns) == 1:
@@ -92,7 +93,7 @@ class Dependent(Start):
         """The fit to valid rows (n, d), given each cell's weight."""
 
     @abstractmethod
-    def _logpdf(self, x: Numbers, absent: Numbers | None) -> Numbers:
+    def _logpdf(self, x: Float[Arr, "m d"], absent: Absent) -> Float[Arr, " m"]:
         """log p at finite nonnegative rows (m, d), with the absent cells integrated out."""
 
     @abstractmethod
@@ -105,16 +106,17 @@ class Dependent(Start):
         """The number of columns."""
 
     @property
-    @abstractmethod
     def _size(self) -> int:
         """The number of free parameters."""
+        return sum(np.size(value) for value in self.parameters.values())
 
 
+@quiet
 def checked_rows(
     name: str,
     margin: type[Margin],
-    values: Numbers,
-    weights: Numbers,
+    values: ArrayLike,
+    weights: ArrayLike | None,
     atoms: Atoms = None,
     names: Sequence[str] | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -125,7 +127,7 @@ def checked_rows(
         raise FitError(f"The {name} start needs values of shape (n, d), and n weights if any.")
     cells = cell_weights(values, weights, atoms)
     for j in range(values.shape[1]):
-        margin._check(values[:, j], cells[:, j], name, label(names, j))
+        margin._check(Observations.of(values[:, j], cells[:, j]), name, label(names, j))
     used = cells.any(1)
     return (values, cells) if used.all() else (values[used], cells[used])
 
@@ -138,10 +140,3 @@ def refuse_equal_columns(name: str, values: np.ndarray, labels: Sequence[str]) -
                 f"The {name} start cannot be fitted: {labels[i]} and {labels[j]} are equal. "
                 "Leave one out, or use independent margins."
             )
-
-
-def require_shapes(name: str, **given: tuple[Numbers, tuple[int, ...]]) -> None:
-    """Refuse parameters, given as (value, wanted shape), that do not go together."""
-    for field, (value, shape) in given.items():
-        if np.shape(value) != shape or 0 in shape:
-            raise OptionError(f"{name}: {field} must have shape {shape}; got {np.shape(value)}.")

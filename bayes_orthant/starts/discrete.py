@@ -1,37 +1,42 @@
 """Margins for counts and categories."""
 
-from typing import Any, ClassVar, Self
+from typing import Annotated, Self
 
 import numpy as np
 import scipy.special
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from bayes_orthant.data.kinds import Kind
 from bayes_orthant.errors import FitError
-from bayes_orthant.numerics.arrays import Numbers, namespace, quiet
-from bayes_orthant.numerics.gamma_function import (
+from bayes_orthant.numerics.arrays import Arr, Real, namespace, quiet
+from bayes_orthant.numerics.newton import maximise
+from bayes_orthant.numerics.special import (
     exp_remainder,
     gamma_score,
     log_gamma_density,
     log_ratio,
-    stirling_error,
+    stirling_remainder,
 )
-from bayes_orthant.numerics.newton import maximise
-from bayes_orthant.starts.margin import Arrays, Margin, Shape, stats
+from bayes_orthant.starts.family import Nonnegative, Positive
+from bayes_orthant.starts.margin import Estimates, Margin, Pair, ScipyTerms, Shape
+from bayes_orthant.starts.observations import Observations
 
 
-def log_poisson(k: Numbers, mean: Numbers) -> Numbers:
+def log_poisson(k: Real, mean: Real) -> Real:
     """log P(K = k) for whole k ≥ 0 and a positive mean, without cancellation at large counts."""
     xp, _ = namespace(k, mean)
     count = xp.maximum(k, 1.0)
     return xp.where(k > 0, log_gamma_density(count, log_ratio(mean, count)) - xp.log(count), -mean)
 
 
-def _log_negative_binomial(k: Numbers, mean: Numbers, dispersion: Numbers) -> Numbers:
+def _log_negative_binomial(k: Real, mean: Real, dispersion: Real) -> Real:
     """Loader's saddlepoint form: a Poisson term and a correction that vanishes with dispersion."""
     xp, _ = namespace(k, mean, dispersion)
     size = 1 / dispersion
     t = xp.log1p(dispersion * k) - xp.log1p(dispersion * mean)
-    stirling = stirling_error(k + size) - stirling_error(size) - 0.5 * xp.log1p(dispersion * k)
+    stirling = (
+        stirling_remainder(k + size) - stirling_remainder(size) - 0.5 * xp.log1p(dispersion * k)
+    )
     return log_poisson(k, mean * xp.exp(t)) + stirling - size * t * t * exp_remainder(t)
 
 
@@ -42,29 +47,27 @@ class Poisson(Margin):
     'poisson(mean=2)'
     """
 
-    mean: Numbers
-    name: ClassVar[str] = "poisson"
-    kind: ClassVar[Kind] = "count"
-    constraints: ClassVar[dict[str, str]] = {"mean": "positive"}
-    _fits_zeros: ClassVar[bool] = True
-    _fits_constant: ClassVar[bool] = True
+    mean: Positive
+    name = "poisson"
+    kind = "count"
+    _tolerates = ("zeros", "constant")
 
     @classmethod
-    def _estimate(cls, x: np.ndarray, shares: np.ndarray) -> Arrays:
-        return (np.vecdot(shares, x),)
+    def _estimate(cls, data: Observations) -> Estimates:
+        return (data.mean,)
 
-    def _logpdf(self, x: Numbers) -> Numbers:
+    def _logpdf(self, x: Real) -> Real:
         return log_poisson(x, self.mean)
 
-    def _tails(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _tails(self, x: np.ndarray) -> Pair:
         z = gamma_score(x + 1, log_ratio(self.mean, x + 1))
         return scipy.special.ndtr(-z), scipy.special.ndtr(z)
 
     def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         return rng.poisson(self.mean, shape).astype(float)
 
-    def frozen(self) -> Any:
-        return stats().poisson(self.mean)
+    def _scipy_terms(self) -> ScipyTerms:
+        return "poisson", {"mu": self.mean}
 
 
 class NegativeBinomial(Margin):
@@ -76,38 +79,37 @@ class NegativeBinomial(Margin):
     'negative_binomial(mean=2, dispersion=0)'
     """
 
-    mean: Numbers
-    dispersion: Numbers
-    name: ClassVar[str] = "negative_binomial"
-    kind: ClassVar[Kind] = "count"
-    constraints: ClassVar[dict[str, str]] = {"mean": "positive", "dispersion": "nonnegative"}
-    _fits_zeros: ClassVar[bool] = True
-    _fits_constant: ClassVar[bool] = True
+    mean: Positive
+    dispersion: Nonnegative
+    name = "negative_binomial"
+    kind = "count"
+    _tolerates = ("zeros", "constant")
 
     @classmethod
-    def _estimate(cls, x: np.ndarray, shares: np.ndarray) -> Arrays:
+    def _estimate(cls, data: Observations) -> Estimates:
         def profile(theta: np.ndarray, *data: np.ndarray) -> np.ndarray:
             x, shares, mean = data
             return np.vecdot(shares, _log_negative_binomial(x, mean, np.exp(theta)))
 
-        x, shares = _tallied(x, shares)
+        x, shares = _tallied(data.x, data.shares)
         mean = np.vecdot(shares, x)[:, None]
         excess = (np.vecdot(shares, (x - mean) ** 2)[:, None] - mean) / mean**2
         # The likelihood has a maximum inside the family only if the variance exceeds the mean.
         over = (excess * mean > 1e-12)[:, 0]
         dispersion = np.zeros(len(x))
         if over.any():
-            data = x[over], shares[over], mean[over]
-            theta = maximise(profile, np.log(excess[over]), [(-60, 30)], *data)
+            theta = maximise(
+                profile, np.log(excess[over]), [(-60, 30)], x[over], shares[over], mean[over]
+            )
             dispersion[over] = np.exp(theta[:, 0])
         return mean[:, 0], dispersion
 
-    def _logpdf(self, x: Numbers) -> Numbers:
+    def _logpdf(self, x: Real) -> Real:
         xp, _ = namespace(x)
-        least = xp.finfo(x.dtype).eps ** 2
+        least = xp.finfo(xp.result_type(x)).eps ** 2
         return _log_negative_binomial(x, self.mean, xp.maximum(self.dispersion, least))
 
-    def _tails(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _tails(self, x: np.ndarray) -> Pair:
         size, odds = 1 / self.dispersion, self.dispersion * self.mean
         # Whichever of p and 1 − p is smaller is known to full relative accuracy.
         few = odds < 1
@@ -124,14 +126,14 @@ class NegativeBinomial(Margin):
         dispersion = np.maximum(self.dispersion, 1e-30)
         return rng.poisson(rng.gamma(1 / dispersion, dispersion * self.mean, shape)).astype(float)
 
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.mean, self.mean * (1 + self.dispersion * self.mean)
+    def moments(self) -> Pair:
+        return np.asarray(self.mean), np.asarray(self.mean * (1 + self.dispersion * self.mean))
 
-    def frozen(self) -> Any:
+    def _scipy_terms(self) -> ScipyTerms:
         if np.all(self.dispersion == 0):
-            return stats().poisson(self.mean)
+            return "poisson", {"mu": self.mean}
         odds = np.maximum(self.dispersion * self.mean, 1e-8)
-        return stats().nbinom(self.mean / odds, 1 / (1 + odds))
+        return "nbinom", {"n": self.mean / odds, "p": 1 / (1 + odds)}
 
 
 class Categorical(Margin):
@@ -141,47 +143,46 @@ class Categorical(Margin):
     array([0.25, 0.75, 0.  ])
     """
 
-    probabilities: Numbers
-    name: ClassVar[str] = "categorical"
-    kind: ClassVar[Kind] = "categorical"
-    constraints: ClassVar[dict[str, str]] = {"probabilities": "simplex"}
-    _fits_zeros: ClassVar[bool] = True
-    _fits_constant: ClassVar[bool] = True
+    probabilities: Annotated[Float[np.ndarray, "*batch c"], "simplex"]
+    name = "categorical"
+    kind = "categorical"
+    _tolerates = ("zeros", "only zeros", "constant")
 
     @classmethod
     @quiet
     def fit(
         cls,
-        values: Numbers,
-        weights: Numbers = None,
+        values: ArrayLike,
+        weights: ArrayLike | None = None,
         *,
         column: str = "the column",
         classes: int | None = None,
     ) -> Self:
         """The frequencies of codes along the last axis; `classes` defaults to the largest + 1."""
-        x, shares = cls._checked(values, weights, column)
-        seen = int(x.max()) + 1
+        data = Observations.of(values, weights)
+        cls._check(data, cls.name, column)
+        seen = int(data.x.max()) + 1
         if seen > (classes or 1_000_000):
             raise FitError(
                 f"The categorical start cannot be fitted: {column} holds the code {seen - 1}. "
                 "Number the classes from 0."
             )
-        return cls(_frequencies(x, shares, classes or seen))
+        return cls(_frequencies(data.x, data.shares, classes or seen).reshape(*data.batch, -1))
 
-    def refit(self, values: Numbers, weights: Numbers = None) -> Self:
+    def refit(self, values: ArrayLike, weights: ArrayLike | None = None) -> Self:
         return self.fit(values, weights, classes=self.probabilities.shape[-1])
 
     @property
     def n_parameters(self) -> int:
         return self.probabilities.shape[-1] - 1
 
-    def _logpdf(self, x: Numbers) -> Numbers:
+    def _logpdf(self, x: Real) -> Real:
         xp, _ = namespace(x)
         p = _look_up(self.probabilities, x)
         possible = (p > 0) & (x < self.probabilities.shape[-1])
         return xp.where(possible, xp.log(xp.where(possible, p, 1.0)), -np.inf)
 
-    def _tails(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _tails(self, x: np.ndarray) -> Pair:
         at_least = np.cumsum(self.probabilities[..., ::-1], -1)[..., ::-1]
         above = np.where(x + 1 < at_least.shape[-1], _look_up(at_least, x + 1), 0.0)
         return _look_up(np.cumsum(self.probabilities, -1), x), above
@@ -192,28 +193,28 @@ class Categorical(Margin):
             return np.searchsorted(edges, u, side="right").astype(float)
         return np.sum(u[..., None] >= edges, axis=-1, dtype=float)
 
-    def frozen(self) -> Any:
+    def moments(self) -> Pair:
         codes = np.arange(self.probabilities.shape[-1])
-        return stats().rv_discrete(values=(codes, self.probabilities))()
+        mean = self.probabilities @ codes
+        return mean, np.vecdot(self.probabilities, (codes - mean[..., None]) ** 2)
 
 
-def _look_up(table: Numbers, codes: Numbers) -> Numbers:
+def _look_up(table: Float[Arr, "*batch c"], codes: Real) -> Float[Arr, "..."]:
     """table[..., code] with broadcasting; a code past the end takes the last entry."""
     xp, _ = namespace(table, codes)
     classes = table.shape[-1]
     firsts = np.arange(0, table.size, classes).reshape(table.shape[:-1])
     firsts, codes = xp.broadcast_arrays(firsts, xp.minimum(codes, classes - 1).astype(int))
-    return table.reshape(-1)[firsts + codes]
+    return xp.ravel(table)[firsts + codes]
 
 
-def _frequencies(x: np.ndarray, shares: np.ndarray, classes: int) -> np.ndarray:
-    """The total share of each of 0..classes−1, shape (..., classes)."""
-    firsts = classes * np.arange(x.size // x.shape[-1]).reshape(*x.shape[:-1], 1)
-    totals = np.bincount((firsts + x.astype(int)).ravel(), shares.ravel(), firsts.size * classes)
-    return totals.reshape(*x.shape[:-1], classes)
+def _frequencies(x: np.ndarray, shares: np.ndarray, classes: int) -> Float[np.ndarray, "b classes"]:
+    """The total share of each of 0..classes−1 in each sample."""
+    places = classes * np.arange(len(x))[:, None] + x.astype(int)
+    return np.bincount(places.ravel(), shares.ravel(), len(x) * classes).reshape(-1, classes)
 
 
-def _tallied(x: np.ndarray, shares: np.ndarray) -> Arrays:
+def _tallied(x: np.ndarray, shares: np.ndarray) -> Pair:
     """The same counts as a frequency table, if that is shorter."""
     classes = int(x.max()) + 1
     if classes >= x.shape[-1]:

@@ -1,18 +1,24 @@
 """What all parametric laws share: named parameters, checked against their constraints."""
 
+import inspect
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Annotated, ClassVar, TypeAlias, get_origin
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from bayes_orthant.errors import OptionError
-from bayes_orthant.numerics.arrays import Numbers, is_traced
+from bayes_orthant.numerics.arrays import AnyArray, Real, is_traced
+
+Finite: TypeAlias = Annotated[Real, "real"]
+Positive: TypeAlias = Annotated[Real, "positive"]
+Nonnegative: TypeAlias = Annotated[Real, "nonnegative"]
 
 
-def _positive_definite(matrix: np.ndarray) -> bool:
+def _positive_definite(matrix: Float[np.ndarray, "d d"]) -> bool:
     if matrix.ndim != 2 or len(matrix) != matrix.shape[1] or np.any(np.diag(matrix) <= 0):
         return False
     spread = np.sqrt(np.diag(matrix))
@@ -22,8 +28,8 @@ def _positive_definite(matrix: np.ndarray) -> bool:
 
 _CONSTRAINTS: dict[str, tuple[str, Callable[[np.ndarray], bool | np.bool_]]] = {
     "real": ("finite", lambda value: True),
-    "positive": ("positive and finite", lambda value: np.all(value > 0)),
-    "nonnegative": ("nonnegative and finite", lambda value: np.all(value >= 0)),
+    "positive": ("positive and finite", lambda value: (value > 0).all()),
+    "nonnegative": ("nonnegative and finite", lambda value: (value >= 0).all()),
     "simplex": (
         "nonnegative numbers that sum to 1",
         lambda value: value.ndim > 0 and np.all(value >= 0) and np.allclose(value.sum(-1), 1),
@@ -41,10 +47,16 @@ class Family(eqx.Module):
 
     Attributes:
         constraints: for each parameter, "positive", "real", "nonnegative" (a fit may be 0),
-            "simplex", "positive_definite" or "correlation".
+            "simplex", "positive_definite" or "correlation", as its field is annotated.
     """
 
     constraints: ClassVar[dict[str, str]] = {}
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        hints = inspect.get_annotations(cls).items()
+        own = {field: h.__metadata__[0] for field, h in hints if get_origin(h) is Annotated}
+        cls.constraints = cls.constraints | own
 
     @property
     @abstractmethod
@@ -62,13 +74,13 @@ class Family(eqx.Module):
                 array = np.array(value, dtype=float)
             except (TypeError, ValueError):
                 array = np.array(np.nan)
-            if not (np.all(np.isfinite(array)) and holds(array)):
+            if not (np.isfinite(array).all() and holds(array)):
                 given = " ".join(str(value).split())
                 raise OptionError(f"{self.name}: {field} must be {wanted}; got {given}.")
             object.__setattr__(self, field, array)
 
     @property
-    def parameters(self) -> dict[str, Numbers]:
+    def parameters(self) -> dict[str, Float[AnyArray, "..."]]:
         """The parameters by name."""
         return {field: getattr(self, field) for field in self.constraints}
 
@@ -77,8 +89,31 @@ class Family(eqx.Module):
         shown = (f"{field}={_brief(value)}" for field, value in self.parameters.items())
         return f"{self.name}({', '.join(shown)})"
 
+    def _require_shapes(self, **shapes: tuple[int, ...]) -> None:
+        """Refuse parameters that do not go together."""
+        for field, shape in shapes.items():
+            if (actual := np.shape(getattr(self, field))) != shape or 0 in shape:
+                raise OptionError(f"{self.name}: {field} must have shape {shape}; got {actual}.")
 
-def _brief(value: Numbers) -> str:
+    def _check_points(self, x: Float[AnyArray, "... d"], d: int) -> None:
+        if np.shape(x)[-1:] != (d,):
+            raise OptionError(
+                f"The {self.name} start has {d} column(s), so points need the shape (..., {d}); "
+                f"got {np.shape(x)}."
+            )
+
+
+class CommonShock(Family):
+    """The parameters of a law in which each column has a shock of its own, and all share one."""
+
+    rates: Annotated[Float[np.ndarray, " d"], "positive"]
+    common_rate: Nonnegative
+
+    def __check_init__(self) -> None:
+        self._require_shapes(rates=(self.rates.size,), common_rate=())
+
+
+def _brief(value: Float[AnyArray, "..."]) -> str:
     value = np.asarray(value)
     if value.ndim == 0:
         return f"{value:.4g}"

@@ -2,21 +2,36 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from bayes_orthant.data.kinds import Kind
 from bayes_orthant.errors import OptionError
-from bayes_orthant.numerics.arrays import Numbers, in_blocks, is_traced, quiet
-from bayes_orthant.starts.base import Atoms, Start
+from bayes_orthant.numerics.arrays import (
+    AnyArray,
+    Arr,
+    Real,
+    in_blocks,
+    is_traced,
+    namespace,
+    quiet,
+)
+from bayes_orthant.numerics.quadrature import gauss_in_log
+from bayes_orthant.starts.base import Atoms, Moments, Start
 from bayes_orthant.starts.copula import best_margins
 from bayes_orthant.starts.discrete import NegativeBinomial
+from bayes_orthant.starts.family import Family
 from bayes_orthant.starts.independent import Independent
-from bayes_orthant.starts.margin import Margin, Shape
+from bayes_orthant.starts.margin import Margin, Pair, Shape
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
 
 # Host calls use only these two lengths, so each distribution compiles at most twice.
 _FEW, _MANY = 1024, 32768
@@ -24,13 +39,13 @@ _MOST_COUNTS = 10_000_000
 
 
 @jax.jit
-def _log_prob(distribution: Any, x: jax.Array) -> jax.Array:
+def _log_prob(distribution: "Distribution", x: jax.Array) -> jax.Array:
     """`log_prob` with its limit at zeros, -inf outside the orthant or support, finite gradients."""
     events = tuple(range(-len(distribution.event_shape), 0))
     fixed = jax.lax.stop_gradient(distribution)
     support, whole = fixed.support, _kind(distribution) == "count"
 
-    def evaluate(law: Any, at: jax.Array, usable: jax.Array) -> jax.Array:
+    def evaluate(law: "Distribution", at: jax.Array, usable: jax.Array) -> jax.Array:
         at = jnp.where(jnp.expand_dims(usable, events), at, support.feasible_like(at))
         return jnp.where(usable, law.log_prob(at.astype(int) if whole else at), -jnp.inf)
 
@@ -47,23 +62,23 @@ def _log_prob(distribution: Any, x: jax.Array) -> jax.Array:
 
 
 @partial(jax.jit, static_argnums=2)
-def _draw(distribution: Any, seed: jax.Array, size: int) -> jax.Array:
+def _draw(distribution: "Distribution", seed: jax.Array, size: int) -> jax.Array:
     return distribution.sample(jax.random.key(seed), (size,))
 
 
-def _kind(distribution: Any) -> Kind:
+def _kind(distribution: "Distribution") -> Kind:
     return "count" if distribution.support.is_discrete else "continuous"
 
 
-def _in_double(distribution: Any) -> Any:
-    def widened(leaf: Any) -> np.ndarray:
+def _in_double(distribution: "Distribution") -> "Distribution":
+    def widened(leaf: ArrayLike) -> np.ndarray:
         array = np.asarray(leaf)
         return array.astype(float) if array.dtype.kind == "f" else array
 
     return jax.tree.map(widened, distribution)
 
 
-def _evaluate(distribution: Any, x: Numbers) -> Numbers:
+def _evaluate(distribution: "Distribution", x: AnyArray) -> Any:
     """`_log_prob` at rows x: as it stands for JAX, and padded, in float64, for the host."""
     if isinstance(x, jax.Array) or is_traced(distribution):
         x = jnp.asarray(x, dtype=jnp.result_type(jnp.asarray(x), float))
@@ -79,47 +94,50 @@ def _evaluate(distribution: Any, x: Numbers) -> Numbers:
         return in_blocks(block, x, rows=size)
 
 
-def _sample(distribution: Any, rng: np.random.Generator, size: int) -> np.ndarray:
+def _sample(
+    distribution: "Distribution", rng: np.random.Generator, size: int
+) -> Float[np.ndarray, "size d"]:
     wide, length = _in_double(distribution), _FEW if size <= 16 * _FEW else _MANY
     with jax.enable_x64(True):
         seeds = rng.integers(2**62, size=size // length + 1)
         return np.concatenate([np.asarray(_draw(wide, s, length), float) for s in seeds])[:size]
 
 
-def _as_array(x: Numbers) -> Numbers:
-    return x if isinstance(x, jax.Array) else np.asarray(x, dtype=float)
+class _Foreign(Family):
+    """A law that a NumPyro distribution gives."""
 
-
-class NumPyroMargin(Margin):
-    """A scalar NumPyro distribution, or the one at position `column` of a batch."""
-
-    distribution: Any
-    column: int = eqx.field(static=True, default=0)
+    distribution: "Distribution"
 
     @property
-    def name(self) -> str:  # type: ignore[override]
+    def name(self) -> str:
         return type(self.distribution).__name__
+
+    def describe(self) -> str:
+        return f"NumPyro's {self.name}"
+
+
+class NumPyroMargin(_Foreign, Margin):  # type: ignore[misc, override]
+    """A scalar NumPyro distribution, or the one at position `column` of a batch."""
+
+    column: int = eqx.field(static=True, default=0)
 
     @property
     def kind(self) -> Kind:  # type: ignore[override]
         return _kind(self.distribution)
 
-    def describe(self) -> str:
-        return f"NumPyro's {self.name}"
+    def logpdf(self, x: Float[Arr, "..."]) -> Float[Arr, "..."]:
+        batch, points = self.distribution.batch_shape, namespace(x)[0].asarray(x)
+        rows = points.reshape(-1, 1).repeat(batch[0] if batch else 1, axis=1)
+        return _evaluate(self.distribution, rows)[:, self.column].reshape(points.shape)
 
-    def logpdf(self, x: Numbers) -> Numbers:
-        return self._logpdf(_as_array(x))
-
-    def _logpdf(self, x: Numbers) -> Numbers:
-        batch = self.distribution.batch_shape
-        rows = x.reshape(-1, 1).repeat(batch[0] if batch else 1, axis=1)
-        return _evaluate(self.distribution, rows)[:, self.column].reshape(x.shape)
+    def _logpdf(self, x: Real) -> Real:
+        return self.logpdf(namespace(x)[0].asarray(x))
 
     def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         draws = _sample(self.distribution, rng, int(np.prod(shape)))
         return (draws if draws.ndim == 1 else draws[:, self.column]).reshape(shape)
 
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+    def moments(self) -> Pair:
         try:
             with jax.enable_x64(True):
                 law = _in_double(self.distribution)
@@ -131,71 +149,50 @@ class NumPyroMargin(Margin):
         return mean, variance
 
     @quiet
-    def _probabilities(self, x: Numbers) -> tuple[np.ndarray, np.ndarray]:
+    def _probabilities(self, x: ArrayLike) -> Pair:
         return self._tails(np.asarray(x, dtype=float))
 
-    def _tails(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _tails(self, x: np.ndarray) -> Pair:
         """Sums of the density from either end: few distributions have a cdf, and none an sf."""
         draws = np.sort(self.sample(np.random.default_rng(0), _FEW - 1))
         asked = x[(x > 0) & (x < np.inf)]
         if self.kind == "count":
             last = min(8 * draws[-1] + 2 * asked.max(initial=0) + 100, _MOST_COUNTS)
             ends = np.arange(last)
-            masses = np.exp(self._logpdf(ends))
+            masses = np.exp(self.logpdf(ends))
         else:
             steps = np.exp(np.sinh(np.linspace(-6, 6, 600)))
             limits = [
                 getattr(self.distribution.support, f"{s}_bound", 0) for s in ("lower", "upper")
             ]
             knots = [draws[::4], asked, draws[-1] * steps, draws[0] * steps, *map(np.ravel, limits)]
-            logs = np.log(np.unique(np.concatenate(knots)).clip(1e-300, 1e300))
-            nodes, weights = np.polynomial.legendre.leggauss(12)
-            half = np.diff(logs)[:, None] / 2
-            t = logs[:-1, None] + half * (1 + nodes)
-            masses = np.exp(self._logpdf(np.exp(t)) + t) * half @ weights
-            ends, x = logs[1:], np.log(np.maximum(x, 0))
+            edges = np.unique(np.concatenate(knots).clip(1e-300, 1e300))
+            nodes, weights = gauss_in_log(edges[:-1], edges[1:], 12)
+            ends, masses = edges[1:], np.exp(self.logpdf(nodes) + np.log(weights)).sum(1)
         passed = np.searchsorted(ends, x, side="right")
         below = np.append(0, np.cumsum(masses))[passed]
         above = np.append(np.cumsum(masses[::-1])[::-1], 0)[passed]
         return below / masses.sum(), above / masses.sum()
 
 
-class NumPyroStart(Start):
+class NumPyroStart(_Foreign, Start):
     """A NumPyro distribution of vectors. Its marginal laws are not available."""
 
-    distribution: Any
-
-    @property
-    def name(self) -> str:  # type: ignore[override]
-        return type(self.distribution).__name__
-
-    @property
-    def margins(self) -> None:
-        return None
-
-    @property
-    def known(self) -> bool:
-        return True
+    known = True
+    n_parameters = 0
 
     @property
     def kinds(self) -> tuple[Kind | None, ...]:
         return (_kind(self.distribution),) * self.distribution.event_shape[0]
 
-    @property
-    def n_parameters(self) -> int:
-        return 0
-
-    def describe(self) -> str:
-        return f"NumPyro's {self.name}"
-
-    def logpdf(self, x: Numbers, atoms: Atoms = None) -> Numbers:
+    def logpdf(self, x: Float[Arr, "*m d"], atoms: Atoms = None) -> Float[Arr, "*m"]:
         if atoms is not None and any(atoms):
             raise OptionError(
                 f"Point masses at zero need marginal laws, which NumPyro's {self.name} does not "
                 "give. Use zeros='kernel', a distribution for each column, or gaussian_copula."
             )
-        x = _as_array(x)
-        self._check_width(x)
+        x = namespace(x)[0].asarray(x)
+        self._check_points(x, len(self.kinds))
         return _evaluate(self.distribution, x.reshape(-1, x.shape[-1])).reshape(x.shape[:-1])
 
     def marginal(self, columns: Sequence[int]) -> Start:
@@ -206,10 +203,12 @@ class NumPyroStart(Start):
             )
         return self
 
-    def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
+    def sample(self, rng: np.random.Generator, size: int) -> Float[np.ndarray, "size d"]:
         return _sample(self.distribution, rng, size)
 
-    def refit(self, values: Numbers, weights: Numbers = None, atoms: Atoms = None) -> Start:
+    def refit(
+        self, values: ArrayLike, weights: ArrayLike | None = None, atoms: Atoms = None
+    ) -> Start:
         return self
 
     def as_known(self) -> "NumPyroStart":
@@ -218,9 +217,9 @@ class NumPyroStart(Start):
     def independent(self) -> Independent:
         draws = np.abs(self.sample(np.random.default_rng(0), 4 * _FEW))
         if self.kinds[0] == "count":
-            return Independent(tuple(NegativeBinomial.fit(x, np.ones(len(x))) for x in draws.T))
+            return Independent(tuple(NegativeBinomial.fit(x) for x in draws.T))
         return Independent(tuple(best_margins(draws, np.ones(draws.shape))))
 
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+    def moments(self) -> Moments:
         draws = self.sample(np.random.default_rng(0), 8 * _MANY)
         return draws.mean(0), np.atleast_2d(np.cov(draws.T))

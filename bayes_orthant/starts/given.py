@@ -1,13 +1,13 @@
 """Laws whose parameters are given, NumPyro's among them, as starts."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 
 import jax.numpy as jnp
 import numpy as np
 
 from bayes_orthant.errors import OptionError
-from bayes_orthant.numerics.arrays import is_traced
+from bayes_orthant.numerics.arrays import AnyArray, is_traced
 from bayes_orthant.starts.base import Start
 from bayes_orthant.starts.continuous import Exponential, Gamma, Lognormal, Weibull
 from bayes_orthant.starts.copula import MultivariateLognormal
@@ -18,6 +18,11 @@ from bayes_orthant.starts.independent import Independent, product
 from bayes_orthant.starts.margin import Margin
 from bayes_orthant.starts.marshall_olkin import MarshallOlkin
 from bayes_orthant.starts.normal_type import HalfNormal
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+
+Given: TypeAlias = "Margin | Start | MarshallOlkin | Distribution"
 
 # NumPyro's families that are also ours, and so need no compilation and have exact tails.
 _COUNTERPARTS: dict[str, tuple[tuple[str, ...], Callable[..., Margin]]] = {
@@ -37,13 +42,13 @@ def _numpyro_name(cls: type) -> str | None:
     return cls.__name__ if cls.__module__.startswith("numpyro.") else None
 
 
-def is_given(law: Any) -> bool:
+def is_given(law: object) -> TypeGuard[Given]:
     """Whether this is a law with its parameters. NumPyro is not imported to find out."""
     ours = isinstance(law, Margin | Start | MarshallOlkin)
     return ours or any(_numpyro_name(cls) == "Distribution" for cls in type(law).__mro__)
 
 
-def width(law: Any) -> int | None:
+def width(law: Given) -> int | None:
     """How many columns a given law covers; None if it is a law of one value, for any column."""
     if isinstance(law, Start):
         return len(law.kinds)
@@ -64,7 +69,7 @@ def width(law: Any) -> int | None:
     return shape[0] if shape and (shape[0] > 1 or law.event_shape) else None
 
 
-def known(law: Any, d: int) -> Start:
+def known(law: object, d: int) -> Start:
     """A given law as a start for d columns, with nothing to fit.
 
     `law` is a `Margin`, a `Start`, a `MarshallOlkin`, a NumPyro distribution (scalar, a batch of
@@ -95,7 +100,7 @@ def known(law: Any, d: int) -> Start:
     return law.as_known() if isinstance(law, Start) else _from_numpyro(law, d)
 
 
-def _from_numpyro(law: Any, d: int) -> Start:
+def _from_numpyro(law: "Distribution", d: int) -> Start:
     while _numpyro_name(type(law)) in ("Independent", "ExpandedDistribution"):
         law = law.base_dist
     if not law.event_shape:
@@ -108,7 +113,7 @@ def _from_numpyro(law: Any, d: int) -> Start:
     return NumPyroStart(law)
 
 
-def _margin(law: Any, column: int) -> Margin:
+def _margin(law: "Distribution", column: int) -> Margin:
     if (name := _numpyro_name(type(law))) is None or name not in _COUNTERPARTS:
         return NumPyroMargin(law, column)
     fields, build = _COUNTERPARTS[name]
@@ -116,5 +121,5 @@ def _margin(law: Any, column: int) -> Margin:
     return build(*(value[column % len(value)] for value in values))
 
 
-def _values(parameter: Any) -> Any:
+def _values(parameter: AnyArray) -> Any:
     return jnp.asarray(parameter) * 1.0 if is_traced(parameter) else np.asarray(parameter, float)

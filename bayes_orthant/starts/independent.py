@@ -5,12 +5,14 @@ from typing import Self
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from bayes_orthant.data.kinds import Kind
 from bayes_orthant.errors import OptionError
-from bayes_orthant.numerics.arrays import Numbers, add_logs, namespace, quiet
-from bayes_orthant.starts.base import Atoms, Start, cell_weights
+from bayes_orthant.numerics.arrays import AnyArray, Arr, add_logs, namespace, quiet
+from bayes_orthant.starts.base import Atoms, Moments, Start, cell_weights
 from bayes_orthant.starts.margin import Margin
 
 
@@ -46,7 +48,7 @@ class Independent(Start):
         return tuple(None if margin is None else margin.kind for margin in self.margins)
 
     @property
-    def parameters(self) -> dict[str, Numbers]:
+    def parameters(self) -> dict[str, Float[AnyArray, "..."]]:
         """The margins' parameters; with several columns a name ends in its position: `rate[0]`."""
         return _numbered(self.margins)
 
@@ -58,10 +60,10 @@ class Independent(Start):
         return " × ".join("none" if m is None else m.describe() for m in self.margins)
 
     @quiet
-    def logpdf(self, x: Numbers, atoms: Atoms = None) -> Numbers:
+    def logpdf(self, x: Float[Arr, "*m d"], atoms: Atoms = None) -> Float[Arr, "*m"]:
         xp, _ = namespace(x)
         x = xp.asarray(x)
-        self._check_width(x)
+        self._check_points(x, len(self.kinds))
         terms = []
         for j, margin in enumerate(self.margins):
             column = x[..., j]
@@ -75,16 +77,18 @@ class Independent(Start):
         fitted = tuple(i for i, j in enumerate(columns) if j in self.fitted)
         return Independent(tuple(self.margins[j] for j in columns), fitted)
 
-    def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
+    def sample(self, rng: np.random.Generator, size: int) -> Float[np.ndarray, "size d"]:
         return np.stack([margin.sample(rng, size) for margin in self._every_margin()], axis=-1)
 
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+    def moments(self) -> Moments:
         means, variances = zip(*(margin.moments() for margin in self._every_margin()), strict=True)
         variance = np.stack(np.broadcast_arrays(*variances), axis=-1)
         covariance = np.where(np.eye(len(means), dtype=bool), variance[..., None], 0.0)
         return np.stack(np.broadcast_arrays(*means), axis=-1), covariance
 
-    def refit(self, values: Numbers, weights: Numbers = None, atoms: Atoms = None) -> "Independent":
+    def refit(
+        self, values: ArrayLike, weights: ArrayLike | None = None, atoms: Atoms = None
+    ) -> "Independent":
         if self.known:
             return self
         values = np.asarray(values, dtype=float)
@@ -124,10 +128,6 @@ class Blocks(Start):
         return " × ".join(part.name for part in self.parts)
 
     @property
-    def margins(self) -> None:
-        return None
-
-    @property
     def known(self) -> bool:
         return all(part.known for part in self.parts)
 
@@ -137,7 +137,7 @@ class Blocks(Start):
         return tuple(kinds[i] for i in self._order)
 
     @property
-    def parameters(self) -> dict[str, Numbers]:
+    def parameters(self) -> dict[str, Float[AnyArray, "..."]]:
         """The parts' parameters; a name ends in the position of its part."""
         return _numbered(self.parts)
 
@@ -153,9 +153,9 @@ class Blocks(Start):
         return " × ".join(f"{part.describe()} on columns {held}" for part, held in self._factors)
 
     @quiet
-    def logpdf(self, x: Numbers, atoms: Atoms = None) -> Numbers:
+    def logpdf(self, x: Float[Arr, "*m d"], atoms: Atoms = None) -> Float[Arr, "*m"]:
         x = namespace(x)[0].asarray(x)
-        self._check_width(x)
+        self._check_points(x, len(self.kinds))
         return add_logs([p.logpdf(x[..., held], _among(atoms, held)) for p, held in self._factors])
 
     def marginal(self, columns: Sequence[int]) -> Start:
@@ -165,10 +165,12 @@ class Blocks(Start):
                 factors.append((part.marginal([held.index(columns[i]) for i in kept]), kept))
         return product(factors)
 
-    def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
+    def sample(self, rng: np.random.Generator, size: int) -> Float[np.ndarray, "size d"]:
         return np.hstack([part.sample(rng, size) for part in self.parts])[:, self._order]
 
-    def refit(self, values: Numbers, weights: Numbers = None, atoms: Atoms = None) -> Start:
+    def refit(
+        self, values: ArrayLike, weights: ArrayLike | None = None, atoms: Atoms = None
+    ) -> Start:
         if self.known:
             return self
         values = np.asarray(values, dtype=float)
@@ -177,7 +179,7 @@ class Blocks(Start):
         )
         return Blocks(tuple(parts), self.columns)
 
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+    def moments(self) -> Moments:
         means, covariances = zip(*(part.moments() for part in self.parts), strict=True)
         order = self._order
         return np.concatenate(means)[order], block_diag(*covariances)[np.ix_(order, order)]
@@ -220,7 +222,7 @@ def _among(atoms: Atoms, columns: list[int]) -> Atoms:
     return None if atoms is None else [atoms[j] for j in columns]
 
 
-def _numbered(laws: Sequence[Margin | Start | None]) -> dict[str, Numbers]:
+def _numbered(laws: Sequence[Margin | Start | None]) -> dict[str, Float[AnyArray, "..."]]:
     return {
         f"{name}[{j}]" if len(laws) > 1 else name: value
         for j, law in enumerate(laws)

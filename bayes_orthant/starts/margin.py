@@ -2,22 +2,36 @@
 
 from abc import abstractmethod
 from importlib import import_module
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self, TypeAlias
 
 import numpy as np
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
 from bayes_orthant.data.kinds import Kind
 from bayes_orthant.errors import FitError
-from bayes_orthant.numerics.arrays import Numbers, aligned, namespace, quiet
+from bayes_orthant.numerics.arrays import Arr, Real, aligned, namespace, quiet
 from bayes_orthant.starts.family import Family
+from bayes_orthant.starts.observations import Observations
 
-Shape = int | tuple[int, ...]
-Arrays = tuple[np.ndarray, ...]
+if TYPE_CHECKING:
+    from scipy.stats.distributions import rv_frozen
 
+Shape: TypeAlias = int | tuple[int, ...]
+Estimates: TypeAlias = tuple[Float[np.ndarray, " b"], ...]
+"""A family's parameters in their order, for b samples."""
+Pair: TypeAlias = tuple[Float[np.ndarray, "*shape"], Float[np.ndarray, "*shape"]]
+ScipyTerms: TypeAlias = tuple[str, dict[str, Real]]
 
-def stats() -> Any:
-    """`scipy.stats`, which is slow to import."""
-    return import_module("scipy.stats")
+_REMEDIES = {
+    "bad weights": "has negative or non-finite weights. Correct them.",
+    "empty": "has no values to fit to. Give more rows, or use no start there.",
+    "bad values": "has negative, missing or infinite values. Remove them.",
+    "fractions": "has fractional values. Use a continuous start, such as gamma.",
+    "only zeros": "is all zeros. Leave it out, or use no start there.",
+    "zeros": "has zeros. Use the exponential family, or fit with zeros='atom'.",
+    "constant": "has only one distinct value. Use the exponential start, or none.",
+}
 
 
 class Margin(Family):
@@ -35,36 +49,37 @@ class Margin(Family):
 
     name: ClassVar[str]
     kind: ClassVar[Kind] = "continuous"
-    _fits_zeros: ClassVar[bool] = False
-    _fits_constant: ClassVar[bool] = False
+    _tolerates: ClassVar[tuple[str, ...]] = ()  # of the faults that `Observations` finds
 
     @classmethod
     @quiet
-    def fit(cls, values: Numbers, weights: Numbers = None, *, column: str = "the column") -> Self:
+    def fit(
+        cls, values: ArrayLike, weights: ArrayLike | None = None, *, column: str = "the column"
+    ) -> Self:
         """Weighted maximum likelihood along the last axis, in time linear in its length.
 
         Leading axes are separate samples. A cell of weight 0 is ignored, whatever it holds.
         Raises `FitError`, naming `column`, if any sample has no fit: see `can_fit`.
         """
-        x, shares = cls._checked(values, weights, column)
-        rows = (-1, x.shape[-1])
-        fitted = cls._estimate(x.reshape(rows), shares.reshape(rows))
+        data = Observations.of(values, weights)
+        cls._check(data, cls.name, column)
+        fitted = cls._estimate(data)
         for value, constraint in zip(fitted, cls.constraints.values(), strict=True):
-            if not np.all(np.isfinite(value) & ((value > 0) | (constraint != "positive"))):
+            if not (np.isfinite(value) & ((value > 0) | (constraint != "positive"))).all():
                 raise FitError(
                     f"The {cls.name} start cannot be fitted: {column} spans too many orders of "
                     "magnitude. Use the lognormal start, or none."
                 )
-        return cls(*(value.reshape(x.shape[:-1]) for value in fitted))
+        return cls(*(value.reshape(data.batch) for value in fitted))
 
     @classmethod
     @quiet
-    def can_fit(cls, values: Numbers, weights: Numbers = None) -> np.ndarray:
+    def can_fit(cls, values: ArrayLike, weights: ArrayLike | None = None) -> Bool[np.ndarray, "*b"]:
         """Which samples of a batch `fit` accepts; shape `values.shape[:-1]`."""
-        obstacles = cls._obstacles(*_weighted(values, weights))
-        return ~np.any(list(obstacles.values()), axis=0)
+        data = Observations.of(values, weights)
+        return ~np.any(list(cls._obstacles(data).values()), axis=0).reshape(data.batch)
 
-    def refit(self, values: Numbers, weights: Numbers = None) -> Self:
+    def refit(self, values: ArrayLike, weights: ArrayLike | None = None) -> Self:
         """The same family, fitted to other data."""
         return self.fit(values, weights)
 
@@ -74,28 +89,27 @@ class Margin(Family):
         return len(self.constraints)
 
     @quiet
-    def logpdf(self, x: Numbers) -> Numbers:
+    def logpdf(self, x: Float[Arr, "..."]) -> Float[Arr, "..."]:
         """The log density or probability: its limit at 0, and -inf outside the support.
 
         NumPy input gives NumPy without compiling; JAX input gives JAX, with finite gradients.
         """
         law, x = aligned(self, x)
         xp, _ = namespace(x)
-        if self.kind != "continuous":
-            inside = (x >= 0) & (x < np.inf) & (x == xp.floor(x))
-            value = law._logpdf(xp.where(inside, x, 0.0))
-            return xp.where(inside & ~xp.isnan(value), value, -np.inf)
-        inside = (x > 0) & (x < np.inf)
-        value = law._logpdf(xp.where(inside, x, law.stand_in()))
-        power, log_factor = law._near_zero()
-        limit = xp.where(power == 0, log_factor, xp.where(power > 0, -np.inf, np.inf))
+        if self.kind == "continuous":
+            inside, stand_in = (x > 0) & (x < np.inf), law.stand_in()
+            power, log_factor = law._near_zero()
+            limit = xp.where(power == 0, log_factor, xp.where(power > 0, -np.inf, np.inf))
+        else:
+            inside, stand_in, limit = (x >= 0) & (x < np.inf) & (x == xp.floor(x)), 0.0, -np.inf
+        value = law._logpdf(xp.where(inside, x, stand_in))
         return xp.where(inside & ~xp.isnan(value), value, xp.where(x == 0, limit, -np.inf))
 
-    def cdf(self, x: Numbers) -> np.ndarray:
+    def cdf(self, x: ArrayLike) -> Float[np.ndarray, "..."]:
         """P(X ≤ x), with full relative accuracy in the lower tail."""
         return self._probabilities(x)[0]
 
-    def sf(self, x: Numbers) -> np.ndarray:
+    def sf(self, x: ArrayLike) -> Float[np.ndarray, "..."]:
         """P(X > x), with full relative accuracy in the upper tail."""
         return self._probabilities(x)[1]
 
@@ -103,16 +117,16 @@ class Margin(Family):
     def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         """Draws as floats; the parameters must broadcast to `shape`."""
 
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+    def moments(self) -> Pair:
         """The mean and the variance; inf where they diverge."""
         mean, variance = self.frozen().stats("mv")
         return np.where(np.isnan(mean), np.inf, mean), np.where(variance >= 0, variance, np.inf)
 
-    def frozen(self) -> Any:
-        """The same law as a frozen `scipy.stats` distribution.
-
-        This default wraps the margin's own functions, so a family that keeps it has `moments`.
-        """
+    def frozen(self) -> "rv_frozen":
+        """The same law as a frozen `scipy.stats` distribution."""
+        stats = import_module("scipy.stats")  # which is slow to import
+        if terms := self._scipy_terms():
+            return getattr(stats, terms[0])(**terms[1])
         continuous = self.kind == "continuous"
         methods = {
             "_pdf" if continuous else "_pmf": lambda _, x: np.exp(self.logpdf(x)),
@@ -121,32 +135,38 @@ class Margin(Family):
             "_sf": lambda _, x: self.sf(x),
             "_stats": lambda _: (*self.moments(), None, None),
         }
-        base = stats().rv_continuous if continuous else stats().rv_discrete
+        base = stats.rv_continuous if continuous else stats.rv_discrete
         return type(self.name, (base,), methods)(a=0, name=self.name)()
 
+    def _scipy_terms(self) -> ScipyTerms | None:
+        """The law's name in `scipy.stats` and its keywords. A family without has own `moments`."""
+        return None
+
     @abstractmethod
-    def _logpdf(self, x: Numbers) -> Numbers:
+    def _logpdf(self, x: Real) -> Real:
         """The log density inside the support."""
 
     @abstractmethod
-    def _tails(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _tails(self, x: np.ndarray) -> Pair:
         """P(X ≤ x) and P(X > x) inside the support."""
 
     @classmethod
-    def _estimate(cls, x: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The parameters, each (B,), from valid values (B, n) whose shares sum to 1 by row."""
+    def _estimate(cls, data: Observations) -> Estimates:
+        """The parameters, from samples that have passed the checks."""
         raise FitError(f"A {cls.name} start is given, not fitted. Name a family to have it fitted.")
 
-    def stand_in(self) -> Numbers:
+    def stand_in(self) -> Real:
         """A harmless point to evaluate in place of one outside the support: no NaN in gradients."""
-        return self.parameters.get("scale", 1.0)
+        return getattr(self, "scale", 1.0)
 
-    def _near_zero(self) -> tuple[Numbers, Numbers]:
+    def _near_zero(self) -> tuple[Real, Real]:
         """(k, c) such that the density is e^c x^k near 0; c matters only where k is 0."""
+        if "zeros" in self._tolerates:
+            return 0.0, self._logpdf(0 * next(iter(self.parameters.values())))
         return np.inf, 0.0
 
     @quiet
-    def _probabilities(self, x: Numbers) -> tuple[np.ndarray, np.ndarray]:
+    def _probabilities(self, x: ArrayLike) -> Pair:
         law, x = aligned(self, np.asarray(x))
         inside = (x < np.inf) & (x > 0 if self.kind == "continuous" else x >= 0)
         safe = np.where(inside, x, 1.0)
@@ -157,46 +177,12 @@ class Margin(Family):
         )
 
     @classmethod
-    def _obstacles(cls, x: np.ndarray, weights: np.ndarray) -> dict[str, np.ndarray]:
-        """What can stand in the way of a fit, with its remedy, and in which samples it does."""
-        used = weights > 0
-        low = np.where(used, x, np.inf).min(-1, initial=np.inf)
-        high = np.where(used, x, -np.inf).max(-1, initial=-np.inf)
-        found = {
-            "has negative or non-finite weights. Correct them.": ~np.all(
-                (weights >= 0) & (weights < np.inf), axis=-1
-            ),
-            "has no values to fit to. Give more rows, or use no start there.": ~used.any(-1),
-            "has negative, missing or infinite values. Remove them.": ~(low >= 0) | np.isinf(high),
-        }
-        if cls.kind != "continuous":
-            fractional = np.any(used & (x != np.floor(x)), axis=-1)
-            found["has fractional values. Use a continuous start, such as gamma."] = fractional
-        if cls.kind != "categorical":
-            found["is all zeros. Leave it out, or use no start there."] = high == 0
-        if not cls._fits_zeros:
-            found["has zeros. Use the exponential family, or fit with zeros='atom'."] = low == 0
-        if not cls._fits_constant:
-            constant = high - low <= 1e-12 * high
-            found["has only one distinct value. Use the exponential start, or none."] = constant
-        return found
+    def _obstacles(cls, data: Observations) -> dict[str, Bool[np.ndarray, " b"]]:
+        tolerated = (*cls._tolerates, "fractions") if cls.kind == "continuous" else cls._tolerates
+        return {fault: found for fault, found in data.faults.items() if fault not in tolerated}
 
     @classmethod
-    def _check(cls, x: np.ndarray, weights: np.ndarray, start: str, column: str) -> None:
-        for obstacle, found in cls._obstacles(x, weights).items():
+    def _check(cls, data: Observations, start: str, column: str) -> None:
+        for fault, found in cls._obstacles(data).items():
             if found.any():
-                raise FitError(f"The {start} start cannot be fitted: {column} {obstacle}")
-
-    @classmethod
-    def _checked(cls, values: Numbers, weights: Numbers, column: str) -> tuple[Any, Any]:
-        """Values with ignored cells made harmless, and weights that sum to 1."""
-        x, weights = _weighted(values, weights)
-        cls._check(x, weights, cls.name, column)
-        if not weights.all():
-            x = np.where(weights > 0, x, np.where(weights > 0, x, 0).max(-1, keepdims=True))
-        return x, weights / weights.sum(-1, keepdims=True)
-
-
-def _weighted(values: Numbers, weights: Numbers) -> tuple[np.ndarray, ...]:
-    x = np.atleast_1d(np.asarray(values, dtype=float))
-    return np.broadcast_arrays(x, np.asarray(1.0 if weights is None else weights, dtype=float))
+                raise FitError(f"The {start} start cannot be fitted: {column} {_REMEDIES[fault]}")

@@ -1,22 +1,24 @@
 """Marshall and Olkin's multivariate exponential law."""
 
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from bayes_orthant.errors import FitError, OptionError
-from bayes_orthant.numerics.arrays import Numbers, aligned, namespace, quiet
-from bayes_orthant.starts.base import label
+from bayes_orthant.errors import FitError
+from bayes_orthant.numerics.arrays import AnyArray, Arr, aligned, namespace, quiet
+from bayes_orthant.starts.base import Moments, label
 from bayes_orthant.starts.block_basu import BlockBasu, untied_probability
 from bayes_orthant.starts.continuous import Exponential
-from bayes_orthant.starts.dependent import checked_rows, require_shapes
+from bayes_orthant.starts.dependent import checked_rows
 from bayes_orthant.starts.dispersion import moment_indexes
-from bayes_orthant.starts.family import Family
+from bayes_orthant.starts.family import CommonShock
 
 _EM_STEPS = 100_000
 
 
-class MarshallOlkin(Family):
+class MarshallOlkin(CommonShock):
     """X_j = min(Y_j, Z), for independent exponentials of rates `rates[j]` and `common_rate`.
 
     The margins are exponential with rates μ_j + μ₀, and the correlations μ₀/(μ_j + μ_l + μ₀)
@@ -29,17 +31,10 @@ class MarshallOlkin(Family):
     array([1., 2.])
     """
 
-    rates: Numbers
-    common_rate: Numbers
-    name: ClassVar[str] = "marshall_olkin"
-    constraints: ClassVar[dict[str, str]] = {"rates": "positive", "common_rate": "nonnegative"}
-
-    def __check_init__(self) -> None:
-        rates, common = (self.rates, (self.rates.size,)), (self.common_rate, ())
-        require_shapes(self.name, rates=rates, common_rate=common)
+    name = "marshall_olkin"
 
     @classmethod
-    def fit(cls, values: Numbers, weights: Numbers = None) -> Self:
+    def fit(cls, values: ArrayLike, weights: ArrayLike | None = None) -> Self:
         """Maximum likelihood by EM on rows (n, d), in time linear in n.
 
         Only exact ties at a row's maximum speak for the common shock: without any, the result is
@@ -69,20 +64,22 @@ class MarshallOlkin(Family):
         return cls(rates, common)
 
     @quiet
-    def sf(self, x: Numbers) -> Numbers:
+    def sf(self, x: Float[Arr, "*m d"]) -> Float[Arr, "*m"]:
         """P(X_j > x_j for every j) = exp(−μ₀ max x − Σ μ_j x_j), at points (..., d)."""
-        law, x = self._aligned(x)
+        law, x = aligned(self, x)
+        self._check_points(x, len(self.rates))
         xp, _ = namespace(x)
         return xp.exp(law._log_sf(xp.clip(x, 0.0, xp.finfo(x.dtype).max)))
 
     @quiet
-    def logpdf(self, x: Numbers) -> Numbers:
+    def logpdf(self, x: Float[Arr, "*m d"]) -> Float[Arr, "*m"]:
         """The log density at points (..., d), singular part included.
 
         With one largest value x_l it is S(x) (μ₀ + μ_l) Π_{j≠l} μ_j. Where a set T of columns ties
         for the largest it is S(x) μ₀ Π_{j∉T} μ_j, a density in their common value and the rest.
         """
-        law, x = self._aligned(x)
+        law, x = aligned(self, x)
+        self._check_points(x, len(self.rates))
         xp, _ = namespace(x)
         inside = xp.all((x >= 0) & (x < np.inf), axis=-1)
         x = xp.where(inside[..., None], x, 0.0)
@@ -96,7 +93,7 @@ class MarshallOlkin(Family):
         """κ, the mass of the absolutely continuous part."""
         return float(untied_probability(self.rates, self.common_rate))
 
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+    def moments(self) -> Moments:
         """The mean (d,), which is also the standard deviation, and the covariance (d, d)."""
         mean = 1 / (self.rates + self.common_rate)
         return mean, self.correlation * np.outer(mean, mean)
@@ -112,7 +109,7 @@ class MarshallOlkin(Family):
         gdi, mdi, gvi, mvi = moment_indexes(*self.moments()).tolist()
         return {"gdi": gdi, "mdi": mdi, "gvi": gvi, "mvi": mvi, "rvi": gvi / mvi}
 
-    def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
+    def sample(self, rng: np.random.Generator, size: int) -> Float[np.ndarray, "size d"]:
         """Draws, shape (size, d)."""
         own = rng.exponential(1 / self.rates, (size, len(self.rates)))
         if self.common_rate == 0:
@@ -123,11 +120,5 @@ class MarshallOlkin(Family):
         """The law given that the largest value is not tied: a start."""
         return BlockBasu(self.rates, self.common_rate)
 
-    def _log_sf(self, x: Numbers) -> Numbers:
+    def _log_sf(self, x: Float[AnyArray, "*m d"]) -> Float[AnyArray, "*m"]:
         return -self.common_rate * x.max(-1) - x @ self.rates
-
-    def _aligned(self, x: Numbers) -> tuple[Self, Numbers]:
-        law, x = aligned(self, x)
-        if x.shape[-1:] != law.rates.shape:
-            raise OptionError(f"Points need the shape (..., {len(law.rates)}); got {x.shape}.")
-        return law, x

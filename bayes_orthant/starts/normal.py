@@ -3,27 +3,29 @@
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from bayes_orthant.data.rows import collapse
 from bayes_orthant.errors import FitError
-from bayes_orthant.numerics.arrays import Numbers, namespace
+from bayes_orthant.numerics.arrays import AnyArray, Arr, namespace
+from bayes_orthant.starts.base import Absent, Moments
 
 _COLLINEAR = 1e-10
 _EM_STEPS = 1000
 
 
-def whiten(z: Numbers, correlation: Numbers, absent: Numbers | None) -> tuple[Numbers, ...]:
+def whiten(z: Float[Arr, "m d"], correlation: AnyArray, absent: Absent) -> tuple[Arr, ...]:
     """For each row, over its cells that are present: zᵀR⁻¹z, log det R and the diagonal of R⁻¹.
 
     Absent cells of z, shape (m, d), must be 0.
     """
     xp, _ = namespace(z, correlation)
-    which: Numbers = slice(None)
+    which: slice | np.ndarray = slice(None)
     if absent is None:
         matrices = correlation[None]
     else:
         if xp is np and len(z):
-            absent, which = _patterns(absent)
+            absent, which = _patterns(np.asarray(absent))
         matrices = _masked(correlation, ~absent)
     inverse = xp.linalg.inv(xp.linalg.cholesky(matrices))
     white = z @ inverse[0].T if absent is None else xp.einsum("mij,mj->mi", inverse[which], z)
@@ -31,9 +33,7 @@ def whiten(z: Numbers, correlation: Numbers, absent: Numbers | None) -> tuple[Nu
     return xp.einsum("mi,mi->m", white, white), log_det[which], (inverse**2).sum(1)[which]
 
 
-def fit_normal(
-    z: np.ndarray, cells: np.ndarray, name: str, labels: Sequence[str]
-) -> tuple[np.ndarray, np.ndarray]:
+def fit_normal(z: np.ndarray, cells: np.ndarray, name: str, labels: Sequence[str]) -> Moments:
     """The mean and covariance of roughly standardised rows (n, d); cells of weight 0 are unseen."""
     d, weights, present = z.shape[1], cells.max(1), cells > 0
     if len(z) <= d:
@@ -57,7 +57,7 @@ def fit_normal(
     return mean, covariance
 
 
-def standardised(covariance: Numbers) -> tuple[Numbers, Numbers]:
+def standardised(covariance: Float[Arr, "d d"]) -> tuple[Float[Arr, " d"], Float[Arr, "d d"]]:
     """The standard deviations and the correlation matrix."""
     xp, _ = namespace(covariance)
     spread = xp.sqrt(xp.diagonal(covariance))
@@ -70,16 +70,14 @@ def _patterns(flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return rows > 0, which
 
 
-def _masked(matrix: Numbers, present: Numbers) -> Numbers:
+def _masked(matrix: Float[Arr, "d d"], present: Bool[AnyArray, "k d"]) -> Float[Arr, "k d d"]:
     """The matrix on each pattern's present cells, and the identity elsewhere."""
     xp, _ = namespace(matrix, present)
     identity = xp.eye(len(matrix), dtype=matrix.dtype)
     return xp.where(present[:, :, None] & present[:, None], matrix[None], identity[None])
 
 
-def _expectation_maximisation(
-    z: np.ndarray, weights: np.ndarray, present: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _expectation_maximisation(z: np.ndarray, weights: np.ndarray, present: np.ndarray) -> Moments:
     """EM on each pattern's sums of squares, so that a step's cost does not grow with n.
 
     One extra observation of independent standard columns keeps the covariance positive definite

@@ -1,21 +1,22 @@
 """Continuous margins akin to the normal law, and the generalised gamma around the lognormal."""
 
 import math
-from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import erf, erfc, erfcx, log_ndtr, ndtr, ndtri_exp
 
-from bayes_orthant.numerics.arrays import Numbers, namespace, quiet
-from bayes_orthant.numerics.gamma_function import (
+from bayes_orthant.numerics.arrays import Real, namespace, quiet
+from bayes_orthant.numerics.newton import maximise
+from bayes_orthant.numerics.quadrature import gauss
+from bayes_orthant.numerics.special import (
     LOG_ROOT_TAU,
     exp_remainder,
     gamma_score,
-    stirling_error,
+    stirling_remainder,
 )
-from bayes_orthant.numerics.newton import maximise
-from bayes_orthant.starts.continuous import standard_logs
-from bayes_orthant.starts.margin import Arrays, Margin, Shape, stats
+from bayes_orthant.starts.family import Finite, Positive
+from bayes_orthant.starts.margin import Estimates, Margin, Pair, ScipyTerms, Shape
+from bayes_orthant.starts.observations import Observations
 
 _ROOT_TWO = math.sqrt(2)
 
@@ -27,31 +28,25 @@ class HalfNormal(Margin):
     'half_normal(scale=5)'
     """
 
-    scale: Numbers
-    name: ClassVar[str] = "half_normal"
-    constraints: ClassVar[dict[str, str]] = {"scale": "positive"}
-    _fits_zeros: ClassVar[bool] = True
-    _fits_constant: ClassVar[bool] = True
+    scale: Positive
+    name = "half_normal"
+    _tolerates = ("zeros", "constant")
 
     @classmethod
-    def _estimate(cls, x: np.ndarray, shares: np.ndarray) -> Arrays:
-        top = x.max(-1)
-        return (top * np.sqrt(np.vecdot(shares, (x / top[:, None]) ** 2)),)
+    def _estimate(cls, data: Observations) -> Estimates:
+        return (data.mean * data.xp.sqrt(1 + data.average(data.relative**2)),)
 
-    def _logpdf(self, x: Numbers) -> Numbers:
+    def _logpdf(self, x: Real) -> Real:
         return -0.5 * (x / self.scale) ** 2 - namespace(x)[0].log(self.scale / 2) - LOG_ROOT_TAU
 
-    def _near_zero(self) -> tuple[Numbers, Numbers]:
-        return 0.0, self._logpdf(0 * self.scale)
-
-    def _tails(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _tails(self, x: np.ndarray) -> Pair:
         return erf(x / self.scale / _ROOT_TWO), erfc(x / self.scale / _ROOT_TWO)
 
     def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         return np.abs(rng.normal(0, self.scale, shape))
 
-    def frozen(self) -> Any:
-        return stats().halfnorm(scale=self.scale)
+    def _scipy_terms(self) -> ScipyTerms:
+        return "halfnorm", {"scale": self.scale}
 
 
 class TruncatedNormal(Margin):
@@ -63,46 +58,42 @@ class TruncatedNormal(Margin):
     'truncated_normal(loc=100, scale=1)'
     """
 
-    loc: Numbers
-    scale: Numbers
-    name: ClassVar[str] = "truncated_normal"
-    constraints: ClassVar[dict[str, str]] = {"loc": "real", "scale": "positive"}
-    _fits_zeros: ClassVar[bool] = True
+    loc: Finite
+    scale: Positive
+    name = "truncated_normal"
+    _tolerates = ("zeros",)
 
     @classmethod
-    def _estimate(cls, x: np.ndarray, shares: np.ndarray) -> Arrays:
+    def _estimate(cls, data: Observations) -> Estimates:
         def precision(ratio: np.ndarray, variance: np.ndarray) -> np.ndarray:
             """The best mean/scale at a given loc/scale."""
-            return 2 / (np.sqrt(ratio * ratio + 4 * (1 + variance)) - ratio)
+            return 2 / (xp.sqrt(ratio * ratio + 4 * (1 + variance)) - ratio)
 
         def profile(theta: np.ndarray, variance: np.ndarray) -> np.ndarray:
-            ratio = np.sinh(theta[..., 0])
+            ratio = xp.sinh(theta[..., 0])
             p = precision(ratio, variance)
-            return np.log(p / erfcx(-ratio / _ROOT_TWO)) + 0.5 * ratio * p
+            return xp.log(p / special.erfcx(-ratio / _ROOT_TWO)) + 0.5 * ratio * p
 
-        mean = np.vecdot(shares, x)
-        variance = np.vecdot(shares, ((x - mean[:, None]) / mean[:, None]) ** 2)
+        xp, special = namespace(data.x)
+        mean, variance = data.mean, data.average(data.relative**2)
         # Eight standard deviations above zero, the truncation is lost in rounding.
-        cut = np.maximum(variance, 1 / 64)
-        first = np.arcsinh(1 / np.sqrt(cut) - 2 * cut)[:, None]
-        ratio = np.sinh(maximise(profile, first, [(-5, 3)], cut)[:, 0])
-        scale = mean * np.where(variance < cut, np.sqrt(variance), 1 / precision(ratio, cut))
-        return np.where(variance < cut, mean, ratio * scale), scale
+        cut = xp.maximum(variance, 1 / 64)
+        first = xp.arcsinh(1 / xp.sqrt(cut) - 2 * cut)[:, None]
+        ratio = xp.sinh(maximise(profile, first, [(-5, 3)], cut)[:, 0])
+        scale = mean * xp.where(variance < cut, xp.sqrt(variance), 1 / precision(ratio, cut))
+        return xp.where(variance < cut, mean, ratio * scale), scale
 
-    def _logpdf(self, x: Numbers) -> Numbers:
+    def _logpdf(self, x: Real) -> Real:
         xp, special = namespace(x)
         constant = xp.log(self.scale) + LOG_ROOT_TAU + special.log_ndtr(self.loc / self.scale)
         return -0.5 * ((x - self.loc) / self.scale) ** 2 - constant
 
-    def _near_zero(self) -> tuple[Numbers, Numbers]:
-        return 0.0, self._logpdf(0 * self.scale)
-
-    def _tails(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _tails(self, x: np.ndarray) -> Pair:
         ratio = self.loc / self.scale
         log_above = log_ndtr((self.loc - x) / self.scale) - log_ndtr(ratio)
         # Just above zero that difference cancels, and three Gauss points do better.
-        nodes = zip(*np.polynomial.legendre.leggauss(3), strict=True)
-        sliver = sum(w * x / 2 * np.exp(self._logpdf(x * (1 + u) / 2)) for u, w in nodes)
+        nodes = zip(*gauss(0.0, 1.0, 3), strict=True)
+        sliver = sum(w * x * np.exp(self._logpdf(x * u)) for u, w in nodes)
         thin = x / self.scale * (1 + np.abs(ratio)) < 0.03
         return np.where(thin, sliver, -np.expm1(log_above)), np.exp(log_above)
 
@@ -110,8 +101,9 @@ class TruncatedNormal(Margin):
         z = ndtri_exp(log_ndtr(self.loc / self.scale) - rng.exponential(size=shape))
         return np.abs(self.loc - self.scale * z)
 
-    def frozen(self) -> Any:
-        return stats().truncnorm(-self.loc / self.scale, np.inf, self.loc, self.scale)
+    def _scipy_terms(self) -> ScipyTerms:
+        cut = -self.loc / self.scale
+        return "truncnorm", {"a": cut, "b": np.inf, "loc": self.loc, "scale": self.scale}
 
 
 class InverseGaussian(Margin):
@@ -121,26 +113,24 @@ class InverseGaussian(Margin):
     'inverse_gaussian(mean=2, shape=6)'
     """
 
-    mean: Numbers
-    shape: Numbers
-    name: ClassVar[str] = "inverse_gaussian"
-    constraints: ClassVar[dict[str, str]] = {"mean": "positive", "shape": "positive"}
+    mean: Positive
+    shape: Positive
+    name = "inverse_gaussian"
 
     @classmethod
-    def _estimate(cls, x: np.ndarray, shares: np.ndarray) -> Arrays:
-        mean = np.vecdot(shares, x)
-        return mean, 1 / np.vecdot(shares, ((x - mean[:, None]) / mean[:, None]) ** 2 / x)
+    def _estimate(cls, data: Observations) -> Estimates:
+        return data.mean, 1 / data.average(data.relative**2 / data.x)
 
-    def _deviate(self, x: Numbers, sign: float) -> Numbers:
+    def _deviate(self, x: Real, sign: float) -> Real:
         xp, _ = namespace(x)
         return xp.sqrt(self.shape) / xp.sqrt(x) * ((x + sign * self.mean) / self.mean)
 
-    def _logpdf(self, x: Numbers) -> Numbers:
+    def _logpdf(self, x: Real) -> Real:
         xp, _ = namespace(x)
         constant = 0.5 * xp.log(self.shape) - LOG_ROOT_TAU
         return constant - 1.5 * xp.log(x) - 0.5 * self._deviate(x, -1) ** 2
 
-    def _tails(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _tails(self, x: np.ndarray) -> Pair:
         a, b = self._deviate(x, -1), self._deviate(x, 1)
         mirrored = 0.5 * np.exp(-0.5 * a * a) * erfcx(b / _ROOT_TWO)
         return ndtr(a) + mirrored, ndtr(-a) - mirrored
@@ -151,8 +141,8 @@ class InverseGaussian(Margin):
         root = 1 + y + np.sqrt(y) * np.sqrt(y + 2)
         return self.mean * np.where(rng.random(shape) * (1 + root) < 1, root, 1 / root)
 
-    def frozen(self) -> Any:
-        return stats().invgauss(self.mean / self.shape, scale=self.shape)
+    def _scipy_terms(self) -> ScipyTerms:
+        return "invgauss", {"mu": self.mean / self.shape, "scale": self.shape}
 
 
 class GeneralizedGamma(Margin):
@@ -165,52 +155,53 @@ class GeneralizedGamma(Margin):
     0.3679
     """
 
-    mu: Numbers
-    sigma: Numbers
-    q: Numbers
-    name: ClassVar[str] = "generalized_gamma"
-    constraints: ClassVar[dict[str, str]] = {"mu": "real", "sigma": "positive", "q": "real"}
+    mu: Finite
+    sigma: Positive
+    q: Finite
+    name = "generalized_gamma"
 
     @classmethod
-    def _estimate(cls, x: np.ndarray, shares: np.ndarray) -> Arrays:
+    def _estimate(cls, data: Observations) -> Estimates:
         def cumulant(b: np.ndarray, t: np.ndarray, shares: np.ndarray) -> np.ndarray:
             """log E exp(bt) / b², which is smooth through b = 0."""
-            excess = np.vecdot(shares * t * t, exp_remainder(b[..., None] * t))
-            square = np.maximum(b * b, 1e-100)
-            return np.log1p(square * excess) / square
+            excess = xp.vecdot(shares * t * t, exp_remainder(b[..., None] * t))
+            square = xp.maximum(b * b, 1e-100)
+            return xp.log1p(square * excess) / square
 
         def profile(theta: np.ndarray, t: np.ndarray, shares: np.ndarray) -> np.ndarray:
-            sigma, q = np.exp(theta[..., 0]), theta[..., 1]
+            sigma, q = xp.exp(theta[..., 0]), theta[..., 1]
             deviance = cumulant(q / sigma, t, shares) / sigma**2
-            return -theta[..., 0] - stirling_error(1 / np.maximum(q * q, 1e-100)) - deviance
+            return -theta[..., 0] - stirling_remainder(1 / xp.maximum(q * q, 1e-100)) - deviance
 
-        t, centre, spread = standard_logs(x, shares)
-        log_sigma, q = maximise(profile, np.zeros((len(x), 2)), [(-8, 3), (-5, 5)], t, shares).T
-        b = q / np.exp(log_sigma)
-        return np.log(centre) + spread * b * cumulant(b, t, shares), spread * np.exp(log_sigma), q
+        xp, shares, (t, centre, spread) = data.xp, data.shares, data.standard_logs
+        log_sigma, q = maximise(profile, [0.0, 0.0], [(-8, 3), (-5, 5)], t, shares).T
+        b = q / xp.exp(log_sigma)
+        return xp.log(centre) + spread * b * cumulant(b, t, shares), spread * xp.exp(log_sigma), q
 
-    def _nonzero_q(self, least: float) -> Numbers:
+    def _nonzero_q(self, least: float) -> Real:
         xp, _ = namespace(self.q)
         return xp.where(xp.abs(self.q) < least, least, self.q)
 
-    def _log_constant(self) -> Numbers:
+    def _log_constant(self) -> Real:
         xp, _ = namespace(self.sigma)
-        return -xp.log(self.sigma) - LOG_ROOT_TAU - stirling_error(self._nonzero_q(1e-8) ** -2.0)
+        return (
+            -xp.log(self.sigma) - LOG_ROOT_TAU - stirling_remainder(self._nonzero_q(1e-8) ** -2.0)
+        )
 
-    def _logpdf(self, x: Numbers) -> Numbers:
+    def _logpdf(self, x: Real) -> Real:
         log_x = namespace(x)[0].log(x)
         w = (log_x - self.mu) / self.sigma
         return self._log_constant() - log_x - w * w * exp_remainder(self.q * w)
 
-    def stand_in(self) -> Numbers:
+    def stand_in(self) -> Real:
         return namespace(self.mu)[0].exp(self.mu)
 
-    def _near_zero(self) -> tuple[Numbers, Numbers]:
+    def _near_zero(self) -> tuple[Real, Real]:
         q = self._nonzero_q(1e-8)
         power = namespace(q)[0].where(q > 0, 1 / (q * self.sigma) - 1, np.inf)
         return power, self._log_constant() + 1 / (q * q) - self.mu
 
-    def _tails(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _tails(self, x: np.ndarray) -> Pair:
         q = self._nonzero_q(1e-20)
         z = np.sign(q) * gamma_score(1 / (q * q), q * (np.log(x) - self.mu) / self.sigma)
         return ndtr(z), ndtr(-z)
@@ -222,14 +213,16 @@ class GeneralizedGamma(Margin):
         return np.exp(np.clip(self.mu + self.sigma * t / q, -700, 700))
 
     @quiet
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+    def moments(self) -> Pair:
         q = self._nonzero_q(1e-20)
 
         def log_moment(order: int) -> np.ndarray:
             a, u = 1 / (q * q), order * self.sigma * q
             t = np.log1p(u)
             value = a * (1 + u) * t * t * exp_remainder(-t) - t / 2
-            return np.where(u > -1, value + stirling_error(a * (1 + u)) - stirling_error(a), np.inf)
+            return np.where(
+                u > -1, value + stirling_remainder(a * (1 + u)) - stirling_remainder(a), np.inf
+            )
 
         mean = np.exp(self.mu + log_moment(1))
         variance = mean * mean * np.expm1(log_moment(2) - 2 * log_moment(1))

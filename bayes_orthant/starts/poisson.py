@@ -1,44 +1,41 @@
 """Correlated Poisson counts with one common shock."""
 
 from itertools import pairwise
-from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from bayes_orthant.data.kinds import Kind
 from bayes_orthant.data.rows import collapse_rows
-from bayes_orthant.numerics.arrays import Numbers, in_blocks, namespace
-from bayes_orthant.starts.base import Start
-from bayes_orthant.starts.dependent import Dependent, refuse_equal_columns, require_shapes
+from bayes_orthant.numerics.arrays import AnyArray, Arr, Real, in_blocks, namespace, repeat_while
+from bayes_orthant.starts.base import Absent, Moments, Start
+from bayes_orthant.starts.dependent import Dependent, refuse_equal_columns
 from bayes_orthant.starts.discrete import Poisson, log_poisson
+from bayes_orthant.starts.family import CommonShock
 from bayes_orthant.starts.independent import Independent
-from bayes_orthant.starts.margin import Margin
 
 _REACH = 40
-_HALVINGS = 28
 # The shock's share of the smallest mean, at which a fit looks for changes of slope.
 _SHARES = (1e-9, 0.1, 0.5, 0.9, 1 - 1e-9)
 
 
-def _peak(x: Numbers, rates: Numbers, common: Numbers, top: Numbers) -> Numbers:
-    """The likeliest shock of each row, between 0 and `top`, by bisection; shape (m, 1)."""
+def _peak(x: Float[Arr, "m d"], rates: Float[AnyArray, " d"], common: Real) -> Float[Arr, "m 1"]:
+    """The likeliest shock of each row, by bisection."""
     xp, _ = namespace(x)
 
-    def halve(_: int, state: tuple[Numbers, Numbers]) -> tuple[Numbers, Numbers]:
+    def halve(state: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
         peak, step = state
         gain = xp.log((x - peak + 0.5) / rates[None]).sum(-1, keepdims=True)
         return peak + xp.where(gain > xp.log((peak + 0.5) / common), step, -step), step / 2
 
-    state = top / 2, top / 4
     if xp is not np:
-        return jax.lax.stop_gradient(jax.lax.fori_loop(0, _HALVINGS, halve, state)[0])
-    for i in range(_HALVINGS):
-        state = halve(i, state)
-    return state[0]
+        x, rates, common = jax.lax.stop_gradient((x, rates, common))
+    top = xp.min(x, -1, keepdims=True)
+    peak, _ = repeat_while(lambda state: (state[1] > 0.01).any(), halve, (top / 2, top / 4))
+    return xp.asarray(peak)
 
 
-def _shock_terms(x: Numbers, rates: Numbers, common: Numbers) -> tuple[Numbers, Numbers]:
+def _shock_terms(x: Float[Arr, "m d"], rates: np.ndarray, common: Real) -> tuple[Arr, Arr]:
     """Shocks k and log terms, both (m, K), such that the terms of a row sum to its probability.
 
     The terms are log-concave in k. At most 81 are taken, around their peak and at most a quarter
@@ -46,23 +43,23 @@ def _shock_terms(x: Numbers, rates: Numbers, common: Numbers) -> tuple[Numbers, 
     """
     xp, _ = namespace(x)
     common = xp.maximum(common, xp.finfo(x.dtype).tiny ** 0.5)
-    top = x.min(-1, keepdims=True)
+    top = xp.min(x, -1, keepdims=True)
     stride = xp.ones_like(top)
     if xp is np and top.max(initial=0) <= 2 * _REACH:
         k = np.arange(top.max(initial=0) + 1)[None]
     else:
-        peak = _peak(x, rates, common, top)
+        peak = _peak(x, rates, common)
         width = (1 / (peak + 1) + (1 / (x - peak + 1)).sum(-1, keepdims=True)) ** -0.5
         stride = xp.ceil(width / 4)
         k = xp.floor(peak) + stride * xp.arange(-_REACH, _REACH + 1)[None]
     possible = (k >= 0) & (k <= top)
     k = xp.where(possible, k, 0.0)
     parts = xp.concatenate([k[None], x.T[..., None] - k[None]])
-    terms = log_poisson(parts, xp.append(common, rates)[:, None, None]).sum(0) + xp.log(stride)
+    terms = xp.sum(log_poisson(parts, xp.append(common, rates)[:, None, None]), 0) + xp.log(stride)
     return k, xp.where(possible, terms, -np.inf)
 
 
-class MultivariatePoisson(Dependent):
+class MultivariatePoisson(CommonShock, Dependent):
     """X_j = Y_j + Z, for independent Poisson Y_j of mean `rates[j]` and Z of mean `common_rate`.
 
     Every covariance is `common_rate`, so none is negative. A probability costs at most 81 terms.
@@ -72,19 +69,14 @@ class MultivariatePoisson(Dependent):
            [0.5, 2.5]])
     """
 
-    rates: Numbers
-    common_rate: Numbers
-    name: ClassVar[str] = "multivariate_poisson"
-    kind: ClassVar[Kind] = "count"
-    constraints: ClassVar[dict[str, str]] = {"rates": "positive", "common_rate": "nonnegative"}
-    _margin: ClassVar[type[Margin]] = Poisson
-
-    def __check_init__(self) -> None:
-        rates, common = (self.rates, (self.rates.size,)), (self.common_rate, ())
-        require_shapes(self.name, rates=rates, common_rate=common)
+    name = "multivariate_poisson"
+    kind = "count"
+    _margin = Poisson
 
     @classmethod
-    def _estimate(cls, values: np.ndarray, cells: np.ndarray, labels: list[str]) -> Self:
+    def _estimate(
+        cls, values: np.ndarray, cells: np.ndarray, labels: list[str]
+    ) -> "MultivariatePoisson":
         from scipy.optimize import brentq
 
         x, weights = collapse_rows(values, cells.max(1))
@@ -93,7 +85,7 @@ class MultivariatePoisson(Dependent):
         means = shares @ x
 
         # At a maximum the means are the sample's, which leaves one unknown: EM's fixed point.
-        def model(share: float) -> Any:
+        def model(share: float) -> "MultivariatePoisson":
             return cls(means - share * means.min(), share * means.min())
 
         def slope(share: float) -> float:
@@ -105,7 +97,10 @@ class MultivariatePoisson(Dependent):
             for low, high in pairwise(_SHARES)
             if slopes[low] > 0 >= slopes[high]
         ]
-        peaks += [0.0] * (slopes[_SHARES[0]] <= 0) + [_SHARES[-1]] * (slopes[_SHARES[-1]] > 0)
+        if slopes[_SHARES[0]] <= 0:
+            peaks.append(0.0)
+        if slopes[_SHARES[-1]] > 0:
+            peaks.append(_SHARES[-1])
         if len(peaks) > 1:
             peaks.sort(key=lambda share: shares @ model(share).logpdf(x))
         return model(peaks[-1])
@@ -116,7 +111,7 @@ class MultivariatePoisson(Dependent):
         posterior = np.exp(terms - terms.max(-1, keepdims=True))
         return np.vecdot(posterior, k / self.common_rate - 1) / posterior.sum(-1)
 
-    def _logpdf(self, x: Numbers, absent: Numbers | None) -> Numbers:
+    def _logpdf(self, x: Float[Arr, "m d"], absent: Absent) -> Float[Arr, " m"]:
         return namespace(x)[1].logsumexp(_shock_terms(x, self.rates, self.common_rate)[1], axis=-1)
 
     def _select(self, columns: np.ndarray) -> Start:
@@ -125,17 +120,13 @@ class MultivariatePoisson(Dependent):
     def independent(self) -> Independent:
         return self._product([Poisson(rate + self.common_rate) for rate in self.rates])
 
-    def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
+    def sample(self, rng: np.random.Generator, size: int) -> Float[np.ndarray, "size d"]:
         own = rng.poisson(self.rates, (size, self._width))
         return (own + rng.poisson(self.common_rate, (size, 1))).astype(float)
 
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+    def moments(self) -> Moments:
         return self.rates + self.common_rate, np.diag(self.rates) + self.common_rate
 
     @property
     def _width(self) -> int:
         return len(self.rates)
-
-    @property
-    def _size(self) -> int:
-        return self._width + 1

@@ -1,9 +1,10 @@
 """From the `start` option to a fitted start."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from jaxtyping import Float
 
 from bayes_orthant.data.kinds import Kind
 from bayes_orthant.data.options import choice, listing, per_column
@@ -14,7 +15,7 @@ from bayes_orthant.starts.continuous import Exponential, Gamma, Lognormal, Weibu
 from bayes_orthant.starts.copula import GaussianCopula, MultivariateLognormal
 from bayes_orthant.starts.dependent import Dependent
 from bayes_orthant.starts.discrete import Categorical, NegativeBinomial, Poisson
-from bayes_orthant.starts.given import is_given, known, width
+from bayes_orthant.starts.given import Given, is_given, known, width
 from bayes_orthant.starts.heavy import Burr, HalfStudent, InverseGamma, LogLogistic, Lomax
 from bayes_orthant.starts.independent import Independent, product
 from bayes_orthant.starts.margin import Margin
@@ -25,6 +26,9 @@ from bayes_orthant.starts.normal_type import (
     TruncatedNormal,
 )
 from bayes_orthant.starts.poisson import MultivariatePoisson
+
+Entry: TypeAlias = "str | Given | None"
+"""What one column asks for."""
 
 _MARGINS: tuple[type[Margin], ...] = (
     *(Exponential, Gamma, Lognormal, Weibull, Lomax, HalfNormal, TruncatedNormal, LogLogistic),
@@ -47,7 +51,7 @@ DEPENDENT: dict[str, type[Dependent]] = {family.name: family for family in _DEPE
 _FAMILIES: dict[str, type[Margin] | type[Dependent]] = {**MARGINS, **DEPENDENT}
 
 
-def implied_kinds(spec: Any, names: Sequence[str]) -> list[Kind | None]:
+def implied_kinds(spec: object, names: Sequence[str]) -> list[Kind | None]:
     """The kind that a `start` option implies for each column, or None.
 
     One name for a whole table implies its kind for every column; `fit_start` nevertheless
@@ -65,9 +69,9 @@ def implied_kinds(spec: Any, names: Sequence[str]) -> list[Kind | None]:
 
 
 def fit_start(
-    spec: Any,
-    values: np.ndarray,
-    weights: np.ndarray | None = None,
+    spec: object,
+    values: Float[np.ndarray, "n d"],
+    weights: Float[np.ndarray, " n"] | None = None,
     *,
     kinds: Sequence[Kind] | None = None,
     names: Sequence[str] | None = None,
@@ -105,7 +109,7 @@ def fit_start(
     flags = [atoms is not None and bool(atoms[j]) for j in range(d)]
     counts = [None] * d if classes is None else classes
 
-    def factor(entry: Any, held: list[int]) -> Start:
+    def factor(entry: Entry, held: list[int]) -> Start:
         j, on_atom = held[0], [flags[i] for i in held]
         if entry is None:
             return Independent((None,))
@@ -113,7 +117,7 @@ def fit_start(
             return _on_classes(known(entry, 1), counts[j] or int(values[:, j].max()) + 1, names[j])
         for i, kind in zip(held, _kinds(entry, len(held)), strict=True):
             _check_kind(entry, kind, column_kinds[i], label(names, i))
-        if is_given(entry):
+        if not isinstance(entry, str):
             return known(entry, len(held))
         if entry in DEPENDENT:
             return DEPENDENT[entry].fit(values[:, held], weights, on_atom, [names[i] for i in held])
@@ -125,11 +129,11 @@ def fit_start(
     return product([(factor(entry, held), held) for entry, held in _groups(entries)])
 
 
-def _is_whole(spec: Any) -> bool:
+def _is_whole(spec: object) -> bool:
     return isinstance(spec, str) or is_given(spec)
 
 
-def _entries(spec: Any, names: Sequence[str]) -> list[Any]:
+def _entries(spec: object, names: Sequence[str]) -> list[Entry]:
     """A family's name, a given law or None for each column."""
     if not (spec is None or _is_whole(spec) or isinstance(spec, Mapping) or np.iterable(spec)):
         known(spec, len(names))  # Refuses it, saying what would work.
@@ -137,25 +141,25 @@ def _entries(spec: Any, names: Sequence[str]) -> list[Any]:
     return [e if e is None or is_given(e) else choice(e, _FAMILIES, "start") for e in entries]
 
 
-def _groups(entries: list[Any]) -> list[tuple[Any, list[int]]]:
+def _groups(entries: list[Entry]) -> list[tuple[Entry, list[int]]]:
     """Each factor of the start, with its columns."""
-    groups: dict[Any, tuple[Any, list[int]]] = {}
+    groups: dict[object, tuple[Entry, list[int]]] = {}
     for j, entry in enumerate(entries):
         if is_given(entry) and (width(entry) or 1) > 1:
-            key: Any = ("law", id(entry))
+            key: object = ("law", id(entry))
         else:
             key = entry if isinstance(entry, str) and entry in DEPENDENT else j
         groups.setdefault(key, (entry, []))[1].append(j)
     return list(groups.values())
 
 
-def _kinds(entry: Any, d: int) -> tuple[Kind | None, ...]:
-    if is_given(entry):
-        return known(entry, d).kinds
-    return (None if entry is None else _FAMILIES[entry].kind,) * d
+def _kinds(entry: Entry, d: int) -> tuple[Kind | None, ...]:
+    if isinstance(entry, str):
+        return (_FAMILIES[entry].kind,) * d
+    return (None,) * d if entry is None else known(entry, d).kinds
 
 
-def _check_kind(entry: Any, implied: Kind | None, actual: Kind | None, column: str) -> None:
+def _check_kind(entry: Entry, implied: Kind | None, actual: Kind | None, column: str) -> None:
     if None not in (implied, actual) and implied != actual:
         name = entry if isinstance(entry, str) else type(entry).__name__
         suitable = listing(name for name, family in _FAMILIES.items() if family.kind == actual)

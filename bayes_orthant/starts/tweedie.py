@@ -1,13 +1,13 @@
 """Tweedie-type models: Poisson or exponential margins with a shock for each pair of columns."""
 
 from abc import abstractmethod
-from typing import ClassVar
+from typing import Annotated, ClassVar
 
 import numpy as np
+from jaxtyping import Float
 
 from bayes_orthant.errors import OptionError
-from bayes_orthant.numerics.arrays import Numbers
-from bayes_orthant.starts.dependent import require_shapes
+from bayes_orthant.starts.base import Moments
 from bayes_orthant.starts.family import Family
 
 
@@ -17,14 +17,13 @@ class _PairwiseShocks(Family):
     The sizes of a row total λ_ii, and the correlations are λ_ij/√(λ_ii λ_jj).
     """
 
-    means: Numbers
-    correlation: Numbers
+    means: Annotated[Float[np.ndarray, " d"], "positive"]
+    correlation: Annotated[Float[np.ndarray, "d d"], "nonnegative"]
     name: ClassVar[str]
-    constraints: ClassVar[dict[str, str]] = {"means": "positive", "correlation": "nonnegative"}
 
     def __check_init__(self) -> None:
         d, matrix = self.means.size, self.correlation
-        require_shapes(self.name, means=(self.means, (d,)), correlation=(matrix, (d, d)))
+        self._require_shapes(means=(d,), correlation=(d, d))
         if not (np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1)):
             raise OptionError(f"{self.name}: correlation must be symmetric, with a diagonal of 1.")
         bounds = self.correlation_bounds()
@@ -41,12 +40,12 @@ class _PairwiseShocks(Family):
         room = (shocks + np.diag(shocks)[:, None]) / np.sqrt(np.outer(totals, totals))
         return np.where(np.eye(len(room), dtype=bool), 1.0, np.minimum(room, room.T))
 
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+    def moments(self) -> Moments:
         """The mean (d,) and the covariance (d, d)."""
         spread = self.means / np.sqrt(self._totals())
         return self.means, self.correlation * np.outer(spread, spread)
 
-    def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
+    def sample(self, rng: np.random.Generator, size: int) -> Float[np.ndarray, "size d"]:
         """Draws, shape (size, d), in time proportional to size·d²."""
         shocks, x = np.maximum(self._shocks(), 0), np.zeros((size, len(self.means)))
         for i, j in np.argwhere(np.triu(shocks)):
@@ -64,7 +63,9 @@ class _PairwiseShocks(Family):
         """The λ_ii."""
 
     @abstractmethod
-    def _draw(self, rng: np.random.Generator, shock: float, size: int) -> np.ndarray:
+    def _draw(
+        self, rng: np.random.Generator, shock: float, size: int
+    ) -> Float[np.ndarray, "size d"]:
         """Draws of a G whose mean and variance are `shock`."""
 
 
@@ -77,12 +78,14 @@ class TweediePoisson(_PairwiseShocks):
     0.5
     """
 
-    name: ClassVar[str] = "tweedie_poisson"
+    name = "tweedie_poisson"
 
     def _totals(self) -> np.ndarray:
         return self.means
 
-    def _draw(self, rng: np.random.Generator, shock: float, size: int) -> np.ndarray:
+    def _draw(
+        self, rng: np.random.Generator, shock: float, size: int
+    ) -> Float[np.ndarray, "size d"]:
         return rng.poisson(shock, size)
 
 
@@ -96,10 +99,12 @@ class TweedieExponential(_PairwiseShocks):
            [  3., 100.]])
     """
 
-    name: ClassVar[str] = "tweedie_exponential"
+    name = "tweedie_exponential"
 
     def _totals(self) -> np.ndarray:
         return np.ones(len(self.means))
 
-    def _draw(self, rng: np.random.Generator, shock: float, size: int) -> np.ndarray:
+    def _draw(
+        self, rng: np.random.Generator, shock: float, size: int
+    ) -> Float[np.ndarray, "size d"]:
         return rng.gamma(shock, size=size)

@@ -5,11 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from bayes_orthant.data.options import listing
+from bayes_orthant.data.options import PerColumn, listing
 from bayes_orthant.data.rows import collapse_rows
 from bayes_orthant.data.sample import read_sample
 from bayes_orthant.data.schema import Schema
+from bayes_orthant.data.table import TableLike
 from bayes_orthant.errors import DataError, FitError, OptionError
 from bayes_orthant.numerics.arrays import in_blocks, quiet
 from bayes_orthant.starts import Independent, Margin, Start, fit_start, implied_kinds, known
@@ -31,23 +34,25 @@ _MOST_REFITS = 199
 class NumericRows:
     """The distinct rows of a table's numeric columns, with their weights."""
 
-    rows: np.ndarray
-    weights: np.ndarray
+    rows: Float[np.ndarray, "n d"]
+    weights: Float[np.ndarray, " n"]
     schema: Schema
     notes: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """A reference's name, its four indexes, and replicates (2, B, 4) of the ratio to them."""
+    """A reference's name, its four indexes, and replicates of the ratio to them."""
 
     name: str
-    indexes: np.ndarray
-    ratios: np.ndarray
+    indexes: Float[np.ndarray, "4"]
+    ratios: Float[np.ndarray, "2 b 4"]
     notes: tuple[str, ...] = ()
 
 
-def numeric_rows(data: Any, kinds: Any, weights: Any, missing: str) -> NumericRows:
+def numeric_rows(
+    data: TableLike, kinds: PerColumn[str | None], weights: ArrayLike | None, missing: str
+) -> NumericRows:
     """Validate a table, and leave out its categorical columns."""
     sample = read_sample(data, kinds=kinds, weights=weights, missing=missing)
     names, notes = sample.schema.names, sample.notes
@@ -74,12 +79,12 @@ def numeric_rows(data: Any, kinds: Any, weights: Any, missing: str) -> NumericRo
 def compare(
     reference: Any,
     data: NumericRows,
-    means: np.ndarray,
-    own: np.ndarray,
+    means: Float[np.ndarray, "2 b d"],
+    own: Float[np.ndarray, "2 b 4"],
     missing: str,
     rng: np.random.Generator,
 ) -> Comparison:
-    """Set a reference beside the data's replicated means (2, B, d) and indexes (2, B, 4)."""
+    """Set a reference beside the data's replicated means and indexes."""
     replicates, d = means.shape[1] - 1, means.shape[2]
     notes: tuple[str, ...] = ()
     if reference is None:
@@ -124,14 +129,14 @@ def _independent(means: np.ndarray, power: int) -> np.ndarray:
     return indexes.reshape(*means.shape[:-1], 4)
 
 
-def _names_families(reference: Any) -> bool:
+def _names_families(reference: object) -> bool:
     entries = list(reference.values()) if isinstance(reference, Mapping) else reference
     if not isinstance(entries, list | tuple):
         return isinstance(reference, str)
     return bool(entries) and all(isinstance(entry, str) or is_given(entry) for entry in entries)
 
 
-def _fitted(reference: Any, data: NumericRows) -> Start:
+def _fitted(reference: object, data: NumericRows) -> Start:
     names = data.schema.names
     kinds = implied_kinds(reference, names)
     start = fit_start(reference, data.rows, data.weights, names=names)

@@ -3,17 +3,16 @@
 from dataclasses import dataclass
 from html import escape
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from bayes_orthant.data.options import generator, listing, whole_number
+from bayes_orthant.data.options import PerColumn, Seed, generator, listing, whole_number
+from bayes_orthant.data.table import TableLike
 from bayes_orthant.errors import DataError, OptionError
 from bayes_orthant.variability.bootstrap import bootstrap_indexes, interval, sample_moments
 from bayes_orthant.variability.reference import compare, numeric_rows
-
-__all__ = ["Indexes", "indexes", "weighted_index"]
 
 _LABELS = ("GDI", "MDI", "GVI", "MVI", "RDI", "RVI")
 
@@ -67,13 +66,13 @@ class Indexes:
 
 
 def indexes(
-    data: Any,
-    reference: Any = None,
-    seed: Any = None,
+    data: TableLike,
+    reference: object = None,
+    seed: Seed = None,
     *,
-    weights: Any = None,
+    weights: ArrayLike | None = None,
     missing: str = "raise",
-    kinds: Any = "auto",
+    kinds: PerColumn[str | None] = "auto",
     replicates: int = 1999,
     level: float = 0.95,
 ) -> Indexes:
@@ -135,7 +134,12 @@ def _reading(lower: float, upper: float) -> str:
 
 
 def weighted_index(
-    data: Any, matrix: Any, *, weights: Any = None, missing: str = "raise", kinds: Any = "auto"
+    data: TableLike,
+    matrix: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    missing: str = "raise",
+    kinds: PerColumn[str | None] = "auto",
 ) -> float:
     """tr(ΣW⁺): the sample covariance Σ of the numeric columns, weighted by a given matrix W.
 
@@ -161,7 +165,7 @@ def weighted_index(
     return float(np.trace(inverse @ covariance @ inverse.T))
 
 
-def _weight_matrix(matrix: Any, names: tuple[str, ...]) -> np.ndarray:
+def _weight_matrix(matrix: ArrayLike, names: tuple[str, ...]) -> np.ndarray:
     d = len(names)
     if isinstance(matrix, pd.DataFrame) and set(matrix.index) == set(matrix.columns) == set(names):
         matrix = matrix.loc[list(names), list(names)]
