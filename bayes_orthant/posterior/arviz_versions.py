@@ -3,16 +3,27 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from functools import cache
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-__all__ = ["container", "diagnostics", "summary", "trace_figure"]
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Container: TypeAlias = Any
+"""ArviZ 0.23's `InferenceData`, or ArviZ 1's `DataTree`."""
+Variables: TypeAlias = dict[str, tuple[tuple[str, ...], np.ndarray]]
+"""A group of the container: each variable's dims and values."""
 
 
 @cache
-def _arviz() -> Any:
+def _arviz() -> ModuleType:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
         import arviz
@@ -25,11 +36,9 @@ def _is_legacy() -> bool:
 
 
 def container(
-    groups: Mapping[str, Mapping[str, tuple[tuple[str, ...], np.ndarray]]],
-    coords: Mapping[str, Any],
-    attrs: Mapping[str, Any],
-) -> Any:
-    """An `InferenceData` or a `DataTree`, from {group: {variable: (dims, values)}}."""
+    groups: Mapping[str, Variables], coords: Mapping[str, ArrayLike], attrs: Mapping[str, str]
+) -> Container:
+    """The installed ArviZ's container of these groups."""
     import xarray as xr
 
     datasets = {}
@@ -44,13 +53,13 @@ def container(
     return tree
 
 
-def summary(posterior: Any) -> pd.DataFrame:
+def summary(posterior: Container) -> pd.DataFrame:
     """ArviZ's summary of the bandwidths, unrounded; its interval columns differ by version."""
     return pd.DataFrame(_arviz().summary(posterior, var_names=["bandwidth"], round_to="none"))
 
 
-def diagnostics(draws: np.ndarray) -> np.ndarray:
-    """The mean's Monte Carlo error, the bulk ESS and R-hat, (3, k), of draws (chain, draw, k)."""
+def diagnostics(draws: Float[np.ndarray, "chain draw k"]) -> Float[np.ndarray, "3 k"]:
+    """The mean's Monte Carlo error, the bulk ESS and R-hat of each cell."""
     az = _arviz()
     # R-hat needs two chains; the halves of a lone one will do.
     halves = draws if len(draws) > 1 else draws[0, : draws.shape[1] // 2 * 2]
@@ -64,7 +73,7 @@ def diagnostics(draws: np.ndarray) -> np.ndarray:
     return np.array([[np.asarray(value).item() for value in row] for row in rows]).T
 
 
-def trace_figure(posterior: Any, cells: Sequence[tuple[Any, str]]) -> Any:
+def trace_figure(posterior: Container, cells: Sequence[tuple[int | str, str]]) -> "Figure":
     """ArviZ's rank plot of some (observation, column) cells, as a figure unknown to pyplot.
 
     For a global bandwidth a cell's observation is ignored.
@@ -89,7 +98,7 @@ def trace_figure(posterior: Any, cells: Sequence[tuple[Any, str]]) -> Any:
     return figure
 
 
-def _rank_plot(draws: Any, axes: Any) -> None:
+def _rank_plot(draws: "xr.Dataset", axes: "Axes") -> None:
     az = _arviz()
     if _is_legacy():
         az.plot_rank(draws, ax=axes, show=False, backend="matplotlib")

@@ -14,11 +14,12 @@ from scipy.special import stdtrit
 
 from bayes_orthant.bandwidth.moments import has_closed_form, posterior_means
 from bayes_orthant.bandwidth.priors import Prior
-from bayes_orthant.data.options import whole_number
+from bayes_orthant.data.options import Seed, whole_number
 from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.base import Estimate
-from bayes_orthant.posterior.arviz_versions import diagnostics
+from bayes_orthant.posterior.arviz_versions import Container, diagnostics
 from bayes_orthant.posterior.draws import Drawn, draw
+from bayes_orthant.posterior.observations import Observations
 
 __all__ = ["BandwidthCheck", "check_bandwidths"]
 
@@ -43,7 +44,7 @@ class BandwidthCheck:
     table: pd.DataFrame
     passed: bool
     closed_form_error: float
-    posterior: Any
+    posterior: Container
     notes: tuple[str, ...]
     z_limit: float
     r_hat_limit: float
@@ -76,7 +77,7 @@ class BandwidthCheck:
 
 
 def check_bandwidths(
-    est: Estimate, draws: int = 1000, chains: int = 4, observations: Any = None, seed: Any = None
+    est: Estimate, draws: int = 1000, chains: int = 4, observations: Observations = None, seed: Seed = None
 ) -> BandwidthCheck:
     """Set the closed form, quadrature and NUTS side by side.
 

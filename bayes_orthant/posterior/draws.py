@@ -1,7 +1,7 @@
 """Posterior draws of an estimate's bandwidths."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -10,13 +10,13 @@ from bayes_orthant.bandwidth.free_coordinate import at_free, free_quantiles
 from bayes_orthant.bandwidth.global_posterior import GlobalPosterior, Integral
 from bayes_orthant.bandwidth.likelihood import log_likelihood
 from bayes_orthant.bandwidth.priors import Prior
-from bayes_orthant.data.options import generator, whole_number
+from bayes_orthant.data.options import Seed, generator, whole_number
 from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.estimate.parts import bayesian_part
-from bayes_orthant.posterior.arviz_versions import container
-from bayes_orthant.posterior.observations import choose, user_positions
+from bayes_orthant.posterior.arviz_versions import Container, Variables, container
+from bayes_orthant.posterior.observations import Observations, choose, user_positions
 
 __all__ = ["sample_bandwidths"]
 
@@ -25,8 +25,8 @@ _DRAWN = ("chain", "draw")
 
 
 def sample_bandwidths(
-    est: Estimate, draws: int = 1000, chains: int = 4, observations: Any = None, seed: Any = None
-) -> Any:
+    est: Estimate, draws: int = 1000, chains: int = 4, observations: Observations = None, seed: Seed = None
+) -> Container:
     """Sample the posterior of an estimate's bandwidths by NUTS, under the true kernel likelihood.
 
     A draw costs about four passes over the distinct rows for each observation, or over their
@@ -65,13 +65,13 @@ class Drawn:
     """
 
     estimate: KernelEstimate
-    posterior: Any
+    posterior: Container
     notes: tuple[str, ...]
     targets: tuple[np.ndarray, np.ndarray] | None
     integral: Integral | None
 
 
-def draw(est: Estimate, draws: int, chains: int, observations: Any, seed: Any) -> Drawn:
+def draw(est: Estimate, draws: int, chains: int, observations: Observations, seed: Seed) -> Drawn:
     """`sample_bandwidths`, with its by-products."""
     from bayes_orthant.bandwidth.nuts import run_chains
     from bayes_orthant.posterior.guides import pointwise_posteriors
@@ -112,7 +112,7 @@ def draw(est: Estimate, draws: int, chains: int, observations: Any, seed: Any) -
 
     values = part.data.values[indices]
     has_posterior = ~((values == 0) & np.array(part.atoms))
-    groups: dict[str, Any] = {
+    groups: dict[str, Variables] = {
         "posterior": {"bandwidth": (_DRAWN + dims, h)},
         "sample_stats": stats,
         "prior": {"bandwidth": (_DRAWN + dims, _prior_draws(priors, (1, *h.shape[1:]), rng))},
@@ -156,9 +156,9 @@ def _global_log_likelihood(estimate: KernelEstimate, h: np.ndarray, rows: np.nda
     return logs.reshape(*h.shape[:2], len(rows))
 
 
-def _pooled(run: dict[str, np.ndarray]) -> dict[str, tuple]:
+def _pooled(run: dict[str, np.ndarray]) -> Variables:
     """The observations' statistics, and under ArviZ's names those of all of them together."""
-    pools: dict[str, Any] = {"lp": np.sum, "energy": np.sum, "diverging": np.any, "n_steps": np.max}
+    pools: dict[str, Callable] = {"lp": np.sum, "energy": np.sum, "diverging": np.any, "n_steps": np.max}
     pools |= {"acceptance_rate": np.mean, "step_size": np.mean}
     each = ("diverging", "jumped", "thinning")
     return {name: (_DRAWN, pool(run[name], axis=2)) for name, pool in pools.items()} | {

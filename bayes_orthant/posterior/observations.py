@@ -1,8 +1,10 @@
 """Which observations' posteriors to sample."""
 
-from typing import Any
+from collections.abc import Iterable
+from typing import TypeAlias
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from bayes_orthant.data.options import whole_number
 from bayes_orthant.errors import OptionError
@@ -10,15 +12,19 @@ from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 
 _CANDIDATES = 20_000  # more rows than this are thinned before the spread is chosen
 
+Observations: TypeAlias = int | Iterable[int] | None
+"""A count, row positions in the data, or None for a default."""
+Indices: TypeAlias = Int[np.ndarray, " m"]
 
-def user_positions(estimate: KernelEstimate, indices: np.ndarray) -> np.ndarray:
+
+def user_positions(estimate: KernelEstimate, indices: Indices) -> Indices:
     """Where rows of the validated sample were in the user's data."""
     return indices if estimate.data.kept is None else estimate.data.kept[indices]
 
 
 def choose(
-    estimate: KernelEstimate, observations: Any, most: int, default: int
-) -> tuple[np.ndarray, str | None]:
+    estimate: KernelEstimate, observations: Observations, most: int, default: int
+) -> tuple[Indices, str | None]:
     """Indices into the sample, and a sentence if they are a subset that the user did not list.
 
     Unasked, they are all rows with a posterior up to `most` of them, and else `default` rows.
@@ -43,7 +49,7 @@ def choose(
     )
 
 
-def _spread(values: np.ndarray, count: int, repeats: bool) -> np.ndarray:
+def _spread(values: Float[np.ndarray, "n d"], count: int, repeats: bool) -> Indices:
     """Each column's extremes, then always the row furthest in ranks from those chosen."""
     ends = np.column_stack([values.argmax(axis=0), values.argmin(axis=0)]).T.ravel()
     stride = max(len(values) // max(_CANDIDATES, count), 1)
@@ -63,7 +69,7 @@ def _spread(values: np.ndarray, count: int, repeats: bool) -> np.ndarray:
     return pool[chosen]
 
 
-def _listed(estimate: KernelEstimate, observations: Any) -> np.ndarray:
+def _listed(estimate: KernelEstimate, observations: Iterable[int]) -> Indices:
     sample = estimate.data
     total = len(sample.values) + sample.dropped
     wanted = [whole_number(row, "a position in observations", -total) for row in observations]

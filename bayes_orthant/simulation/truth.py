@@ -5,16 +5,18 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from bayes_orthant.data.kinds import Kind
 from bayes_orthant.distributions.kernel_block import axis_for
 from bayes_orthant.distributions.numeric import tensor_points
-from bayes_orthant.errors import OptionError
+from bayes_orthant.errors import FitError, OptionError
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.numerics.axis import Axis
-from bayes_orthant.numerics.masses import log_total, safe_log
+from bayes_orthant.numerics.masses import safe_log
 from bayes_orthant.starts.given import is_given, known, width
+from bayes_orthant.theory.squared_error import log_density, squared_error
 
 _POINTS = 2**14
 _LEVELS = (0, 0.005, 0.05, 0.2, 0.4, 0.6, 0.8, 0.92, 0.98, 0.997, 1)
@@ -23,25 +25,19 @@ _NEGLIGIBLE = 1e-15
 
 
 class Rule(NamedTuple):
-    """Points (m, d), their weights, the truth's log density there, and for one column the axis."""
+    """Points, their weights, the truth's log density there, and for one column the axis."""
 
-    points: np.ndarray
-    weights: np.ndarray
-    log_truth: np.ndarray
+    points: Float[np.ndarray, "m d"]
+    weights: Float[np.ndarray, " m"]
+    log_truth: Float[np.ndarray, " m"]
     axis: Axis | None = None
 
-    def errors(self, logs: np.ndarray) -> tuple[float, float]:
+    def errors(self, logs: Float[np.ndarray, " m"]) -> tuple[float, float]:
         """∫(g − f)² and ∫f log(f/g), from log g at the points."""
-        with np.errstate(all="ignore"):
-            true = np.exp(self.log_truth)
-            masses = self.weights * true
-            held = masses > _NEGLIGIBLE
-            kl = masses[held] @ (self.log_truth - logs)[held]
-            ise = np.sum((np.sqrt(self.weights) * (np.exp(logs) - true))[self.weights > 0] ** 2)
-        if self.axis is not None:
-            squares = self.axis.log_masses(2 * np.maximum(logs, self.log_truth))
-            ise = np.inf if log_total(squares) == np.inf else ise
-        return float(ise), float(kl)
+        masses = self.weights * np.exp(self.log_truth)
+        held = masses > _NEGLIGIBLE
+        kl = masses[held] @ (self.log_truth[held] - logs[held])
+        return float(squared_error(self.axis or safe_log(self.weights), logs, self.log_truth)), kl
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +48,7 @@ class Truth:
     parts: tuple[Any, ...]
 
     @staticmethod
-    def of(name: str, law: Any) -> "Truth":
+    def of(name: str, law: object) -> "Truth":
         """From one law or a list of them, refusing what is no density on the orthant."""
         parts = []
         for part in law if isinstance(law, list | tuple) and law else [law]:
@@ -78,23 +74,30 @@ class Truth:
 
     @cached_property
     def kinds(self) -> tuple[Kind, ...]:
-        kinds: list[Any] = []
+        kinds: list[str | None] = []
         for part, columns in zip(self.parts, self._widths, strict=True):
             scipy_kind = "count" if hasattr(part, "logpmf") else "continuous"
             kinds += part.kinds if is_given(part) else [scipy_kind] * columns
         return tuple("continuous" if kind == "continuous" else "count" for kind in kinds)
 
-    def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
-        """Draws of shape (size, d)."""
+    def sample(self, rng: np.random.Generator, size: int) -> Float[np.ndarray, "size d"]:
         return np.hstack([_draw(part, rng, size) for part in self.parts])
 
-    def logpdf(self, points: np.ndarray) -> np.ndarray:
+    def logpdf(self, points: Float[np.ndarray, "m d"]) -> Float[np.ndarray, " m"]:
         blocks = np.hsplit(points, np.cumsum(self._widths)[:-1])
         logs = np.sum([log_density(*pair) for pair in zip(self.parts, blocks, strict=True)], axis=0)
         # Far out in a tail, a formula may overflow.
         return np.where(logs < np.inf, logs, -np.inf)
 
-    def rule(self, fitted: Any) -> Rule:
+    def errors(self, fitted: object) -> tuple[float, float]:
+        """∫(g − f)² and ∫f log(f/g) of an estimate, a distribution or a density function g."""
+        rule = self._rule_for(fitted)
+        logs = log_density(fitted, rule.points)
+        if np.isnan(logs[rule.weights * np.exp(rule.log_truth) > 1e-12]).any():
+            raise FitError("The estimated density is NaN where the true one has mass.")
+        return rule.errors(np.fmax(logs, -np.inf))
+
+    def _rule_for(self, fitted: object) -> Rule:
         """A rule for scoring an estimate; in one column it resolves each of that one's bumps."""
         rule = self._common_rule
         if rule.axis is None:
@@ -177,22 +180,3 @@ def _merged(axis: Axis, edges: np.ndarray) -> np.ndarray:
 def _draw(part: Any, rng: np.random.Generator, size: int) -> np.ndarray:
     draws = part.sample(rng, size) if is_given(part) else part.rvs(size=size, random_state=rng)
     return np.asarray(draws, float).reshape(size, -1)
-
-
-def log_density(law: Any, points: np.ndarray) -> np.ndarray:
-    """The log density at points (m, d) of an estimate, a distribution or a density function."""
-    if is_given(law):
-        return known(law, points.shape[1]).logpdf(points)
-    x = points[:, 0] if points.shape[1] == 1 else points
-    logarithm = getattr(law, "logpmf", None) or getattr(law, "logpdf", None)
-    function = logarithm or getattr(law, "pmf", None) or getattr(law, "pdf", law)
-    if not callable(function):
-        raise OptionError(
-            "An estimator must return an estimate, a distribution or a density function, not a "
-            f"{type(law).__name__}."
-        )
-    with np.errstate(all="ignore"):
-        values = np.asarray(function(x), float).ravel()
-    if len(values) != len(x) or (logarithm is None and (values < 0).any()):
-        raise OptionError("A density function must give one nonnegative number for each point.")
-    return values if logarithm else np.where(np.isnan(values), np.nan, safe_log(values))

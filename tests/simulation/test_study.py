@@ -94,7 +94,7 @@ def test_failures_are_counted_and_infinite_errors_kept():
         ((GAMMA, {"a": "gamma"}), "dict of options"),
         ((GAMMA, {"a": {"kernal": "gamma"}}), "Did you mean 'kernel'"),
         ((GAMMA, {"a": {"kernel": "gama"}}), "Estimator 'a' on 'gamma'"),
-        ((GAMMA, {"a": np.mean}), "must return"),
+        ((GAMMA, {"a": np.mean}), "Expected an estimate"),
         ((GAMMA, FIXED, [0]), "sizes"),
         ((GAMMA, FIXED, 50, 10**9), "limit"),
     ],
