@@ -18,14 +18,15 @@ site `bandwidth` that stacks them. They follow the caller's dtype, and share the
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array
+from numpy.typing import ArrayLike
 from numpyro.distributions import Distribution
 
 from bayes_orthant.bandwidth.joint_models import (
@@ -35,28 +36,32 @@ from bayes_orthant.bandwidth.joint_models import (
     pointwise_model,
 )
 from bayes_orthant.bandwidth.priors import Prior
-from bayes_orthant.data.options import per_column
+from bayes_orthant.data.options import PerColumn, per_column
 from bayes_orthant.errors import DataError, OptionError
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.kernels.registry import resolve
 from bayes_orthant.numerics.axis import Axis
-from bayes_orthant.starts import known
+from bayes_orthant.starts import Start, known
 from bayes_orthant.sums.leave_one_out import leave_one_out
 from bayes_orthant.sums.tiles import log_sum
 
 __all__ = ["adaptive_bandwidths", "global_bandwidth", "local_bandwidths", "start_and_bandwidth"]
 
+Priors: TypeAlias = PerColumn[Distribution | Prior]
+Kernels: TypeAlias = PerColumn[str | Kernel]
+GivenStart: TypeAlias = Distribution | Start | Sequence[Distribution | None] | None
+
 
 def adaptive_bandwidths(
-    data: Any,
-    prior: Any,
+    data: ArrayLike,
+    prior: Priors,
     *,
-    kernel: Any = "gamma",
-    start: Any = None,
-    weights: Any = None,
-    atoms: Any = False,
-    observations: Any = None,
+    kernel: Kernels = "gamma",
+    start: GivenStart = None,
+    weights: ArrayLike | None = None,
+    atoms: PerColumn[bool] = False,
+    observations: ArrayLike | None = None,
 ) -> None:
     """Π_i π(h_i) f_{-i,h_i}(X_i), over all rows or those at the positions `observations`.
 
@@ -74,14 +79,14 @@ def adaptive_bandwidths(
 
 
 def local_bandwidths(
-    x: Any,
-    data: Any,
-    prior: Any,
+    x: ArrayLike,
+    data: ArrayLike,
+    prior: Priors,
     *,
-    kernel: Any = "gamma",
-    start: Any = None,
-    weights: Any = None,
-    atoms: Any = False,
+    kernel: Kernels = "gamma",
+    start: GivenStart = None,
+    weights: ArrayLike | None = None,
+    atoms: PerColumn[bool] = False,
 ) -> None:
     """Π_k π(h_k) f_{h_k}(x_k) over m targets x. `bandwidth` has shape (m, d); O(mnd) a gradient."""
     sources, priors = _prepare(data, prior, kernel, start, weights, atoms)
@@ -91,13 +96,13 @@ def local_bandwidths(
 
 
 def global_bandwidth(
-    data: Any,
-    prior: Any,
+    data: ArrayLike,
+    prior: Priors,
     *,
-    kernel: Any = "gamma",
-    start: Any = None,
-    weights: Any = None,
-    atoms: Any = False,
+    kernel: Kernels = "gamma",
+    start: GivenStart = None,
+    weights: ArrayLike | None = None,
+    atoms: PerColumn[bool] = False,
 ) -> None:
     """π(h) Π_i f_{-i,h}(X_i), over the rows that some other can reach.
 
@@ -109,7 +114,12 @@ def global_bandwidth(
 
 
 def start_and_bandwidth(
-    data: Any, prior: Any, start: Callable[[], Any], *, kernel: Any = "gamma", weights: Any = None
+    data: ArrayLike,
+    prior: Priors,
+    start: Callable[[], GivenStart],
+    *,
+    kernel: Kernels = "gamma",
+    weights: ArrayLike | None = None,
 ) -> None:
     """π(θ) π(h) Π_i f_{-i,θ,h}(X_i)/C_{-i}(θ, h): a start's parameters with a global bandwidth.
 
@@ -165,8 +175,13 @@ def _log_bump(shared: tuple[Kernel, Array], u: Array, x: Array) -> Array:
 
 
 def _prepare(
-    data: Any, prior: Any, kernel: Any, start: Any, weights: Any, atoms: Any
-) -> tuple[Sources, list[Any]]:
+    data: ArrayLike,
+    prior: Priors,
+    kernel: Kernels,
+    start: GivenStart,
+    weights: ArrayLike | None,
+    atoms: PerColumn[bool],
+) -> tuple[Sources, list[Distribution]]:
     points = _matrix(data, "data")
     n, d = points.shape
     names = [str(column) for column in range(d)]
@@ -190,7 +205,7 @@ def _prepare(
     return Sources(product, points, counts, log_start), priors
 
 
-def _matrix(values: Any, name: str, width: int | None = None) -> Array:
+def _matrix(values: ArrayLike, name: str, width: int | None = None) -> Array:
     if not isinstance(values, jax.core.Tracer):
         try:
             values = np.asarray(values, float)
@@ -218,7 +233,7 @@ def _reachable(sources: Sources, x: Array, rows: Array) -> Array:
 
 
 def _log_reach(kernel: ProductKernel, x: Array, u: Array) -> Array:
-    reached: Any = True
+    reached = jnp.array(True)
     for c, factor in enumerate(kernel.factors):
         low, high = factor.useful_bandwidths
         trials = [(low + high) / 2] if high < math.inf else [low + 1e-9, low + 1, low + 1e9]

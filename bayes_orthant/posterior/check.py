@@ -77,7 +77,11 @@ class BandwidthCheck:
 
 
 def check_bandwidths(
-    est: Estimate, draws: int = 1000, chains: int = 4, observations: Observations = None, seed: Seed = None
+    est: Estimate,
+    draws: int = 1000,
+    chains: int = 4,
+    observations: Observations = None,
+    seed: Seed = None,
 ) -> BandwidthCheck:
     """Set the closed form, quadrature and NUTS side by side.
 

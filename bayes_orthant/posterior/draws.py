@@ -25,7 +25,11 @@ _DRAWN = ("chain", "draw")
 
 
 def sample_bandwidths(
-    est: Estimate, draws: int = 1000, chains: int = 4, observations: Observations = None, seed: Seed = None
+    est: Estimate,
+    draws: int = 1000,
+    chains: int = 4,
+    observations: Observations = None,
+    seed: Seed = None,
 ) -> Container:
     """Sample the posterior of an estimate's bandwidths by NUTS, under the true kernel likelihood.
 
@@ -158,7 +162,12 @@ def _global_log_likelihood(estimate: KernelEstimate, h: np.ndarray, rows: np.nda
 
 def _pooled(run: dict[str, np.ndarray]) -> Variables:
     """The observations' statistics, and under ArviZ's names those of all of them together."""
-    pools: dict[str, Callable] = {"lp": np.sum, "energy": np.sum, "diverging": np.any, "n_steps": np.max}
+    pools: dict[str, Callable] = {
+        "lp": np.sum,
+        "energy": np.sum,
+        "diverging": np.any,
+        "n_steps": np.max,
+    }
     pools |= {"acceptance_rate": np.mean, "step_size": np.mean}
     each = ("diverging", "jumped", "thinning")
     return {name: (_DRAWN, pool(run[name], axis=2)) for name, pool in pools.items()} | {
