@@ -26,24 +26,22 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array
+from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 from numpyro.distributions import Distribution
 
-from bayes_orthant.bandwidth.joint_models import (
-    Sources,
-    draw_bandwidths,
-    global_model,
-    pointwise_model,
-)
+from bayes_orthant.bandwidth.joint_models import Sources, Targets
 from bayes_orthant.bandwidth.priors import Prior
 from bayes_orthant.data.options import PerColumn, per_column
 from bayes_orthant.errors import DataError, OptionError
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.kernels.registry import resolve
+from bayes_orthant.numerics.arrays import AnyArray
 from bayes_orthant.numerics.axis import Axis
 from bayes_orthant.starts import Start, known
-from bayes_orthant.sums.leave_one_out import leave_one_out
+from bayes_orthant.sums.eager import kernel_sum
+from bayes_orthant.sums.leave_one_out import leave_out
 from bayes_orthant.sums.tiles import log_sum
 
 __all__ = ["adaptive_bandwidths", "global_bandwidth", "local_bandwidths", "start_and_bandwidth"]
@@ -74,8 +72,7 @@ def adaptive_bandwidths(
     rows = np.arange(n) if observations is None else np.atleast_1d(observations)
     if rows.dtype.kind not in "iu" or rows.ndim > 1 or not np.all((rows >= 0) & (rows < n)):
         raise OptionError(f"observations must be row positions from 0 to {n - 1}.")
-    x, skip = sources.data[rows], jnp.asarray(rows)
-    pointwise_model(sources, priors, x, skip, _reachable(sources, x, skip))
+    _observe(sources, _at_rows(sources, jnp.asarray(rows)), _sample(priors, (len(rows),)))
 
 
 def local_bandwidths(
@@ -90,9 +87,9 @@ def local_bandwidths(
 ) -> None:
     """Π_k π(h_k) f_{h_k}(x_k) over m targets x. `bandwidth` has shape (m, d); O(mnd) a gradient."""
     sources, priors = _prepare(data, prior, kernel, start, weights, atoms)
-    x = _matrix(x, "x", len(priors))
-    skip = jnp.full(len(x), -1)
-    pointwise_model(sources, priors, x, skip, _reachable(sources, x, skip))
+    points = _points(_matrix(x, "x", len(priors)), "x", sources.kernel)
+    targets = Targets(points, jnp.full(len(points), -1), jnp.ones_like(points[:, 0]))
+    _observe(sources, targets, _sample(priors, (len(points),)))
 
 
 def global_bandwidth(
@@ -109,8 +106,7 @@ def global_bandwidth(
     `bandwidth` has shape (d,), and a gradient costs O(n²d).
     """
     sources, priors = _prepare(data, prior, kernel, start, weights, atoms)
-    rows = jnp.arange(len(sources.data))
-    global_model(sources, priors, rows, sources.weights * _reachable(sources, sources.data, rows))
+    _observe(sources, _at_rows(sources), _sample(priors))
 
 
 def start_and_bandwidth(
@@ -141,24 +137,51 @@ def start_and_bandwidth(
     margins = known(law, len(priors)).margins
     if margins is None:
         raise OptionError("start must return independent columns: a distribution for each.")
-    h, log_masses = draw_bandwidths(priors), -log_start
+    h, log_masses = _sample(priors), -log_start
     for c, (factor, margin) in enumerate(zip(product.factors, margins, strict=True)):
         rule = _rule(factor, values.reshape(len(values), -1)[:, c])
         nodes, log_weights = jnp.asarray(rule, points.dtype)
         log_weights += 0 if margin is None else margin.logpdf(nodes)
         log_masses += log_sum(_log_bump, (factor, h[c]), points[:, c], nodes, log_weights)
-    rows, taken = jnp.arange(len(points)), jnp.minimum(counts, 1)
+    taken = jnp.minimum(counts, 1)
     top = jax.lax.stop_gradient(jnp.where(counts > 0, log_masses, -jnp.inf).max())
     masses = jnp.exp(jnp.where(counts > 0, log_masses - top, 0))
     # Sums from either end, because subtracting a row's own mass from the total would cancel.
     before, after = (jnp.cumsum(jnp.pad((counts * masses)[::s], (1, 0)))[:-1][::s] for s in (1, -1))
     constants = (before + after + (counts - taken) * masses) / (counts.sum() - taken)
-    logs = leave_one_out(product, points, h, counts, log_start) - top - jnp.log(constants)
-    scored = counts * _reachable(sources, points, rows)
-    numpyro.factor("likelihood", scored * jnp.where(scored > 0, logs, 0))
+    _observe(sources, _at_rows(sources), h, top + jnp.log(constants))
 
 
-def _rule(kernel: Kernel, column: np.ndarray) -> np.ndarray:
+def _sample(priors: Sequence[Distribution], shape: tuple[int, ...] = ()) -> Float[Array, "*m d"]:
+    """A site for each column's bandwidths, and the site "bandwidth" that stacks them."""
+    columns = [
+        numpyro.sample(f"bandwidth_{column}", law.expand(shape).to_event(len(shape)))
+        for column, law in enumerate(priors)
+    ]
+    return jnp.asarray(numpyro.deterministic("bandwidth", jnp.stack(columns, axis=-1)))
+
+
+def _at_rows(sources: Sources, rows: Int[Array, " m"] | None = None) -> Targets:
+    """One unit of each of these rows; by default every unit of all of them."""
+    if rows is None:
+        return Targets(sources.data, jnp.arange(len(sources.data)), sources.weights)
+    return Targets(sources.data[rows], rows, jnp.ones_like(sources.weights[rows]))
+
+
+def _observe(
+    sources: Sources, targets: Targets, h: Float[Array, "*m d"], log_masses: Array | float = 0.0
+) -> None:
+    """Add the likelihood of the targets that can be reached, each estimate over its mass."""
+    (kernel, data, weights, log_start), (x, rows, counts) = sources, targets
+    (log_weights, skip, own), log_factors = leave_out(weights, log_start, rows)
+    logs = kernel_sum(
+        kernel, x, data, h, log_weights, owner="target", skip=skip, own_log_weights=own
+    )
+    scored = _reachable(sources, targets) & (counts > 0)
+    numpyro.factor("likelihood", counts * jnp.where(scored, logs + log_factors - log_masses, 0))
+
+
+def _rule(kernel: Kernel, column: Float[np.ndarray, " n"]) -> Float[np.ndarray, "2 nodes"]:
     """Nodes and log weights that resolve bumps a quarter as wide as the rule of thumb's."""
     spread = np.subtract(*np.percentile(column, [75, 25])) / 1.349 or column.std() or 1.0
     width = spread * len(column) ** -0.2 / 4
@@ -182,54 +205,64 @@ def _prepare(
     weights: ArrayLike | None,
     atoms: PerColumn[bool],
 ) -> tuple[Sources, list[Distribution]]:
-    points = _matrix(data, "data")
-    n, d = points.shape
+    values = _matrix(data, "data")
+    n, d = values.shape
     names = [str(column) for column in range(d)]
-    priors = per_column(prior, names, "prior")
-    if not all(
-        isinstance(law, Prior) or (isinstance(law, Distribution) and not law.shape())
-        for law in priors
-    ):
+    given = per_column(prior, names, "prior")
+    priors = [law.distribution() if isinstance(law, Prior) else law for law in given]
+    if not all(isinstance(law, Distribution) and not law.shape() for law in priors):
         raise OptionError(
             "prior must be a NumPyro distribution of one number, such as InverseGamma(3, 1), or "
             "a list with one for each column."
         )
     factors = tuple(map(resolve, per_column(kernel, names, "kernel", "gamma")))
     product = ProductKernel(factors, tuple(per_column(atoms, names, "atoms", False)))
-    counts = jnp.ones(n, points.dtype) if weights is None else _matrix(weights, "weights", 1)[:, 0]
+    points = _points(values, "data", product)
+    counts = jnp.ones(n) if weights is None else jnp.asarray(_matrix(weights, "weights", 1)[:, 0])
     if len(counts) != n:
         raise DataError(f"weights has {len(counts)} values for {n} rows. Give one for each row.")
-    log_start = jnp.zeros_like(counts)
+    counts, log_start = counts.astype(points.dtype), jnp.zeros(n, points.dtype)
     if start is not None:
         log_start = known(start, d).logpdf(points, product.atoms)
     return Sources(product, points, counts, log_start), priors
 
 
-def _matrix(values: ArrayLike, name: str, width: int | None = None) -> Array:
-    if not isinstance(values, jax.core.Tracer):
-        try:
-            values = np.asarray(values, float)
-        except (TypeError, ValueError):
-            raise DataError(f"{name} must be an array of numbers; code any categories.") from None
-        wrong = np.argwhere(~(np.atleast_1d(values) >= 0) | np.isinf(values))
-        if len(wrong):
-            raise DataError(
-                f"{name} has a negative, missing or infinite value in row {wrong[0, 0]}. Correct "
-                "it or remove the row."
-            )
-    shape = values.shape
-    if values.ndim < 2:
-        values = values.reshape((-1, 1) if width in (None, 1) else (1, -1))
-    if values.ndim > 2 or not values.size or width not in (None, values.shape[1]):
+def _matrix(values: ArrayLike, name: str, width: int | None = None) -> Float[AnyArray, "n d"]:
+    try:
+        array = values if isinstance(values, jax.core.Tracer) else np.asarray(values, float)
+    except (TypeError, ValueError):
+        raise DataError(f"{name} must be an array of numbers; code any categories.") from None
+    shape = array.shape
+    if array.ndim < 2:
+        array = array.reshape((-1, 1) if width in (None, 1) else (1, -1))
+    if array.ndim > 2 or not array.size or width not in (None, array.shape[1]):
         raise DataError(f"{name} has shape {shape}, but must have shape (n, {width or 'd'}).")
+    if isinstance(array, np.ndarray) and len(wrong := np.argwhere(~(array >= 0) | np.isinf(array))):
+        raise DataError(
+            f"{name} has a negative, missing or infinite value in row {wrong[0, 0]}. Correct it "
+            "or remove the row."
+        )
+    return array
+
+
+def _points(values: AnyArray, name: str, kernel: ProductKernel) -> Float[Array, "n d"]:
+    """The values in the caller's dtype, unless a discrete kernel would meet a fraction."""
+    discrete = np.array([factor.kind != "continuous" for factor in kernel.factors])
+    if isinstance(values, np.ndarray) and len(wrong := np.argwhere(discrete & (values % 1 > 0))):
+        row, column = wrong[0]
+        raise DataError(
+            f"{name} has the fraction {values[row, column]:g} in row {row} of column {column}, but "
+            f"the {kernel.factors[column].name} kernel is for whole numbers. Round the column, or "
+            "give it a continuous kernel such as 'gamma'."
+        )
     return jnp.asarray(values, jnp.result_type(values, float))
 
 
-def _reachable(sources: Sources, x: Array, rows: Array) -> Array:
+def _reachable(sources: Sources, targets: Targets) -> Bool[Array, " m"]:
     """Whether any bandwidths give each target some weight, once a unit of its row has gone."""
-    kernel, data, weights, _ = jax.lax.stop_gradient(sources)
-    others = log_sum(_log_reach, kernel, x, data, jnp.log(weights), rows) > -jnp.inf
-    return others | ((rows >= 0) & (weights[rows] > 1) & (_log_reach(kernel, x, x) == 0))
+    (kernel, data, weights, _), (x, rows, _) = jax.lax.stop_gradient((sources, targets))
+    (log_weights, skip, own), _ = leave_out(weights, jnp.zeros_like(weights), rows)
+    return log_sum(_log_reach, kernel, x, data, log_weights, skip, own_log_weights=own) > -jnp.inf
 
 
 def _log_reach(kernel: ProductKernel, x: Array, u: Array) -> Array:

@@ -16,7 +16,6 @@ from bayes_orthant.bandwidth.priors import Prior
 from bayes_orthant.errors import FitError
 from bayes_orthant.numerics.progress import progress
 from bayes_orthant.numerics.search import maximise, scan
-from bayes_orthant.sums.blocks import pad
 
 if TYPE_CHECKING:
     from bayes_orthant.bandwidth.nuts import Posteriors
@@ -135,17 +134,15 @@ class GlobalPosterior:
 
     def for_sampler(self, fit: Integral | None = None) -> "Posteriors":
         """This posterior as `run_chains` takes it, whitened by `fit` or by the Laplace fit."""
-        from bayes_orthant.bandwidth.joint_models import Sources, global_model, snug_size
-        from bayes_orthant.bandwidth.nuts import Guide, Posteriors
+        from bayes_orthant.bandwidth.nuts import Posteriors
 
-        problem, rows = self.likelihood.problem, self.likelihood.rows
-        sources = Sources.of(problem)
-        size = snug_size(len(rows))
-        own = pad(rows, size, fill=0)[None], pad(self.likelihood.weights, size, fill=0)[None]
+        problem, rows, counts = (
+            self.likelihood.problem,
+            self.likelihood.rows,
+            self.likelihood.weights,
+        )
         centre, root = (self.mode, self.root) if fit is None else (fit.centre, fit.root)
-        shift = centre - self.mode
-        guide = Guide(self.mode[None, None], np.ones((1, 1)), root[None], shift[None])
-        return Posteriors(global_model, sources, self.priors, own, guide)
+        return Posteriors.joint(problem, self.priors, rows, counts, centre, root)
 
     def _on_lattice(self, budget: int) -> Integral:
         """The trapezoid rule about the mode, halved until it settles or the budget is spent."""

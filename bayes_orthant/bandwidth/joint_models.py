@@ -1,32 +1,33 @@
-"""The joint densities of bandwidths and data, as NumPyro models of prepared arrays."""
+"""The joint density of bandwidths and data, from prepared arrays."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 from jax import Array
-from jaxtyping import Float, PyTree
-from numpyro.distributions import Distribution
-from numpyro.infer.util import log_density
+from jaxtyping import Float, Int
+from numpyro.distributions import biject_to, constraints
 
 from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.bandwidth.priors import Prior
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.numerics.arrays import AnyArray
-from bayes_orthant.numerics.progress import progress
-from bayes_orthant.sums.blocks import compiled, pad
+from bayes_orthant.sums.blocks import pad
+from bayes_orthant.sums.devices import in_tiles
 from bayes_orthant.sums.leave_one_out import leave_out
-from bayes_orthant.sums.tiles import log_sum
+from bayes_orthant.sums.terms import add_rows
 
-_DRAWS = 50  # evaluated by one compiled call
+# The free coordinate t beyond which h² overflows, and that beyond which h rounds to a bound.
+_OVERFLOW, _ROUNDING = 340.0, 25.0
+_TILE = 2**16  # kernel values
 
 
 class Sources(NamedTuple):
-    """An estimator but for its bandwidths: data (n, d), frequencies (n,) and log p (n,)."""
+    """An estimator but for its bandwidths: the data, their frequencies and log p."""
 
     kernel: ProductKernel
     data: Float[AnyArray, "n d"]
@@ -41,89 +42,104 @@ class Sources(NamedTuple):
         return Sources(problem.kernel, data, pad(problem.weights * 1.0, size, fill=0), log_start)
 
 
+class Targets(NamedTuple):
+    """The likelihood Π_i f_h(x_i)^counts[i], each f without a unit of rows[i] (−1 for none)."""
+
+    x: Float[AnyArray, "*batch m d"]
+    rows: Int[AnyArray, "*batch m"]
+    counts: Float[AnyArray, "*batch m"]
+
+
 def snug_size(n: int) -> int:
     """The least of 48, 64, 96, 128, 192, ... that holds n: a chain pays for padding every step."""
     power = 1 << (max(n, 48) - 1).bit_length()
     return 3 * power // 4 if n <= 3 * power // 4 else power
 
 
-def draw_bandwidths(priors: Sequence[Prior | Distribution], shape: tuple[int, ...] = ()) -> Array:
-    """A site for each column's bandwidths, and the site "bandwidth" that stacks them."""
-    laws = [prior.distribution() if isinstance(prior, Prior) else prior for prior in priors]
-    columns = [
-        numpyro.sample(f"bandwidth_{column}", law.expand(shape).to_event(len(shape)))
-        for column, law in enumerate(laws)
-    ]
-    return jnp.asarray(numpyro.deterministic("bandwidth", jnp.stack(columns, axis=-1)))
-
-
-def pointwise_model(
-    sources: Sources, priors: Sequence[Prior | Distribution], x: Array, rows: Array, informed: Array
-) -> None:
-    """π(h_i) Σ_j w_j K_{x_i,h_i}(X_j)/p(X_j) for each target x_i, without a unit of rows[i].
-
-    A row of −1 leaves nothing out. A target that is not `informed` keeps its prior.
-    """
-    h = draw_bandwidths(priors, (len(x),))
-    numpyro.factor("likelihood", jnp.where(informed, log_estimates(sources, x, rows, h), 0))
-
-
-def global_model(
-    sources: Sources, priors: Sequence[Prior | Distribution], rows: Array, counts: Array
-) -> None:
-    """π(h) Π_i f_{-i,h}(X_i)^counts[i] over the given rows."""
-    logs = log_estimates(sources, sources.data[rows], rows, draw_bandwidths(priors))
-    numpyro.factor("likelihood", counts * jnp.where(counts > 0, logs, 0))
-
-
-def log_estimates(sources: Sources, x: Array, rows: Array, h: Array) -> Array:
-    """log f_h(x_i) without a unit of rows[i], for h (d,) or (m, d); less log p(x_i) at −1."""
-    kernel, data, weights, log_start = sources
-    (log_weights, _, own), log_factors = leave_out(weights, log_start, rows)
-    targets = x, h if h.ndim > 1 else None
-    shared = kernel, None if h.ndim > 1 else h[None, None]
-    logs = log_sum(_log_kernel, shared, targets, data, log_weights, rows, own_log_weights=own)
-    return logs + log_factors
-
-
-def log_estimates_for_draws(sources: Sources, rows: np.ndarray, h: np.ndarray) -> np.ndarray:
-    """log f_{-i}(X_i) at the rows for k global bandwidths, shape (k, rows), in NumPy."""
-    padded, firsts = pad(rows, snug_size(len(rows))), range(0, len(h), _DRAWS)
-    logs = [
-        np.asarray(_for_draws(sources, padded, pad(h[first : first + _DRAWS], _DRAWS)))
-        for first in progress(firsts, "log likelihood")
-    ]
-    return np.concatenate(logs)[: len(h), : len(rows)]
-
-
-@compiled
-def _for_draws(sources: Sources, rows: Array, h: Array) -> Array:
-    return jax.lax.map(lambda one: log_estimates(sources, sources.data[rows], rows, one), h)
-
-
 def free_log_density(
-    model: Callable[..., None], sources: Sources, priors: Sequence[Prior], own: tuple, t: Array
-) -> Array:
-    """A model's log density at one set of bandwidths, in the priors' free coordinates t (d,)."""
-    shape = () if model is global_model else (1,)
-    sites = {f"bandwidth_{c}": p.from_free(t[c]).reshape(shape) for c, p in enumerate(priors)}
-    total = log_density(model, (sources, priors, *own), {}, sites)[0] + t.sum()
-    for column, (low, high) in enumerate(prior.bounds for prior in priors):
-        if high < math.inf:
-            total += math.log(high - low) - 2 * jax.nn.softplus(t[column])
-    return jnp.where(jnp.isfinite(total), total, -jnp.inf)
+    sources: Sources, priors: Sequence[Prior], targets: Targets, t: Float[Array, " d"]
+) -> tuple[Float[Array, ""], Float[Array, " d"]]:
+    """The log joint density in the priors' free coordinates, and its gradient, in one pass.
+
+    The priors and the Jacobian are NumPyro's, so that they owe nothing to the quadrature's. A vague
+    prior has mass where h is no longer a double; there the log density carries on as a line.
+    """
+    inside = jnp.clip(t, *np.transpose([_representable(*prior.bounds) for prior in priors]))
+    (h, log_priors), (stretch, prior_slopes) = jax.jvp(
+        partial(_bandwidths_and_priors, priors), [inside], [jnp.ones_like(t)]
+    )
+    on_tile = partial(_log_likelihood, sources, h, stretch)
+    m = len(targets.rows)
+    size = math.gcd(m, 1 << (_TILE // sources.data.size).bit_length())
+    parts = on_tile(targets) if size == m else jax.lax.map(on_tile, in_tiles(targets, size)).sum(0)
+    gradient = prior_slopes + parts[1:]
+    value = log_priors.sum() + parts[0] + gradient @ (t - inside)
+    return jnp.where(jnp.isfinite(value), value, -jnp.inf), gradient
 
 
-def _log_kernel(shared: PyTree, target: PyTree, u: Array) -> Array:
-    """`kernel.logpdf`, with like columns together to compile once; h is shared or the target's."""
-    kernel, x, h = shared[0], target[0], shared[1] if target[1] is None else target[1]
-    groups: dict[object, list[int]] = {}
-    for column, factor in enumerate(kernel.factors):
-        leaves, structure = jax.tree.flatten(factor)
-        key = column if leaves else (structure, kernel.atoms[column])
+def _log_likelihood(
+    sources: Sources, h: Float[Array, " d"], stretch: Float[Array, " d"], targets: Targets
+) -> Float[Array, " d+1"]:
+    """The log likelihood, then its slope in each column's t, where dh/dt is `stretch`.
+
+    The sums of `sums.tiles` write out each column apart, which is quicker to run for many targets
+    but takes several times as long to compile in a sampler.
+    """
+    (kernel, data, weights, log_start), (x, rows, counts) = sources, targets
+    (log_weights, _, own), log_factors = leave_out(weights, log_start, rows)
+    terms = jnp.where(jnp.arange(len(data)) == rows[:, None], own[:, None], log_weights)
+    groups = _like_columns(
+        column if jax.tree.leaves(factor) else (factor, kernel.atoms[column])
+        for column, factor in enumerate(kernel.factors)
+    )
+    slopes = []
+    for columns in groups:
+        pairs = partial(
+            kernel.column_logpdf, columns[0], data.T[columns, None], x.T[columns, :, None]
+        )
+        logs, slope = jax.jvp(pairs, [h[columns, None, None]], [stretch[columns, None, None]])
+        logs, slope = jax.lax.optimization_barrier((logs, jnp.where(logs > -jnp.inf, slope, 0)))
+        terms = jnp.where(terms > -jnp.inf, terms + sum(logs), -jnp.inf)
+        slopes.append(slope)
+    top = jnp.maximum(terms.max(axis=1), jnp.finfo(terms.dtype).min)
+    shares = jnp.exp(terms - top[:, None])
+    totals = add_rows(shares)
+    value = counts @ jnp.where(counts > 0, top + jnp.log(totals) + log_factors, 0)
+    shares *= jnp.where(totals > 0, counts / totals, 0)[:, None]
+    gradient = jnp.concatenate([jnp.tensordot(slope, shares) for slope in slopes])
+    return jnp.append(value, gradient[np.argsort(np.concatenate(groups))])
+
+
+def _representable(low: float, high: float) -> tuple[float, float]:
+    span = high - low if high < math.inf else 1.0
+    least = math.log(low / span) - _ROUNDING if low > 0 else -_OVERFLOW
+    return least, _ROUNDING if high < math.inf else _OVERFLOW
+
+
+def _like_columns(parts: Iterable[Hashable]) -> list[Int[np.ndarray, " _"]]:
+    """Columns with equal keys, which are evaluated together and so compiled once."""
+    groups: dict[Hashable, list[int]] = {}
+    for column, key in enumerate(parts):
         groups.setdefault(key, []).append(column)
-    logs: list[Array] = []
-    for columns in groups.values():
-        stacked = (jnp.stack([array[..., c] for c in columns]) for array in (u, x, h))
-        logs += list(kernel.column_logpdf(columns[0], *stacked))
-    return sum(logs[1:], logs[0])
+    return [np.array(columns) for columns in groups.values()]
+
+
+def _bandwidths_and_priors(priors: Sequence[Prior], t: Array) -> tuple[Array, Array]:
+    """Each column's h, and the log prior density of its t."""
+
+    def one(prior: Prior, t: Array) -> Array:
+        low, high = prior.bounds
+        bounded = high < math.inf
+        onto = biject_to(
+            constraints.interval(low, high) if bounded else constraints.greater_than(low)
+        )
+        h = onto(t)
+        return jnp.stack([h, prior.distribution().log_prob(h) + onto.log_abs_det_jacobian(t, h)])
+
+    groups = _like_columns(map(jax.tree.structure, priors))
+    parts = []
+    for columns in groups:
+        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(priors[c] for c in columns))
+        parts.append(jax.vmap(one)(stacked, t[columns]))
+    both = jnp.concatenate(parts)[np.argsort(np.concatenate(groups))]
+    return both[:, 0], both[:, 1]

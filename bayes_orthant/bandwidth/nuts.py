@@ -1,67 +1,85 @@
-"""Many small NUTS chains at once, each on its own posterior.
+"""Many small chains of NumPyro's NUTS at once, each on its own posterior.
 
 Before each NUTS transition a chain is offered a jump to an independent point. The model's own
 density accepts or refuses it, so a poor guide slows a chain but cannot change what it samples.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, PyTree
+from jaxtyping import Float, Int
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
 from scipy.special import chdtri
 
-from bayes_orthant.bandwidth.joint_models import Sources, free_log_density
+from bayes_orthant.bandwidth.base import Problem
+from bayes_orthant.bandwidth.joint_models import Sources, Targets, free_log_density, snug_size
 from bayes_orthant.bandwidth.priors import Prior
 from bayes_orthant.errors import CostWarning, warn
 from bayes_orthant.numerics.arrays import AnyArray
+from bayes_orthant.numerics.masses import choose
 from bayes_orthant.numerics.progress import progress
-from bayes_orthant.sums.blocks import pad
+from bayes_orthant.numerics.splitmix import light_key
+from bayes_orthant.sums.blocks import compiled, pad
 
-_CHUNK = 25  # draws made by one compiled call
+_CHUNK = 25  # transitions made by one compiled call
 _FREEDOM = 6  # of the guide's Student components
 _STEPS = 0.1, 1.3  # against a wall of the support, acceptance would drive the step to nothing
 _SECONDS_A_TERM = 1e-8  # roughly, for one column of one pair, with its gradient
 
 
 class Guide(NamedTuple):
-    """For each of m posteriors, a mixture that resembles it in the free coordinates.
+    """For each of m posteriors, a mixture of Student laws that resembles it.
+
+    Chains run in z, where the free coordinates are t = root @ z, and start at a centre.
 
     Attributes:
-        centres: points of positive density.
-        shares: the components' weights.
-        root: a lower triangular root of one component's covariance.
-        shift: from a centre to the middle of its component.
+        root: a root of one typical component's covariance.
+        centres, widths, shares: each component's location and scales in z, and its weight.
     """
 
-    centres: Float[AnyArray, "m k d"]
-    shares: Float[AnyArray, "m k"]
     root: Float[AnyArray, "m d d"]
-    shift: Float[AnyArray, "m d"]
+    centres: Float[AnyArray, "m k d"]
+    widths: Float[AnyArray, "m k d"]
+    shares: Float[AnyArray, "m k"]
 
 
 class Posteriors(NamedTuple):
-    """m posteriors under one model: `model(sources, priors, *own)`, `own` having m rows."""
+    """m posteriors, each with its own row of `targets` and of `guide`."""
 
-    model: Callable[..., None]
     sources: Sources
     priors: Sequence[Prior]
-    own: tuple[np.ndarray, ...]
+    targets: Targets
     guide: Guide
+
+    @staticmethod
+    def joint(
+        problem: Problem,
+        priors: Sequence[Prior],
+        rows: Int[np.ndarray, " k"],
+        counts: Float[np.ndarray, " k"],
+        centre: Float[np.ndarray, " d"],
+        root: Float[np.ndarray, "d d"],
+    ) -> "Posteriors":
+        """The one posterior π(h) Π_i f_{-i,h}(X_i)^counts[i], given a normal law of t like it."""
+        size = snug_size(len(rows))
+        rows, counts = pad(rows, size, fill=0)[None], pad(counts * 1.0, size, fill=0)[None]
+        z = np.linalg.solve(root, centre)[None, None]
+        guide = Guide(root[None], z, np.ones_like(z), np.ones((1, 1)))
+        targets = Targets(problem.data[rows], rows, counts)
+        return Posteriors(Sources.of(problem), priors, targets, guide)
 
     @property
     def seconds(self) -> float:
         """A rough time for one transition of one chain."""
-        return 6 * _SECONDS_A_TERM * self.sources.data.size * self.own[-1].shape[1]
+        return 4 * _SECONDS_A_TERM * self.sources.data.size * self.targets.rows.shape[1]
 
 
 def run_chains(
@@ -106,46 +124,8 @@ def r_hat_limit(chains: int, draws: int, cells: int) -> float:
     return float(np.clip(math.sqrt(1 + excess / effective), 1.01, 1.1))
 
 
-def _run(
-    posteriors: Posteriors,
-    which: np.ndarray,
-    chains: int,
-    draws: int,
-    warmup: int,
-    thin: int,
-    rng: np.random.Generator,
-) -> dict[str, np.ndarray]:
-    model, sources, priors, own, guide = posteriors
-    # Vectorised chains all wait for the longest tree, which only cheap densities can afford.
-    width = 64 if own[-1].shape[1] == 1 and len(sources.data) <= 2048 else 4
-    width = 1 if posteriors.seconds > 2e-3 and width == 4 else width
-    lanes = np.tile(which, chains)
-    burn, kept = -(-warmup // _CHUNK), -(-draws // _CHUNK)
-    jobs = [(first, i) for first in range(0, len(lanes), width) for i in range(burn + kept)]
-    blocks: list[list[dict]] = []
-    with jax.enable_x64(True):
-        for first, chunk in progress(jobs, "NUTS"):
-            if chunk == 0:
-                block = pad(lanes[first : first + width], width)
-                mine = jax.tree.map(lambda array, block=block: array[block], (own, guide))
-                state = _first_state(mine[1], rng)
-                blocks.append([])
-            seeds = rng.integers(2**32, size=(width, 2), dtype=np.uint32)
-            plan = np.array([thin, chunk < burn])
-            state, out = _advance(model, sources, priors, plan, *mine, state, seeds)
-            out = jax.device_get(out)
-            if chunk >= burn:
-                blocks[-1].append(out)
-    run = {"thinning": np.full((chains, draws, len(which)), thin)}
-    for name in blocks[0][0]:
-        values = np.concatenate([np.concatenate([out[name] for out in b], 1) for b in blocks])
-        values = values[: len(lanes), :draws]
-        run[name] = values.reshape(chains, len(which), *values.shape[1:]).swapaxes(1, 2).copy()
-    return run
-
-
 class _State(NamedTuple):
-    """A chain at t = root @ z."""
+    """A chain at z, its step size, and how many transitions it has made."""
 
     z: AnyArray
     potential: AnyArray
@@ -154,88 +134,129 @@ class _State(NamedTuple):
     age: AnyArray
 
 
-def _first_state(guide: Guide, rng: np.random.Generator) -> _State:
-    t = np.array([rng.choice(c, p=p) for c, p in zip(guide.centres, guide.shares, strict=True)])
-    z, ones = np.linalg.solve(guide.root, t[..., None])[..., 0], np.ones(len(t))
-    return _State(z, np.inf * ones, np.zeros_like(z), 0.8 * ones, 0 * ones)
+class _Chances(NamedTuple):
+    """What is random in a transition, drawn on the host because that compiles nothing."""
+
+    proposal: AnyArray
+    log_uniform: AnyArray
+    seed: AnyArray
 
 
-@eqx.filter_jit
+def _run(
+    posteriors: Posteriors,
+    which: Int[np.ndarray, " k"],
+    chains: int,
+    draws: int,
+    warmup: int,
+    thin: int,
+    rng: np.random.Generator,
+) -> dict[str, np.ndarray]:
+    sources, priors, targets, guides = posteriors
+    # Vectorised chains all wait for the longest tree, which only cheap densities can afford.
+    width = 32 if targets.rows.shape[1] == 1 and len(sources.data) <= 2048 else 4
+    width = 1 if posteriors.seconds > 2e-3 and width == 4 else width
+    lanes = np.tile(which, chains)
+    burn, kept = -(-warmup // _CHUNK), -(-draws * thin // _CHUNK)
+    jobs = [(first, i) for first in range(0, len(lanes), width) for i in range(burn + kept)]
+    outputs = []
+    for first, chunk in progress(jobs, "NUTS"):
+        if chunk == 0:
+            block = pad(lanes[first : first + width], width)
+            own, guide = jax.tree.map(lambda array, block=block: array[block], (targets, guides))
+            z, ones = np.zeros_like(guide.centres[:, 0]), np.ones(width)
+            state = _State(z, np.inf * ones, z, 0.8 * ones, 0 * ones)
+        chances, adapting = _chances(guide, chunk == 0, rng), np.asarray(chunk < burn)
+        state, out = jax.device_get(_advance(sources, priors, adapting, own, guide, state, chances))
+        if chunk >= burn:
+            skipped = (thin - 1 - (chunk - burn) * _CHUNK) % thin
+            outputs.append({name: values[:, skipped::thin] for name, values in out.items()})
+    run = {"thinning": np.full((chains, draws, len(which)), thin)}
+    for name in outputs[0]:
+        parts = [out[name] for out in outputs]
+        blocks = [np.hstack(parts[first : first + kept]) for first in range(0, len(parts), kept)]
+        values = np.vstack(blocks)[: len(lanes), :draws]
+        run[name] = values.reshape(chains, len(which), *values.shape[1:]).swapaxes(1, 2).copy()
+    return run
+
+
+def _chances(guide: Guide, starting: bool, rng: np.random.Generator) -> _Chances:
+    lanes, _, d = guide.centres.shape
+    lane = np.repeat(np.arange(lanes), _CHUNK)
+    picks = lane, choose(np.asarray(guide.shares), lane, rng.random(len(lane)))[0]
+    spread = np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (len(lane), 1)))
+    noise = spread * rng.standard_normal((len(lane), d))
+    if starting:  # from an infinite potential the first jump is certain
+        noise[::_CHUNK] = 0
+    proposals = (guide.centres[picks] + guide.widths[picks] * noise).reshape(lanes, _CHUNK, d)
+    seeds = rng.integers(2**32, size=(lanes, _CHUNK, 2), dtype=np.uint32)
+    return _Chances(proposals, -rng.exponential(size=(lanes, _CHUNK)), seeds)
+
+
+@compiled
 def _advance(
-    model: Callable[..., None],
     sources: Sources,
     priors: Sequence[Prior],
-    plan: Array,
-    *lanes: PyTree,
-) -> PyTree:
-    return jax.vmap(partial(_chain, model, sources, priors, plan))(*lanes)
-
-
-def _chain(
-    model: Callable[..., None],
-    sources: Sources,
-    priors: Sequence[Prior],
-    plan: Array,
-    own: tuple,
+    adapting: Array,
+    targets: Targets,
     guide: Guide,
     state: _State,
-    seed: Array,
+    chances: _Chances,
 ) -> tuple[_State, dict[str, Array]]:
-    """One chunk of draws; `plan` holds the thinning, and whether the step size still adapts."""
+    """A chunk of transitions of every chain."""
+    transition = jax.vmap(partial(_transition, sources, priors, adapting))
+    by_turn = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), chances)
+    state, out = jax.lax.scan(partial(transition, targets, guide), state, by_turn)
+    return state, {name: values.swapaxes(0, 1) for name, values in out.items()}
+
+
+def _transition(
+    sources: Sources,
+    priors: Sequence[Prior],
+    adapting: Array,
+    targets: Targets,
+    guide: Guide,
+    state: _State,
+    chances: _Chances,
+) -> tuple[_State, dict[str, Array]]:
+    """A jump, if it is accepted, and then a transition of NUTS."""
     d = len(priors)
 
     @jax.jit  # traced once, for the jump and for the leapfrog
-    def potential(z: Array) -> Array:
-        return -free_log_density(model, sources, priors, own, guide.root @ z)
+    def potential_and_gradient(z: Array) -> tuple[Array, Array]:
+        value, gradient = free_log_density(sources, priors, targets, guide.root @ z)
+        return -value, -gradient @ guide.root
+
+    potential = jax.custom_vjp(lambda z: potential_and_gradient(z)[0])
+    potential.defvjp(potential_and_gradient, lambda gradient, change: (change * gradient,))
+
+    there = _State(chances.proposal, *potential_and_gradient(chances.proposal), *state[3:])
+    gaps = (jnp.stack([state.z, there.z])[:, None] - guide.centres) / guide.widths
+    students = jax.lax.rsqrt(1 + (gaps**2).sum(axis=2) / _FREEDOM) ** (_FREEDOM + d)
+    guide_here, guide_there = students @ (guide.shares / guide.widths.prod(axis=1))
+    gain = state.potential - there.potential + jnp.log(guide_here / guide_there)
+    jumped = (chances.log_uniform < gain) | (state.potential == jnp.inf)
+    state = jax.tree.map(partial(jnp.where, jumped), there, state)
 
     begin, nuts = hmc(potential, algo="NUTS")
-    shifted = guide.centres + guide.shift
-    middles = jax.scipy.linalg.solve_triangular(guide.root, shifted.T, lower=True).T
-    levels = jnp.cumsum(guide.shares)
-
-    def log_guide(z: Array) -> Array:
-        spread = 1 + sum((z[c] - middles[:, c]) ** 2 for c in range(d)) / _FREEDOM
-        return jnp.log(guide.shares @ jax.lax.rsqrt(spread) ** (_FREEDOM + d))
-
-    def jump(state: _State, key: Array) -> tuple[_State, Array]:
-        u = jax.random.uniform(key, (2 + _FREEDOM // 2 + d,), minval=1e-300)
-        chi_square = -2 * jnp.log(u[2:-d].prod())
-        noise = jax.scipy.special.ndtri(u[-d:]) * jnp.sqrt(_FREEDOM / chi_square)
-        # The first jump, to where the chain already is, fills in its potential.
-        z = jnp.where(state.age == 0, state.z, middles[jnp.argmax(levels > u[0])] + noise)
-        value, gradient = jax.value_and_grad(potential)(z)
-        accept = jnp.log(u[1]) < state.potential - value + log_guide(state.z) - log_guide(z)
-        there = state._replace(z=z, potential=value, gradient=gradient)
-        return jax.tree.map(partial(jnp.where, accept), there, state), accept
-
-    def transition(_: Array, carry: tuple) -> tuple:
-        key, for_jump, for_nuts = jax.random.split(carry[1], 3)
-        state, jumped = jump(carry[0], for_jump)
-        here = begin(
-            ParamInfo(*state[:3]),
-            0,
-            step_size=state.step,
-            adapt_step_size=False,
-            adapt_mass_matrix=False,
-            max_tree_depth=2 if d <= 3 else 3,  # whitened, a posterior is a few steps wide
-            rng_key=for_nuts,
-        )
-        new = nuts(here)
-        factor = jnp.exp(plan[1] * (new.accept_prob - 0.8) / (state.age + 2) ** 0.6)
-        step = jnp.clip(state.step * factor, *_STEPS)
-        values = new.energy, new.accept_prob, state.step, new.num_steps, new.diverging, jumped
-        state = _State(new.z, new.potential_energy, new.z_grad, step, state.age + 1)
-        return state, key, jnp.array(values, float)
-
-    def draw(carry: tuple, _: None) -> tuple:
-        state, key, values = jax.lax.fori_loop(0, plan[0], transition, (*carry, jnp.zeros(6)))
-        out: dict[str, Array] = dict(
-            zip(("energy", "acceptance_rate", "step_size"), values[:3], strict=True)
-        )
-        out |= {"n_steps": values[3].astype(int), "diverging": values[4] > 0}
-        out |= {"jumped": values[5] > 0, "lp": -state.potential, "t": guide.root @ state.z}
-        return (state, key), out
-
-    key = jax.random.wrap_key_data(seed, impl="threefry2x32")
-    (state, _), out = jax.lax.scan(draw, (state, key), length=_CHUNK)
-    return state, out
+    here = begin(
+        ParamInfo(*state[:3]),
+        0,
+        step_size=state.step,
+        adapt_step_size=False,
+        adapt_mass_matrix=False,
+        max_tree_depth=2 if d <= 12 else 3,  # whitened, a posterior is a few steps wide
+        rng_key=light_key(chances.seed),
+    )
+    new = nuts(here)
+    factor = jnp.exp(adapting * (new.accept_prob - 0.8) / (state.age + 2) ** 0.6)
+    step = jnp.clip(state.step * factor, *_STEPS)
+    return _State(new.z, new.potential_energy, new.z_grad, step, state.age + 1), {
+        "t": guide.root @ new.z,
+        "lp": -new.potential_energy,
+        "energy": new.energy,
+        "acceptance_rate": new.accept_prob,
+        "step_size": state.step,
+        "n_steps": new.num_steps,
+        "diverging": new.diverging,
+        "jumped": jumped,
+    }

@@ -17,6 +17,7 @@ from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.estimate.parts import bayesian_part
 from bayes_orthant.posterior.arviz_versions import Container, Variables, container
 from bayes_orthant.posterior.observations import Observations, choose, user_positions
+from bayes_orthant.sums.leave_one_out import leave_one_out
 
 __all__ = ["sample_bandwidths"]
 
@@ -154,10 +155,17 @@ def _problem_rows(estimate: KernelEstimate, indices: np.ndarray) -> np.ndarray:
 
 def _global_log_likelihood(estimate: KernelEstimate, h: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """log f_{-i}(X_i) at the rows, for draws h; shape (chain, draw, rows)."""
-    from bayes_orthant.bandwidth.joint_models import Sources, log_estimates_for_draws
-
-    logs = log_estimates_for_draws(Sources.of(estimate.problem), rows, h.reshape(-1, h.shape[-1]))
-    return logs.reshape(*h.shape[:2], len(rows))
+    problem = estimate.problem
+    kernel, data, weights, log_start = (
+        problem.kernel,
+        problem.data,
+        problem.weights,
+        problem.log_start,
+    )
+    each = np.repeat(h.reshape(-1, h.shape[-1]), len(rows), axis=0)
+    rows = np.tile(rows, h[..., 0].size)
+    logs = leave_one_out(kernel, data, each, weights, log_start, owner="target", rows=rows)
+    return logs.reshape(*h.shape[:2], -1)
 
 
 def _pooled(run: dict[str, np.ndarray]) -> Variables:

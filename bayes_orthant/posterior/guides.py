@@ -6,12 +6,12 @@ from scipy.special import softmax
 from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.bandwidth.closed_forms import closed_form
 from bayes_orthant.bandwidth.free_coordinate import free_quantiles
-from bayes_orthant.bandwidth.joint_models import Sources, pointwise_model
+from bayes_orthant.bandwidth.joint_models import Sources, Targets
 from bayes_orthant.bandwidth.nuts import Guide, Posteriors
 from bayes_orthant.bandwidth.priors import Prior
 from bayes_orthant.bandwidth.quadrature import integrated_moments
-from bayes_orthant.bandwidth.slopes import source_weights
 from bayes_orthant.numerics.masses import blocks
+from bayes_orthant.sums.leave_one_out import leave_out
 
 _COMPONENTS = 48
 
@@ -33,17 +33,17 @@ def pointwise_posteriors(
     low, high = free_quantiles(priors, np.array([[0.16], [0.84]]))
     scale = np.minimum((high - low) / 2, 2) * np.ones_like(x)
     shift = -np.minimum(scale**2 / 2, 1)  # from the log of a mean to the mean of a log
-    guide = Guide(centres, shares, scale[:, None] * np.eye(len(priors)), shift)
-    sources = Sources.of(problem)
-    own = x[:, None], rows[:, None], informed[:, None]
-    return Posteriors(pointwise_model, sources, priors, own, guide)
+    z = (centres + shift[:, None]) / scale[:, None]
+    guide = Guide(scale[:, None] * np.eye(len(priors)), z, np.ones_like(z), shares)
+    targets = Targets(x[:, None], rows[:, None], informed[:, None] * 1.0)
+    return Posteriors(Sources.of(problem), priors, targets, guide)
 
 
 def _components(
     problem: Problem, priors: tuple[Prior, ...], x: np.ndarray, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Centres (m, k, d), their shares (m, k), and whether any datum has weight (m,)."""
-    log_weights, own = source_weights(problem, rows)
+    (log_weights, _, own), _ = leave_out(problem.weights, problem.log_start, rows)
     logs = np.where(np.arange(len(log_weights)) == rows[:, None], own[:, None], log_weights)
     centres = []
     for column, prior in enumerate(priors):

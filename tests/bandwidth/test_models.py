@@ -94,6 +94,7 @@ def test_under_a_users_mcmc_in_single_precision():
         (DATA, {"weights": [1, 2]}, "weights"),
         (DATA, {"kernel": "gama"}, "unknown kernel"),
         (DATA, {"observations": [5]}, "positions"),
+        ([1, 2.5], {"kernel": "poisson"}, "fraction 2.5 in row 1"),
     ],
 )
 def test_bad_input(data, options, message):

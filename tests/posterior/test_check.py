@@ -95,7 +95,7 @@ def test_trace_figure_leaves_no_state(small, tmp_path):
 
 
 def test_same_seed_same_draws_and_no_new_trace(small, monkeypatch):
-    monkeypatch.setattr(nuts, "_chain", None)
+    monkeypatch.setattr(nuts, "_transition", None)
     est = paper(PUMPS[:40])
     a, b, c = (
         bo.sample_bandwidths(est, 30, 3, observations=2, seed=seed).posterior["bandwidth"]
