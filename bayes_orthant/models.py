@@ -228,6 +228,7 @@ def _prepare(
 
 
 def _matrix(values: ArrayLike, name: str, width: int | None = None) -> Float[AnyArray, "n d"]:
+    array: AnyArray
     try:
         array = values if isinstance(values, jax.core.Tracer) else np.asarray(values, float)
     except (TypeError, ValueError):
@@ -261,7 +262,7 @@ def _points(values: AnyArray, name: str, kernel: ProductKernel) -> Float[Array, 
 def _reachable(sources: Sources, targets: Targets) -> Bool[Array, " m"]:
     """Whether any bandwidths give each target some weight, once a unit of its row has gone."""
     (kernel, data, weights, _), (x, rows, _) = jax.lax.stop_gradient((sources, targets))
-    (log_weights, skip, own), _ = leave_out(weights, jnp.zeros_like(weights), rows)
+    log_weights, skip, own = map(jnp.asarray, leave_out(weights, 0 * weights, rows)[0])
     return log_sum(_log_reach, kernel, x, data, log_weights, skip, own_log_weights=own) > -jnp.inf
 
 

@@ -85,7 +85,9 @@ def _log_likelihood(
     The sums of `sums.tiles` write out each column apart, which is quicker to run for many targets
     but takes several times as long to compile in a sampler.
     """
-    (kernel, data, weights, log_start), (x, rows, counts) = sources, targets
+    kernel = sources.kernel
+    x, rows, counts = map(jnp.asarray, targets)
+    data, weights, log_start = map(jnp.asarray, sources[1:])
     (log_weights, _, own), log_factors = leave_out(weights, log_start, rows)
     terms = jnp.where(jnp.arange(len(data)) == rows[:, None], own[:, None], log_weights)
     groups = _like_columns(

@@ -196,7 +196,7 @@ def _chances(guide: Guide, starting: bool, rng: np.random.Generator) -> _Chances
 def _advance(
     sources: Sources,
     priors: Sequence[Prior],
-    adapting: Array,
+    adapting: AnyArray,
     targets: Targets,
     guide: Guide,
     state: _State,
@@ -212,7 +212,7 @@ def _advance(
 def _transition(
     sources: Sources,
     priors: Sequence[Prior],
-    adapting: Array,
+    adapting: AnyArray,
     targets: Targets,
     guide: Guide,
     state: _State,
@@ -223,13 +223,14 @@ def _transition(
 
     @jax.jit  # traced once, for the jump and for the leapfrog
     def potential_and_gradient(z: Array) -> tuple[Array, Array]:
-        value, gradient = free_log_density(sources, priors, targets, guide.root @ z)
+        value, gradient = free_log_density(sources, priors, targets, jnp.dot(guide.root, z))
         return -value, -gradient @ guide.root
 
     potential = jax.custom_vjp(lambda z: potential_and_gradient(z)[0])
     potential.defvjp(potential_and_gradient, lambda gradient, change: (change * gradient,))
 
-    there = _State(chances.proposal, *potential_and_gradient(chances.proposal), *state[3:])
+    value, gradient = potential_and_gradient(chances.proposal)
+    there = state._replace(z=chances.proposal, potential=value, gradient=gradient)
     gaps = (jnp.stack([state.z, there.z])[:, None] - guide.centres) / guide.widths
     students = jax.lax.rsqrt(1 + (gaps**2).sum(axis=2) / _FREEDOM) ** (_FREEDOM + d)
     guide_here, guide_there = students @ (guide.shares / guide.widths.prod(axis=1))
@@ -245,7 +246,7 @@ def _transition(
         adapt_step_size=False,
         adapt_mass_matrix=False,
         max_tree_depth=2 if d <= 12 else 3,  # whitened, a posterior is a few steps wide
-        rng_key=light_key(chances.seed),
+        rng_key=light_key(jnp.asarray(chances.seed)),
     )
     new = nuts(here)
     factor = jnp.exp(adapting * (new.accept_prob - 0.8) / (state.age + 2) ** 0.6)
