@@ -15,7 +15,7 @@ from bayes_orthant.errors import BayesOrthantWarning, CostWarning, FileError
 _OPTIONS = "kernel|start|bandwidth|kinds|zeros|missing|method|reference"
 # The library's remedies, which name Python's keywords, in the words of the command line.
 _WORDINGS = [
-    (r"(--[a-z-]+) \([a-z]+=(?:True|False)?\)", r"\1"),
+    (r"(--[a-z-]+(?: '.*?'| \S+)??) \([a-z_]+=(?:True|False)?\)", r"\1"),
     (r"\bkinds='(\w+)'", r"--kinds COLUMN=\1"),
     (rf"\b({_OPTIONS})='(\w+)'", r"--\1 \2"),
     (r"(?<=\s)start=None\b", "--start none"),

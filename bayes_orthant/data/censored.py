@@ -12,6 +12,9 @@ from bayes_orthant.data.columns import Column, as_column, as_float
 from bayes_orthant.errors import DataError
 
 _LIMIT = re.compile(r"\s*([<>≤≥])=?(.+)")
+_NOT_DETECTED = re.compile(
+    r"n[./]?d\.?|no[nt][- ]?detect\w*|b[dq]l|bl[oq]\w?|(<|below)? ?(lo[dqr]|m?dl)|< ?[a-z]+", re.I
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -155,6 +158,11 @@ def spelt_limits(cell: object) -> tuple[float, float]:
     if match is None or np.isnan(value):
         return value, value
     return (0.0, value) if match[1] in "<≤" else (value, np.inf)
+
+
+def is_not_detected(cell: str) -> bool:
+    """Whether a cell says that its value is under a limit, without giving the limit."""
+    return _NOT_DETECTED.fullmatch(cell.strip()) is not None
 
 
 def _name_of(values: object) -> str | None:

@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from bayes_orthant.data.censored import Censored, spelt_limits
+from bayes_orthant.data.censored import Censored, is_not_detected, spelt_limits
 from bayes_orthant.data.columns import Column, as_labels, is_number, recode
 from bayes_orthant.data.table import Table
 from bayes_orthant.errors import DataError
 
 MAX_CATEGORIES = 1000
 _MOST_NUMERAL_LABELS = 20
-_NOT_DETECTED = re.compile(r"\s*(<.*|n\.?d\.?|b?(dl|lod|loq|ql)|no[nt][ -]?detect\w*)\s*", re.I)
+_MISSING_CODE = re.compile(r"-(1|7+|8+|9+|99+\d)(\.9+)?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,11 +49,25 @@ class NamedColumn:
         self.refuse(np.isnan(values), "a value that is not a number, {},", remedy)
         return values
 
+    def refuse_negative(self, values: Float[np.ndarray, " n"]) -> None:
+        """Raise for a negative value, with other advice if it looks like a code for missing."""
+        remedy = "The data must be nonnegative: correct it, remove the row or shift the column."
+        found, counts = np.unique(values[values < 0], return_counts=True)
+        codes = [f"{value:.15g}" for value in found[:4]]
+        lone = len(found) == 1 and (counts[0] > 2 or found[0] < -10 * values.max())
+        if lone or (len(found) <= 3 and all(map(_MISSING_CODE.fullmatch, codes))):
+            remedy = (
+                "The data must be nonnegative. If it is a code for a missing value, make it NaN, "
+                f"or read the file with --na-values {','.join(codes)} (na_values=)."
+            )
+        self.refuse(values < 0, "a negative value, {},", remedy)
+
     def _refuse_censored(self) -> None:
         if self.column.limits is not None:
             raise DataError(
                 f"Column {self.name!r} is censored, and here it needs plain values. Censored "
-                "numbers go to bo.fit, bo.hazard or bo.families, as one column alone."
+                "numbers go to bo.fit, bo.hazard or bo.families, as one column alone. Of a file, "
+                "choose columns with --columns (columns=)."
             )
 
     def with_spelt_limits(self) -> "NamedColumn":
@@ -67,7 +81,7 @@ class NamedColumn:
             return self
         words = [str(label) for label, word in zip(labels, unread, strict=True) if word]
         # Answers such as "<1", "2", "3-5" and ">5" are categories.
-        if not all(map(_NOT_DETECTED.fullmatch, words)) and not (lower[exact] % 1).any():
+        if not all(map(is_not_detected, words)) and not (lower[exact] % 1).any():
             return self
         codes = self.column.values
         self.refuse(

@@ -189,11 +189,7 @@ def _read(
     )
     if values.min() < 0 or values.max() == np.inf:
         cells.refuse(np.isinf(values), "an infinite value, {},", "Correct it or remove the row.")
-        cells.refuse(
-            values < 0,
-            "a negative value, {},",
-            "The data must be nonnegative: correct it, remove the row or shift the column.",
-        )
+        cells.refuse_negative(values)
     if kind == "auto":
         kind, reason = infer_kind(values, weights)
     elif kind == "count":

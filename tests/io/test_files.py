@@ -3,13 +3,15 @@ import gzip
 import io
 import sys
 import warnings
+from decimal import Decimal
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
 
-from bayes_orthant.data.sample import read_sample
+from bayes_orthant.data.sample import read_sample, validate
+from bayes_orthant.data.table import as_table
 from bayes_orthant.errors import DataError, DataWarning, FileError, OptionError
 from bayes_orthant.io.tables import sources
 from bayes_orthant.io.tables.files import read_table
@@ -216,9 +218,170 @@ def test_workbooks():
         read(file.getvalue(), sheet=2)
 
 
+@pytest.mark.parametrize(
+    ("content", "cells"),
+    [
+        ("zinc\n" + "<0.5\n" * 6 + "0.8\n1.3\n", ["<0.5"] * 6 + [0.8, 1.3]),
+        ("Zinc\n< 0.5\n0.8\nNA\n>100\n", ["<0.5", 0.8, np.nan, ">100"]),
+        ("<0.5\n0.8\n1.3\n", ["<0.5", 0.8, 1.3]),
+        ("Site;Zinc\nA;<0,5 mg/l\nB;0,8 mg/l\nA;≥1.200,5 mg/l\n", ["<0.5", 0.8, ">=1200.5"]),
+        ("Zinc\n<0,5\n0,8\n1,25\n", ["<0.5", 0.8, 1.25]),
+        ("Zinc\nND<0.5\n2\n3\n", ["<0.5", 2.0, 3.0]),
+    ],
+)
+def test_censored_cells_keep_their_sign_and_plain_numbers(content, cells):
+    frame = read(content)
+    assert frame.columns[-1] in ("zinc", "Zinc") or content.startswith("<")
+    pd.testing.assert_series_equal(frame.iloc[:, -1], pd.Series(cells), check_names=False)
+    assert validate(as_table(frame.iloc[:, -1]), missing="drop", censoring=True).censored
+
+
+def test_limits_may_still_name_columns_and_classes():
+    check(read("<5,>65\n3,4\n5,6\n"), {"<5": [3, 5], ">65": [4, 6]})
+    ages = ["<18", "18-64", ">64", "18-64"]
+    assert read("\n".join(["age", *ages]))["age"].tolist() == ages
+    check(read("state,n\nND,1\nSD,2\nND,4\n"), {"state": ["ND", "SD", "ND"], "n": [1, 2, 4]})
+    check(read("T,RH\n1.5,2\n3,4\n"), {"T": [1.5, 3], "RH": [2, 4]})
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "zinc\n" + "<0.5\n" * 6 + "ND\n" * 3 + "0.8\n1.3\n",
+        "zinc\n" + "BDL\n" * 9 + "0.8\n1.3\n",
+        "zinc\n<0.5\nn.d.\n0.8\n",
+        "site,zinc\nA,ND\nB,0.8\nC,1.5\n",
+    ],
+)
+def test_a_value_that_was_not_detected_needs_its_limit(content):
+    with pytest.raises(DataError, match=r"'zinc'.*detection limit"):
+        read(content)
+
+
+@pytest.mark.parametrize("code", ["T", "M", "trace", "***", "oops"])
+@pytest.mark.parametrize(
+    "layout", ["Rain\n{}\n1.5\n{}\n0\n", "Site,Rain\na,{}\nb,1.5\nc,{}\na,0\n"]
+)
+def test_a_code_is_no_header_and_the_advice_works(code, layout):
+    content = layout.format(code, code)
+    with pytest.raises(DataError, match=r"'Rain'.* at row 0 .*--na-values .*na_values="):
+        read(content)
+    np.testing.assert_array_equal(read(content, na_values=code)["Rain"], [np.nan, 1.5, np.nan, 0])
+
+
+def test_a_negative_code_is_told_from_negative_data():
+    content = "rain\n1.5\n-9999\n0\n-99.9\n"
+    with pytest.raises(DataError, match=r"--na-values -9999,-99\.9"):
+        read_sample(read(content))
+    assert read_sample(read(content, na_values=[-9999, -99.9]), missing="drop").size == 2
+    with pytest.raises(DataError, match="shift the column"):
+        read_sample(read("t\n1.5\n-2.5\n0\n-1\n"))
+
+
+def test_codes_match_as_numbers_and_by_column():
+    content = "T;n\n-9999,0;99\n99;T\n1,5;2\n"
+    check(read(content, na_values=[-9999, "T"]), {"T": [np.nan, 99, 1.5], "n": [99, np.nan, 2]})
+    by_column = {"T": "-9999", 1: [99, "T"]}
+    check(read(content, na_values=by_column), {"T": [np.nan, 99, 1.5], "n": [np.nan, np.nan, 2]})
+    with pytest.raises(OptionError, match=r"--na-values.*no column 'z'"):
+        read(content, na_values={"z": 1})
+
+
+@pytest.mark.parametrize(
+    "units", ["      degC degC days mm", "Cel Cel nights depth", ",,degC,degC,days,mm"]
+)
+def test_units_under_some_columns_are_left_out(units):
+    rows = ["yyyy mm tmax tmin af rain", "1990 1 9.5 4.0 2 70.1", "1990 2 11 4.5 1 99.2"]
+    rows = [row.replace(" ", ",") if "," in units else row for row in rows]
+    with pytest.warns(DataWarning, match="Line 2 .* units"):
+        frame = read("\n".join([rows[0], units, *rows[1:]]))
+    assert frame["rain"].tolist() == [70.1, 99.2] and frame.shape == (2, 6)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "region,x\nEngland,85.5\nnorth,12\nsouth,30.5\nwest,43\n",
+        "region,x,rate\nnorth,12,0.5\nsouth,30.5,0.7\nwest,43,0.1\nAll,85.5,0.4\n",
+        "region;x\nTotal;90\nnorth;12\nsouth;30,5\nwest;43\n",
+        "x\n85.5\n12\n30.5\n43\n",
+    ],
+)
+def test_a_total_is_left_out_whatever_it_is_called(content):
+    with pytest.warns(DataWarning, match="total"):
+        assert read(content)["x"].tolist() == [12, 30.5, 43]
+
+
+def test_ordinary_rows_are_seldom_taken_for_totals():
+    rng, lost = np.random.default_rng(0), 0
+    for size in rng.integers(3, 12, 300):
+        values = np.rint(rng.lognormal(rng.uniform(0, 4), 1.5, size)).astype(int)
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            lost += len(read("\n".join(["x", *map(str, values)]))) < size
+    assert lost <= 2
+
+
+def workbook(rows):
+    book, file = openpyxl.Workbook(), io.BytesIO()
+    for row in rows:
+        book.active.append(row)
+    book.save(file)
+    return file.getvalue()
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "cost\n£2,300\n£450\n",
+        'cost\n"£2,300"\n£450\n',
+        "cost;n\n£2,300;1\n£450;2\n",
+        "cost\tn\n$2,300\t1\n$450\t2\n",
+        workbook([["cost"], ["£2,300"], ["£450"]]),
+        pd.DataFrame({"cost": ["£2,300", "£450"]}).to_parquet(),
+    ],
+    ids=range(6),
+)
+def test_pounds_and_dollars_have_no_thousandths(content):
+    assert read(content)["cost"].tolist() == [2300, 450]
+
+
+def test_parquet_keeps_types_and_is_read_like_other_files():
+    table = pd.DataFrame(
+        {
+            "id": [7, 8, 9],
+            "day": pd.to_datetime(["2020-01-01", "2020-01-02", None]),
+            "x": np.array([0.5, -99.9, 2], dtype=np.float32),
+            "n": [3, 0, 12],
+            "price": [Decimal("1.10"), None, Decimal("2.25")],
+            "grade": pd.Categorical(["b", "a", "b"], categories=["b", "a", "c"]),
+            "lead": ["<0.5", "1,200.5", None],
+        }
+    )
+    with pytest.warns(DataWarning, match="'(id|day)' was left out"):
+        frame = read(table.set_index("id").to_parquet(), na_values=-99.9)
+    changed = {"price": [1.1, np.nan, 2.25], "lead": ["<0.5", 1200.5, np.nan]}
+    check(frame, table.iloc[:, 2:].assign(x=table["x"].mask(table["x"] < 0), **changed))
+    check(read(table.to_parquet(), columns=["n", 0]), table[["n", "id"]])
+
+
+def test_parquet_that_cannot_be_read_says_why(monkeypatch):
+    content = pd.DataFrame(TABLE).to_parquet()
+    for broken, reason in ((content[:-20], "cut short"), (content[:40] + b"PAR1", "damaged")):
+        with pytest.raises(FileError, match=reason):
+            read(broken)
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
+    with pytest.raises(FileError, match=r"bayes-orthant\[parquet\]"):
+        read(content)
+
+
+def test_positions_skip_an_unnamed_index():
+    check(read(pd.DataFrame(TABLE).to_csv(), columns=[0]), {"Größe": TABLE["Größe"]})
+
+
 def test_mangled_files_are_read_or_refused_but_never_crash():
     rng = np.random.default_rng(0)
     pieces = [*'\n\n\n,,;\t "#.-', "1", "25", "0", "1,234", "2.5", "x", "id", "NA", "kg", "2020"]
+    pieces += ["<", "ND", "T", "£", "Total"]
     outcomes = set()
     for _ in range(500):
         with warnings.catch_warnings(action="ignore", category=DataWarning):

@@ -1,23 +1,31 @@
 """Tables read from files as people save them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from itertools import count
+from numbers import Real
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from bayes_orthant.data.options import choice, positions
+from bayes_orthant.data.columns import as_float
+from bayes_orthant.data.options import ColumnKey, choice, per_column, positions
 from bayes_orthant.errors import DataWarning, FileError, OptionError, warn
 from bayes_orthant.io.tables.identifiers import is_written_index, reason_to_leave_out
 from bayes_orthant.io.tables.layout import Grid, find_grid
+from bayes_orthant.io.tables.parquet import read_parquet
 from bayes_orthant.io.tables.parsing import Convention, parse_column
-from bayes_orthant.io.tables.records import HEAD, Texts, split_text
+from bayes_orthant.io.tables.records import HEAD, Records, Texts, split_text
 from bayes_orthant.io.tables.sources import Source, decode_text, read_source, reading
 from bayes_orthant.io.tables.spelling import tidy
+from bayes_orthant.io.tables.totals import without_totals
 
-Columns = str | int | Iterable[str | int]
+Columns = ColumnKey | Iterable[ColumnKey]
+Codes = str | float | Iterable[str | float]
 
-_COLUMNS_FLAG = "--columns (columns=)"
+_COLUMNS_FLAG, _NA_FLAG = "--columns (columns=)", "--na-values (na_values=)"
+_XLSX = b"PK\x03\x04"
+_JUDGED = 5000  # How many stored numbers show whether a column is a variable.
 
 
 def read_table(
@@ -30,21 +38,25 @@ def read_table(
     encoding: str | None = None,
     header: bool | None = None,
     sheet: str | int | None = None,
+    na_values: Codes | Mapping[ColumnKey, Codes] | None = None,
 ) -> pd.DataFrame:
-    """Read CSV, TSV, plain columns or an xlsx sheet. Options left at None are detected.
+    """Read CSV, TSV, plain columns, an xlsx sheet or Parquet. Options left at None are detected.
 
     Missing cells become NaN. Identifier and date columns are left out with a `DataWarning`,
-    whose text is also in `frame.attrs["notes"]`. Time and memory are linear in the file's size.
+    whose text is also in `frame.attrs["notes"]`. Among numbers, censored cells stay texts such as
+    "<0.5", which `fit` understands. Time and memory are linear in the file's size.
 
     Args:
         path: a path, "-" for standard input, or an open file.
-        columns: the columns to read, by name or position; none of them is left out.
+        columns: the columns to read, by name or position; none of them is left out. Positions
+            do not count an unnamed index column.
         delimiter: one character, "tab", "space" (any run of blanks) or "none" (one column).
         decimal: "." or ",".
         thousands: ",", ".", "'", "space" or "none".
         encoding: such as "utf-8" or "cp1251".
         header: whether the table's first row holds names. Without one they are x0, x1, ...
         sheet: a workbook's sheet, by name or position.
+        na_values: more words or numbers that mean a missing value, or a dict of them by column.
 
     Raises:
         FileError: the file is unreadable, too large, ragged or ambiguous.
@@ -61,26 +73,101 @@ def read_table(
     notes: list[str] = []
     with reading(path):
         content = read_source(path)
-        if isinstance(content, bytes) and content.startswith(b"PK\x03\x04"):
-            from bayes_orthant.io.tables.workbooks import read_sheet
-
-            records = read_sheet(content, sheet, notes)
-        elif sheet is not None:
-            raise OptionError("--sheet (sheet=) is for xlsx workbooks. Leave it out for text.")
+        if sheet is not None and content[:4] != _XLSX:
+            raise OptionError("--sheet (sheet=) is for xlsx workbooks. Leave it out for this file.")
+        stored: dict[str, pd.Series] = {}
+        if isinstance(content, bytes) and content[:4] == content[-4:] == b"PAR1":
+            table, stored, lines = _from_frame(read_parquet(content))
         else:
             marks = (decimal or "") + (convention.thousands or "")
-            records = split_text(decode_text(content, encoding, notes), delimiter, marks)
-        grid = find_grid(records, header, notes)
-        table = _named_columns(grid)
+            records = _records(content, sheet, encoding, delimiter, marks, notes)
+            grid = find_grid(records, header, _codes(na_values), notes)
+            convention = convention.within(grid.cells[:HEAD].flat, records.delimiter)
+            grid = without_totals(grid, convention.decimal or convention.seen, notes)
+            table, lines = _named_columns(grid), grid.lines
+        codes = _codes_by_column(na_values, list(table))
+        table = {name: _blanked(cells, codes[name]) for name, cells in table.items()}
         chosen = _variables(table, notes) if columns is None else _asked_for(columns, list(table))
-        convention = convention.within(grid.cells[:HEAD].flat, records.delimiter)
-        frame = pd.DataFrame(
-            {key: parse_column(table[key], key, grid.lines, convention, notes) for key in chosen}
-        )
-    frame.attrs = {"notes": notes, "file_lines": _line_jumps(grid.lines)}
+        read = {}
+        for name in chosen:
+            absent = [number for number in map(as_float, codes[name]) if not np.isnan(number)]
+            if name in stored:
+                read[name] = _stored_column(stored[name], [*codes[name], *absent])
+            else:
+                read[name] = parse_column(table[name], name, lines, convention, absent, notes)
+    frame = pd.DataFrame(read)
+    frame.attrs = {"notes": notes, "file_lines": [] if stored else _line_jumps(lines)}
     for note in notes:
         warn(note, DataWarning)
     return frame
+
+
+def _records(
+    content: bytes | str,
+    sheet: str | int | None,
+    encoding: str | None,
+    delimiter: str | None,
+    marks: str,
+    notes: list[str],
+) -> Records:
+    if isinstance(content, bytes) and content[:4] == _XLSX:
+        from bayes_orthant.io.tables.workbooks import read_sheet
+
+        return read_sheet(content, sheet, notes)
+    return split_text(decode_text(content, encoding, notes), delimiter, marks)
+
+
+def _from_frame(
+    frame: pd.DataFrame,
+) -> tuple[dict[str, Texts], dict[str, pd.Series], Int[np.ndarray, " n"]]:
+    """Each column as text, and those that keep their stored type, of which the text is a part."""
+    table, stored = {}, {}
+    for label, column in frame.items():
+        name = _unused(tidy(str(label)) or f"x{len(table)}", table)
+        if column.dtype.kind in "biuf" or column.dtype == "category":
+            stored[name], column = column, column.dropna()[:_JUDGED]
+        table[name] = column.astype(object).map(str).mask(column.isna(), "").to_numpy(object)
+    return table, stored, np.arange(len(frame)) + 1
+
+
+def _stored_column(column: pd.Series, codes: list[str | float]) -> pd.Series:
+    if column.dtype == "category":
+        return column.cat.remove_categories([c for c in column.cat.categories if c in codes])
+    numbers = [code for code in codes if isinstance(code, float)]
+    if column.dtype.kind == "f":
+        column = pd.Series(column.to_numpy(na_value=np.nan))
+        # In the stored precision, in which -99.9 is another number.
+        return column.mask(column.isin(np.array(numbers).astype(column.dtype)))
+    return column if column.dtype.kind == "b" else column.mask(column.isin(numbers))
+
+
+def _codes(given: object) -> set[str]:
+    """All the codes for a missing value in one, a list or a dict of them, as text."""
+    if isinstance(given, str | Real):
+        return {tidy(str(given))}
+    if isinstance(given, Iterable) and not isinstance(given, bytes):
+        return set().union(*map(_codes, given.values() if isinstance(given, Mapping) else given))
+    if given is not None:
+        raise OptionError(f"{_NA_FLAG} takes words and numbers, not {type(given).__name__}.")
+    return set()
+
+
+def _codes_by_column(given: object, names: list[str]) -> dict[str, set[str]]:
+    if isinstance(given, Mapping):
+        given = {as_key(key, names): codes for key, codes in given.items()}
+        return dict(zip(names, map(_codes, per_column(given, names, _NA_FLAG)), strict=True))
+    return dict.fromkeys(names, _codes(given))
+
+
+def _blanked(cells: Texts, codes: set[str]) -> Texts:
+    if not codes:
+        return cells
+    which, levels = pd.factorize(cells)
+    return np.array(["" if tidy(level) in codes else level for level in levels], object)[which]
+
+
+def _unused(name: str, taken: Mapping[str, Texts]) -> str:
+    return next(new for k in count() if (new := f"{name}.{k}" if k else name) not in taken)
 
 
 def _named_columns(grid: Grid) -> dict[str, Texts]:
@@ -95,11 +182,7 @@ def _named_columns(grid: Grid) -> dict[str, Texts]:
         del columns[0]
     table: dict[str, Texts] = {}
     for j, (name, cells) in enumerate(columns):
-        unique, copies = name or f"x{j}", 0
-        while unique in table:
-            copies += 1
-            unique = f"{name or f'x{j}'}.{copies}"
-        table[unique] = cells
+        table[_unused(name or f"x{j}", table)] = cells
     return table
 
 
@@ -128,8 +211,9 @@ def _variables(table: dict[str, Texts], notes: list[str]) -> list[str]:
     if not kept:
         name, reason = list(reasons.items())[-1]
         raise FileError(
-            f"no column holds numbers or categories; of {name!r}, {reason}. Name the separator "
-            f"with --delimiter (delimiter=), or the columns with {_COLUMNS_FLAG}."
+            f"no column holds numbers or categories; of {name!r}, {reason}. Name the columns "
+            f"with {_COLUMNS_FLAG}"
+            + ("." if len(table) > 1 else ", or the separator with --delimiter (delimiter=).")
         )
     notes += [
         f"Column {name!r} was left out: {reason}. To use it, name it in {_COLUMNS_FLAG}."

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from bayes_orthant.io.tables.records import Texts
-from bayes_orthant.io.tables.spelling import is_date, is_missing, is_numeral
+from bayes_orthant.io.tables.spelling import is_code, is_date, is_missing, is_numeral
 
 _ID_WORDS = {"id", "uuid", "guid", "identifier", "rowid", "rownames", "zipcode", "postcode"}
 # These may also name a measurement, so the cells must look like identifiers too.
@@ -37,7 +37,7 @@ def reason_to_leave_out(name: str, cells: Texts, *, first: bool, alone: bool) ->
     counter = words[-1] in _COUNTER_WORDS or words[-2:] in (["row", "number"], ["serial", "number"])
     distinct = len(set(head)) / len(head)
 
-    if sum(map(is_numeral, probe)) < len(probe) / 2:
+    if sum(is_numeral(cell) or is_code(cell) for cell in probe) < len(probe) / 2:
         coded = all(re.search(r"\d", cell) for cell in probe)
         unique = distinct == 1 and len(head) > 2 and (counter or coded)
         if named_id or unique or (distinct > 0.9 and len(head) >= 10):

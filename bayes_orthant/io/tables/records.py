@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Int, Shaped
 
 from bayes_orthant.errors import FileError, OptionError
-from bayes_orthant.io.tables.spelling import is_missing, is_numeral, is_word
+from bayes_orthant.io.tables.spelling import is_missing, is_money, is_numeral, is_word
 
 Texts: TypeAlias = Shaped[np.ndarray, " n"]  # Strings, in an array of objects.
 
@@ -153,7 +153,7 @@ def _is_one_column(lines: list[str], mark: str, marks: str) -> bool:
         # No numbers that are whole lines; but a lone name may still head labels with spaces.
         return mark == " " and _heads_labels(lines)
     widths = {len(_split(line, mark)) for line in numerals}
-    if mark in marks:
+    if mark in marks or all(map(is_money, numerals)):
         return True
     tails = [line.rpartition(mark)[2] for line in numerals]
     certain = len(widths) > 1 or any(re.match(r"0\d|.*\D", tail) for tail in tails)

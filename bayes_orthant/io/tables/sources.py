@@ -29,7 +29,7 @@ _MARKS = {
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old (.xls) or encrypted Excel workbook",
     b"%PDF": "a PDF document",
-    b"PAR1": "a Parquet file",
+    b"PAR1\x15": "a Parquet file that is cut short",
     b"\x93NUMPY": "a NumPy file",
 }
 _CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 949, 950, 850)]
@@ -71,7 +71,7 @@ def read_source(source: Source) -> bytes | str:
         raise
     except (OSError, EOFError, ValueError, zlib.error) as error:
         reason = getattr(error, "strerror", None) or error
-        raise FileError(f"{reason}. Give the path of a readable CSV, text or xlsx file.") from error
+        raise FileError(f"{reason}. Give a readable CSV, text, xlsx or Parquet file.") from error
     return content
 
 
