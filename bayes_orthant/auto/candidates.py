@@ -1,14 +1,14 @@
 """Candidates for the average, and the weights that their scores earn."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
+from bayes_orthant.auto.average import Member
 from bayes_orthant.auto.tuning import TUNING, Tuning
-from bayes_orthant.estimate.base import Estimate
 
 FAMILIAR = {
     "continuous": ("exponential", "gamma", "lognormal", "weibull"),
@@ -16,25 +16,44 @@ FAMILIAR = {
 }
 _STACKING_STEPS = 300
 
+Form = Literal["start", "mixture", "spline", "kernel", "matrix"]
+
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
     """An estimate that is made only if it earns a weight.
 
     Attributes:
-        logs: its log likelihood of each scored row, in sample or with that row left out.
+        logs: its log likelihood of each scored row; in a table, with that row left out.
         penalty: nats for what `logs` overstates, such as parameters fitted to all rows.
         form: "start" is a parametric family; "kernel" a product kernel, "matrix" a full one.
         has_pole: whether its density is infinite at 0.
         tail_index: the order from which its moments diverge.
+        optimism: how much lower each of `logs` is with its row left out.
+        charges: the penalty as multiples of the fields of `Tuning`, from which they are tuned.
     """
 
     logs: Float[np.ndarray, " rows"]
     penalty: float
-    build: Callable[[], Estimate]
-    form: Literal["start", "mixture", "spline", "kernel", "matrix"]
+    build: Callable[[], Member]
+    form: Form
     has_pole: bool = False
     tail_index: float = np.inf
+    optimism: Float[np.ndarray, " rows"] | float = 0.0
+    charges: Mapping[str, float] = field(default_factory=dict)
+
+    @staticmethod
+    def charged(
+        logs: Float[np.ndarray, " rows"],
+        charges: Mapping[str, float],
+        build: Callable[[], Member],
+        form: Form,
+        has_pole: bool = False,
+        tail_index: float = np.inf,
+        optimism: Float[np.ndarray, " rows"] | float = 0.0,
+    ) -> "Candidate":
+        penalty = sum(getattr(TUNING, name) * amount for name, amount in charges.items())
+        return Candidate(logs, penalty, build, form, has_pole, tail_index, optimism, charges)
 
 
 def scores(
@@ -52,7 +71,7 @@ def _relative_logs(
     Each is taken relative to the best on its row, and bounded below: that one lone point is far
     from the rest counts against a candidate, but not without limit.
     """
-    logs = np.array([candidate.logs for candidate in candidates])
+    logs = np.array([candidate.logs - candidate.optimism for candidate in candidates])
     logs = np.where(logs < np.inf, logs, -np.inf).clip(-1e300)
     logs = np.maximum(logs - logs.max(axis=0), -TUNING.worst_loss)
     return logs - np.array([candidate.penalty for candidate in candidates])[:, None] / counts.sum()
@@ -70,32 +89,41 @@ def stacking_weights(
 
 
 def tempered_weights(
-    candidates: Sequence[Candidate], counts: Float[np.ndarray, " rows"], tuning: Tuning = TUNING
+    candidates: Sequence[Candidate], counts: Float[np.ndarray, " rows"]
 ) -> Float[np.ndarray, " candidates"]:
-    """Weights in proportion to exp(score / temperature), with a share for the splines.
+    """Weights in proportion to exp(score / temperature), with a share for the splines."""
+    poles = np.array([candidate.has_pole for candidate in candidates])
+    tails = np.array([candidate.tail_index for candidate in candidates])
+    splines = np.array([candidate.form == "spline" for candidate in candidates])
+    return temper(scores(candidates, counts), poles, tails, splines, TUNING)
+
+
+def temper(
+    values: Float[np.ndarray, "*samples k"],
+    poles: Bool[np.ndarray, "*samples k"],
+    tails: Float[np.ndarray, "*samples k"],
+    splines: Bool[np.ndarray, "*samples k"],
+    tuning: Tuning,
+) -> Float[np.ndarray, "*samples k"]:
+    """`tempered_weights` from the candidates' scores, poles and tail indexes.
 
     However small its weight, a pole at 0 makes the whole average infinite there, and a heavy tail
     does the same to its variance or mean. So such candidates count only if one of them wins.
     """
-    values = scores(candidates, counts)
-    poles = np.array([candidate.has_pole for candidate in candidates])
-    tails = np.array([candidate.tail_index for candidate in candidates])
+
+    def best(some: np.ndarray | bool) -> np.ndarray:
+        return np.max(values, axis=-1, keepdims=True, where=some, initial=-1e300)
+
+    def softmax(some: np.ndarray | bool) -> np.ndarray:
+        weights = np.exp(np.where(some, values - best(some), -np.inf) / tuning.temperature)
+        return weights / np.maximum(weights.sum(axis=-1, keepdims=True), 1)
+
     needed = tuning.heavy_tail_lead
     for infinite, lead in ((poles, 0), (tails <= 2, needed), (tails <= 1, needed)):
-        if not infinite[np.argmax(np.where(infinite, values - lead, values))]:
-            values[infinite] = -np.inf
-    weights = _softmax(values / tuning.temperature)
-    splines = np.array([candidate.form == "spline" for candidate in candidates])
-    if splines.any():
-        lag = values.max() - values[splines].max()
-        share = tuning.spline_share * np.exp(-lag / tuning.spline_lag)
-        weights[splines] += share * _softmax(values[splines] / tuning.temperature)
-    return weights / weights.sum()
-
-
-def _softmax(values: Float[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
-    weights = np.exp(values - values.max())
-    return weights / weights.sum()
+        values = np.where(infinite & (best(infinite) - lead < best(~infinite)), -np.inf, values)
+    share = tuning.spline_share * np.exp((best(splines) - best(True)) / tuning.spline_lag)
+    weights = softmax(True) + share * softmax(splines)
+    return weights / weights.sum(axis=-1, keepdims=True)
 
 
 def heaviest(

@@ -42,8 +42,9 @@ def fit_automatic(sample: Sample, method: str, max_ratio: float | None) -> Avera
     search = OneColumn if len(kinds) == 1 and kinds[0] != "categorical" else SeveralColumns
     source = search(sample, problem, binned)
     candidates, counts = source.candidates(), source.counts
-    weigh = tempered_weights if search is OneColumn else stacking_weights
-    shares, members = checked_average(candidates, partial(weigh, counts=counts), sample)
+    column = source if isinstance(source, OneColumn) else None
+    weigh = partial(stacking_weights if column is None else tempered_weights, counts=counts)
+    shares, members = checked_average(candidates, weigh, sample, column)
     if max_ratio is not None:
         members = tuple(
             replace(member, max_ratio=max_ratio) if isinstance(member, KernelEstimate) else member

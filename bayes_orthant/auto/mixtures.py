@@ -1,19 +1,20 @@
 """Finite mixtures by EM. Many mixtures are fitted at once, their classes stacked in one array."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
-from scipy.special import digamma, gammaln
+from jaxtyping import Float
+from scipy.special import gammaln
 
 from bayes_orthant.distributions.base import Columns
 from bayes_orthant.distributions.gaussian_block import GaussianBlock
 from bayes_orthant.distributions.margin_block import MarginBlock
 from bayes_orthant.distributions.product_mixture import Block, ProductMixture
-from bayes_orthant.starts import Categorical, Gamma, NegativeBinomial
+from bayes_orthant.numerics.arrays import quiet
+from bayes_orthant.starts import Categorical, NegativeBinomial
 from bayes_orthant.starts.continuous import ScoredMargin
 
 Parameters = tuple[np.ndarray, ...]
@@ -32,7 +33,7 @@ class Part(ABC):
 
     @abstractmethod
     def log_terms(self, parameters: Parameters) -> np.ndarray:
-        """Log densities (c, n), up to a term of the row alone."""
+        """Log densities (c, n), for `NormalPart` up to a term of the row alone."""
 
     @abstractmethod
     def block(self, parameters: Parameters) -> Block:
@@ -91,45 +92,6 @@ def at_least(covariances: np.ndarray, floors: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class GammaPart(Part):
-    """Positive values x (n,), with each class's shape kept between two bounds (c,)."""
-
-    x: np.ndarray
-    prior: float
-    least_spread: float
-    least_shapes: np.ndarray
-    most_shapes: np.ndarray
-
-    @cached_property
-    def _unit(self) -> float:
-        return float(np.median(self.x))
-
-    @cached_property
-    def _features(self) -> np.ndarray:
-        return np.stack([self.x / self._unit, np.log(self.x / self._unit), np.ones(len(self.x))])
-
-    def update(self, shares: np.ndarray, sizes: np.ndarray) -> Parameters:
-        means, log_means, _ = self._features @ shares.T / sizes
-        means = np.maximum(means, 1e-300)
-        gap = np.maximum(np.log(means) - log_means + self.prior / (2 * sizes), 1e-10)
-        shapes = (3 - gap + np.sqrt((gap - 3) ** 2 + 24 * gap)) / (12 * gap)
-        shapes *= (np.log(shapes) - digamma(shapes)) / gap
-        if self.least_spread:
-            shapes = np.minimum(shapes**0.5, means * self._unit / self.least_spread) ** 2
-        return np.clip(shapes, self.least_shapes, self.most_shapes), means
-
-    def log_terms(self, parameters: Parameters) -> np.ndarray:
-        shapes, means = parameters
-        rates = shapes / means
-        constant = shapes * np.log(rates) - gammaln(shapes)
-        return np.stack([-rates, shapes, constant], axis=1) @ self._features
-
-    def block(self, parameters: Parameters) -> Block:
-        shapes, means = parameters
-        return MarginBlock(Gamma(shapes, means * self._unit / shapes))
-
-
-@dataclass(frozen=True, eq=False)
 class CountPart(Part):
     """Counts x (n,), negative binomial in each class."""
 
@@ -150,6 +112,7 @@ class CountPart(Part):
         (means, dispersions), (levels, inverse) = parameters, self._levels
         size, odds = 1 / dispersions[:, None], (means * dispersions)[:, None]
         table = gammaln(levels + size) - gammaln(size) + levels * np.log(odds)
+        table -= gammaln(levels + 1)
         return (table - (levels + size) * np.log1p(odds))[:, inverse]
 
     def block(self, parameters: Parameters) -> Block:
@@ -181,15 +144,30 @@ class LabelPart(Part):
 
 @dataclass(frozen=True, eq=False)
 class Mixtures:
-    """Fitted mixtures: classes `firsts[i]` up to `firsts[i + 1]` make the i-th."""
+    """Fitted mixtures: classes `firsts[i]` up to `firsts[i + 1]` make the i-th, their owner."""
 
     parts: Sequence[Part]
     parameters: list[Parameters]
     sizes: np.ndarray
     firsts: np.ndarray
+    owners: np.ndarray
 
     def classes(self, model: int) -> slice:
         return slice(self.firsts[model], self.firsts[model + 1])
+
+    @quiet
+    def posterior(self) -> tuple[Float[np.ndarray, "c n"], Float[np.ndarray, "mixtures n"]]:
+        """Each class's share of each row within its mixture, and the mixtures' log densities."""
+        firsts, owner = self.firsts[:-1], self.owners
+        logs = np.log(self.sizes / np.add.reduceat(self.sizes, firsts)[owner])[:, None]
+        for part, fitted in zip(self.parts, self.parameters, strict=True):
+            logs = logs + part.log_terms(fitted)
+        peaks = np.maximum.reduceat(logs, firsts)
+        logs -= peaks[owner]
+        shares = np.exp(np.fmax(logs, -60, out=logs), out=logs)
+        totals = np.add.reduceat(shares, firsts)
+        shares /= totals[owner]
+        return shares, peaks + np.log(totals)
 
     def terms(self, classes: slice) -> ProductMixture:
         """The law of some classes, weighted by their sizes."""
@@ -203,37 +181,31 @@ class Mixtures:
         )
 
 
+@quiet
 def fit_mixtures(
-    parts: Sequence[Part], labels: Sequence[np.ndarray], weights: np.ndarray, steps: int
+    parts: Sequence[Part],
+    labels: Sequence[np.ndarray],
+    weights: Float[np.ndarray, "*mixtures n"],
+    steps: int,
+    expected_weights: Callable[[Float[np.ndarray, "mixtures n"]], np.ndarray] | None = None,
 ) -> Mixtures:
     """EM from first guesses of each row's class, one (n,) array for each mixture.
 
-    `weights` has shape (n,), or a row for each mixture. A fixed number of steps, unlike a test of
-    convergence, makes the result a smooth function of the data.
+    Where the rows are only points at which values may lie, `expected_weights` finds their weights
+    from the mixtures' log densities. A fixed number of steps, unlike a test of convergence, makes
+    the result a smooth function of the data.
     """
     counts = np.array([guess.max() + 1 for guess in labels])
-    firsts = np.append(0, np.cumsum(counts))
-    models = [slice(*ends) for ends in pairwise(firsts)]
-    weights = np.broadcast_to(weights, (len(labels), len(labels[0])))
-    shares = np.vstack(
-        [
-            (guess == np.arange(count)[:, None]) * row + _LEAST_SIZE * row / row.sum()
-            for guess, count, row in zip(labels, counts, weights, strict=True)
-        ]
-    )
-    member = np.repeat(np.eye(len(labels)), counts, axis=1)
-    owner = np.repeat(np.arange(len(labels)), counts)
+    firsts, owners = np.append(0, np.cumsum(counts)), np.repeat(np.arange(len(labels)), counts)
+    weights = np.broadcast_to(weights, (len(labels), len(labels[0])))[owners]
+    shares = np.array(labels)[owners] == (np.arange(len(owners)) - firsts[owners])[:, None]
+    shares = (shares + _LEAST_SIZE / weights.sum(axis=1, keepdims=True)) * weights
     for step in range(steps + 1):
         sizes = np.maximum(shares.sum(axis=1), _LEAST_SIZE)
-        parameters = [part.update(shares, sizes) for part in parts]
-        if step == steps:
-            break
-        logs = parts[0].log_terms(parameters[0])
-        for part, fitted in zip(parts[1:], parameters[1:], strict=True):
-            logs += part.log_terms(fitted)
-        logs += np.log(sizes)[:, None]
-        for classes in models:
-            logs[classes] -= logs[classes].max(axis=0)
-        shares = np.exp(np.maximum(logs, -60, out=logs), out=logs)
-        shares *= (weights / (member @ shares))[owner]
-    return Mixtures(parts, parameters, sizes, firsts)
+        fitted = Mixtures(
+            parts, [part.update(shares, sizes) for part in parts], sizes, firsts, owners
+        )
+        if step < steps:
+            shares, logs = fitted.posterior()
+            shares *= weights if expected_weights is None else expected_weights(logs)[owners]
+    return fitted

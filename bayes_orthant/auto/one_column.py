@@ -1,67 +1,60 @@
-"""Candidates for one continuous or count column.
+"""Candidates for one continuous or count column, all scored by the likelihood of its cells."""
 
-Parametric fits are scored in sample, less a penalty. Beyond its parameters each form pays a few
-nats for the number of its variants, which was set on the tuning densities of the benchmark.
-"""
-
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
+from jaxtyping import Float
 
 from bayes_orthant import kernels, starts
-from bayes_orthant.auto.average import ModelEstimate
-from bayes_orthant.auto.candidates import FAMILIAR, Candidate
-from bayes_orthant.auto.ladder import DEEPEST_START, descend
-from bayes_orthant.auto.mixtures import (
-    CountPart,
-    GammaPart,
-    NormalPart,
-    Part,
-    fit_mixtures,
-)
-from bayes_orthant.auto.scoring import ScoredColumn, scored_column
+from bayes_orthant.auto.average import Member, ModelEstimate
+from bayes_orthant.auto.candidates import FAMILIAR, Candidate, scores
+from bayes_orthant.auto.column_kernels import KernelScores
+from bayes_orthant.auto.column_mixtures import blocks_of_ranks, mixtures
+from bayes_orthant.auto.grid import Grid, mesh_for
+from bayes_orthant.auto.imputation import Imputed, imputed
+from bayes_orthant.auto.recording import exact_cells, grouped, recorded_cells
 from bayes_orthant.auto.splines import log_splines
 from bayes_orthant.auto.tuning import TUNING
 from bayes_orthant.bandwidth.base import Problem, Selection
-from bayes_orthant.data.rows import LEAST_WIDTH_IN_STEPS
+from bayes_orthant.data.cells import Cells
+from bayes_orthant.data.rows import resolution
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.distributions.base import Law
-from bayes_orthant.distributions.gaussian_block import normal_scores
+from bayes_orthant.distributions.line import Truncated
 from bayes_orthant.distributions.margin_block import MarginBlock
 from bayes_orthant.distributions.mixture import at_zero, over_patterns
 from bayes_orthant.distributions.product_mixture import ProductMixture
 from bayes_orthant.errors import FitError
-from bayes_orthant.estimate.bins import binned_estimate
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.kernels.product import ProductKernel
-from bayes_orthant.numerics.masses import log_total
 from bayes_orthant.starts import Independent, Margin
 
-_FURTHER = (
-    *("lomax", "half_normal", "half_student", "truncated_normal", "log_logistic"),
-    *("inverse_gamma", "inverse_gaussian", "burr", "generalized_gamma"),
-)
+_FAMILIES = {
+    "count": FAMILIAR["count"],
+    "continuous": (
+        *FAMILIAR["continuous"],
+        *("lomax", "half_normal", "half_student", "truncated_normal", "log_logistic"),
+        *("inverse_gamma", "inverse_gaussian", "burr", "generalized_gamma"),
+    ),
+}
 _KERNELS = {"continuous": ("gamma", "lognormal2"), "count": ("geometric",)}
-_SPLINE_SHIFTS = (0.25, 10)  # in medians
-_EM_STEPS = 60
-_MIXTURE_PRIOR = 0.02
-_LEAST_CLASS = 3
-_FEW_CLASSES = 4
+_FEW_CLASSES, _MOST_CLASSES = 4, 7
+_FEWEST_FOR_SPLINES = 12
 _REFIT_ROWS = 100_000
-
 _MILD_POLE = 0.35  # A wrong pole up to x^-0.35 does little harm.
 
 
 @dataclass(frozen=True, eq=False)
 class OneColumn:
-    """A column's distinct rows, as a problem without a start."""
+    """A column's distinct rows, as a problem without a start. All mass lies in [0, high]."""
 
     sample: Sample
     problem: Problem
     binned: bool
+    high: float = np.inf
 
     @property
     def kind(self) -> str:
@@ -72,195 +65,275 @@ class OneColumn:
         return self.problem.kernel.atoms[0]
 
     @cached_property
-    def scored(self) -> ScoredColumn:
-        positive = slice(int(self.has_atom), None)
-        x, weights = self.problem.data[positive, 0], self.problem.weights[positive]
-        return scored_column(x, weights, self.problem.resolution[0], self.kind == "count")
+    def informative(self) -> Cells:
+        """The distinct rows as given, but for point masses at 0 and rows that say nothing."""
+        if self.sample.censored is None:
+            rows = slice(1, None) if self.has_atom else slice(None)
+            return exact_cells(self.problem.data[rows, 0], self.problem.weights[rows], self.high)
+        cells = self.sample.censored.cells(self.sample.weights)
+        says = (cells.lower > cells.entry) | (cells.upper < np.inf)
+        lower, entry = cells.lower, cells.entry
+        if self.kind == "count":  # Limits lie between the counts.
+            lower = np.where(cells.exact, lower, np.floor(lower) + 0.5)
+            entry = np.where(entry > 0, np.floor(entry) + 0.5, 0)
+        else:
+            says &= cells.upper > 0
+        return Cells(lower, cells.upper, cells.weights * says, entry, self.high).distinct()
+
+    @cached_property
+    def step(self) -> float:
+        """The step to which exact values are rounded: no bump or class is much narrower."""
+        cells = self.informative
+        if self.kind == "count" or not cells.exact.any():
+            return 0.0
+        if self.sample.censored is None:
+            return float(self.problem.resolution[0])
+        return float(resolution(cells.lower[cells.exact], cells.weights[cells.exact])[0])
+
+    @cached_property
+    def cells(self) -> Cells:
+        """The rows on which candidates are fitted and scored."""
+        return grouped(recorded_cells(self.informative, self.step), self.kind == "count")
 
     @property
-    def counts(self) -> np.ndarray:
-        """The weight of each scored row."""
-        return self.scored.votes
+    def counts(self) -> Float[np.ndarray, " rows"]:
+        """The effective number of observations in each cell."""
+        return self.cells.weights
 
     def candidates(self) -> list[Candidate]:
-        parametric = [candidate for _, candidate in self._margins]
-        return [*parametric, *self._mixtures(), *self._splines(), *self._kernel_estimates()]
+        families = [candidate for _, candidate in self._families]
+        return [*families, *self._mixtures(), *self._splines(), *self._kernel_estimates()]
+
+    def log_likelihoods(self, member: Member) -> Float[np.ndarray, " rows"]:
+        """What a candidate's `logs` must be: those of the estimate that it built."""
+        logs = replace(self.cells, high=np.inf).log_likelihoods(_Positive(member.law, self.zeros))
+        return np.where(np.isnan(logs), -np.inf, logs)
+
+    def last_resort(self) -> Member | None:
+        """An estimate that is rough, but close to the data whatever they are."""
+        if self.kind == "count":
+            return None
+        points = self._points
+        if self.sample.censored is None:
+            x, weights = self.problem.data[:, 0], self.problem.weights
+            spacings = np.minimum(np.diff(x, append=np.inf), self.problem.resolution[0])
+            points = Imputed(*(array[x > 0] for array in (x, weights, spacings, spacings)))
+        law = blocks_of_ranks(points)
+        label = f"{len(law.log_weights)} gamma laws, one for each block of ranks"
+        return self._model(lambda: law if self.high == np.inf else Truncated(law, self.high), label)
 
     def best_start(self) -> Independent | None:
         """The best family; one of the familiar ones unless another is clearly better."""
-        if not self._margins:
+        if not self._families:
             return None
-        margin, _ = max(
-            self._margins,
-            key=lambda pair: (
-                self._score(pair[1])
-                - TUNING.unfamiliar_lead * (pair[0].name not in FAMILIAR[self.kind])
-            ),
-        )
-        start, problem = Independent((margin,), (0,)), self.problem
-        # Candidates saw bins or spread cells; the start is the plain maximum-likelihood fit.
-        if len(problem.data) <= _REFIT_ROWS:
+        familiar = np.array([margin.name in FAMILIAR[self.kind] for margin, _ in self._families])
+        values = np.where(familiar, 0, -TUNING.unfamiliar_lead) + self._family_scores
+        start, problem = Independent((self._families[np.argmax(values)][0],), (0,)), self.problem
+        # The start is the plain maximum-likelihood fit, wherever the values are given as exact.
+        plain = self.sample.censored is None and self.high == np.inf
+        if plain and not self.cells.exact.all() and len(problem.data) <= _REFIT_ROWS:
             with suppress(FitError):
                 return start.refit(problem.data, problem.weights, problem.kernel.atoms)
         return start
 
-    def _score(self, candidate: Candidate) -> float:
-        return round(candidate.logs.clip(-1e6) @ self.scored.votes - candidate.penalty, 6)
+    @cached_property
+    def zeros(self) -> float:
+        """The probability of the point mass at 0."""
+        if not self.has_atom:
+            return 0.0
+        cells, count = self.informative, self.problem.weights[0]
+        return float(
+            count / (count + (cells.weights[cells.entry == 0].sum() or cells.weights.sum()))
+        )
 
     @cached_property
-    def _margins(self) -> list[tuple[Margin, Candidate]]:
-        found, scored = [], self.scored
-        for name in FAMILIAR[self.kind] + _FURTHER * (self.kind == "continuous"):
+    def _families(self) -> list[tuple[Margin, Candidate]]:
+        families = [starts.MARGINS[name] for name in _FAMILIES[self.kind]]
+        if self.kind == "count" and self.sample.censored is None:
+            margins = fit_margins(families, self.problem.data[:, 0], self.problem.weights)
+        else:
+            margins = fit_margins_to_cells(families, self.cells)
+        if self.high < np.inf:
             with suppress(FitError):
-                margin = starts.MARGINS[name].fit(*scored.spread)
-                law = ProductMixture(np.zeros(1), ((0,),), (MarginBlock.single(margin),))
-                nats, start = (
-                    TUNING.family_penalties[margin.n_parameters - 1],
-                    Independent((margin,), (0,)),
-                )
-                label = f"parametric {margin.describe()}"
-                found.append((margin, self._parametric(law, nats, label, start)))
-        return found
+                margins.append(starts.Beta.fit_cells(self.cells, bounds=(0.0, self.high)))
+        x = np.concatenate([self.cells.lower, self.cells.upper])
+        x = x[(x > 0) & (x < np.inf)]
+        low, far = 1e-6 * x.min(initial=np.inf), 1e40 * min(x.max(initial=0), 1e260)
+        probes = np.array([0, low, np.e * low, far, np.e * far])
+        return [(margin, self._family(margin, probes)) for margin in margins]
 
-    def _parametric(
-        self, law: Law, penalty: float, label: str, start: Independent | None = None
-    ) -> Candidate:
-        low, far = 1e-6 * self.scored.x[0], 1e40 * min(self.scored.x[-1], 1e260)
-        probes = [0, low, np.e * low, far, np.e * far]
-        logs = law.log_density(np.append(probes, self.scored.cells)[:, None])
+    def _family(self, margin: Margin, probes: Float[np.ndarray, " 5"]) -> Candidate:
+        logs = margin.logpdf(probes)
         # The powers of x with which the density falls, near 0 and far out.
         first, last = (logs[k] - logs[k + 1] if logs[k] > -np.inf else np.inf for k in (1, 3))
-        pole = bool(logs[0] == np.inf)
-        penalty += TUNING.pole_penalty * (pole and first > _MILD_POLE)
-        build = partial(self._model, law, label, start)
-        return Candidate(self.scored.over_cells(logs[5:]), penalty, build, "start", pole, last - 1)
+        is_beta = margin.name == "beta"
+        cut_off = self.high < np.inf and not is_beta
+        has_pole = bool(logs[0] == np.inf) or (is_beta and margin.parameters["b"] < 1)
+        charges = {
+            "second_parameter": margin.n_parameters >= 2,
+            "third_parameter": margin.n_parameters >= 3,
+            "pole": has_pole and first > _MILD_POLE,
+            "truncated_family": cut_off,
+        }
 
-    def _model(self, law: Law, label: str, start: Independent | None = None) -> ModelEstimate:
-        rows, weights, points = self.problem.data, self.problem.weights, at_zero([self.has_atom])
-        whole = over_patterns(rows, weights, points, lambda *_: law)
+        def build() -> ModelEstimate:
+            law: Law = ProductMixture(np.zeros(1), ((0,),), (MarginBlock.single(margin),))
+            label = f"parametric {margin.describe()}"
+            if cut_off:
+                law, label = Truncated(law, self.high), f"{label}, cut off at the bound"
+            return self._model(lambda: law, label, Independent((margin,), (0,)))
+
+        tail_index = last - 1 if self.high == np.inf else np.inf
+        logs = self.cells.log_likelihoods(margin)
+        return Candidate.charged(logs, charges, build, "start", has_pole, tail_index)
+
+    @cached_property
+    def _family_scores(self) -> Float[np.ndarray, " families"]:
+        return scores([candidate for _, candidate in self._families], self.counts).round(6)
+
+    @cached_property
+    def pilot(self) -> Margin | None:
+        """The best family. It shares out each cell at first, and is the kernels' start."""
+        return self._families[np.argmax(self._family_scores)][0] if self._families else None
+
+    @cached_property
+    def _points(self) -> Imputed:
+        points = imputed(self.cells, self.pilot)
+        if self.kind == "count":
+            return points._replace(x=np.rint(points.x))
+        return points._replace(widths=np.maximum(points.widths, self.step))
+
+    @cached_property
+    def _grid(self) -> Grid:
+        cells = self.cells
+        plain = cells.exact.all() and not cells.entry.any()
+        mesh = np.ones(1) if plain else mesh_for(cells)
+        if self.kind != "count":
+            return Grid.of(cells, mesh, mesh[0])
+        grid = Grid.of(cells, np.floor(mesh) + 0.5, 1.0)
+        return replace(grid, nodes=np.rint(grid.nodes))
+
+    def _model(
+        self, law: Callable[[], Law], label: str, start: Independent | None = None
+    ) -> ModelEstimate:
+        rows, shares = np.array([[0.0], [1.0]]), np.array([self.zeros, 1 - self.zeros])
+        whole = (
+            over_patterns(rows, shares, at_zero([True]), lambda *_: law())
+            if self.has_atom
+            else law()
+        )
         return ModelEstimate(self.sample, whole, label, start)
 
     def _mixtures(self) -> list[Candidate]:
         """Mixtures of few classes, and of more only if the best fit so far has nearly as many."""
-        most = int(min(2.001 + np.log2(max(self.scored.votes.sum() / 50, 1)), 7))
-        counts = range(2, min(most, len(self.scored.x) // 3) + 1)
-        found = list(self._mixtures_of(counts[: _FEW_CLASSES - 1]))
-        rivals = [(1, candidate) for _, candidate in self._margins] + found
-        if not found or max(rivals, key=lambda pair: self._score(pair[1]))[0] >= _FEW_CLASSES - 1:
-            found += self._mixtures_of(counts[_FEW_CLASSES - 1 :])
+        most = int(min(2.001 + np.log2(max(self.counts.sum() / 50, 1)), _MOST_CLASSES))
+        classes = range(2, min(most, len(self.counts) // 3) + 1)
+        few, many = classes[: _FEW_CLASSES - 1], classes[_FEW_CLASSES - 1 :]
+        found = list(self._mixtures_of(few))
+        if many:
+            rivals = [(1, candidate) for _, candidate in self._families] + found
+            values = scores([candidate for _, candidate in rivals], self.counts) if found else None
+            if values is None or rivals[np.argmax(values.round(6))][0] >= _FEW_CLASSES - 1:
+                found += self._mixtures_of(many)
         return [candidate for _, candidate in found]
 
-    def _mixtures_of(self, counts: range) -> Iterator[tuple[int, Candidate]]:
-        scored = self.scored
-        n, (x, weights) = scored.votes.sum(), scored.spread
-        guesses = [guess for k in counts for guess in _first_guesses(x, weights, k)]
-        weights = weights * n / weights.sum()
-        for name, part, fixed in self._mixture_parts(guesses) if guesses else ():
-            fitted = fit_mixtures([part], guesses, weights, _EM_STEPS)
-            every = fitted.terms(slice(None))
-            logs = every.log_terms(np.append(0, x)[:, None])
-            for classes in map(fitted.classes, range(len(guesses))):
-                sizes = fitted.sizes[classes]
-                if len(sizes) < 2 or not sizes.min() >= _LEAST_CLASS:
-                    continue
-                own = log_total(logs[:, classes]) - log_total(every.log_weights[classes])
-                pole = bool(own[0] == np.inf)
-                penalty = TUNING.mixture_penalty + TUNING.small_class_penalty * np.sum(1 / sizes)
-                penalty += TUNING.mixture_parameter_penalty * (3 * len(sizes) - 1 - fixed)
-                label = f"mixture of {len(sizes)} {name} laws"
-                build = partial(self._model, fitted.terms(classes), label)
-                penalty += TUNING.pole_penalty * pole
-                yield (
-                    len(sizes),
-                    Candidate(scored.over_cells(own[1:]), penalty, build, "mixture", pole),
-                )
-
-    def _mixture_parts(self, guesses: list[np.ndarray]) -> Iterator[tuple[str, Part, int]]:
-        """Each kind of class: its name, its model, and how many parameters it holds fixed."""
-        x, steps = (
-            self.scored.cells.ravel(),
-            np.repeat(self.scored.steps, self.scored.cells.shape[1]),
-        )
-        if self.kind == "count":
-            yield "negative binomial", CountPart((0,), x), 0
-            return
-        logs = next((m for m, _ in self._margins if isinstance(m, starts.Lognormal)), None)
-        if logs is None:
-            return
-        z, slopes = normal_scores((logs,), x[:, None])
-        floors = (LEAST_WIDTH_IN_STEPS * steps[:, None] * np.exp(slopes)) ** 2
-        prior = np.full((1, 1), _MIXTURE_PRIOR)
-        yield "lognormal", NormalPart((0,), (logs,), z, prior, 0, floors), 0
-        gamma = partial(
-            GammaPart,
-            (0,),
-            x,
-            _MIXTURE_PRIOR * min(float(logs.sigma), 1) ** 2,
-            LEAST_WIDTH_IN_STEPS * self.problem.resolution[0],
-        )
-        leftmost = np.concatenate([np.arange(guess.max() + 1) == 0 for guess in guesses])
-        yield "gamma", gamma(np.where(leftmost, 0.05, 1), np.full(len(leftmost), 1e10)), 0
-        yield "exponential and gamma", gamma(np.ones(len(leftmost)), np.where(leftmost, 1, 1e10)), 1
+    def _mixtures_of(self, classes: range) -> Iterator[tuple[int, Candidate]]:
+        grid, weights, pilot = self._grid, self.counts, self.pilot
+        if grid.n_exact < len(grid.nodes):
+            logs = np.zeros(len(grid.nodes)) if pilot is None else pilot.logpdf(grid.nodes)
+            weights = grid.expected_counts(logs[:, None])[:, 0]
+        for fit in mixtures(grid, self._points, self.kind, classes, weights):
+            charges = {
+                "mixture": 1,
+                "mixture_parameter": fit.n_parameters,
+                "small_class": np.sum(1 / fit.sizes),
+                "pole": fit.has_pole,
+            }
+            build = partial(self._model, fit.law, f"mixture of {len(fit.sizes)} {fit.sort} laws")
+            candidate = Candidate.charged(fit.logs, charges, build, "mixture", fit.has_pole)
+            yield len(fit.sizes), candidate
 
     def _splines(self) -> Iterator[Candidate]:
-        if self.kind == "count" or len(self.scored.x) < 12:
+        n = self.counts.sum()
+        if self.kind == "count" or n < _FEWEST_FOR_SPLINES or len(self.counts) < 5:
             return
-        for shift in _SPLINE_SHIFTS:
+        for shift in TUNING.spline_shifts:
             with suppress(np.linalg.LinAlgError):
-                for law, logs, freedom in log_splines(
-                    self.scored, shift * self.scored.quantile(0.5)
-                ):
-                    label = f"log-spline with {freedom:.1f} degrees of freedom"
-                    build = partial(self._model, law, label)
-                    nats = TUNING.spline_penalty - np.log(self.counts.sum() / 200) / 2
-                    nats += TUNING.spline_freedom_penalty * freedom
-                    yield Candidate(logs, nats, build, "spline")
+                for fit in log_splines(self.cells, self._points, shift):
+                    label = f"log-spline with {fit.freedom:.1f} degrees of freedom"
+                    build = partial(self._model, lambda law=fit.law: law, label)  # type: ignore[misc]
+                    charges = {
+                        "spline": 1,
+                        "spline_freedom": fit.freedom,
+                        "spline_size": -np.log(n / 200),
+                    }
+                    yield Candidate.charged(
+                        fit.logs, charges, build, "spline", optimism=fit.optimism
+                    )
 
     def _kernel_estimates(self) -> Iterator[Candidate]:
-        fits: list[tuple[Margin | None, float, bool]] = [(None, 0, False)]
-        nats = TUNING.count_kernel_penalty if self.kind == "count" else TUNING.kernel_penalty
-        if self._margins:
-            margin, best = max(self._margins, key=lambda pair: self._score(pair[1]))
-            if np.median(best.logs) > best.logs.max() - DEEPEST_START / 3:
-                fits.append(
-                    (
-                        margin,
-                        margin.n_parameters - 1 + TUNING.pole_penalty * best.has_pole,
-                        best.has_pole,
+        pilot_has_pole = any(c.has_pole for margin, c in self._families if margin is self.pilot)
+        estimates = KernelScores(self._grid, self._points, self.step, self.pilot)
+        choices = [kernels.get(name) for name in _KERNELS[self.kind]]
+        for kernel in choices if self.high == np.inf else [kernels.Beta(0.0, self.high)]:
+            for fit in estimates.scan(kernel):
+                for k, start in enumerate(estimates.starts):
+                    has_pole = start is not None and pilot_has_pole
+                    charges = {
+                        "count_kernel" if self.kind == "count" else "kernel": 1,
+                        "kernel_start": 0 if start is None else start.n_parameters - 1,
+                        "pole": has_pole,
+                    }
+                    build = partial(self._kernel_estimate, kernel, fit.h, start, fit.log_damping[k])
+                    optimism = fit.logs[k].clip(-1e300) - fit.left_out[k].clip(-1e300)
+                    yield Candidate.charged(
+                        fit.logs[k], charges, build, "kernel", has_pole, optimism=optimism
                     )
-                )
-        for kernel in map(kernels.get, _KERNELS[self.kind]):
-            for h, logs, damping in descend(kernel, self.scored, [fit[0] for fit in fits]):
-                for k, (start, penalty, pole) in enumerate(fits):
-                    build = partial(self._kernel_estimate, kernel, h, start, damping[:, k])
-                    yield Candidate(logs[:, k], penalty + nats, build, "kernel", pole)
 
     def _kernel_estimate(
         self, kernel: kernels.Kernel, h: float, margin: Margin | None, log_damping: np.ndarray
     ) -> KernelEstimate:
-        problem = replace(self.problem, kernel=ProductKernel((kernel,), (self.has_atom,)))
-        estimate = KernelEstimate(self.sample, problem, Selection("global", np.array([h])))
-        estimate = binned_estimate(estimate) if self.binned else estimate
-        if margin is None:
-            return estimate
-        start, rows = Independent((margin,), (0,)), estimate.problem.data
-        log_start = start.logpdf(rows, problem.kernel.atoms)
-        # Scoring bounded 1/p below; the damping takes up what it left out.
-        lowest = margin.logpdf(self.scored.x).max() - DEEPEST_START
-        damping = np.interp(rows[:, 0], self.scored.x, log_damping) + np.minimum(
-            log_start - lowest, 0
-        )
-        damping[: self.has_atom] = 0
-        problem = replace(estimate.problem, start=start, log_start=log_start)
-        return replace(estimate, problem=problem, log_damping=damping)
+        x, weights = self._points.x, self._points.weights
+        if self.has_atom:
+            x, log_damping = np.append(0, x), np.append(0, log_damping)
+            weights = np.append(weights.sum() * self.zeros / (1 - self.zeros), weights)
+        product = ProductKernel((kernel,), (self.has_atom,))
+        problem = replace(self.problem, kernel=product, binned=self.binned)
+        problem = problem.with_rows(x[:, None], weights)
+        selection = Selection("global", np.array([h]))
+        if margin is not None:
+            problem = problem.with_start(Independent((margin,), (0,)))
+        return KernelEstimate(self.sample, problem, selection, log_damping=log_damping)
 
 
-def _first_guesses(x: np.ndarray, weights: np.ndarray, classes: int) -> list[np.ndarray]:
-    """Two ways to cut the sorted values into classes: by rank, and mostly by value."""
-    ranks = (np.cumsum(weights) - weights / 2) / weights.sum()
-    roots = np.sqrt(x)
-    spaced = (roots - roots[0]) / (roots[-1] - roots[0])
-    return [
-        np.unique(np.floor(position * classes - 1e-7).clip(0), return_inverse=True)[1]
-        for position in (ranks, 0.25 * ranks + 0.75 * spaced)
-    ]
+def fit_margins(families: list[type[Margin]], x: np.ndarray, weights: np.ndarray) -> list[Margin]:
+    margins = []
+    for family in families:
+        with suppress(FitError):
+            margins.append(family.fit(x, weights))
+    return margins
+
+
+def fit_margins_to_cells(families: list[type[Margin]], cells: Cells) -> list[Margin]:
+    if cells.exact.all():
+        return fit_margins(families, cells.lower, cells.weights)
+    x = np.linspace(cells.lower, cells.upper, 7)[1::2]
+    return fit_margins(families, x.ravel(), np.tile(cells.weights, 3))
+
+
+@dataclass(frozen=True)
+class _Positive:
+    """A law of one column, given that its value is not a zero of probability `zeros`."""
+
+    law: Law
+    zeros: float
+
+    def logpdf(self, x: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
+        return self.law.log_density(x[:, None]) - np.log1p(-self.zeros)
+
+    def cdf(self, x: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
+        below = self.law.probability(x[:, None], above=False)
+        return np.maximum(below - self.zeros, 0) / (1 - self.zeros)
+
+    def sf(self, x: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
+        return self.law.probability(x[:, None], above=True) / (1 - self.zeros)

@@ -1,145 +1,200 @@
-"""Log-spline densities by penalised likelihood.
+"""Log-spline densities by penalised likelihood of cells.
 
 They follow a smooth density more closely than a kernel can, at the boundary too. The penalty is
 on the third derivative, so the smoothest member is a normal law in the shifted log.
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from bayes_orthant.auto.scoring import ScoredColumn
+from bayes_orthant.auto.grid import Grid
+from bayes_orthant.auto.imputation import Imputed
+from bayes_orthant.auto.tuning import TUNING
+from bayes_orthant.data.cells import Cells
 from bayes_orthant.distributions.log_spline import LogSpline, ShiftedLog, tail_penalty
-from bayes_orthant.numerics.masses import log_total, safe_log
+from bayes_orthant.numerics.arrays import quiet
 
-_GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(4)
-_END_EDGES = 4.0 ** np.arange(-6, 2)
+_END_EDGES = 2.0 ** np.arange(-12, 2.1, 1)
 _NEWTON_STEPS = 30
+_CLEAR_LOSS = 3.0
 # Each penalty smooths about as a kernel of this many standard deviations would.
-_WIDTHS = 1.2 * 1.4 ** -np.arange(12.0)
+_WIDTHS = 1.2 * 1.4 ** -np.arange(14.0)
+# A step of one Newton iteration understates the loss of a value that alone holds up its bump.
+_LARGE_OPTIMISM, _BEYOND_ONE_STEP = 0.7, 20
 
 
-class Spline(NamedTuple):
-    """A fit, its approximate leave-one-out log densities, and its effective parameters."""
+class SplineFit(NamedTuple):
+    """A law, its rows' log likelihoods, their loss if left out, and its effective parameters."""
 
     law: LogSpline
-    logs: np.ndarray
+    logs: Float[np.ndarray, " rows"]
+    optimism: Float[np.ndarray, " rows"]
     freedom: float
 
 
-def log_splines(scored: ScoredColumn, shift: float) -> Iterator[Spline]:
-    """Fits in log(x + shift), from smooth to rough, until the score has clearly turned down."""
-    x, total = scored.x, scored.weights.sum()
-    shares, removed = scored.weights / total, (scored.weights - scored.kept) / total
-    scale = ShiftedLog(shift, float(x[0]), float(x[-1]))
+def log_splines(cells: Cells, points: Imputed, shift: float) -> Iterator[SplineFit]:
+    """Fits in log(x + shift · median), from smooth to rough, until the score has turned down."""
+    n, median = cells.weights.sum(), points.quantile([0.5])[0]
+    # Knots are no use where nothing was seen: under the lowest entry, or far past the last limit.
+    last = np.where(cells.upper < np.inf, cells.upper, 2 * cells.lower).max()
+    seen = (points.x >= cells.entry.min()) & (points.x <= last)
+    x, shares = points.x[seen], points.weights[seen] / points.weights[seen].sum()
+    if not len(x) or x[0] == x[-1]:
+        return
+    ceiling = cells.high + shift * (cells.high - median)
+    scale = ShiftedLog(float(shift * median), float(x[0]), float(x[-1]), float(ceiling))
     t, log_slopes = scale.forward(x)
-    knots = _knots(t, shares, scored.steps * np.exp(log_slopes), scored.votes.sum())
+    knots = _knots(t, shares, points.widths[seen] * np.exp(log_slopes), n)
     powers, roughness = _basis(knots)
-    lowest = scale.forward(np.zeros(1))[0][0]
-    (nodes, log_weights), (finer, finer_weights) = (_rule(knots, lowest, k) for k in (2, 5))
-    at_data, at_nodes, at_finer = (_evaluate(powers, knots, points) for points in (t, nodes, finer))
-    observed = shares @ at_data
-    centred, spread = at_data - observed, np.sqrt(shares @ (t - shares @ t) ** 2)
-    theta, best = np.zeros(len(observed)), -np.inf
+    grid = Grid.of(cells, scale.inverse(_mesh(knots)), scale.shift, spanning=True)
+    at_nodes, log_slopes = scale.forward(grid.nodes)
+    model = _Model(grid, _evaluate(powers, knots, at_nodes), log_slopes - tail_penalty(at_nodes))
+
+    spread = np.sqrt(shares @ (t - shares @ t) ** 2)
+    state, best = model.at(np.zeros(len(roughness))), -np.inf
     for width in spread * _WIDTHS:
-        penalty = width**6 / spread * roughness + 1e-12 * np.eye(len(theta))
-        theta, log_mass, information = _maximise(theta, observed, at_nodes, log_weights, penalty)
-        # A fit that hides mass between the nodes only seems good.
-        if not abs(log_total(at_finer @ theta + finer_weights) - log_mass) < 1e-4:
+        penalty = n * (width**6 / spread * roughness + 1e-12 * np.eye(len(roughness)))
+        state, inverse = _maximise(model, state, penalty)
+        if not np.isfinite(inverse).all():
             return
-        inverse = np.linalg.inv(information + penalty)
-        # Leaving a value out moves the fit by about one Newton step.
-        optimism = np.einsum("ij,ij->i", centred @ inverse, centred) * removed
-        optimism += 20 * np.maximum(optimism - 0.7, 0)  # unless it alone holds up its own bump
-        logs = at_data @ theta - log_mass + log_slopes - optimism
-        law = LogSpline(scale, np.append(0, knots), powers @ theta)
-        yield Spline(law, logs, float(np.sum(inverse * information)))
-        best = max(best, score := logs @ scored.votes)
-        if not score > best - 6:
+        # Leaving an observation out moves the fit by about one Newton step.
+        optimism = np.vecdot(state.scores @ inverse, state.scores) * np.minimum(cells.weights, 1)
+        optimism += _BEYOND_ONE_STEP * np.maximum(optimism - _LARGE_OPTIMISM, 0)
+        freedom = float(np.sum(inverse * state.information))
+        law = LogSpline(scale, np.append(0, knots), powers @ state.theta, cells.high)
+        yield SplineFit(law, state.logs, optimism, freedom)
+        score = (state.logs - optimism) @ cells.weights - TUNING.spline_freedom * freedom
+        best = max(best, score)
+        if not score > best - _CLEAR_LOSS:
             return
 
 
 def _knots(t: np.ndarray, shares: np.ndarray, steps: np.ndarray, n: float) -> np.ndarray:
-    """From 0 to 1, spaced half evenly and half by rank, and never closer than rounding allows."""
+    """From 0 to 1, spaced half evenly and half by rank, and no closer than the record's steps."""
     ranks = np.cumsum(shares) - shares / 2
     position = (t + (ranks - ranks[0]) / (ranks[-1] - ranks[0])) / 2
-    # No interval may hold less than two and a half rounding steps.
     pieces = int(np.clip(8 * n**0.2, 8, 48))
-    gaps = np.minimum(
-        np.diff(position) * pieces, np.diff(t) / (1.25 * (steps[1:] + steps[:-1]) + 1e-300)
-    )
-    position = np.append(0, np.cumsum(gaps))
+    in_steps = np.diff(t) / ((steps[1:] + steps[:-1]) / 2 + 1e-300)
+    position = np.append(0, np.cumsum(np.minimum(np.diff(position) * pieces, in_steps)))
     inner = np.linspace(0, position[-1], max(round(position[-1]), 1) + 1)[1:-1]
-    return np.concatenate([[0], np.interp(inner, position, t), [1]])
+    return np.unique(np.concatenate([[0], np.interp(inner, position, t), [1]]))
 
 
-def _basis(knots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Cubic B-splines but the first as powers (4, pieces, functions), and their penalty matrix."""
+def _mesh(knots: np.ndarray) -> np.ndarray:
+    """Panels of half a piece, graded towards both ends of the data and on into the tails."""
+    near = _END_EDGES[_END_EDGES < 1 / 32][::2]
+    middles = (knots[1:] + knots[:-1]) / 2
+    return np.concatenate([-_END_EDGES, near, knots, middles, 1 - near, 1 + _END_EDGES])
+
+
+def _basis(
+    knots: np.ndarray,
+) -> tuple[Float[np.ndarray, "4 pieces p"], Float[np.ndarray, "p p"]]:
+    """The cubic B-splines but the first, as powers on each piece, and their penalty matrix."""
     from scipy.interpolate import BSpline
 
     padded = np.concatenate([[0] * 3, knots, [1] * 3])
-    spline = BSpline(padded, np.eye(len(knots) + 2)[:, 1:], 3)
+    spline = BSpline.construct_fast(padded, np.eye(len(knots) + 2)[:, 1:].copy(), 3)
     powers = np.array([spline(np.append(0, knots), nu=r) / f for r, f in enumerate((1, 1, 2, 6))])
     powers[2:, [0, -1]] = 0
     third = 6 * powers[3, 1:-1]
     return powers, third.T * np.diff(knots) @ third
 
 
-def _evaluate(powers: np.ndarray, knots: np.ndarray, t: np.ndarray) -> np.ndarray:
+def _evaluate(powers: np.ndarray, knots: np.ndarray, t: np.ndarray) -> Float[np.ndarray, "m p"]:
     piece = np.searchsorted(knots, t, side="right")
     a, b, c, d = powers[:, piece]
     s = (t - np.append(0, knots)[piece])[:, None]
     return a + s * (b + s * (c + s * d))
 
 
-def _rule(knots: np.ndarray, lowest: float, parts: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss nodes and log weights from t = `lowest`, where x is 0, far into the upper tail."""
-    near_ends = _END_EDGES[_END_EDGES < 1 / 64]
-    edges = np.concatenate([-_END_EDGES, near_ends, knots, 1 - near_ends, 1 + _END_EDGES])
-    edges = np.unique(np.maximum(edges, lowest))
-    edges = np.interp(np.arange(0, len(edges) - 0.99, 1 / parts), np.arange(len(edges)), edges)
-    half = np.diff(edges)[:, None] / 2
-    nodes = (edges[:-1, None] + half * (1 + _GAUSS_NODES)).ravel()
-    return nodes, safe_log(half * _GAUSS_WEIGHTS).ravel() - tail_penalty(nodes)
+@dataclass(frozen=True, eq=False)
+class _Model:
+    """The log density `basis @ theta + offset` at the grid's nodes, up to a constant."""
+
+    grid: Grid
+    basis: Float[np.ndarray, "nodes p"]
+    offset: Float[np.ndarray, " nodes"]
+
+    def at(self, theta: Float[np.ndarray, " p"]) -> "_State":
+        grid, exact = self.grid, self.grid.n_exact
+        logs = self.basis @ theta + self.offset
+        logs = (logs - (logs[exact:] + grid.log_weights[exact:]).max())[:, None]
+        return _State(self, theta, logs, grid.log_likelihoods(logs)[:, 0])
 
 
-@np.errstate(over="ignore", invalid="ignore")
-def _maximise(
-    theta: np.ndarray,
-    observed: np.ndarray,
-    at_nodes: np.ndarray,
-    log_weights: np.ndarray,
-    penalty: np.ndarray,
-) -> tuple[np.ndarray, float, np.ndarray]:
-    """Damped Newton on a concave function: the maximiser, its log mass and Fisher information."""
+@dataclass(frozen=True, eq=False)
+class _State:
+    """The rows' log likelihoods at one theta, with their derivatives."""
 
-    def evaluate(theta: np.ndarray) -> tuple[float, float, np.ndarray]:
-        logs = at_nodes @ theta + log_weights
-        peak = logs.max()
-        masses = np.exp(logs - peak)
-        log_mass = peak + np.log(masses.sum())
-        return (
-            observed @ theta - log_mass - theta @ penalty @ theta / 2,
-            log_mass,
-            masses / masses.sum(),
+    model: _Model
+    theta: Float[np.ndarray, " p"]
+    log_density: Float[np.ndarray, "nodes 1"]
+    logs: Float[np.ndarray, " rows"]
+
+    @cached_property
+    def _moments(self) -> tuple[np.ndarray, np.ndarray]:
+        grid, exact, weights = (
+            self.model.grid,
+            self.model.grid.n_exact,
+            self.model.grid.cells.weights,
         )
+        basis, masses = self.model.basis[exact:], grid.masses(self.log_density)
 
-    value, log_mass, masses = evaluate(theta)
+        def within(sets: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """The basis's mean in each set of nodes, and its covariances summed over `counts`."""
+            totals = sets @ masses
+            means = sets @ (masses * basis) / totals
+            expected = masses * (sets.T @ (counts[:, None] / totals))
+            return means, basis.T @ (expected * basis) - means.T * counts @ means
+
+        overall, information = within(grid.windows, np.bincount(grid.window_of, weights))
+        own = self.model.basis[:exact]
+        if exact < len(weights):
+            # What a cell hides about its value is information lost (Louis's formula). Far from the
+            # maximum that can leave a negative curvature, whose size still gives a step uphill.
+            means, lost = within(grid.cover, weights[exact:])
+            curvatures, axes = np.linalg.eigh(np.nan_to_num(information - lost))
+            own, information = np.concatenate([own, means]), axes * abs(curvatures) @ axes.T
+        return own - overall[grid.window_of], information
+
+    @property
+    def scores(self) -> Float[np.ndarray, "rows p"]:
+        return self._moments[0]
+
+    @property
+    def information(self) -> Float[np.ndarray, "p p"]:
+        return self._moments[1]
+
+
+@quiet
+def _maximise(
+    model: _Model, state: _State, penalty: Float[np.ndarray, "p p"]
+) -> tuple[_State, Float[np.ndarray, "p p"]]:
+    """Damped Newton ascent: the maximiser, and the inverse of the penalised information."""
+    weights = model.grid.cells.weights
+
+    def objective(state: _State) -> float:
+        return weights @ state.logs - state.theta @ penalty @ state.theta / 2
+
+    value = objective(state)
     for _ in range(_NEWTON_STEPS):
-        expected = masses @ at_nodes
-        centred = at_nodes - expected
-        information = centred.T * masses @ centred
-        gradient = observed - expected - penalty @ theta
-        step = np.linalg.solve(information + penalty, gradient)
-        if gradient @ step < 1e-11:
+        inverse = np.linalg.inv(state.information + penalty)
+        gradient = weights @ state.scores - penalty @ state.theta
+        step = inverse @ gradient
+        if not gradient @ step > 1e-3:
             break
-        for _ in range(30):
-            trial = evaluate(theta + step)
-            if trial[0] >= value:
-                theta, (value, log_mass, masses) = theta + step, trial
+        for _ in range(20):
+            trial = model.at(state.theta + step)
+            if (reached := objective(trial)) >= value:
+                state, value = trial, reached
                 break
             step /= 3
         else:
             break
-    return theta, log_mass, information
+    return state, inverse

@@ -24,19 +24,33 @@ class Tuning:
     """The extra weight of the splines, since a family can win on its tails and miss the peak."""
     spline_lag: float = 20.0
     """That weight falls by a factor e for each such lag of the best spline behind the winner."""
-    family_penalties: tuple[float, ...] = (-1.0, 2.0, 4.0)
-    """For one, two and three parameters."""
-    mixture_penalty: float = 1.0
-    mixture_parameter_penalty: float = 1.4
-    small_class_penalty: float = 10.0
+    spline_shifts: tuple[float, ...] = (0.25, 10.0)
+    """Splines are in log(x + shift · median): nearly the log, and nearly x itself."""
+    em_steps: float = 2.5
+    """Times √n."""
+    mixture_prior: float = 0.02
+    """Each class also sees this share of one observation's worth of the column's variance."""
+
+    # What one column's candidates pay, beside a family of one parameter.
+    second_parameter: float = 3.0
+    third_parameter: float = 2.0
+    truncated_family: float = 1.0
+    """For a family that is cut off at an upper bound."""
+    mixture: float = 2.0
+    mixture_parameter: float = 1.4
+    small_class: float = 10.0
     """Divided by the size of each class of a mixture."""
-    spline_penalty: float = 1.5
-    spline_freedom_penalty: float = 0.5
+    spline: float = 2.5
+    spline_freedom: float = 0.5
     """For each degree of freedom, beyond what leaving one out has charged."""
-    kernel_penalty: float = 8.0
-    count_kernel_penalty: float = 4.0
-    pole_penalty: float = 2.0
-    """For a density that is infinite at 0, where a mistake costs much squared error."""
+    spline_size: float = 0.5
+    """Times log(200/n): a large sample is less likely to be in any family."""
+    kernel: float = 9.0
+    count_kernel: float = 5.0
+    kernel_start: float = 1.0
+    """For each parameter of the start but the first."""
+    pole: float = 2.0
+    """For a density that is infinite at an end, where a mistake costs much squared error."""
     heavy_tail_lead: float = 1.0
     """The lead that a candidate needs to make the mean or the variance infinite."""
     unfamiliar_lead: float = 2.0

@@ -141,14 +141,14 @@ def lattice(levels: Float[np.ndarray, " k"], counts: Float[np.ndarray, " k"]) ->
     >>> lattice(np.array([0.25, 0.75, 2.25, 3.25, 4.75]), np.ones(5))
     Lattice(step=0.5, offset=0.25)
     """
-    step = _common_divisor(levels, counts) or _step(levels, counts)
+    step = common_divisor(levels, counts) or _step(levels, counts)
     if not step:
         return Lattice()
     offset = float(levels[np.argmax(counts)] % step)
     return _earlier_lattice(levels, counts, step) or Lattice(step, offset)
 
 
-def _common_divisor(levels: Float[np.ndarray, " k"], counts: Float[np.ndarray, " k"]) -> float:
+def common_divisor(levels: Float[np.ndarray, " k"], counts: Float[np.ndarray, " k"]) -> float:
     gaps = np.diff(levels)
     gaps = gaps[gaps > 1e-9 * levels[1:]]
     if len(gaps) < (1 if counts.max(initial=0) > 1 else 4):

@@ -2,95 +2,75 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
-from bayes_orthant.distributions.base import Columns, Law, Moments
-from bayes_orthant.distributions.grids import Line
-from bayes_orthant.distributions.numeric import Integrand
-from bayes_orthant.distributions.outline import Outline
-from bayes_orthant.distributions.product_mixture import ProductMixture
+from bayes_orthant.distributions.base import ArrayT
+from bayes_orthant.distributions.line import Integrated
 from bayes_orthant.numerics.arrays import namespace, quiet
 from bayes_orthant.numerics.axis import Axis
 
 
 @dataclass(frozen=True)
 class ShiftedLog:
-    """The coordinate t in which log(x + shift) is linear, `low` is 0 and `high` is 1."""
+    """The coordinate t, 0 at `low` and 1 at `high`, linear in log(x + shift) − log(ceiling − x)."""
 
     shift: float
     low: float
     high: float
+    ceiling: float = np.inf
 
-    @property
+    def _logs(self, x: Float[ArrayT, " m"]) -> tuple[Float[ArrayT, " m"], Float[ArrayT, " m"]]:
+        log1p, offset = namespace(x)[0].log1p, x - self.low
+        return log1p(offset / (self.low + self.shift)), log1p(offset / (self.low - self.ceiling))
+
+    @cached_property
     def _span(self) -> float:
-        return float(np.log1p((self.high - self.low) / (self.low + self.shift)))
+        rising, falling = self._logs(np.array(self.high))
+        return float(rising - falling)
 
     @quiet
-    def forward(self, x: Any) -> tuple[Any, Any]:
+    def forward(self, x: Float[ArrayT, " m"]) -> tuple[Float[ArrayT, " m"], Float[ArrayT, " m"]]:
         """t, and log dt/dx."""
-        logs = namespace(x)[0].log1p((x - self.low) / (self.low + self.shift))
-        return logs / self._span, -logs - np.log(self._span * (self.low + self.shift))
+        rising, falling = self._logs(x)
+        at_low = (1 / (self.low + self.shift) + 1 / (self.ceiling - self.low)) / self._span
+        return (rising - falling) / self._span, np.log(at_low) - rising - falling
 
-    def inverse(self, t: np.ndarray) -> np.ndarray:
-        return self.low + (self.low + self.shift) * np.expm1(t * self._span)
+    @quiet
+    def inverse(self, t: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
+        growth, below = np.expm1(np.minimum(t * self._span, 700)), self.low + self.shift
+        return self.low + below * growth / (1 + below / (self.ceiling - self.low) * (1 + growth))
 
 
-def tail_penalty(t: Any) -> Any:
+def tail_penalty(t: Float[ArrayT, " m"]) -> Float[ArrayT, " m"]:
     """Beyond the data the log density carries on straight, less this, so that moments exist."""
     return 2 * (t - t.clip(0, 1)) ** 2
 
 
 @dataclass(frozen=True, eq=False)
-class LogSpline(Law):
+class LogSpline(Integrated):
     """The log density of t is Σ_r powers[r, k] (t − knots[k])^r from knot k on, up to a constant.
 
-    The first and the last piece are straight; the first holds to the left of its knot.
+    The first and the last piece are straight; the first holds to the left of its knot. There is
+    no mass above `bound`.
     """
 
     scale: ShiftedLog
-    knots: np.ndarray
-    powers: np.ndarray
+    knots: Float[np.ndarray, " pieces"]
+    powers: Float[np.ndarray, "4 pieces"]
+    bound: float = np.inf
 
-    def _log_function(self, x: Any) -> Any:
+    @quiet
+    def _log_function(self, x: Float[ArrayT, "m 1"]) -> Float[ArrayT, " m"]:
         xp = namespace(x)[0]
-        t, log_slope = self.scale.forward(x[:, 0])
+        t, log_slope = self.scale.forward(xp.minimum(x[:, 0], self.bound))
         piece = xp.searchsorted(xp.asarray(self.knots[1:]), t, side="right")
         a, b, c, d = xp.asarray(self.powers)[:, piece]
         s = t - xp.asarray(self.knots)[piece]
-        return a + s * (b + s * (c + s * d)) - tail_penalty(t) + log_slope
+        logs = a + s * (b + s * (c + s * d)) - tail_penalty(t) + log_slope
+        return xp.where((x[:, 0] <= self.bound) & (t < np.inf), logs, -np.inf)
 
-    @cached_property
-    def _line(self) -> Line:
+    def _axis(self) -> Axis:
         x = self.scale.inverse(self.knots[1:])
-        axis = Axis.covering("continuous", x.clip(0), np.gradient(x), kinks=x)
-        return Line(Integrand(self._log_function, (axis,), lambda: ProductMixture(np.zeros(1))))
-
-    @property
-    def dimension(self) -> int:
-        return 1
-
-    def log_density(self, x: Any) -> Any:
-        return self._line.log_density(x)
-
-    def probability(self, x: np.ndarray, above: bool) -> np.ndarray:
-        return self._line.probability(x, above)
-
-    def moments(self) -> Moments:
-        return self._line.moments()
-
-    def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
-        return self._line.sample(rng, size)
-
-    def outline(self, column: int) -> Outline:
-        return self._line.outline(column)
-
-    def marginal(self, keep: Columns) -> Law:
-        return self._line.marginal(keep)
-
-    def conditional(self, fixed: Columns, values: np.ndarray) -> Law:
-        return self._line.conditional(fixed, values)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"scale": self.scale, "knots": self.knots, "powers": self.powers}
+        return Axis.covering("continuous", x.clip(0), np.gradient(x), np.append(x, self.bound))

@@ -69,18 +69,18 @@ def test_the_mean_far_from_the_origin():
     assert bo.fit(x).mean()[0] == pytest.approx(x.mean(), abs=0.05, rel=0)
 
 
-def sweep(law, seed, sizes, offsets=(0, 0, 1, 1e4)):
+def sweep(law, seed, sizes):
     rng = np.random.default_rng(seed)
     for n in sizes:
         draws = law.rvs(n, random_state=rng)
-        offset = rng.choice(offsets) * np.median(draws)
+        offset = rng.choice([0, 0, 1, 1e4]) * np.median(draws)
         x = 10 ** rng.uniform(-30, 30) * (offset + draws)
         assert distance(bo.fit(x, kinds="continuous"), x) < 0.05 + 1.63 / np.sqrt(n)
 
 
 @pytest.mark.parametrize(("seed", "name"), list(enumerate(EXTREME)))
 def test_extreme_shapes_scales_and_offsets(seed, name):
-    sweep(EXTREME[name], seed, [30, 250], offsets=[0])
+    sweep(EXTREME[name], seed, [30, 250, 3000])
 
 
 @pytest.mark.slow

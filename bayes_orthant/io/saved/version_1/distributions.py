@@ -1,9 +1,12 @@
 """The laws behind estimates, as format 1 names them."""
 
+from math import inf
+
 import numpy as np
 
 from bayes_orthant.distributions.gaussian_block import GaussianBlock
 from bayes_orthant.distributions.kernel_block import KernelBlock
+from bayes_orthant.distributions.line import Truncated
 from bayes_orthant.distributions.log_spline import LogSpline, ShiftedLog
 from bayes_orthant.distributions.margin_block import MarginBlock
 from bayes_orthant.distributions.mixture import Mixture, Pattern, WithPointMasses, at_zero
@@ -33,6 +36,11 @@ PARTS = {
         GaussianBlock,
         lambda margins, means, covariances: GaussianBlock(margins, means, covariances),
     ),
-    "law.shifted_log": Part(ShiftedLog, lambda shift, low, high: ShiftedLog(shift, low, high)),
-    "law.log_spline": Part(LogSpline, lambda scale, knots, powers: LogSpline(scale, knots, powers)),
+    "law.shifted_log": Part(
+        ShiftedLog, lambda shift, low, high, ceiling=inf: ShiftedLog(shift, low, high, ceiling)
+    ),
+    "law.log_spline": Part(
+        LogSpline, lambda scale, knots, powers, bound=inf: LogSpline(scale, knots, powers, bound)
+    ),
+    "law.truncated": Part(Truncated, lambda law, high: Truncated(law, high)),
 }

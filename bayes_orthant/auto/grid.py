@@ -1,0 +1,125 @@
+"""The likelihood of cells for any density that is known at some nodes."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Float
+
+from bayes_orthant.data.cells import Cells
+from bayes_orthant.numerics.masses import safe_log
+from bayes_orthant.numerics.quadrature import gauss
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+_ORDER = 3
+_LOG_NOTHING = -200.0  # far from subnormal numbers, which are slow
+# The tails of a mesh reach this far in log x.
+_REACH = 60.0
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The exact rows' values, followed by Gauss nodes on panels that no cell's edge cuts.
+
+    Attributes:
+        cells: with the exact rows first.
+        log_weights: of the quadrature; 0 at an exact value.
+        cover: for each other row, which Gauss nodes lie in its cell.
+        windows: for each distinct entry, which Gauss nodes lie above it. It is empty where the
+            nodes do not span the support, and densities must then have mass 1.
+        window_of: each row's window.
+    """
+
+    cells: Cells
+    nodes: Float[np.ndarray, " nodes"]
+    log_weights: Float[np.ndarray, " nodes"]
+    cover: "Float[np.ndarray, 'others gauss'] | csr_array"
+    windows: Float[np.ndarray, "windows gauss"]
+    window_of: np.ndarray
+
+    @staticmethod
+    def of(
+        cells: Cells, mesh: Float[np.ndarray, " k"], shift: float, spanning: bool = False
+    ) -> "Grid":
+        """Panels between the mesh and the cells' edges, with Gauss's rule in log(x + shift).
+
+        Only panels inside a cell get nodes, unless rows are truncated or the grid is `spanning`.
+        """
+        lower, upper = cells.lower[~cells.exact], cells.upper[~cells.exact]
+        edges = np.unique(np.concatenate([[0, cells.high], mesh, lower, upper, cells.entry]))
+        edges = edges[(edges >= 0) & (edges <= min(cells.high, 1e300))]
+        low, high = edges[:-1], edges[1:]
+        cover = (lower[:, None] <= low) & (high <= upper[:, None])
+        entries, window_of = np.unique(cells.entry, return_inverse=True)
+        if not (spanning or entries[-1] > 0):
+            used = cover.any(axis=0)
+            low, high, cover, entries = low[used], high[used], cover[:, used], entries[:0]
+        logs, weights = gauss(0.0, np.log1p((high - low) / (low + shift)), _ORDER)
+        nodes = (low[:, None] + (low[:, None] + shift) * np.expm1(logs)).ravel()
+        exact = cells.lower[cells.exact]
+        return Grid(
+            cells,
+            np.append(exact, nodes),
+            np.append(0 * exact, safe_log(weights.ravel() * (nodes + shift))),
+            _matrix(np.repeat(cover, _ORDER, axis=1)),
+            np.repeat(entries[:, None] <= low, _ORDER, axis=1).astype(float),
+            window_of,
+        )
+
+    @property
+    def n_exact(self) -> int:
+        return len(self.cells.lower) - self.cover.shape[0]
+
+    def masses(self, log_density: Float[np.ndarray, "nodes k"]) -> Float[np.ndarray, "gauss k"]:
+        """What each Gauss node adds to an integral. It is never 0, so that cells can divide it."""
+        logs = log_density[self.n_exact :] + self.log_weights[self.n_exact :, None]
+        return np.exp(np.fmax(logs, _LOG_NOTHING))
+
+    def log_likelihoods(
+        self, log_density: Float[np.ndarray, "nodes k"]
+    ) -> Float[np.ndarray, "rows k"]:
+        """`Cells.log_likelihoods` by quadrature, for k densities at once."""
+        masses = self.masses(log_density)
+        logs = np.concatenate([log_density[: self.n_exact], np.log(self.cover @ masses)])
+        return logs - np.log(self.windows @ masses)[self.window_of] if len(self.windows) else logs
+
+    def expected_counts(
+        self, log_density: Float[np.ndarray, "nodes k"]
+    ) -> Float[np.ndarray, "nodes k"]:
+        """EM's E step: the observations expected at each node, with those that truncation hid."""
+        masses, weights = self.masses(log_density), self.cells.weights[:, None]
+        rates = self.cover.T @ (weights[self.n_exact :] / (self.cover @ masses))
+        if len(self.windows):
+            entering = np.bincount(self.window_of, self.cells.weights)[:, None]
+            rates += (1 - self.windows.T) @ (entering / (self.windows @ masses))
+        exact = np.repeat(weights[: self.n_exact], masses.shape[1], axis=1)
+        return np.concatenate([exact, masses * rates])
+
+
+def _matrix(cover: np.ndarray) -> "np.ndarray | csr_array":
+    if cover.size < 20_000 or cover.mean() > 0.05:
+        return cover.astype(float)
+    from scipy.sparse import csr_array
+
+    return csr_array(cover, dtype=float)
+
+
+def mesh_for(cells: Cells) -> Float[np.ndarray, " k"]:
+    """Positive edges of panels that follow the cells' limits and widen into both tails."""
+    limits = np.unique(np.concatenate([cells.lower, cells.upper, cells.entry]))
+    limits = limits[(limits > 0) & (limits < np.inf)]
+    least, most, even = limits[0], limits[-1], np.linspace(0, 1, 13)
+    step = np.clip((np.log(most) - np.log(least)) / 24, 1e-12, 0.1) if most > least else 0.1
+    tail = step * (1.4 ** np.arange(1, np.log(_REACH / step) / np.log(1.4)) - 1) / 0.4
+    with np.errstate(over="ignore", invalid="ignore"):
+        parts = [
+            limits[:: 1 + len(limits) // 24],
+            least + even * (most - least),
+            least ** (1 - even) * most**even,
+            least * np.exp(-tail),
+            most * np.exp(tail),
+            cells.high * (1 - 4.0 ** -np.arange(1, 12)),
+        ]
+    return np.unique(np.concatenate(parts).clip(1e-300, min(cells.high, 1e300)))
