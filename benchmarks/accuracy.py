@@ -18,8 +18,8 @@ from tqdm import tqdm
 import bayes_orthant as bo
 
 
-def kde1d(x, grid):
-    estimate = Kde1d(xmin=0)
+def kde1d(x, grid, high=np.inf):
+    estimate = Kde1d(xmin=0) if high == np.inf else Kde1d(xmin=0, xmax=high)
     estimate.fit(x)
     return estimate.pdf(grid)
 

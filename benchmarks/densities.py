@@ -16,6 +16,9 @@ class Mixture:
     def pdf(self, x):
         return sum(w * law.pdf(x) for w, law in zip(self.weights, self.laws, strict=True))
 
+    def sf(self, x):
+        return sum(w * law.sf(x) for w, law in zip(self.weights, self.laws, strict=True))
+
     def rvs(self, size, random_state):
         counts = random_state.multinomial(size, self.weights)
         draws = [
@@ -32,7 +35,7 @@ def normal(mean, sd):
     return stats.truncnorm(-mean / sd, np.inf, mean, sd)
 
 
-gamma, lognormal, weibull = stats.gamma, stats.lognorm, stats.weibull_min
+beta, gamma, lognormal, weibull = stats.beta, stats.gamma, stats.lognorm, stats.weibull_min
 
 # name: (law, whether it is in a family that the default fit tries, finite mixtures included)
 TUNING = {
@@ -105,8 +108,65 @@ HELD_OUT = {
 }
 
 
-def ise_rule(law):
+def cut_normal(mean, sd):
+    return stats.truncnorm(-mean / sd, (1 - mean) / sd, mean, sd)
+
+
+# On [0, 1].
+BOUNDED = {
+    "uniform": stats.uniform(),
+    "beta(2, 5)": beta(2, 5),
+    "beta(1, 3)": beta(1, 3),
+    "beta(8, 0.8)": beta(8, 0.8),
+    "cut normal": cut_normal(0.7, 0.3),
+    "cut exponential": stats.truncexpon(3, scale=1 / 3),
+    "triangular": stats.triang(0.3),
+    "two betas": mix((0.5, beta(3, 12)), (0.5, beta(10, 4))),
+    "bathtub": mix((0.5, beta(1, 6)), (0.5, beta(5, 1))),
+    "bump on a floor": mix((0.6, stats.uniform()), (0.4, cut_normal(0.4, 0.06))),
+    "logit-normal": stats.johnsonsb(0.5, 0.8),
+    "Bradford": stats.bradford(4),
+}
+
+BOUNDED_HELD_OUT = {
+    "beta(4, 4)": beta(4, 4),
+    "beta(0.8, 1.5)": beta(0.8, 1.5),
+    "power": stats.powerlaw(2),
+    "cut normal near 0": cut_normal(0.15, 0.2),
+    "trapezoid": stats.trapezoid(0.1, 0.6),
+    "three bumps": mix((0.3, beta(4, 20)), (0.4, beta(20, 20)), (0.3, beta(25, 4))),
+    "marks": mix((0.8, beta(9, 3)), (0.2, beta(1, 2))),
+    "ARGUS": stats.argus(1.5),
+    "cut Weibull": stats.truncweibull_min(2, 0, 1.25, scale=0.8),
+    "two cut normals": mix((0.6, cut_normal(0.1, 0.15)), (0.4, cut_normal(0.85, 0.1))),
+}
+
+# Lifetimes, with about a unit median. None of the constants was tuned on censored data.
+LIFETIMES = {
+    "exponential": stats.expon(scale=1.4),
+    "Weibull(2)": weibull(2, scale=1.2),
+    "lognormal(1)": lognormal(1),
+    "log-logistic": stats.fisk(2.5),
+    "Gompertz": stats.gompertz(0.1, scale=0.5),
+    "bathtub": mix((0.3, weibull(0.7, scale=0.2)), (0.7, weibull(5, scale=1.5))),
+    "two gammas": mix((0.5, gamma(3, scale=0.15)), (0.5, gamma(25, scale=0.07))),
+}
+
+LIFETIMES_HELD_OUT = {
+    "gamma(0.6)": gamma(0.6, scale=3),
+    "exponential power (bathtub)": stats.exponpow(0.6, scale=2.5),
+    "exponentiated Weibull (bathtub)": stats.exponweib(0.15, 4, scale=3),
+    "Birnbaum–Saunders": stats.fatiguelife(1),
+    "early failures": mix((0.2, stats.expon(scale=0.05)), (0.8, lognormal(0.5, scale=1.3))),
+    "long survivors": mix((0.7, weibull(1.5, scale=0.8)), (0.3, lognormal(0.7, scale=4))),
+    "uniform": stats.uniform(0, 2),
+}
+
+
+def ise_rule(law, high=np.inf):
     """Midpoints and widths of cells that follow the law's quantiles and cover its gaps."""
+    if high < np.inf:
+        return (np.arange(1000) + 0.5) * high / 1000, np.full(1000, high / 1000)
     draws = law.rvs(200_000, random_state=np.random.default_rng(0))
     edges = np.quantile(draws, np.linspace(0, 1, 801))
     low, high = np.quantile(draws, [0.005, 0.995])
