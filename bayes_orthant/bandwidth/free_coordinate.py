@@ -1,5 +1,6 @@
 """Priors in their free coordinate t, for host code."""
 
+import math
 from collections.abc import Sequence
 
 import jax
@@ -9,6 +10,16 @@ from bayes_orthant.bandwidth.priors import Prior
 from bayes_orthant.sums.blocks import compiled, pad
 
 _FEW, _MANY = 8, 8192
+# The t beyond which h² overflows, and that beyond which h starts to round to a bound.
+_OVERFLOW, _ROUNDING = 340.0, 25.0
+
+
+def representable(prior: Prior) -> tuple[float, float]:
+    """The least and the greatest t whose h can be computed with."""
+    low, high = prior.bounds
+    span = high - low if high < math.inf else 1.0
+    least = math.log(low / span) - _ROUNDING if low > 0 else -_OVERFLOW
+    return least, _ROUNDING if high < math.inf else _OVERFLOW
 
 
 @compiled

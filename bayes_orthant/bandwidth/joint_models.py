@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 from numpyro.distributions import biject_to, constraints
 
 from bayes_orthant.bandwidth.base import Problem
+from bayes_orthant.bandwidth.free_coordinate import representable
 from bayes_orthant.bandwidth.priors import Prior
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.numerics.arrays import AnyArray
@@ -21,8 +22,6 @@ from bayes_orthant.sums.devices import in_tiles
 from bayes_orthant.sums.leave_one_out import leave_out
 from bayes_orthant.sums.terms import add_rows
 
-# The free coordinate t beyond which h² overflows, and that beyond which h rounds to a bound.
-_OVERFLOW, _ROUNDING = 340.0, 25.0
 _TILE = 2**16  # kernel values
 
 
@@ -64,7 +63,7 @@ def free_log_density(
     The priors and the Jacobian are NumPyro's, so that they owe nothing to the quadrature's. A vague
     prior has mass where h is no longer a double; there the log density carries on as a line.
     """
-    inside = jnp.clip(t, *np.transpose([_representable(*prior.bounds) for prior in priors]))
+    inside = jnp.clip(t, *np.transpose([representable(prior) for prior in priors]))
     (h, log_priors), (stretch, prior_slopes) = jax.jvp(
         partial(_bandwidths_and_priors, priors), [inside], [jnp.ones_like(t)]
     )
@@ -110,12 +109,6 @@ def _log_likelihood(
     shares *= jnp.where(totals > 0, counts / totals, 0)[:, None]
     gradient = jnp.concatenate([jnp.tensordot(slope, shares) for slope in slopes])
     return jnp.append(value, gradient[np.argsort(np.concatenate(groups))])
-
-
-def _representable(low: float, high: float) -> tuple[float, float]:
-    span = high - low if high < math.inf else 1.0
-    least = math.log(low / span) - _ROUNDING if low > 0 else -_OVERFLOW
-    return least, _ROUNDING if high < math.inf else _OVERFLOW
 
 
 def _like_columns(parts: Iterable[Hashable]) -> list[Int[np.ndarray, " _"]]:

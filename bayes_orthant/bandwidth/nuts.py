@@ -23,7 +23,7 @@ from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.bandwidth.joint_models import Sources, Targets, free_log_density, snug_size
 from bayes_orthant.bandwidth.priors import Prior
 from bayes_orthant.errors import CostWarning, warn
-from bayes_orthant.numerics.arrays import AnyArray
+from bayes_orthant.numerics.arrays import AnyArray, quiet
 from bayes_orthant.numerics.masses import choose
 from bayes_orthant.numerics.progress import progress
 from bayes_orthant.numerics.splitmix import light_key
@@ -100,10 +100,8 @@ def run_chains(
     run = _run(posteriors, np.arange(count), chains, draws, warmup, 1, rng)
     for _ in range(2 if draws >= 50 else 0):
         t = run["t"]
-        with np.errstate(all="ignore"):
-            sizes = [effective_sample_size(v) for v in (t, abs(t - np.median(t, axis=(0, 1))))]
-        # A negative size marks draws that alternate, which is better than independence.
-        efficiency = np.nan_to_num(np.abs(sizes)).min(axis=(0, 2)) / (chains * draws)
+        sizes = [effective_sizes(v) for v in (t, abs(t - np.median(t, axis=(0, 1))))]
+        efficiency = np.min(sizes, axis=(0, 2)) / (chains * draws)
         slow = np.flatnonzero(efficiency < 0.3)
         if not len(slow):
             break
@@ -114,6 +112,14 @@ def run_chains(
         for name, values in _run(posteriors, slow, chains, draws, warmup, thin, rng).items():
             run[name][:, :, slow] = values
     return run
+
+
+@quiet
+def effective_sizes(draws: Float[np.ndarray, "chain draw *k"]) -> Float[np.ndarray, "*k"]:
+    """How many independent draws each series is worth; all of them if it is constant."""
+    # A negative size marks draws that alternate, which is better than independence.
+    sizes = abs(effective_sample_size(draws * 1.0))
+    return np.where(np.isfinite(sizes), sizes, draws.shape[0] * draws.shape[1])
 
 
 def r_hat_limit(chains: int, draws: int, cells: int) -> float:

@@ -2,14 +2,14 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
 from functools import cache
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
-from numpy.typing import ArrayLike
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -18,8 +18,13 @@ if TYPE_CHECKING:
 
 Container: TypeAlias = Any
 """ArviZ 0.23's `InferenceData`, or ArviZ 1's `DataTree`."""
-Variables: TypeAlias = dict[str, tuple[tuple[str, ...], np.ndarray]]
-"""A group of the container: each variable's dims and values."""
+
+
+class Group(NamedTuple):
+    """Each variable's dims and values, and the labels of those dims that are not just counted."""
+
+    variables: Mapping[str, tuple[tuple[str, ...], np.ndarray]]
+    coords: Mapping[str, np.ndarray | Sequence[str]]
 
 
 @cache
@@ -35,17 +40,16 @@ def _is_legacy() -> bool:
     return _arviz().__version__.startswith("0.")
 
 
-def container(
-    groups: Mapping[str, Variables], coords: Mapping[str, ArrayLike], attrs: Mapping[str, str]
-) -> Container:
-    """The installed ArviZ's container of these groups."""
+def container(groups: Mapping[str, Group], attrs: Mapping[str, str]) -> Container:
+    """The installed ArviZ's container of these groups, with the attributes of its schema."""
     import xarray as xr
 
+    attrs = {"created_at": datetime.now(UTC).isoformat(), **attrs}
     datasets = {}
-    for group, variables in groups.items():
-        dataset = xr.Dataset(variables, attrs=dict(attrs) if group == "posterior" else {})
+    for name, (variables, coords) in groups.items():
+        dataset = xr.Dataset(variables, attrs=attrs)
         labels = {dim: coords.get(str(dim), np.arange(n)) for dim, n in dataset.sizes.items()}
-        datasets[group] = dataset.assign_coords(labels)
+        datasets[name] = dataset.assign_coords(labels)
     if _is_legacy():
         return _arviz().InferenceData(attrs=dict(attrs), **datasets)
     tree = xr.DataTree.from_dict(datasets)
@@ -58,18 +62,19 @@ def summary(posterior: Container) -> pd.DataFrame:
     return pd.DataFrame(_arviz().summary(posterior, var_names=["bandwidth"], round_to="none"))
 
 
-def diagnostics(draws: Float[np.ndarray, "chain draw k"]) -> Float[np.ndarray, "3 k"]:
-    """The mean's Monte Carlo error, the bulk ESS and R-hat of each cell."""
-    az = _arviz()
+def diagnostics(
+    t: Float[np.ndarray, "chain draw k"], h: Float[np.ndarray, "chain draw k"]
+) -> Float[np.ndarray, "3 k"]:
+    """The Monte Carlo error of each mean of h, and the bulk ESS and R-hat of its coordinate t."""
+    az, (chains, draws, count) = _arviz(), t.shape
     # R-hat needs two chains; the halves of a lone one will do.
-    halves = draws if len(draws) > 1 else draws[0, : draws.shape[1] // 2 * 2]
-    halves = halves.reshape(max(len(draws), 2), -1, draws.shape[2])
-    with np.errstate(all="ignore"):
-        rows = [
-            # In units of the mean, because ArviZ takes very small numbers for constants.
-            [az.mcse(cell / cell.mean()) * cell.mean(), az.ess(cell / cell.mean()), az.rhat(half)]
-            for cell, half in zip(np.moveaxis(draws, 2, 0), np.moveaxis(halves, 2, 0), strict=True)
-        ]
+    halves = t if chains > 1 else t[0, : draws // 2 * 2].reshape(2, -1, count)
+    # In units of the mean, because ArviZ takes very small numbers for constants.
+    means = h.mean(axis=(0, 1))
+    rows = [
+        [az.mcse(h[..., k] / mean) * mean, az.ess(t[..., k]), az.rhat(halves[..., k])]
+        for k, mean in enumerate(means)
+    ]
     return np.array([[np.asarray(value).item() for value in row] for row in rows]).T
 
 

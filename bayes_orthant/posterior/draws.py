@@ -1,28 +1,102 @@
-"""Posterior draws of an estimate's bandwidths."""
+"""Posterior draws of an estimate's bandwidths, in ArviZ's container."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+from jaxtyping import Float
 
 from bayes_orthant import __version__
-from bayes_orthant.bandwidth.free_coordinate import at_free, free_quantiles
-from bayes_orthant.bandwidth.global_posterior import GlobalPosterior, Integral
-from bayes_orthant.bandwidth.likelihood import log_likelihood
-from bayes_orthant.bandwidth.priors import Prior
-from bayes_orthant.data.options import Seed, generator, whole_number
+from bayes_orthant.bandwidth.free_coordinate import at_free, free_quantiles, representable
+from bayes_orthant.data.options import Seed
 from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.base import Estimate
-from bayes_orthant.estimate.kernel_estimate import KernelEstimate
-from bayes_orthant.estimate.parts import bayesian_part
-from bayes_orthant.posterior.arviz_versions import Container, Variables, container
-from bayes_orthant.posterior.observations import Observations, choose, user_positions
-from bayes_orthant.sums.leave_one_out import leave_one_out
+from bayes_orthant.posterior.arviz_versions import Container, Group, container
+from bayes_orthant.posterior.chains import MOST_NUMBERS, Draws, bandwidths_at, draw
+from bayes_orthant.posterior.observations import (
+    MOST_UNITS,
+    Observations,
+    problem_rows,
+    repeated,
+    representative,
+    spread_out,
+    user_positions,
+)
+from bayes_orthant.posterior.predictive import Predictive, raw_leave_one_out
 
-__all__ = ["sample_bandwidths"]
+__all__ = ["sample_bandwidths", "to_arviz"]
 
-_MOST_NUMBERS = 50_000_000
 _DRAWN = ("chain", "draw")
+_POOLS: dict[str, Callable[..., np.ndarray]] = {
+    "lp": np.sum,
+    "energy": np.sum,
+    "diverging": np.any,
+    "n_steps": np.max,
+    "acceptance_rate": np.mean,
+    "step_size": np.mean,
+}
+
+
+def to_arviz(
+    est: Estimate,
+    draws: int = 1000,
+    chains: int = 4,
+    observations: Observations = None,
+    seed: Seed = None,
+) -> Container:
+    """The bandwidths' posterior with all that ArviZ's plots and statistics need.
+
+    At each draw h, the log likelihood of observation i is log f_{-i,h}(X_i)/C_{-i}(h): its density
+    under the normalised estimate from the others. So `az.loo` estimates held-out likelihood, and
+    `az.compare` can rank starts and kernels. The cost is up to twice that of `sample_bandwidths`.
+
+    Args:
+        est, draws, chains, seed: as for `sample_bandwidths`.
+        observations: a count, or row positions. By default all, while rows² × columns is under
+            250,000 (for a global bandwidth, up to 2,500 rows); beyond that an even sample of them,
+            which is the same for every fit to these data.
+
+    Returns:
+        The installed ArviZ's container. `bandwidth`, in the groups `posterior`, `prior` and
+        `log_prior`, has the dims (chain, draw, observation, feature), without observation if
+        global. `data` is in `log_likelihood`, `observed_data` and `posterior_predictive`, where a
+        row of weight w appears w times, and a single column has no feature dim.
+
+    >>> import bayes_orthant as bo
+    >>> est = bo.fit(bo.datasets.water_pumps(), bandwidth="adaptive", normalize=False)
+    >>> to_arviz(est, draws=25, observations=[0, 7], seed=0).posterior_predictive["data"].shape
+    (4, 25, 2, 3)
+    """
+    run = draw(est, draws, chains, partial(representative, observations=observations), seed)
+    part, (chains, draws, _, d) = run.estimate, run.t.shape
+    predictive, logs, notes = _log_likelihoods(run)
+    if not predictive.has_mass:
+        raise OptionError(
+            "With these kernels the estimate has infinite mass, so it predicts nothing. Use a "
+            "start that decays, such as start='exponential', or else sample_bandwidths."
+        )
+    most = min(MOST_UNITS, MOST_NUMBERS // (chains * draws * d))
+    units, labels, thinned = repeated(part, run.indices, observations is not None, most)
+    scored = np.isfinite(logs).all(axis=(0, 1))[units]
+    units, coords = units[scored], {"observation": labels[scored], "feature": list(part.columns)}
+
+    rng, sets = np.random.default_rng([run.seed, 1]), 0 * units if run.is_global else units
+    observed = part.data.values[run.indices[units]]
+    replicates = predictive.sample(rng, sets).reshape(chains, draws, -1, d)
+    if "continuous" not in part.kinds:
+        observed, replicates = observed.astype(int), replicates.astype(int)
+    dims: tuple[str, ...] = ("observation", "feature")
+    if d == 1:
+        dims, observed, replicates = dims[:1], observed[..., 0], replicates[..., 0]
+    groups = sampler_groups(run, "feature") | {
+        "prior": _bandwidths(run, "feature", _prior_draws(run)),
+        "log_prior": _bandwidths(run, "feature", _log_priors(run)),
+        "log_likelihood": Group({"data": ((*_DRAWN, "observation"), logs[..., units])}, coords),
+        "observed_data": Group({"data": (dims, observed)}, coords),
+        "posterior_predictive": Group({"data": (_DRAWN + dims, replicates)}, coords),
+    }
+    return packed(run, groups, notes + thinned)
 
 
 def sample_bandwidths(
@@ -35,7 +109,7 @@ def sample_bandwidths(
     """Sample the posterior of an estimate's bandwidths by NUTS, under the true kernel likelihood.
 
     A draw costs about four passes over the distinct rows for each observation, or over their
-    pairs for a global bandwidth.
+    pairs for a global bandwidth. `to_arviz` has the same draws, and more groups.
 
     Args:
         est: a fit with a Bayesian selector, or an automatic fit.
@@ -53,135 +127,97 @@ def sample_bandwidths(
         `constant_data["has_posterior"]`.
 
     >>> import bayes_orthant as bo
-    >>> est = bo.fit(bo.datasets.water_pumps(), bandwidth="adaptive")
-    >>> sample_bandwidths(est, draws=100, observations=[0, 7], seed=0).posterior["bandwidth"].shape
-    (4, 100, 2, 3)
+    >>> est = bo.fit(bo.datasets.water_pumps(), bandwidth="adaptive", normalize=False)
+    >>> sample_bandwidths(est, draws=25, observations=[0, 7], seed=0).posterior["bandwidth"].shape
+    (4, 25, 2, 3)
     """
-    return draw(est, draws, chains, observations, seed).posterior
+    return by_row(draw(est, draws, chains, partial(spread_out, observations=observations), seed))
 
 
-@dataclass(frozen=True, eq=False)
-class Drawn:
-    """A container of draws, and what a check of them needs.
-
-    Attributes:
-        targets: the points x and the problem's rows that they leave out; None if global.
-        integral: a global posterior's moments, found without the sampler.
-    """
-
-    estimate: KernelEstimate
-    posterior: Container
-    notes: tuple[str, ...]
-    targets: tuple[np.ndarray, np.ndarray] | None
-    integral: Integral | None
+def by_row(run: Draws) -> Container:
+    """The container of `sample_bandwidths`, with one log likelihood for all the units of a row."""
+    groups = sampler_groups(run) | {"prior": _bandwidths(run, "column", _prior_draws(run))}
+    if run.estimate.selection.scope == "local":  # its likelihood has seen the observation
+        return packed(run, groups)
+    _, logs, notes = _log_likelihoods(run)
+    scored = np.isfinite(logs).all(axis=(0, 1))
+    logs = logs[..., scored] * run.estimate.data.weights[run.indices[scored]]
+    coords = {"observation": user_positions(run.estimate, run.indices[scored])}
+    groups["log_likelihood"] = Group({"data": ((*_DRAWN, "observation"), logs)}, coords)
+    return packed(run, groups, notes)
 
 
-def draw(est: Estimate, draws: int, chains: int, observations: Observations, seed: Seed) -> Drawn:
-    """`sample_bandwidths`, with its by-products."""
-    from bayes_orthant.bandwidth.nuts import run_chains
-    from bayes_orthant.posterior.guides import pointwise_posteriors
-
-    draws, chains = whole_number(draws, "draws"), whole_number(chains, "chains")
-    rng = generator(seed)
-    part, refitted = bayesian_part(est, refit=False)
-    problem, scope, priors = part.problem, part.selection.scope, part.selection.priors
-    assert priors is not None
-    default = 16 * int(np.clip(3000 // problem.data.size, 1, 3))
-    limits = (256, 256) if scope == "global" else (100, default)
-    indices, subset = choose(part, observations, *limits)
-    if draws * chains * len(indices) * len(priors) > _MOST_NUMBERS:
-        raise OptionError(
-            f"At most {_MOST_NUMBERS:,} numbers are drawn at once: ask for fewer draws, chains or "
-            "observations."
-        )
-    rows = _problem_rows(part, indices)
-    if scope == "global":
-        posterior = GlobalPosterior(log_likelihood(problem), priors)
-        targets, integral = None, posterior.integrate()
-        run = run_chains(posterior.for_sampler(integral), chains, draws, 50, rng)
-        run = {name: values[:, :, 0] for name, values in run.items()}
-        h, dims = at_free(priors, run.pop("t"))[0], ("column",)
-        stats = {name: (_DRAWN, values) for name, values in run.items()}
-        pointwise = _global_log_likelihood(part, h, rows)
-        scored = np.isfinite(pointwise).all(axis=(0, 1))
-        indices, pointwise = indices[scored], pointwise[..., scored]
-        subset = subset and f"For the pointwise log likelihood, {subset}"
+def sampler_groups(run: Draws, column: str = "column") -> dict[str, Group]:
+    """The groups that cost nothing more; `column` names the dim of the columns."""
+    posterior, cells = _bandwidths(run, column, run.h), ("observation", column)
+    constants = {"data": (cells, run.estimate.data.values[run.indices])}
+    statistics: dict[str, tuple[tuple[str, ...], np.ndarray]]
+    if run.is_global:
+        statistics = {name: (_DRAWN, values[..., 0]) for name, values in run.statistics.items()}
     else:
-        local = scope == "local"
-        x = part.data.values[indices] if local else problem.data[rows]
-        targets, integral = (x, np.full(len(x), -1) if local else rows), None
-        run = run_chains(pointwise_posteriors(problem, priors, *targets), chains, draws, 100, rng)
-        h, log_prior, _ = at_free(priors, run.pop("t"))
-        dims = ("observation", "column")  # type: ignore[assignment]
-        stats, pointwise = _pooled(run), run["lp"] - log_prior.sum(axis=-1)
-
-    values = part.data.values[indices]
-    has_posterior = ~((values == 0) & np.array(part.atoms))
-    groups: dict[str, Variables] = {
-        "posterior": {"bandwidth": (_DRAWN + dims, h)},
-        "sample_stats": stats,
-        "prior": {"bandwidth": (_DRAWN + dims, _prior_draws(priors, (1, *h.shape[1:]), rng))},
-        "constant_data": {"data": (("observation", "column"), values)},
+        constants["has_posterior"] = (cells, run.has_posterior.astype(np.int8))
+        statistics = {name: (_DRAWN, f(run.statistics[name], axis=2)) for name, f in _POOLS.items()}
+        for name in ("diverging", "jumped", "thinning"):
+            statistics[f"{name}_by_observation"] = ((*_DRAWN, "observation"), run.statistics[name])
+    return {
+        "posterior": posterior,
+        "sample_stats": Group(statistics, posterior.coords),
+        "constant_data": Group(constants, posterior.coords),
     }
-    if scope != "global":
-        groups["constant_data"]["has_posterior"] = (dims, has_posterior.astype(np.int8))
-    if scope != "local":  # a local bandwidth's likelihood predicts no observation
-        groups["log_likelihood"] = {"data": ((*_DRAWN, "observation"), pointwise)}
-    zeros = "Exact zeros have no bandwidth posterior." if any(part.atoms) and targets else None
-    notes = tuple(note for note in (refitted, subset, zeros) if note)
-    coords = {"observation": user_positions(part, indices), "column": list(part.columns)}
+
+
+def packed(run: Draws, groups: dict[str, Group], notes: tuple[str, ...] = ()) -> Container:
+    """The groups in a container that says where they came from."""
+    import numpyro
+
     attrs = {
         "inference_library": "numpyro",
+        "inference_library_version": numpyro.__version__,
         "created_by": f"bayes_orthant {__version__}",
-        "scope": scope,
-        "notes": " ".join(notes),
+        "scope": run.estimate.selection.scope,
+        "notes": " ".join(run.notes + notes),
     }
-    return Drawn(part, container(groups, coords, attrs), notes, targets, integral)
+    return container(groups, attrs)
 
 
-def _problem_rows(estimate: KernelEstimate, indices: np.ndarray) -> np.ndarray:
-    """The problem's row of each observation: itself, or the nearest bin with its zeros."""
-    if estimate.row_index is not None:
-        return estimate.row_index[indices].astype(int)
-    roots = np.sqrt(estimate.problem.data)
-    scale = np.maximum(np.ptp(roots, axis=0), 1e-300)
-    return np.array(
-        [
-            np.argmin((abs(roots - point) / scale + ((roots == 0) != (point == 0))).sum(axis=1))
-            for point in np.sqrt(estimate.data.values[indices])
-        ]
-    )
+def _bandwidths(run: Draws, column: str, values: Float[np.ndarray, "chain draw m d"]) -> Group:
+    part = run.estimate
+    coords = {"observation": user_positions(part, run.indices), column: list(part.columns)}
+    if run.is_global:
+        return Group({"bandwidth": ((*_DRAWN, column), values[:, :, 0])}, coords)
+    return Group({"bandwidth": ((*_DRAWN, "observation", column), values)}, coords)
 
 
-def _global_log_likelihood(estimate: KernelEstimate, h: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """log f_{-i}(X_i) at the rows, for draws h; shape (chain, draw, rows)."""
-    problem = estimate.problem
-    kernel, data, weights, log_start = (
-        problem.kernel,
-        problem.data,
-        problem.weights,
-        problem.log_start,
-    )
-    each = np.repeat(h.reshape(-1, h.shape[-1]), len(rows), axis=0)
-    rows = np.tile(rows, h[..., 0].size)
-    logs = leave_one_out(kernel, data, each, weights, log_start, owner="target", rows=rows)
-    return logs.reshape(*h.shape[:2], -1)
+def _prior_draws(run: Draws) -> Float[np.ndarray, "1 draw m d"]:
+    levels = np.random.default_rng([run.seed, 0]).random((1, *run.t.shape[1:]))
+    return bandwidths_at(run.priors, free_quantiles(run.priors, levels))
 
 
-def _pooled(run: dict[str, np.ndarray]) -> Variables:
-    """The observations' statistics, and under ArviZ's names those of all of them together."""
-    pools: dict[str, Callable] = {
-        "lp": np.sum,
-        "energy": np.sum,
-        "diverging": np.any,
-        "n_steps": np.max,
-    }
-    pools |= {"acceptance_rate": np.mean, "step_size": np.mean}
-    each = ("diverging", "jumped", "thinning")
-    return {name: (_DRAWN, pool(run[name], axis=2)) for name, pool in pools.items()} | {
-        f"{name}_by_observation": ((*_DRAWN, "observation"), run[name]) for name in each
-    }
+def _log_priors(run: Draws) -> Float[np.ndarray, "chain draw m d"]:
+    """log π(h), which is the log density of t less that of dh/dt."""
+    t = run.t.clip(*np.transpose([representable(prior) for prior in run.priors]))
+    logs = at_free(run.priors, t)[1] - t
+    for column, (low, high) in enumerate(prior.bounds for prior in run.priors):
+        if high < math.inf:
+            logs[..., column] -= math.log(high - low) - 2 * np.logaddexp(0, t[..., column])
+    return logs
 
 
-def _prior_draws(priors: tuple[Prior, ...], shape: tuple, rng: np.random.Generator) -> np.ndarray:
-    return at_free(priors, free_quantiles(priors, rng.random(shape)))[0]
+def _log_likelihoods(
+    run: Draws,
+) -> tuple[Predictive, Float[np.ndarray, "chain draw m"], tuple[str, ...]]:
+    """The estimate at each draw, a unit's log likelihood at each chosen row, and any caveats."""
+    problem, rows = run.estimate.problem, problem_rows(run.estimate, run.indices)
+    t, h = (values.reshape(-1, *values.shape[2:]) for values in (run.t, run.h))
+    predictive, logs = Predictive(problem, run.priors, t), raw_leave_one_out(problem, rows, h)
+    notes = []
+    if predictive.has_mass:
+        logs = np.where(logs > -np.inf, logs - predictive.log_masses(rows).clip(-1e300), -np.inf)
+    else:
+        notes.append("The log likelihood is not normalised, since the estimate has infinite mass.")
+    if lost := np.count_nonzero(~np.isfinite(logs).all(axis=0)):
+        notes.append(
+            f"{lost:,} observation(s) can have density 0 under the estimate from the others, and "
+            "are left out of the log likelihood."
+        )
+    return predictive, logs.reshape(*run.t.shape[:2], -1), tuple(notes)

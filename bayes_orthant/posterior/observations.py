@@ -7,10 +7,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from bayes_orthant.data.options import whole_number
+from bayes_orthant.data.sample import Sample
 from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 
 _CANDIDATES = 20_000  # more rows than this are thinned before the spread is chosen
+_PAIRS = 250_000  # of a chosen observation and a datum's cell
+MOST_UNITS = 2500
 
 Observations: TypeAlias = int | Iterable[int] | None
 """A count, row positions in the data, or None for a default."""
@@ -22,12 +25,77 @@ def user_positions(estimate: KernelEstimate, indices: Indices) -> Indices:
     return indices if estimate.data.kept is None else estimate.data.kept[indices]
 
 
-def choose(
-    estimate: KernelEstimate, observations: Observations, most: int, default: int
+def problem_rows(estimate: KernelEstimate, indices: Indices) -> Indices:
+    """The problem's row of each observation: itself, or the nearest bin with its zeros."""
+    if estimate.row_index is not None:
+        return estimate.row_index[indices].astype(int)
+    roots = np.sqrt(estimate.problem.data)
+    scale = np.maximum(np.ptp(roots, axis=0), 1e-300)
+    return np.array(
+        [
+            np.argmin((abs(roots - point) / scale + ((roots == 0) != (point == 0))).sum(axis=1))
+            for point in np.sqrt(estimate.data.values[indices])
+        ]
+    )
+
+
+def representative(
+    estimate: KernelEstimate, observations: Observations
 ) -> tuple[Indices, str | None]:
+    """As `spread_out`, but unasked they are all the rows, or an even sample that stands for all."""
+    if observations is not None:
+        return spread_out(estimate, observations)
+    sample = estimate.data
+    usable = np.flatnonzero(sample.weights > 0)
+    most = _even_size(estimate)
+    if len(usable) <= most:
+        return usable, None
+    chosen = np.unique(_even_sample(sample, usable, most))
+    return chosen, (
+        f"{len(chosen):,} of the {len(usable):,} observations were chosen, evenly in rank, so a "
+        "sum over them is that share of the whole; observations= takes a count, or row positions."
+    )
+
+
+def repeated(
+    estimate: KernelEstimate, indices: Indices, listed: bool, most: int
+) -> tuple[Indices, Indices, tuple[str, ...]]:
+    """Places in `indices`, each as often as its weight says; their labels; and any caveat.
+
+    Labels are positions in the user's data or, if some row repeats, just count the entries.
+    """
+    sample = estimate.data
+    usable = indices if listed else np.flatnonzero(sample.weights > 0)
+    total = max(round(sample.weights[usable].sum()), 1)
+    if len(usable) > len(indices):  # the even sample again, this time with its repeats
+        chosen = _even_sample(sample, usable, _even_size(estimate))
+    else:
+        chosen = _even_sample(sample, usable, min(total, max(most, len(usable))))
+    order = np.argsort(indices)
+    places = np.sort(order[np.searchsorted(indices, chosen, sorter=order)])
+    repeats = len(np.unique(places)) < len(places)
+    labels = np.arange(len(places)) if repeats else user_positions(estimate, indices[places])
+    note = f"The weights add up to {total:,}, for which {len(places):,} entries stand."
+    return places, labels, (note,) if len(usable) == len(indices) and len(places) < total else ()
+
+
+def _even_size(estimate: KernelEstimate) -> int:
+    """The most observations that are taken unasked."""
+    cells = np.count_nonzero(estimate.data.weights) * len(estimate.columns)
+    return MOST_UNITS if estimate.selection.scope == "global" else max(_PAIRS // cells, 100)
+
+
+def _even_sample(sample: Sample, indices: Indices, count: int) -> Indices:
+    """The rows at evenly spaced ranks, where a row takes up as many ranks as its weight."""
+    order = indices[np.lexsort(sample.values[indices].T[::-1])]
+    upper = np.cumsum(sample.weights[order])
+    return order[np.searchsorted(upper, (np.arange(count) + 0.5) * upper[-1] / count)]
+
+
+def spread_out(estimate: KernelEstimate, observations: Observations) -> tuple[Indices, str | None]:
     """Indices into the sample, and a sentence if they are a subset that the user did not list.
 
-    Unasked, they are all rows with a posterior up to `most` of them, and else `default` rows.
+    Unasked, they are all rows with a posterior if those are few, and else the most diverse.
     """
     sample = estimate.data
     if np.iterable(observations) and not isinstance(observations, str):
@@ -37,6 +105,9 @@ def choose(
     if not len(usable):
         raise OptionError("Every value is an exact zero, so no bandwidth has a posterior.")
     if observations is None:
+        most, default = 100, 16 * int(np.clip(3000 // estimate.problem.data.size, 1, 3))
+        if estimate.selection.scope == "global":
+            most = default = 256
         count = len(usable) if len(usable) <= most else default
     else:
         count = whole_number(observations, "observations, unless a list of row positions,")

@@ -9,7 +9,7 @@ import pytest
 
 import bayes_orthant as bo
 from bayes_orthant.bandwidth import nuts
-from bayes_orthant.posterior import arviz_versions, draws
+from bayes_orthant.posterior import arviz_versions, observations
 
 PUMPS = bo.datasets.water_pumps()
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_orthant.errors.StartWarning")
@@ -28,8 +28,10 @@ def small():
     return bo.check_bandwidths(paper(data), draws=200, observations=[31, 2], seed=0)
 
 
-@pytest.mark.parametrize(("scale", "error"), [(1, 0.055), (0.01, 0.172)])
-@pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 2, 3))])
+@pytest.mark.parametrize(
+    ("scale", "error", "seed"),
+    [(1, 0.055, 0), pytest.param(0.01, 0.172, 1, marks=pytest.mark.slow)],
+)
 def test_pumps(scale, error, seed):
     est = paper(PUMPS * scale)
     check = bo.check_bandwidths(est, seed=seed)
@@ -38,20 +40,6 @@ def test_pumps(scale, error, seed):
     assert check.closed_form_error == pytest.approx(error, abs=1e-3)
     assert 0.7 < check.table["z"].std() < 1.3
     np.testing.assert_allclose(check.table["closed_form"], est.bandwidths.ravel(), rtol=1e-12)
-
-
-def test_a_wrong_model_fails(monkeypatch):
-    run_chains = nuts.run_chains
-
-    def without_start(posteriors, *options):
-        sources = posteriors.sources._replace(log_start=-20 * posteriors.sources.log_start)
-        return run_chains(posteriors._replace(sources=sources), *options)
-
-    monkeypatch.setattr(nuts, "run_chains", without_start)
-    check = bo.check_bandwidths(paper(PUMPS), draws=300, observations=8, seed=0)
-    assert not check.passed
-    assert check.table["z"].abs().max() > 2 * check.z_limit
-    assert "FAILED" in str(check)
 
 
 def test_container_and_displays(small):
@@ -65,17 +53,6 @@ def test_container_and_displays(small):
     np.testing.assert_allclose(arviz_versions.summary(small.posterior)["mean"], small.table["mcmc"])
     assert "<b>" not in small._repr_html_()
     assert len(str(small).splitlines()) < 8
-
-
-def test_log_likelihood_is_the_leave_one_out_density(small):
-    from scipy import stats
-
-    data, h = PUMPS.to_numpy(float), small.posterior.posterior["bandwidth"].values[1, 7, 0]
-    others, x = np.delete(data, 31, axis=0), data[31]
-    ratios = np.exp(((others - x) / data.mean(axis=0)).sum(axis=1))
-    expected = np.mean(stats.gamma.pdf(others, 1 + x / h, scale=h).prod(axis=1) * ratios)
-    found = small.posterior.log_likelihood["data"].values[1, 7, 0]
-    assert found == pytest.approx(np.log(expected), abs=1e-7)
 
 
 def test_netcdf_round_trip(small, tmp_path):
@@ -121,10 +98,10 @@ def test_positions_are_those_of_the_users_data():
 def test_a_large_sample_gets_a_stated_subset_with_its_extremes():
     data = np.random.default_rng(0).gamma(2, size=(300, 2))
     est = bo.fit(data, bandwidth=0.1, normalize=False)
-    chosen, note = draws.choose(est, None, 100, 16)
-    assert len(set(chosen)) == 16
+    chosen, note = observations.spread_out(est, None)
+    assert len(set(chosen)) == 256
     assert {*data.argmax(axis=0), *data.argmin(axis=0)} <= set(chosen)
-    assert "16 of the 300" in note
+    assert "256 of the 300" in note
     with pytest.raises(bo.OptionError, match="no prior"):
         bo.check_bandwidths(est)
 

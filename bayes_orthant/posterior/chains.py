@@ -1,0 +1,137 @@
+"""Running the sampler on an estimate's bandwidths."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from bayes_orthant.bandwidth.base import Problem
+from bayes_orthant.bandwidth.free_coordinate import at_free, representable
+from bayes_orthant.bandwidth.global_posterior import GlobalPosterior, Integral
+from bayes_orthant.bandwidth.likelihood import log_likelihood
+from bayes_orthant.bandwidth.priors import Prior
+from bayes_orthant.data.options import Seed, generator, whole_number
+from bayes_orthant.errors import OptionError
+from bayes_orthant.estimate.base import Estimate
+from bayes_orthant.estimate.kernel_estimate import KernelEstimate
+from bayes_orthant.estimate.parts import bayesian_part, require_estimate
+from bayes_orthant.posterior.mixture import tabulate
+from bayes_orthant.posterior.observations import Indices, problem_rows
+
+if TYPE_CHECKING:
+    from bayes_orthant.bandwidth.nuts import Posteriors
+
+MOST_NUMBERS = 50_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Draws of the free coordinates t: at each chosen observation, or one set if global.
+
+    Attributes:
+        estimate: the kernel estimate whose posterior this is.
+        indices: the chosen rows of its sample.
+        statistics: the sampler's, under ArviZ's names.
+        integral: a global posterior's moments, found without the sampler.
+        seed: for whatever else is drawn beside these.
+    """
+
+    estimate: KernelEstimate
+    indices: Indices
+    t: Float[np.ndarray, "chain draw m d"]
+    statistics: dict[str, Float[np.ndarray, "chain draw m"]]
+    integral: Integral | None
+    notes: tuple[str, ...]
+    seed: int
+
+    @property
+    def priors(self) -> tuple[Prior, ...]:
+        assert self.estimate.selection.priors is not None
+        return self.estimate.selection.priors
+
+    @property
+    def is_global(self) -> bool:
+        return self.integral is not None
+
+    @cached_property
+    def h(self) -> Float[np.ndarray, "chain draw m d"]:
+        return bandwidths_at(self.priors, self.t)
+
+    @property
+    def has_posterior(self) -> Bool[np.ndarray, "m d"]:
+        """False in a cell on a point mass, whose draws are the prior's."""
+        if self.is_global:
+            return np.ones(self.t.shape[2:], bool)
+        return ~((targets(self.estimate, self.indices)[0] == 0) & np.array(self.estimate.atoms))
+
+
+def draw(
+    est: Estimate,
+    draws: int,
+    chains: int,
+    choose: Callable[[KernelEstimate], tuple[Indices, str | None]],
+    seed: Seed,
+) -> Draws:
+    """Run NUTS at the observations that `choose` gives, with its sentence about them."""
+    draws, chains = whole_number(draws, "draws"), whole_number(chains, "chains")
+    rng = generator(seed)
+    if require_estimate(est).data.censored is not None:
+        raise OptionError(
+            "The bandwidths' posterior is that of exact values, and some of these are censored. "
+            "For the uncertainty of this estimate use intervals."
+        )
+    part, refitted = bayesian_part(est, refit=False)
+    problem, priors = part.problem, part.selection.priors
+    assert priors is not None
+    indices, subset = choose(part)
+    if draws * chains * len(indices) * len(priors) > MOST_NUMBERS:
+        raise OptionError(
+            f"At most {MOST_NUMBERS:,} numbers are drawn at once: ask for fewer draws, chains or "
+            "observations."
+        )
+    from bayes_orthant.bandwidth.nuts import run_chains
+
+    integral, zeros = None, None
+    if part.selection.scope == "global":
+        posterior = GlobalPosterior(log_likelihood(problem), priors)
+        integral = posterior.integrate()
+        run = run_chains(posterior.for_sampler(integral), chains, draws, 50, rng)
+        subset = subset and f"For the pointwise log likelihood, {subset}"
+    else:
+        posteriors = _pointwise_posteriors(problem, priors, *targets(part, indices))
+        run = run_chains(posteriors, chains, draws, 50, rng)
+        zeros = "Exact zeros have no bandwidth posterior." if any(part.atoms) else None
+    notes = tuple(note for note in (refitted, subset, zeros) if note)
+    return Draws(part, indices, run.pop("t"), run, integral, notes, int(rng.integers(2**63)))
+
+
+def targets(
+    estimate: KernelEstimate, indices: Indices
+) -> tuple[Float[np.ndarray, "m d"], Int[np.ndarray, " m"]]:
+    """Where these observations' posteriors are, and the problem's rows that they leave out."""
+    if estimate.selection.scope == "local":
+        return estimate.data.values[indices], np.full(len(indices), -1)
+    rows = problem_rows(estimate, indices)
+    return estimate.problem.data[rows], rows
+
+
+def bandwidths_at(priors: tuple[Prior, ...], t: Float[np.ndarray, "*k d"]) -> np.ndarray:
+    """h at t, held just inside its range where a vague prior's draws leave double precision."""
+    return at_free(priors, t.clip(*np.transpose([representable(prior) for prior in priors])))[0]
+
+
+def _pointwise_posteriors(
+    problem: Problem, priors: tuple[Prior, ...], x: np.ndarray, rows: np.ndarray
+) -> "Posteriors":
+    from bayes_orthant.bandwidth.joint_models import Sources, Targets
+    from bayes_orthant.bandwidth.nuts import Guide, Posteriors
+
+    parts = [(*m.components(), m.informed) for m in tabulate(problem, priors, x, rows, fine=False)]
+    means, deviations, shares, informed = map(np.concatenate, zip(*parts, strict=True))
+    scales = np.exp(shares[:, None] @ np.log(deviations))
+    guide = Guide(scales * np.eye(len(priors)), means / scales, deviations / scales, shares)
+    own = Targets(x[:, None], rows[:, None], informed[:, None] * 1.0)
+    return Posteriors(Sources.of(problem), priors, own, guide)
