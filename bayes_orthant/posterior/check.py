@@ -40,6 +40,7 @@ class BandwidthCheck:
             `mcse`, `z` = (mcmc − exact)/mcse, `ess` and `r_hat`.
         ranks: for each row of `table` and each level u, by how many standard errors the share of
             draws under the exact u-quantile exceeds u.
+        passed: whether NUTS converged, and its draws and `exact` agree with the exact posterior.
         failures: a sentence for each comparison that failed.
         closed_form_error: the largest relative gap of `closed_form` from `exact`.
         notes: sentences on what was checked.
@@ -48,6 +49,7 @@ class BandwidthCheck:
 
     table: pd.DataFrame
     ranks: pd.DataFrame
+    passed: bool
     failures: tuple[str, ...]
     closed_form_error: float
     notes: tuple[str, ...]
@@ -55,11 +57,6 @@ class BandwidthCheck:
     z_limit: float
     r_hat_limit: float
     _run: Draws = field(repr=False)
-
-    @property
-    def passed(self) -> bool:
-        """Whether NUTS converged, and its draws and `exact` agree with the exact posterior."""
-        return not self.failures
 
     @cached_property
     def posterior(self) -> Container:
@@ -74,8 +71,10 @@ class BandwidthCheck:
     def __repr__(self) -> str:
         table, (chains, draws) = self.table, self._run.t.shape[:2]
         verdict = "passed: NUTS converged and agrees with the exact posterior"
+        if not self.passed:
+            verdict = ": ".join(["FAILED", *self.failures[:1]])
         lines = [
-            f"Bandwidth check {verdict if self.passed else 'FAILED: ' + self.failures[0]}",
+            f"Bandwidth check {verdict}",
             *(f"Also, {failure}" for failure in self.failures[1:]),
             f"Bandwidths: {len(table):,}; chains: {chains} of {draws:,} draws; least ESS "
             f"{table['ess'].min():,.0f}",
@@ -157,6 +156,7 @@ def judge(run: Draws) -> BandwidthCheck:
     return BandwidthCheck(
         table,
         pd.DataFrame(scores, columns=pd.Index(LEVELS, name="level")),
+        not failures,
         tuple(failures),
         float(_gaps(table["closed_form"], table["exact"]).max()),
         run.notes + notes,
