@@ -1,20 +1,23 @@
 """What an estimate needs from the distribution behind it."""
 
 from abc import ABC, abstractmethod
-from typing import TypeVar
+from collections.abc import Callable
+from typing import Protocol, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from bayes_orthant.distributions.outline import Outline
-from bayes_orthant.numerics.arrays import quiet
+from bayes_orthant.numerics.arrays import AnyArray, namespace, quiet
 from bayes_orthant.numerics.axis import Vector
-from bayes_orthant.numerics.masses import log_total
+from bayes_orthant.numerics.masses import blocks, log_total
 
 Columns = tuple[int, ...]
 Moments = tuple[Float[np.ndarray, "*terms d"], Float[np.ndarray, "*terms d d"]]
 Points = Float[np.ndarray, "m d"]
+Along = Callable[[Float[np.ndarray, " g"]], Float[np.ndarray, "m g"]]
+"""A log density at each of g values of one column, joined to each of m rows of the others."""
 ArrayT = TypeVar("ArrayT", np.ndarray, jax.Array)
 """NumPy in gives NumPy out; JAX in gives a traceable, differentiable result."""
 
@@ -56,8 +59,30 @@ class Law(ABC):
         draws = np.sort(self.sample(np.random.default_rng(0), 512)[:, column])
         return Outline.of_draws(draws.reshape(16, -1).T)
 
+    def along(self, column: int, given: Points) -> Along:
+        """The log density along one column, at rows of the others. Sums of products are quicker."""
+
+        def logs(values: Vector) -> Float[np.ndarray, "m g"]:
+            some = (given[rows, None] for rows in blocks(len(given), 8 * len(values)))
+            found = [self.log_density(joined((column,), values[:, None], rows)) for rows in some]
+            return np.concatenate(found).reshape(len(given), len(values))
+
+        return logs
+
     def others(self, columns: Columns) -> Columns:
         return tuple(column for column in range(self.dimension) if column not in columns)
+
+
+def joined(
+    columns: Columns, given: Float[ArrayT, "... k"], rest: Float[AnyArray, "... d-k"]
+) -> Float[ArrayT, "m d"]:
+    """Points with `given` in the columns named and `rest` in the others; leading axes broadcast."""
+    xp = namespace(given, rest)[0]
+    shape = np.broadcast_shapes(given.shape[:-1], rest.shape[:-1])
+    parts = [xp.broadcast_to(part, (*shape, part.shape[-1])) for part in (given, rest)]
+    d = given.shape[-1] + rest.shape[-1]
+    order = np.argsort([*columns, *(column for column in range(d) if column not in columns)])
+    return xp.concatenate(parts, axis=-1)[..., order].reshape(-1, d)
 
 
 def log_sum_of_rows(logs: Float[ArrayT, "m n"]) -> Float[ArrayT, " m"]:
@@ -76,11 +101,18 @@ def mixed_moments(weights: np.ndarray, means: np.ndarray, within: np.ndarray) ->
     return mean, np.where(np.outer(finite, finite) & np.isfinite(covariance), covariance, np.inf)
 
 
-def quantiles(law: Law, levels: Vector) -> Vector:
-    """The least x with P(X ≤ x) ≥ level, for a law of one column, by bisection."""
-    upper = levels > 0.5
+class HasProbability(Protocol):
+    def probability(self, x: Points, above: bool) -> Vector: ...
+
+
+def quantiles(law: HasProbability, levels: Vector, above: bool = False) -> Vector:
+    """The least x with P(X ≤ x) ≥ level, or with P(X > x) ≤ level if `above`, by bisection."""
+    # Each level is sought in the tail in which it is small.
+    small = levels <= 0.5
+    upper = small if above else ~small
     # The slack lets a level that is a step of the distribution function, rounded, find that step.
-    goal = np.where(upper, 1 - levels + 4e-16, levels) * np.where(upper, 1 + 1e-12, 1 - 1e-12)
+    slack = np.where(upper, 1, -1)
+    goal = np.where(small, levels, 1 - levels + 4e-16 * slack) * (1 + 1e-12 * slack)
     # Positive doubles have the order of their bits, so 63 halvings find one at any scale.
     low, high = np.full(len(levels), -1), np.full(len(levels), np.float64(1e300).view(np.int64))
     for _ in range(63):
@@ -91,4 +123,4 @@ def quantiles(law: Law, levels: Vector) -> Vector:
         if not upper.all():
             reached[~upper] = law.probability(x[~upper], above=False) >= goal[~upper]
         low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-    return np.where(levels == 1, np.inf, high.view(np.float64))
+    return np.where(levels == (0 if above else 1), np.inf, high.view(np.float64))

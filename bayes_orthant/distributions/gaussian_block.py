@@ -7,12 +7,13 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtr, ndtri, owens_t
 
-from bayes_orthant.distributions.base import ArrayT, Columns, Moments, Points
+from bayes_orthant.distributions.base import Along, ArrayT, Columns, Moments, Points
 from bayes_orthant.distributions.outline import Outline
 from bayes_orthant.distributions.product_mixture import Block, KernelForm
 from bayes_orthant.kernels import Gaussian
 from bayes_orthant.numerics.arrays import AnyArray, namespace, quiet
-from bayes_orthant.numerics.masses import blocks
+from bayes_orthant.numerics.axis import Vector
+from bayes_orthant.numerics.masses import blocks, log_product, log_total
 from bayes_orthant.numerics.quadrature import hermite_series, normal_moments
 from bayes_orthant.starts.continuous import ScoredMargin
 
@@ -132,14 +133,72 @@ class GaussianBlock(Block):
         return GaussianBlock(margins, self.means[:, keep], self.covariances[:, keep][:, :, keep])
 
     def conditional(self, fixed: Columns, values: np.ndarray) -> "GaussianBlock":
+        margins, intercepts, gains, covariances = self._regression(fixed)
+        z = normal_scores(self.marginal(fixed).margins, values[None])[0]
+        return GaussianBlock(margins, intercepts + (z @ gains)[:, 0], covariances)
+
+    def along(self, column: int, given: Points, log_weights: Float[np.ndarray, "m n"]) -> Along:
+        fixed = tuple(k for k in range(len(self.margins)) if k != column)
+        if not fixed:
+            return super().along(column, given, log_weights)
+        held, (margins, intercepts, gains, variances) = (
+            self.marginal(fixed),
+            self._regression(fixed),
+        )
+        # In units of each term's conditional deviation, its mean is centre + shift.
+        deviations = np.sqrt(variances[:, 0, 0])
+        centres = intercepts[:, 0] / deviations
+        shifts = normal_scores(held.margins, given)[0] @ gains[:, :, 0].T / deviations
+        log_weights = log_weights + held.log_terms(given) - np.log(deviations) - _LOG_ROOT_TAU
+        shared = _shifted_sum(log_weights, centres, shifts[:, 0]) if len(deviations) == 1 else None
+
+        def logs(values: Vector) -> Float[np.ndarray, "m g"]:
+            z, slopes = normal_scores(margins, values[:, None])
+            if shared is not None:
+                return shared(z[:, 0] / deviations) + slopes.T
+            gaps = (z / deviations).T[:, None] - (centres + shifts).T[:, :, None]
+            return log_total(log_weights.T[:, :, None] - gaps**2 / 2, axis=0) + slopes.T
+
+        return logs
+
+    def _regression(
+        self, fixed: Columns
+    ) -> tuple[tuple[ScoredMargin, ...], np.ndarray, np.ndarray, np.ndarray]:
+        """The other columns' margins, and their scores' intercepts, gains and covariances."""
         rest = tuple(k for k in range(len(self.margins)) if k not in fixed)
         held, free = self.marginal(fixed), self.marginal(rest)
         cross = self.covariances[:, fixed][:, :, rest]
-        gain = np.linalg.solve(held.covariances, cross)
-        shift = (normal_scores(held.margins, values[None])[0] - held.means)[:, None] @ gain
-        return GaussianBlock(
-            free.margins, free.means + shift[:, 0], free.covariances - cross.mT @ gain
-        )
+        gains = np.linalg.solve(held.covariances, cross)
+        intercepts = free.means - (held.means[:, None] @ gains)[:, 0]
+        return free.margins, intercepts, gains, free.covariances - cross.mT @ gains
+
+
+def _shifted_sum(
+    log_weights: Float[np.ndarray, "m n"], centres: Float[np.ndarray, " n"], shifts: Vector
+) -> Along:
+    """u ↦ log Σ_j exp(log_weights[i, j] − (u − shifts[i] − centres[j])² / 2).
+
+    About a common shift the square splits into factors of two indices each, so the sum is a
+    matrix product. Rows are grouped by their shifts, lest those factors underflow.
+    """
+    middle = centres.mean()
+    centres, shifts = centres - middle, shifts + middle
+    step = min(16, 400 / (np.ptp(centres) + 1))
+    common = np.median(shifts) + step * np.round((shifts - np.median(shifts)) / step)
+    groups = []
+    for shift in np.unique(common):
+        rows = np.flatnonzero(common == shift)
+        rest = shifts[rows, None] - shift
+        groups.append((shift, rows, rest, log_product(log_weights[rows] - rest * centres)))
+
+    def logs(u: Vector) -> Float[np.ndarray, "m g"]:
+        found = np.empty((len(shifts), len(u)))
+        for shift, rows, rest, weighted in groups:
+            sums = weighted(-((u[:, None] - shift - centres) ** 2) / 2)
+            found[rows] = sums + rest * (u - shift - rest / 2)
+        return found
+
+    return logs
 
 
 def _bivariate(limits: np.ndarray, roots: np.ndarray) -> np.ndarray:

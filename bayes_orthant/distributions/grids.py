@@ -6,9 +6,8 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
-from bayes_orthant.distributions.base import ArrayT, Columns, Moments, Points
+from bayes_orthant.distributions.base import ArrayT, Columns, Moments, Points, joined
 from bayes_orthant.distributions.numeric import Integrand, Numeric
-from bayes_orthant.distributions.permuted import joined
 from bayes_orthant.numerics.axis import ORDER, Axis
 from bayes_orthant.numerics.masses import blocks, choose, log_total, unit_masses
 from bayes_orthant.numerics.quadrature import gauss_in_log
@@ -95,14 +94,27 @@ class Plane(Numeric):
     @cached_property
     def _sections(self) -> list[np.ndarray]:
         """For each column, the function's log integral over the other, at the nodes."""
+        return [log_total(self._with_tails(1)), log_total(self._with_tails(0))]
+
+    def _with_tails(self, column: int) -> np.ndarray:
+        """Log node masses along one column, for each node of the other."""
         axes, logs, _ = self._table
-        return [log_total(axes[1].log_masses(logs)), log_total(axes[0].log_masses(logs.T))]
+        logs = logs if column else logs.T
+        masses, plain = axes[column].log_masses(logs), logs + axes[column].log_weights
+        # Far out, a ridge may leave the grid while it still rises. That holds nothing.
+        shares = log_total(plain) + axes[1 - column].log_weights
+        negligible = (shares < shares.max() - 200)[:, None]
+        return np.where(negligible & np.isposinf(masses), plain, masses)
 
     @cached_property
     def _masses(self) -> np.ndarray:
         axes, logs, _ = self._table
-        log_masses = axes[0].log_masses(axes[1].log_masses(logs).T).T
-        return unit_masses(log_masses.ravel()).reshape(logs.shape)
+        log_masses = axes[0].log_masses(self._with_tails(1).T).T
+        # The same holds across the ridge.
+        plain = logs + axes[0].log_weights[:, None] + axes[1].log_weights
+        return unit_masses(np.where(log_masses < np.inf, log_masses, plain).ravel()).reshape(
+            logs.shape
+        )
 
     @cached_property
     def log_mass(self) -> float:

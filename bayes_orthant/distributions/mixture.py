@@ -8,7 +8,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bayes_orthant.data.rows import collapse
-from bayes_orthant.distributions.base import Columns, Law, Moments, log_sum_of_rows, mixed_moments
+from bayes_orthant.distributions.base import (
+    Along,
+    Columns,
+    Law,
+    Moments,
+    log_sum_of_rows,
+    mixed_moments,
+)
 from bayes_orthant.distributions.outline import Outline
 from bayes_orthant.distributions.product_mixture import ProductMixture
 from bayes_orthant.numerics.arrays import AnyArray, namespace
@@ -50,6 +57,10 @@ class Mixture(Law):
 
     def outline(self, column: int) -> Outline:
         return Outline.union(law.outline(column) for law in self.laws)
+
+    def along(self, column: int, given: Float[np.ndarray, "m d-1"]) -> Along:
+        parts, logs = [law.along(column, given) for law in self.laws], np.log(self.weights)
+        return lambda x: log_total(np.stack([part(x) for part in parts]) + logs[:, None, None], 0)
 
     def marginal(self, keep: Columns) -> Law:
         return Mixture(self.weights, tuple(law.marginal(keep) for law in self.laws))
@@ -159,6 +170,23 @@ class WithPointMasses(Law):
         if self.pattern.fixed[column]:
             return Outline(points=self.pattern.values[[column]])
         return self.law.outline(self.pattern.free.index(column))
+
+    def along(self, column: int, given: Float[np.ndarray, "m d-1"]) -> Along:
+        own, rest = self.pattern.select((column,)), self.pattern.select(self.others((column,)))
+        rows = np.flatnonzero(rest.matches(given))
+        free = given[rows][:, ~rest.fixed]
+        if len(rows) and own.free:
+            inner = self.law.along(self.pattern.free.index(column), free)
+        elif len(rows):
+            at_point = self.law.log_density(free)[:, None]
+
+        def logs(values: Float[np.ndarray, " g"]) -> Float[np.ndarray, "m g"]:
+            found, held = np.full((len(given), len(values)), -np.inf), own.matches(values[:, None])
+            if len(rows) and held.any():
+                found[np.ix_(rows, held)] = inner(values[held]) if own.free else at_point
+            return found
+
+        return logs
 
     def marginal(self, keep: Columns) -> Law:
         return WithPointMasses(self.pattern.select(keep), self.law.marginal(self._inner(keep)))

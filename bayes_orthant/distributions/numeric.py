@@ -7,9 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from bayes_orthant.distributions.base import ArrayT, Columns, Law, log_sum_of_rows
+from bayes_orthant.distributions.base import (
+    Along,
+    ArrayT,
+    Columns,
+    Law,
+    Points,
+    joined,
+    log_sum_of_rows,
+)
 from bayes_orthant.distributions.outline import Outline
-from bayes_orthant.distributions.permuted import Permuted, joined
+from bayes_orthant.distributions.permuted import Permuted
 from bayes_orthant.distributions.product_mixture import ProductMixture
 from bayes_orthant.numerics.arrays import namespace
 from bayes_orthant.numerics.axis import Axis
@@ -123,3 +131,6 @@ class Projection(Permuted):
 
     def outline(self, column: int) -> Outline:
         return super().outline(column)._replace(costly=True)
+
+    def along(self, column: int, given: Points) -> Along:
+        return Law.along(self, column, given)

@@ -5,21 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from bayes_orthant.distributions.base import ArrayT, Columns, Law, Moments, Points
+from bayes_orthant.distributions.base import Along, ArrayT, Columns, Law, Moments, Points, joined
 from bayes_orthant.distributions.outline import Outline
-from bayes_orthant.numerics.arrays import AnyArray, namespace
-
-
-def joined(
-    columns: Columns, given: Float[ArrayT, "... k"], rest: Float[AnyArray, "... d-k"]
-) -> Float[ArrayT, "m d"]:
-    """Points with `given` in the columns named and `rest` in the others; leading axes broadcast."""
-    xp = namespace(given, rest)[0]
-    shape = np.broadcast_shapes(given.shape[:-1], rest.shape[:-1])
-    parts = [xp.broadcast_to(part, (*shape, part.shape[-1])) for part in (given, rest)]
-    d = given.shape[-1] + rest.shape[-1]
-    order = np.argsort([*columns, *(column for column in range(d) if column not in columns)])
-    return xp.concatenate(parts, axis=-1)[..., order].reshape(-1, d)
 
 
 def marginal_in_order(law: Law, columns: Columns) -> Law:
@@ -56,6 +43,10 @@ class Permuted(Law):
 
     def outline(self, column: int) -> Outline:
         return self.law.outline(self.order[column])
+
+    def along(self, column: int, given: Points) -> Along:
+        rest = np.delete(self.order, column)
+        return self.law.along(self.order[column], given[:, np.argsort(rest)])
 
     def marginal(self, keep: Columns) -> Law:
         return marginal_in_order(self.law, tuple(self.order[k] for k in keep))

@@ -9,11 +9,13 @@ import numpy as np
 from jaxtyping import Float
 
 from bayes_orthant.distributions.base import (
+    Along,
     ArrayT,
     Columns,
     Law,
     Moments,
     Points,
+    joined,
     log_sum_of_rows,
     mixed_moments,
 )
@@ -21,7 +23,7 @@ from bayes_orthant.distributions.outline import Outline
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.numerics.arrays import AnyArray, add_logs, namespace
-from bayes_orthant.numerics.masses import blocks, choose, log_total
+from bayes_orthant.numerics.masses import blocks, choose, log_product, log_total
 from bayes_orthant.sums.eager import kernel_sum
 from bayes_orthant.sums.leave_one_out import LeftOut
 
@@ -64,8 +66,13 @@ class Block(ABC):
         """The form that the tiled sums take, if the block has one."""
         return None
 
+    def along(self, column: int, given: Points, log_weights: Float[np.ndarray, "m n"]) -> Along:
+        """`Law.along` for the sum of the terms, with each row's own weights."""
+        weighted = log_product(log_weights)
+        return lambda values: weighted(self.log_terms(values[:, None]))
+
     def marginal(self, keep: Columns) -> "Block":
-        """Blocks of several columns override this and `conditional`."""
+        """Blocks of several columns override this, `along` and `conditional`."""
         return self
 
     def conditional(self, fixed: Columns, values: np.ndarray) -> "Block":
@@ -161,8 +168,17 @@ class ProductMixture(Law):
         return ProductMixture(logs - log_total(logs), *map(tuple, zip(*kept, strict=True)))
 
     def outline(self, column: int) -> Outline:
-        at, part = next((at, part) for at, part in self._covered() if column in at)
+        at, part = self._part_of(column)
         return part.outline(at.index(column))
+
+    def along(self, column: int, given: Points) -> Along:
+        x, logs = joined((column,), np.ones(1), given), [np.tile(self.log_weights, (len(given), 1))]
+        logs += [part.log_terms(x[:, at]) for at, part in self._covered() if column not in at]
+        at, part = self._part_of(column)
+        return part.along(at.index(column), x[:, [c for c in at if c != column]], add_logs(logs))
+
+    def _part_of(self, column: int) -> tuple[list[int], Block]:
+        return next((at, part) for at, part in self._covered() if column in at)
 
     def _covered(self) -> Iterator[tuple[list[int], Block]]:
         return zip(map(list, self.columns), self.parts, strict=True)

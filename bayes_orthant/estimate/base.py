@@ -1,40 +1,41 @@
 """The estimate as users see it: a distribution over named columns."""
 
 import html
-from abc import ABC, abstractmethod
+import math
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from bayes_orthant.data.kinds import Kind
-from bayes_orthant.data.options import ColumnKey, Seed, generator, listing, whole_number
+from bayes_orthant.data.options import ColumnKey
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.schema import Schema
 from bayes_orthant.data.table import TableLike
-from bayes_orthant.distributions.base import ArrayT, Law, Moments, Points, quantiles
+from bayes_orthant.distributions.base import Law, Points
+from bayes_orthant.distributions.mixture import at_zero
 from bayes_orthant.distributions.permuted import marginal_in_order
-from bayes_orthant.errors import DataError, FitError, OptionError
-from bayes_orthant.numerics.axis import Vector
+from bayes_orthant.distributions.univariate import completed, tabulate
+from bayes_orthant.errors import DataError, DataWarning, FitError, OptionError, warn
+from bayes_orthant.estimate.prediction import described, predict
+from bayes_orthant.estimate.queries import MANY_POINTS, Queries
+from bayes_orthant.numerics.axis import LogFunction, Vector
 from bayes_orthant.numerics.interpolation import interpolated
 from bayes_orthant.starts import Start
 
-if TYPE_CHECKING:
-    from pandas import DataFrame
-
-_MAX_DRAWS = 200_000_000
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimate(ABC):
+class Estimate(Queries):
     """An immutable distribution, made by `fit`. Methods compute in float64 and return NumPy.
 
     Points are given as the data were: shape (m,) for one column, else (m, d) or a frame, which is
-    matched by column name. Evaluating m points costs O(mn), in memory O(m + n).
+    matched by column name. A grid, of any shape in one column or (..., d), gives its own shape.
+    Evaluating m points costs O(mn), in memory O(m + n); in one column O(m + n), from a table.
 
     >>> import bayes_orthant as bo
     >>> est = bo.fit([0.2, 0.5, 0.9, 1.4, 2.2, 3.1], kernel="gamma", bandwidth=0.3)
@@ -43,11 +44,6 @@ class Estimate(ABC):
     """
 
     data: Sample
-
-    @property
-    @abstractmethod
-    def law(self) -> Law:
-        """The normalised distribution over numbered columns. Internal."""
 
     @abstractmethod
     def describe(self) -> list[str]:
@@ -68,9 +64,19 @@ class Estimate(ABC):
         return self.schema.kinds
 
     @property
+    def bounds(self) -> tuple[tuple[float, float], ...]:
+        """For each column, the values outside which there is no mass."""
+        return ((0.0, math.inf),) * len(self.columns)
+
+    @property
     @abstractmethod
     def atoms(self) -> tuple[bool, ...]:
         """For each column, whether it is continuous with a point mass at 0."""
+
+    @property
+    def points(self) -> tuple[tuple[float, ...], ...]:
+        """For each column, the values that have a point mass. Internal."""
+        return at_zero(self.atoms)
 
     @property
     @abstractmethod
@@ -111,60 +117,27 @@ class Estimate(ABC):
         """Whether the estimate takes the binned path."""
         return False
 
-    def logpdf(self, x: TableLike) -> Vector:
-        """The log density, or log probability for counts, categories and atoms; shape (m,)."""
-        points = self.schema.encode(x)
-        inside = self._in_support(points)
-        logs = np.full(len(points), -np.inf)
-        if inside.any():
-            logs[inside] = self._checked_log_density(points[inside])
-        return logs
+    def predict(
+        self, given: TableLike, column: ColumnKey | None = None, quantiles: ArrayLike | None = None
+    ) -> Float[np.ndarray, "m ..."]:
+        """For each row of `given`, the conditional mean of `column` (m,), or its quantiles (m, k).
 
-    def pdf(self, x: TableLike) -> Vector:
-        """The density, or probability for counts, categories and atoms; 0 outside the support."""
-        return np.exp(self.logpdf(x))
+        It is `conditional` for many rows at once, in time O(mn). Columns that are neither given
+        nor predicted are integrated out.
 
-    def cdf(self, x: TableLike) -> Vector:
-        """P(all columns ≤ x), shape (m,)."""
-        return self._probability("cdf", x, above=False)
+        Args:
+            given: a frame or a dict with some of the columns; or an array of all but `column`.
+            column: a continuous or count column. It defaults to the one that `given` lacks.
+            quantiles: k probabilities.
 
-    def sf(self, x: TableLike) -> Vector:
-        """P(all columns > x), shape (m,)."""
-        return self._probability("sf", x, above=True)
-
-    def ppf(self, q: ArrayLike) -> np.ndarray:
-        """The least x with cdf(x) ≥ q, for one column; at least one-dimensional, inf at q = 1."""
-        self._refuse_categories("ppf")
-        if len(self.columns) > 1:
-            raise OptionError(f"ppf is for one column: use marginal({self.columns[0]!r}).ppf(q).")
-        try:
-            levels = np.atleast_1d(np.asarray(q, dtype=float))
-        except (TypeError, ValueError):
-            raise DataError("ppf needs probabilities: numbers from 0 to 1.") from None
-        wrong = np.flatnonzero(~((levels >= 0) & (levels <= 1)))
-        if len(wrong):
-            raise DataError(
-                f"ppf needs probabilities from 0 to 1; row {wrong[0]} has {levels.flat[wrong[0]]}."
-            )
-        return quantiles(self.law, levels.ravel()).reshape(levels.shape)
-
-    def mean(self) -> np.ndarray:
-        """The mean, shape (d,); inf where it diverges."""
-        self._refuse_categories("mean")
-        return self._moments[0].copy()
-
-    def cov(self) -> np.ndarray:
-        """The covariance matrix, shape (d, d); inf where it diverges."""
-        self._refuse_categories("cov")
-        return self._moments[1].copy()
-
-    def sample(self, size: int, seed: Seed = None) -> "np.ndarray | DataFrame":
-        """Independent draws: shape (size,), or (size, d); a frame for several named columns."""
-        size = whole_number(size, "size", least=0)
-        if size * len(self.columns) > _MAX_DRAWS:
-            raise OptionError(f"At most {_MAX_DRAWS:,} numbers are drawn at once: use batches.")
-        rng = generator(seed)
-        return self.schema.decode(self.law.sample(rng, size) if size else np.empty(0))
+        >>> import bayes_orthant as bo
+        >>> table = {"dose": [1.0, 1.5, 2.5, 3.5], "effect": [2.1, 2.9, 5.2, 6.8]}
+        >>> est = bo.fit(table, kernel="gamma", bandwidth=0.1)
+        >>> est.predict({"dose": [1.0, 3.0]}, quantiles=[0.1, 0.9]).round(1)
+        array([[1.6, 3.2],
+               [4.6, 7.5]])
+        """
+        return predict(self, given, column, quantiles)
 
     def marginal(self, columns: ColumnKey | Sequence[ColumnKey]) -> "Estimate":
         """The estimate of the given columns, by name or position, with the rest integrated out."""
@@ -209,16 +182,25 @@ class Estimate(ABC):
         self.__dict__.update(state)
         self.data.values.flags.writeable = self.data.weights.flags.writeable = False
 
-    def log_density(self, points: Float[ArrayT, "m d"]) -> Float[ArrayT, " m"]:
-        """`logpdf` of coded points in the support; traceable for JAX arrays. Internal."""
-        return self.law.log_density(points)
-
     @cached_property
-    def _moments(self) -> Moments:
-        return self.law.moments()
+    def _tabulated(self) -> LogFunction:
+        """The log density of one numeric column, read from its table."""
+        if getattr(self, "normalize", True):
+            return self._columns[0].log_density
 
-    def _checked_log_density(self, points: Points) -> Vector:
-        if self.binned and set(self.kinds) == {"continuous"}:
+        def raw(x: Vector) -> Vector:
+            return self.log_density(x[:, None])
+
+        with suppress(FitError):  # A raw estimate of infinite mass has no law to outline.
+            if table := tabulate(raw, self.kinds[0], self._columns[0].outline):
+                return lambda x: completed(table.log_density(x), x, raw)
+        return raw
+
+    def _log_density_inside(self, points: Points) -> Vector:
+        # The table and the sum agree to rounding, so a few points need not wait for the table.
+        if self._is_one_number and (len(points) >= MANY_POINTS or "_tabulated" in vars(self)):
+            logs = self._tabulated(points[:, 0])
+        elif self.binned and set(self.kinds) == {"continuous"}:
             logs = interpolated(self.log_density, points, self.data.values)
         else:
             logs = self.log_density(points)
@@ -227,25 +209,31 @@ class Estimate(ABC):
             raise FitError(f"The density cannot be computed at {point}. Rescale the columns.")
         return logs
 
-    def _in_support(self, points: Points) -> Bool[np.ndarray, " m"]:
-        discrete = points[:, [kind != "continuous" for kind in self.kinds]]
-        whole = (discrete == np.floor(discrete)).all(axis=1)
-        return ((points >= 0) & (points < 1e300)).all(axis=1) & whole
+    @cached_property
+    def _observed(self) -> tuple[float, float]:
+        """The lowest entry, and the last follow-up if the data end in a censored row."""
+        censored, used = self.data.censored, self.data.weights > 0
+        assert censored is not None
+        lower, upper = censored.lower[used], censored.upper[used]
+        last = lower[upper == np.inf].max(initial=-1)
+        ends_open = last >= upper[upper < np.inf].max(initial=0)
+        return censored.entry[used].min(), last if ends_open else np.inf
 
-    def _probability(self, name: str, x: TableLike, above: bool) -> Vector:
-        self._refuse_categories(name)
-        points = self.schema.encode(x)
-        if not len(points):
-            return np.empty(0)
-        return np.clip(self.law.probability(np.clip(points, -1, 1e300), above), 0, 1)
-
-    def _refuse_categories(self, name: str) -> None:
-        kinds = dict(zip(self.columns, self.kinds, strict=True))
-        if found := [column for column, kind in kinds.items() if kind == "categorical"]:
-            raise OptionError(
-                f"{name} has no meaning for the categorical column {listing(found)}. Use pdf, or "
-                "take the marginal or conditional estimate of the other columns."
-            )
+    def _warn_if_unobserved(self, values: np.ndarray) -> None:
+        if self.data.censored is None:
+            return
+        first, last = self._observed
+        beyond = {
+            f"under the lowest entry, {first:g}": (values > self.bounds[0][0]) & (values < first),
+            f"past the last follow-up, {last:g}": (values > last) & (values < self.bounds[0][1]),
+        }
+        for where, outside in beyond.items():
+            if outside.any():
+                warn(
+                    f"Column {self.columns[0]!r}: {values[outside][0]:g} lies {where}, where the "
+                    "data say nothing. The answer there comes from a parametric tail.",
+                    DataWarning,
+                )
 
     def _describe_data(self) -> list[str]:
         reasons = self.data.reasons or ("",) * len(self.columns)
@@ -303,14 +291,8 @@ class Derived(Estimate):
     def describe(self) -> list[str]:
         title = f"Marginal estimate of {', '.join(self.columns)}"
         if self.values is not None:
-            schema = self.parent.schema.select(self.fixed)
-            given = [
-                f"{name} = {f'{value:g}' if labels is None else labels[int(value)]}"
-                for name, labels, value in zip(
-                    schema.names, schema.categories, self.values, strict=True
-                )
-            ]
-            title = f"Conditional estimate of {', '.join(self.columns)} given {', '.join(given)}"
+            given = described(self.parent.schema.select(self.fixed), self.values)
+            title = f"Conditional estimate of {', '.join(self.columns)} given {given}"
         return [f"{title}, from:", *(f"  {line}" for line in self.parent.describe())]
 
 

@@ -5,19 +5,23 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Bool, Float, UInt32
 from numpyro.distributions import Distribution, biject_to, constraints
 
-from bayes_orthant.errors import DataError, OptionError
+from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.base import Derived, Estimate
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.estimate.parts import require_estimate
-from bayes_orthant.interop.density_table import tabulate
+from bayes_orthant.interop.base import OrthantDistribution
+from bayes_orthant.interop.tables import Traceable, traceable_cdf, traceable_log_density
+from bayes_orthant.numerics.arrays import AnyArray
+
+Result = TypeVar("Result")
 
 __all__ = ["to_numpyro"]
 
@@ -27,7 +31,8 @@ def to_numpyro(est: Estimate) -> Distribution:
 
     It can be a likelihood, and a prior too if it is continuous and has no point masses.
     Categories are their codes, the positions in `est.schema.categories`. `log_prob` costs O(n) a
-    point and works under `jit`, `grad` and `vmap`; `sample` draws on the host.
+    point. It works under `jit`, `grad` and `vmap`, and in one column so do `cdf` and `icdf`, which
+    read a table. `sample` draws on the host.
 
     >>> import bayes_orthant as bo
     >>> est = bo.fit([0.2, 0.5, 0.9, 1.4, 2.2, 3.1], kernel="gamma", bandwidth=0.3)
@@ -41,10 +46,16 @@ def to_numpyro(est: Estimate) -> Distribution:
     return EstimateDistribution(host)
 
 
-def _untraced(function: Callable[..., Any], *arguments: Any) -> Any:
+def _untraced(function: Callable[..., Result], *arguments: object) -> Result:
     """Call host code from within any trace: JAX's tracing state belongs to the thread."""
+    device = jax.config.jax_default_device  # So does this, which is to be kept.
+
+    def call() -> Result:
+        with jax.default_device(device):
+            return function(*arguments)
+
     with ThreadPoolExecutor(1) as pool:
-        return pool.submit(function, *arguments).result()
+        return pool.submit(call).result()
 
 
 @dataclass(frozen=True)
@@ -53,35 +64,50 @@ class _Host:
 
     est: Estimate
 
-    def inside(self, x: Any) -> Any:
-        """Which points (..., d) are in the support, in NumPy or JAX."""
-        schema = self.est.schema
-        continuous = np.array([kind == "continuous" for kind in schema.kinds])
-        ends = np.array([math.inf if names is None else len(names) for names in schema.categories])
-        return ((x >= 0) & (x < ends) & (continuous | (x == x.round()))).all(axis=-1)
+    def inside(self, x: Float[AnyArray, "m d"]) -> Bool[AnyArray, " m"]:
+        """Which points are in the support."""
+        inside = True
+        for j, (low, high) in enumerate(_limits(self.est)):
+            inside &= (x[:, j] >= low) & (x[:, j] <= high) & (x[:, j] < math.inf)
+            if self.est.kinds[j] != "continuous":
+                inside &= x[:, j] == x[:, j].round()
+        return inside
 
-    def log_density(self, x: np.ndarray) -> np.ndarray:
+    def log_density(self, x: Float[np.ndarray, "m d"]) -> Float[np.ndarray, " m"]:
         logs, inside = np.full(len(x), -np.inf), self.inside(x) & (x < 1e300).all(axis=1)
         if inside.any():
             logs[inside] = self.est.law.log_density(x[inside])
         return logs
 
     @cached_property
-    def traceable(self) -> Callable[[Array], Array]:
+    def traceable(self) -> Traceable:
         """The log density of JAX points in the support."""
-        return _untraced(tabulate, self.est) if _is_local(self.est) else self.est.law.log_density
+        if _is_local(self.est):
+            return _untraced(traceable_log_density, self.est)
+        return self.est.law.log_density
 
-    def draw(self, size: int, dtype: Any, seeds: Any) -> np.ndarray:
+    @cached_property
+    def cdf(self) -> Traceable:
+        self.est._refuse_categories("cdf")
+        return jax.jit(_untraced(lambda: traceable_cdf(self.est._columns[0])))
+
+    def draw(self, size: int, dtype: np.dtype, seeds: UInt32[AnyArray, "... 4"]) -> np.ndarray:
         """`size` draws for each seed, shape (..., size, d)."""
         seeds, shape = np.asarray(seeds), (size, len(self.est.columns))
         draws = np.zeros((*seeds.shape[:-1], *shape))
         for index in np.ndindex(seeds.shape[:-1] if size else 0):
-            draws[index] = self.est.law.sample(np.random.default_rng(seeds[index]), size)
+            draws[index] = self.est._draw(np.random.default_rng(seeds[index]), size)
         if np.issubdtype(dtype, np.integer):
             return draws.clip(max=np.iinfo(np.int32).max).astype(dtype)
         # Rounding to the caller's precision must not push a draw out of the support.
         limits = np.finfo(dtype)
         return np.where(draws > 0, draws.clip(limits.tiny, limits.max), 0).astype(dtype)
+
+
+def _limits(est: Estimate) -> list[tuple[float, float]]:
+    """Each column's bounds; for categories, the first and the last code."""
+    pairs = zip(est.bounds, est.schema.categories, strict=True)
+    return [bounds if labels is None else (0, len(labels) - 1) for bounds, labels in pairs]
 
 
 def _is_local(est: Estimate) -> bool:
@@ -118,27 +144,37 @@ class _WithPointMasses(type(constraints.nonnegative)):  # type: ignore[misc]
 
 
 @biject_to.register(_WithPointMasses)
-def _refuse_as_latent(_: Any) -> None:
+def _refuse_as_latent(_: constraints.Constraint) -> NoReturn:
     raise OptionError(
-        "An estimate with point masses (exact zeros, counts or categories) cannot be a prior under "
-        "a gradient-based sampler. Observe it with obs=, or fit the positive continuous values."
+        "An estimate with point masses (zeros, piles, counts or categories) cannot be a prior "
+        "under a gradient-based sampler. Observe it with obs=, or fit the other values alone."
     )
 
 
-def _support(est: Estimate) -> Any:
-    kinds, categories = set(est.kinds), est.schema.categories
-    if "continuous" in kinds:
-        smooth = len(kinds) == 1 and not any(est.atoms)
-        each = constraints.positive if smooth else _WithPointMasses()
-    elif "count" in kinds:
-        each = constraints.nonnegative_integer
+def _support(est: Estimate) -> constraints.Constraint:
+    discrete = "continuous" not in est.kinds
+    if not discrete and (len(set(est.kinds)) > 1 or any(est.points)):
+        parts = [_WithPointMasses()]
     else:
-        last = np.array([len(names or ()) - 1 for names in categories])
-        each = constraints.integer_interval(0, last if len(last) > 1 else int(last[0]))
-    return each if len(categories) == 1 else constraints.independent(each, 1)
+        parts = [_between(low, high, discrete) for low, high in _limits(est)]
+    if len(est.kinds) == 1:
+        return parts[0]
+    alike = len(parts) == 1 or len(set(_limits(est))) == 1
+    return constraints.independent(parts[0] if alike else constraints.cat(parts, dim=-1), 1)
 
 
-class EstimateDistribution(Distribution):
+def _between(low: float, high: float, discrete: bool) -> constraints.Constraint:
+    if discrete:
+        first = math.ceil(low)
+        if high < math.inf:
+            return constraints.integer_interval(first, math.floor(high))
+        return constraints.integer_greater_than(first) if low else constraints.nonnegative_integer
+    if high < math.inf:
+        return constraints.interval(low, high)
+    return constraints.greater_than(low) if low else constraints.positive
+
+
+class EstimateDistribution(OrthantDistribution):
     """What `to_numpyro` returns. The estimate is static, so each one compiles once."""
 
     pytree_aux_fields = ("_host",)
@@ -149,30 +185,24 @@ class EstimateDistribution(Distribution):
         super().__init__(batch_shape=(), event_shape=(d,) if d > 1 else ())
 
     @property
-    def support(self) -> Any:  # type: ignore[override]
+    def support(self) -> constraints.Constraint:  # type: ignore[override]
         return _support(self._host.est)
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-        x: Any = jnp.asarray(value) if traced else np.asarray(value)
-        if x.dtype.kind not in "biufV" or (self.event_shape and x.shape[-1:] != self.event_shape):
-            raise DataError(
-                f"log_prob takes numbers, categories as codes, of shape (..., *{self.event_shape}) "
-                f"for the columns {self._host.est.columns}; not {x.dtype} of shape {x.shape}."
-            )
-        dtype = jnp.result_type(x if traced else float, float)
-        batch = x.shape[: x.ndim - len(self.event_shape)]
-        points = x.reshape(math.prod(batch), len(self._host.est.columns))
-        if traced and len(points):
-            return _compiled_log_density(self._host, points.astype(dtype)).reshape(batch)
-        # Observed data are constants of a model: once, and in double precision, will do.
-        points = np.asarray(points, float) if len(points) else np.empty(points.shape)
-        logs = _untraced(self._host.log_density, points)
-        return jnp.asarray(np.where(logs < np.finfo(dtype).min, -np.inf, logs), dtype).reshape(
-            batch
-        )
+    @property
+    def _bounds(self) -> tuple[float, float]:
+        return self._host.est.bounds[0]
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def _log_density(self, x: Float[AnyArray, "m d"]) -> Float[Array, " m"]:
+        if not isinstance(x, np.ndarray):
+            return _compiled_log_density(self._host, x)
+        # Observed data are constants of a model: once, and in double precision, will do.
+        logs, dtype = _untraced(self._host.log_density, x), jnp.result_type(float)
+        return jnp.asarray(np.where(logs < np.finfo(dtype).min, -np.inf, logs), dtype)
+
+    def _cdf(self, x: Float[Array, " m"]) -> Float[Array, " m"]:
+        return self._host.cdf(x)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         size, d = math.prod(sample_shape), len(self._host.est.columns)
         dtype = jnp.result_type(int if self.support.is_discrete else float)
         draw, seeds = partial(self._host.draw, size, dtype), jax.random.bits(key, (4,), "uint32")
@@ -196,3 +226,6 @@ class EstimateDistribution(Distribution):
     @property
     def variance(self) -> Array:
         return jnp.asarray(np.diag(_untraced(self._host.est.cov)).reshape(self.event_shape))
+
+    def entropy(self) -> Array:
+        return jnp.asarray(_untraced(self._host.est.entropy))

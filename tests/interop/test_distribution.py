@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +13,7 @@ from numpyro.infer.util import initialize_model
 
 import bayes_orthant as bo
 from bayes_orthant.interop.distribution import to_numpyro
+from tests.interop.properties import check_contract
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_orthant.errors.StartWarning")
 RNG = np.random.default_rng(0)
@@ -27,6 +31,7 @@ FITS = {
     "labels": lambda: bo.fit(LABELS, kernel="dirac_uniform"),
     "discrete pair": lambda: bo.fit(MIXED[["k", "c"]], bandwidth="local"),
     "mixed": lambda: bo.fit(MIXED, bandwidth="adaptive"),
+    "mixed pair": lambda: bo.fit(MIXED[["x", "c"]], bandwidth=0.2),
     "marginal": lambda: bo.fit(PAIR, start="gamma").marginal(1),
     "conditional": lambda: bo.fit(PAIR, start="multivariate_lognormal").conditional({0: 2.0}),
     "default": lambda: bo.fit(X),
@@ -36,7 +41,11 @@ FITS = {
     "default conditional": lambda: bo.fit(PAIR).conditional({0: 2.0}),
     "default mixed": lambda: bo.fit(MIXED),
 }
-CASES = [pytest.param(name, marks=[pytest.mark.slow] * (name != "named")) for name in FITS]
+CASES = [
+    pytest.param(name, marks=[pytest.mark.slow] * (name != "named"))
+    for name in FITS
+    if name != "mixed pair"
+]
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -58,6 +67,66 @@ def test_agrees_with_the_estimate_in_single_precision(name):
     if set(est.kinds) == {"continuous"} and not any(est.atoms):
         up, down = (est.logpdf(x[1].astype(float) * (1 + step)) for step in (1e-6, -1e-6))
         np.testing.assert_allclose(slopes[1], (up - down) / 2e-6, rtol=0.02, atol=0.02)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["named", *(pytest.param(n, marks=pytest.mark.slow) for n in ("counts", "atom", "mixed pair"))],
+)
+def test_numpyros_contract(name):
+    check_contract(to_numpyro(FITS[name]()))
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "atom",
+        *(pytest.param(n, marks=pytest.mark.slow) for n in ("counts", "tiny", "far", "default")),
+    ],
+)
+def test_cdf_and_icdf_agree_with_the_estimate(name):
+    est = FITS[name]()
+    law, levels = to_numpyro(est), np.array([0, 0.01, 0.2, 0.5, 0.95, 1])
+    x = est.ppf(levels)
+    np.testing.assert_allclose(jax.jit(law.icdf)(levels), x, rtol=2e-5)
+    x = np.append(x, [-1, x[3] + 0.5 * x[2]])
+    np.testing.assert_allclose(jax.jit(law.cdf)(x), est.cdf(x), atol=3e-6)
+    assert np.isnan(law.icdf(np.array([-0.1, 1.1, np.nan, 2, 3, 4]))).all()
+
+
+def test_the_slopes_of_cdf_and_icdf(x64):
+    est = FITS["atom"]()
+    law, levels = to_numpyro(est), np.array([0.1, 0.6, 0.99])
+    x = est.ppf(levels)
+    np.testing.assert_allclose(law.icdf(levels), x, rtol=1e-10)
+    slopes = jax.grad(lambda x: law.cdf(x).sum())(x)
+    np.testing.assert_allclose(slopes, [0, *est.pdf(x[1:])], rtol=1e-7)
+    slopes = jax.grad(lambda q: law.icdf(q).sum())(levels)
+    np.testing.assert_allclose(slopes, [0, *1 / est.pdf(x[1:])], rtol=1e-7)
+
+
+def test_cdf_is_for_one_numeric_column():
+    with pytest.raises(bo.OptionError, match="one column"):
+        to_numpyro(bo.fit(PAIR, bandwidth=0.3)).icdf(0.5)
+    with pytest.raises(bo.OptionError, match="categorical"):
+        to_numpyro(bo.fit(LABELS, bandwidth=0.1)).cdf(1)
+
+
+@pytest.mark.slow
+def test_follows_the_default_device():
+    code = """
+import jax
+jax.config.update("jax_num_cpu_devices", 2)
+import bayes_orthant as bo
+from bayes_orthant.interop.distribution import _untraced
+other = jax.devices()[1]
+with jax.default_device(other):
+    law = bo.to_numpyro(bo.fit([0.2, 0.5, 0.9, 1.4], bandwidth=0.3))
+    results = [law.log_prob(1.0), law.sample(jax.random.key(0)), law.cdf(1.0), law.mean]
+    results.append(_untraced(jax.numpy.ones, 1))
+assert all(result.devices() == {other} for result in results)
+"""
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
 def test_support_and_moments():

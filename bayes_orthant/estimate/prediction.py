@@ -1,0 +1,150 @@
+"""Conditional means and quantiles of one column, for many rows of the others."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from bayes_orthant.data.columns import library
+from bayes_orthant.data.options import ColumnKey, listing, position
+from bayes_orthant.data.schema import Schema
+from bayes_orthant.data.table import TableLike, labels_of, unpack
+from bayes_orthant.distributions.base import Columns, Points, joined
+from bayes_orthant.distributions.conditionals import Conditionals
+from bayes_orthant.errors import DataError, DataWarning, OptionError, warn
+from bayes_orthant.estimate.arguments import probabilities
+from bayes_orthant.numerics.masses import blocks
+from bayes_orthant.numerics.progress import progress
+
+if TYPE_CHECKING:
+    from bayes_orthant.estimate.base import Estimate
+
+# Rows share one rule. More would refine it wherever any of them needs it, and leave the cache.
+_ROWS_AT_ONCE = 256
+
+
+def predict(
+    estimate: "Estimate", given: TableLike, column: ColumnKey | None, quantiles: ArrayLike | None
+) -> Float[np.ndarray, "m ..."]:
+    """`Estimate.predict`."""
+    levels = None if quantiles is None else probabilities(quantiles, "quantiles").ravel()
+    response, fixed, values = _read(estimate.schema, given, column)
+    kind, (low, high) = estimate.kinds[response], estimate.bounds[response]
+    if kind == "categorical":
+        raise OptionError(
+            f"Column {estimate.columns[response]!r} is categorical, so it has no mean or quantiles."
+            " Take its probabilities from conditional({column: value}).pdf(labels)."
+        )
+    keep = tuple(sorted([*fixed, response]))
+    joint, place = estimate.marginal(keep), keep.index(response)
+    outside = ~joint._in_support(joined((place,), np.array([low]), values))
+    _refuse(np.where(outside, -np.inf, 0), estimate.schema, fixed, values, 0)
+
+    outline = joint.law.outline(place).cut_at((low, high))
+    axis, answers = outline.axis(kind), [np.empty((0,) if levels is None else (0, len(levels)))]
+    width = max(min(len(estimate.data.values), 100_000), 2**21 // _ROWS_AT_ONCE)
+    for rows in progress(list(blocks(len(values), width)) if len(values) else [], "Predicting"):
+        laws = Conditionals.of(joint.law.along(place, values[rows]), axis, outline.points)
+        _refuse(laws.log_evidence, estimate.schema, fixed, values, rows.start)
+        answers.append(laws.means() if levels is None else laws.quantiles(levels))
+    found = np.concatenate(answers).clip(low, high)
+    if levels is not None:
+        found[:, levels == 0], found[:, levels == 1] = low, high
+    return found
+
+
+def _read(
+    schema: Schema, given: TableLike, column: ColumnKey | None
+) -> tuple[int, Columns, Points]:
+    """The response, the given columns in rising order, and their coded values."""
+    names, given = schema.names, unpack(given)
+    if len(names) == 1:
+        raise OptionError("predict needs an estimate of several columns. Use mean() or ppf(q).")
+    response = None if column is None else position(column, names, "column")
+    named = _by_name(schema, given)
+    if named is None:
+        if response is None:
+            raise OptionError(
+                f"The given values have no names, so say which of {listing(names)} to predict: "
+                f"column={names[-1]!r}. Or give a frame, or a dict of columns."
+            )
+        fixed = tuple(j for j in range(len(names)) if j != response)
+        if np.ndim(given) == 2 and np.shape(given)[1] == len(names):
+            given = np.asarray(given)[:, fixed]
+        return response, fixed, schema.select(fixed).encode(given)
+
+    lacking = [name for j, name in enumerate(names) if j not in named]
+    if response is None and len(lacking) != 1:
+        found = f"lack {listing(lacking)}" if lacking else "have every column"
+        example = (lacking or names)[-1]
+        raise OptionError(f"The given values {found}. Say which to predict: column={example!r}.")
+    response = names.index(lacking[0]) if response is None else response
+    fixed = tuple(sorted(set(named) - {response}))
+    if not fixed:
+        others = [name for name in names if name != names[response]]
+        raise DataError(
+            f"The given values have none of {listing(others)}. Name them as in the data."
+        )
+    strangers = [str(label) for label in labels_of(given) or () if str(label) not in names]
+    if strangers and len(fixed) < len(names) - 1 and not isinstance(given, Mapping):
+        absent = [name for name in lacking if name != names[response]]
+        warn(
+            f"The prediction ignores {listing(strangers)}, which the estimate does not have, and "
+            f"averages over {listing(absent)}, which is not given.",
+            DataWarning,
+        )
+    return response, fixed, schema.select(fixed).encode({names[j]: named[j] for j in fixed})
+
+
+def _by_name(schema: Schema, given: TableLike) -> dict[int, ArrayLike] | None:
+    """The estimate's columns that are given, by position; None if the values have no names."""
+    if library(given) and len(given.shape) == 1:
+        # A Series is one column if it bears a column's name; or one row, such as frame.iloc[0].
+        if given.name in schema.names:
+            given = {given.name: given}
+        elif any(key in schema.names for key in getattr(given, "index", ())):
+            given = {key: value for key, value in given.items() if key in schema.names}
+    if isinstance(given, Mapping):
+        # A misspelt key would otherwise be taken for a column to average over.
+        complete = sum(name in given for name in schema.names) >= len(schema.names) - 1
+        keys = [
+            key for key in given if key in schema.names or not (complete and isinstance(key, str))
+        ]
+        rows = max((len(given[key]) for key in keys if np.ndim(given[key])), default=1)
+        columns = (given[key] if np.ndim(given[key]) else [given[key]] * rows for key in keys)
+        return dict(zip(schema.positions(keys), columns, strict=True))
+    labels = labels_of(given)
+    if labels is None:
+        return None
+    found = {schema.names.index(str(x)): given[x] for x in labels if str(x) in schema.names}
+    return found if found or (schema.named and labels != list(range(len(labels)))) else None
+
+
+def _refuse(
+    log_evidence: Float[np.ndarray, " rows"],
+    schema: Schema,
+    fixed: Columns,
+    values: Points,
+    first: int,
+) -> None:
+    """Raise at the first row on which nothing can be conditioned."""
+    for row in np.flatnonzero(~np.isfinite(log_evidence))[:1]:
+        size = "zero" if log_evidence[row] < 0 else "infinite"
+        raise DataError(
+            f"The density is {size} at row {first + row} of the given values "
+            f"({described(schema.select(fixed), values[first + row])}). Leave that row out."
+        )
+
+
+def described(schema: Schema, point: Float[np.ndarray, " d"]) -> str:
+    """A coded point in the user's words."""
+
+    def shown(value: float, labels: tuple | None) -> str:
+        if labels is None:
+            return f"{value:g}"
+        return str(labels[int(value)]) if value >= 0 else "an unknown category"
+
+    cells = zip(schema.names, point, schema.categories, strict=True)
+    return ", ".join(f"{name} = {shown(value, labels)}" for name, value, labels in cells)

@@ -1,0 +1,315 @@
+"""What can be asked of a distribution over named columns, in SciPy's words."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
+
+from bayes_orthant.data.options import Seed, generator, listing, whole_number
+from bayes_orthant.data.schema import Schema
+from bayes_orthant.data.table import TableLike
+from bayes_orthant.distributions.base import ArrayT, Law, Moments, Points
+from bayes_orthant.distributions.univariate import Univariate
+from bayes_orthant.errors import DataError, OptionError
+from bayes_orthant.estimate.arguments import elementwise, probabilities, query_points, real_number
+from bayes_orthant.estimate.regions import HighestDensityRegion, highest_density_region
+from bayes_orthant.numerics.axis import Vector
+from bayes_orthant.numerics.masses import safe_log
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+PerColumnValue: TypeAlias = float | Float[np.ndarray, " d"]
+"""A number for one column, else one for each."""
+
+MANY_POINTS = 4096
+"""From so many points on, filling one column's table costs less than summing at each."""
+
+_MAX_DRAWS = 200_000_000
+_AVERAGED_DRAWS = 1 << 16
+
+
+class Queries(ABC):
+    """The verbs of an `Estimate`. They compute in float64 and return NumPy."""
+
+    @property
+    @abstractmethod
+    def schema(self) -> Schema: ...
+
+    @property
+    @abstractmethod
+    def law(self) -> Law:
+        """The normalised distribution over numbered columns. Internal."""
+
+    @property
+    @abstractmethod
+    def bounds(self) -> Sequence[tuple[float, float]]: ...
+
+    @abstractmethod
+    def _log_density_inside(self, points: Points) -> Vector:
+        """`log_density` of NumPy points, by the quickest way."""
+
+    @abstractmethod
+    def _warn_if_unobserved(self, values: np.ndarray) -> None:
+        """Warn if an answer is for values about which the data say nothing."""
+
+    def log_density(self, points: Float[ArrayT, "m d"]) -> Float[ArrayT, " m"]:
+        """`logpdf` of coded points in the support; traceable for JAX arrays. Internal."""
+        return self.law.log_density(points)
+
+    def logpdf(self, x: TableLike) -> Float[np.ndarray, "*points"]:
+        """The log density, or log probability for counts, categories and atoms; shape (m,)."""
+        points, shape = self._points(x)
+        return self._coded_logpdf(points).reshape(shape or (1,))
+
+    def pdf(self, x: TableLike) -> Float[np.ndarray, "*points"]:
+        """The density, or probability for counts, categories and atoms; 0 outside the support."""
+        return np.exp(self.logpdf(x))
+
+    def cdf(self, x: TableLike) -> Float[np.ndarray, "*points"]:
+        """P(all columns ≤ x), shape (m,)."""
+        return np.atleast_1d(self._probability("cdf", x, above=False))
+
+    def sf(self, x: TableLike) -> Float[np.ndarray, "*points"]:
+        """P(all columns > x), shape (m,)."""
+        return np.atleast_1d(self._probability("sf", x, above=True))
+
+    def logcdf(self, x: TableLike) -> Float[np.ndarray, "*points"]:
+        """log `cdf`; in one column it stays right where `cdf` underflows."""
+        return self._probability("logcdf", x, above=False, log=True)
+
+    def logsf(self, x: TableLike) -> Float[np.ndarray, "*points"]:
+        """log `sf`; in one column it stays right where `sf` underflows."""
+        return self._probability("logsf", x, above=True, log=True)
+
+    def ppf(self, q: ArrayLike) -> Float[np.ndarray, "*levels"]:
+        """The least x with cdf(x) ≥ q, for one column; at least one-dimensional."""
+        return np.atleast_1d(self._quantile("ppf", q, above=False))
+
+    def isf(self, q: ArrayLike) -> Float[np.ndarray, "*levels"]:
+        """The least x with sf(x) ≤ q, for one column. Unlike ppf(1 − q), it keeps a tiny q."""
+        return self._quantile("isf", q, above=True)
+
+    def median(self) -> PerColumnValue:
+        """Each column's median."""
+        medians = self._each_column("median", lambda column: column.quantile(np.array([0.5]))[0])
+        self._warn_if_unobserved(np.asarray(medians))
+        return medians
+
+    def interval(self, confidence: ArrayLike) -> tuple[PerColumnValue, PerColumnValue]:
+        """The ends of each column's interval that has equal tails and this probability."""
+        tail = (1 - probabilities(confidence, "interval")) / 2
+
+        def end(above: bool) -> PerColumnValue:
+            return self._each_column(
+                "interval", lambda column: column.quantile(tail.ravel(), above).reshape(tail.shape)
+            )
+
+        ends = end(above=False), end(above=True)
+        self._warn_if_unobserved(np.array(ends))
+        return ends
+
+    def support(self) -> tuple[PerColumnValue, PerColumnValue]:
+        """The least and the greatest value that each column is allowed."""
+        low = self._each_column("support", lambda column: column.bounds[0])
+        return low, self._each_column("support", lambda column: column.bounds[1])
+
+    def mean(self) -> Float[np.ndarray, " d"]:
+        """The mean, shape (d,); inf where it diverges."""
+        self._refuse_categories("mean")
+        return self._moments[0].copy()
+
+    def cov(self) -> Float[np.ndarray, "d d"]:
+        """The covariance matrix, shape (d, d); inf where it diverges."""
+        self._refuse_categories("cov")
+        return self._moments[1].copy()
+
+    def var(self) -> PerColumnValue:
+        """Each column's variance; inf where it diverges."""
+        self._refuse_categories("var")
+        return np.diag(self._moments[1]).copy().squeeze()[()]
+
+    def std(self) -> PerColumnValue:
+        """Each column's standard deviation; inf where it diverges."""
+        self._refuse_categories("std")
+        return np.sqrt(self.var())
+
+    def moment(self, order: float) -> PerColumnValue:
+        """Each column's E X^order; inf where it diverges."""
+        order = real_number(order, "order")
+        return self._each_column("moment", lambda column: column.moment(order))
+
+    def entropy(self) -> float:
+        """−E log f(X) in nats, where f is the normalised `pdf`.
+
+        In several columns it is a mean over 65,536 fixed draws, good to about 0.005.
+        """
+        if self._is_one_number:
+            column = self._columns[0]
+            return -column.expect(column.log_density, 0, math.inf)
+        return float(-self._cloud[1] @ self._cloud_logs)
+
+    def expect(
+        self,
+        func: Callable | None = None,
+        lb: float | None = None,
+        ub: float | None = None,
+        conditional: bool = False,
+    ) -> float:
+        """E[func(X); lb ≤ X ≤ ub], divided by P(lb ≤ X ≤ ub) if `conditional`.
+
+        `func` defaults to X itself. It takes one number or an array of them. In several columns
+        it takes points as `sample` gives them, there are no limits, and the result is a mean over
+        65,536 fixed draws.
+
+        >>> import bayes_orthant as bo
+        >>> est = bo.fit([0.2, 0.5, 0.9, 1.4, 2.2, 3.1], kernel="gamma", bandwidth=0.3)
+        >>> round(est.expect(lambda x: max(x - 2, 0)), 4)
+        0.2936
+        """
+        if func is not None and not callable(func):
+            raise OptionError(f"expect takes a function, such as np.log; not {func!r:.50}.")
+        if not self._is_one_number:
+            if func is None or lb is not None or ub is not None:
+                raise OptionError(
+                    "In several columns, or for categories, expect takes a function of the points "
+                    "and no limits. Take a marginal first, or put the limits into the function."
+                )
+            points, weights = self._cloud
+            return float(weights @ elementwise(func, self.schema.decode(points)))
+        column = self._columns[0]
+        low = 0.0 if lb is None else real_number(lb, "lb", finite=False)
+        high = math.inf if ub is None else real_number(ub, "ub", finite=False)
+        total = column.expect(lambda x: x if func is None else elementwise(func, x), low, high)
+        mass = column.expect(np.ones_like, low, high) if conditional else 1.0
+        if mass == 0:
+            raise DataError(f"There is no mass from {low:g} to {high:g}. Widen the limits.")
+        if math.isnan(total):
+            raise DataError("The expectation is undefined: func is NaN, or unbounded both ways.")
+        return total / mass
+
+    def sample(self, size: int, seed: Seed = None) -> "np.ndarray | DataFrame":
+        """Independent draws: shape (size,), or (size, d); a frame for several named columns."""
+        size = whole_number(size, "size", least=0)
+        if size * len(self.schema.names) > _MAX_DRAWS:
+            raise OptionError(f"At most {_MAX_DRAWS:,} numbers are drawn at once: use batches.")
+        return self.schema.decode(self._draw(generator(seed), size))
+
+    def rvs(
+        self, size: int | tuple[int, ...] | None = None, random_state: Seed = None
+    ) -> "np.ndarray | DataFrame":
+        """`sample` under SciPy's name, for which `size` may be a shape, or None for one draw."""
+        if size is not None and not np.iterable(size):
+            return self.sample(size, random_state)  # type: ignore[arg-type]
+        shape = [whole_number(length, "size", least=0) for length in np.ravel(size or ())]
+        draws = np.asarray(self.sample(math.prod(shape), random_state))
+        return draws.reshape((*shape, *draws.shape[1:]))[()]
+
+    def hdr(self, level: float = 0.95) -> HighestDensityRegion:
+        """The smallest region that holds this probability: {x : f(x) ≥ threshold}.
+
+        >>> import bayes_orthant as bo
+        >>> est = bo.fit([1.8, 2.0, 2.2, 7.8, 8.0, 8.2], kernel="gaussian", bandwidth=0.3)
+        >>> est.hdr(0.9).intervals.round(2)
+        array([[1.44, 2.56],
+               [7.44, 8.56]])
+        """
+        return highest_density_region(self, real_number(level, "level"))
+
+    @cached_property
+    def _columns(self) -> list[Univariate]:
+        kinds = self.schema.kinds
+        laws = [self.law.marginal((j,)) for j in range(len(kinds))] if kinds[1:] else [self.law]
+        return list(map(Univariate, laws, kinds, self.bounds))
+
+    @cached_property
+    def _moments(self) -> Moments:
+        return self.law.moments()
+
+    @cached_property
+    def _cloud(self) -> tuple[Points, Vector]:
+        """Points and weights that stand for the law where no rule does: fixed draws."""
+        if self.schema.kinds == ("categorical",):
+            codes = np.arange(float(len(self.schema.categories[0] or ())))[:, None]
+            masses = np.exp(self.law.log_density(codes))
+            return codes[masses > 0], masses[masses > 0]
+        draws = self.law.sample(np.random.default_rng(0), _AVERAGED_DRAWS)
+        return draws, np.full(len(draws), 1 / len(draws))
+
+    @cached_property
+    def _cloud_logs(self) -> Vector:
+        return self.law.log_density(self._cloud[0])
+
+    @property
+    def _is_one_number(self) -> bool:
+        return self.schema.kinds in (("continuous",), ("count",))
+
+    def _points(self, x: TableLike) -> tuple[Points, tuple[int, ...]]:
+        points, shape = query_points(self.schema, x)
+        self._warn_if_unobserved(points)
+        return points, shape
+
+    def _coded_logpdf(self, points: Points) -> Vector:
+        inside = self._in_support(points)
+        if len(points) and inside.all():
+            return self._log_density_inside(points)
+        logs = np.full(len(points), -np.inf)
+        if inside.any():
+            logs[inside] = self._log_density_inside(points[inside])
+        return logs
+
+    def _in_support(self, points: Points) -> Bool[np.ndarray, " m"]:
+        inside = np.ones(len(points), bool)
+        for x, kind, (low, high) in zip(points.T, self.schema.kinds, self.bounds, strict=True):
+            inside &= (x >= low) & (x <= min(high, 1e300))
+            if kind != "continuous":
+                inside &= x == np.floor(x)
+        return inside
+
+    def _probability(self, name: str, x: TableLike, above: bool, log: bool = False) -> np.ndarray:
+        self._refuse_categories(name)
+        points, shape = self._points(x)
+        points = points.clip(-1, 1e300)
+        if not len(points):
+            values = np.empty(0)
+        elif not self._is_one_number:
+            values = self.law.probability(points, above).clip(0, 1)
+            values = safe_log(values) if log else values
+        elif log:
+            values = self._columns[0].log_probability(points[:, 0], above)
+        else:
+            values = self._columns[0].probability(points, above)
+        return values.reshape(shape)[()]
+
+    def _quantile(self, name: str, q: ArrayLike, above: bool) -> np.ndarray:
+        self._refuse_categories(name)
+        if not self._is_one_number:
+            first = self.schema.names[0]
+            raise OptionError(f"{name} is for one column: use marginal({first!r}).{name}(q).")
+        levels = probabilities(q, name)
+        values = self._columns[0].quantile(levels.ravel(), above)
+        self._warn_if_unobserved(values)
+        return values.reshape(levels.shape)[()]
+
+    def _draw(self, rng: np.random.Generator, size: int) -> Points:
+        if size >= MANY_POINTS and self._is_one_number and self._columns[0].table is not None:
+            return self._columns[0].quantile(rng.random(size) + 1e-17)[:, None]
+        return self.law.sample(rng, size) if size else np.empty((0, len(self.schema.names)))
+
+    def _each_column(self, name: str, answer: Callable[[Univariate], ArrayLike]) -> PerColumnValue:
+        self._refuse_categories(name)
+        answers = np.stack([np.asarray(answer(column), float) for column in self._columns], axis=-1)
+        return answers[..., 0][()] if self._is_one_number else answers
+
+    def _refuse_categories(self, name: str) -> None:
+        kinds = dict(zip(self.schema.names, self.schema.kinds, strict=True))
+        if found := [column for column, kind in kinds.items() if kind == "categorical"]:
+            raise OptionError(
+                f"{name} has no meaning for the categorical column {listing(found)}. Use pdf, or "
+                "take the marginal or conditional estimate of the other columns."
+            )

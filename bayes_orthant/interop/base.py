@@ -1,0 +1,98 @@
+"""What the package's NumPyro distributions share: shapes, refusals and the inverse of the cdf."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+from numpyro.distributions import Distribution
+
+from bayes_orthant.errors import DataError, OptionError
+from bayes_orthant.numerics.arrays import AnyArray, is_traced
+
+
+class OrthantDistribution(Distribution):
+    """A distribution of a nonnegative scalar or vector, with no batch.
+
+    A subclass gives `_log_density`, `_cdf`, `support` and `sample`. Values outside the support
+    have a `log_prob` of −inf, whether or not NumPyro validates arguments.
+    """
+
+    def _log_density(self, x: Float[AnyArray, "m d"]) -> Float[Array, " m"]:
+        """At any points. They are NumPy's float64 unless they are traced."""
+        raise NotImplementedError
+
+    def _cdf(self, x: Float[Array, " m"]) -> Float[Array, " m"]:
+        """P(X ≤ x) at any numbers, for one column."""
+        raise NotImplementedError
+
+    @property
+    def _bounds(self) -> tuple[float, float]:
+        """The quantiles at 0 and at 1."""
+        return 0.0, math.inf
+
+    @property
+    def has_rsample(self) -> bool:
+        return False
+
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Float[Array, "*batch"]:
+        x = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        if x.dtype.kind not in "biufV" or (self.event_shape and x.shape[-1:] != self.event_shape):
+            raise DataError(
+                f"log_prob takes numbers, categories as codes, of shape (..., *{self.event_shape});"
+                f" not {x.dtype} of shape {x.shape}."
+            )
+        batch = x.shape[: x.ndim - len(self.event_shape)]
+        if not x.size:
+            return jnp.zeros(batch)
+        dtype = jnp.result_type(x, float) if is_traced(value) else np.float64
+        return self._log_density(x.reshape(math.prod(batch), -1).astype(dtype)).reshape(batch)
+
+    def cdf(self, value: ArrayLike) -> Float[Array, "*batch"]:
+        """P(X ≤ value), for one column."""
+        x = self._scalars("cdf", value)
+        return self._cdf(x.ravel()).reshape(x.shape)
+
+    def icdf(self, q: ArrayLike) -> Float[Array, "*batch"]:
+        """The least x with cdf(x) ≥ q, for one column; NaN unless 0 ≤ q ≤ 1.
+
+        Its derivatives are implicit, and 0 where x is a count or a point mass.
+        """
+        levels = self._scalars("icdf", q)
+        return _quantiles(self, levels.ravel()).reshape(levels.shape)
+
+    def _scalars(self, name: str, value: ArrayLike) -> Float[Array, "*batch"]:
+        if math.prod(self.event_shape) > 1:
+            raise OptionError(f"{name} is for one column: take that column's marginal first.")
+        x = jnp.asarray(value)
+        return x.astype(jnp.result_type(x, float))
+
+
+@jax.jit
+def _quantiles(law: OrthantDistribution, levels: Float[Array, " m"]) -> Float[Array, " m"]:
+    limits = jnp.finfo(levels.dtype)
+    whole = jnp.dtype(f"int{limits.bits}")
+    # The slack lets a level that is a step of the distribution function, rounded, find that step.
+    goal = levels * (1 - 2 * limits.eps)
+
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = ends
+        middle = low + (high - low + 1) // 2
+        reached = law._cdf(jax.lax.bitcast_convert_type(middle, levels.dtype)) >= goal
+        return jnp.where(reached, low, middle), jnp.where(reached, middle, high)
+
+    # Positive floats have the order of their bits, so halving those finds one at any scale.
+    ends = (jnp.full_like(levels, end, whole) for end in (-1, np.array(limits.max).view(whole)))
+    _, bits = jax.lax.fori_loop(0, limits.bits - 1, halve, tuple(ends))
+    least, greatest = law._bounds
+    inside = (levels > 0) & (levels < 1)
+    x = jnp.where(inside, jax.lax.bitcast_convert_type(bits, levels.dtype), 1)
+
+    # A Newton step of length 0 carries the derivatives of the root.
+    value, slope = jax.jvp(law._cdf, (x,), (jnp.ones_like(x),))
+    miss, slope = value - levels, jax.lax.stop_gradient(slope)
+    smooth = (slope > 0) & (slope < jnp.inf) & (miss < 64 * limits.eps * (1 + slope * x))
+    x -= jnp.where(smooth, (miss - jax.lax.stop_gradient(miss)) / jnp.where(smooth, slope, 1), 0)
+    return jnp.select([inside, levels == 0, levels == 1], [x, least, greatest], jnp.nan)

@@ -1,0 +1,113 @@
+"""Traceable forms of what only the host can compute: distribution functions, local bandwidths."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.ndimage import map_coordinates
+from jaxtyping import Array, Float
+
+from bayes_orthant.distributions.tables import CurveTable
+from bayes_orthant.distributions.univariate import Univariate
+from bayes_orthant.errors import OptionError
+from bayes_orthant.estimate.base import Estimate
+from bayes_orthant.numerics.piecewise import Piecewise
+
+Traceable = Callable[[Array], Float[Array, " m"]]
+
+_MOST_CELLS = 500_000
+_KNOTS = 4096
+_NOTHING = -1e30  # stands for -inf, which interpolation would turn into NaN
+
+
+def traceable_cdf(column: Univariate) -> Traceable:
+    """The distribution function at numbers (m,)."""
+    if isinstance(column.table, CurveTable):
+        odds, last = column.table.odds, column.table.odds.edges[-1]
+        at_zero, at_last = column.probability(np.array([[0], [last]]), above=False).tolist()
+
+        def cdf(x: Array) -> Array:
+            shares = jax.nn.sigmoid(_polynomials(odds, x))
+            ends = [x < 0, (x == 0) | (x < _held(odds.edges[0], x)), x >= _held(last, x)]
+            return jnp.select(ends, [0.0, at_zero, at_last], shares)
+
+        return cdf
+    # Counts are all listed unless they spread very widely; between knots the cdf is linear.
+    low, high = column.quantile(np.array([1e-12, 1 - 1e-12])).clip(max=1e30)
+    points = column.outline.points
+    spreads = np.linspace(low, high, _KNOTS), np.geomspace(max(low, 1e-30), high + 1e-30, _KNOTS)
+    knots = np.concatenate([*spreads, points, points * (1 - 1e-7), [0]])
+    if column.kind == "count":
+        knots = np.append(np.round(knots), low - 1 + np.arange(_KNOTS)).clip(0)
+    knots = np.unique(knots)
+    shares = column.probability(knots[:, None], above=False)
+    step = jnp.floor if column.kind == "count" else jnp.asarray
+    return lambda x: jnp.interp(step(x), _held(knots, x), shares.astype(x.dtype), left=0, right=1)
+
+
+def traceable_log_density(est: Estimate) -> Traceable:
+    """The log density at points (m, d) in the support, of one column or a few discrete ones."""
+    if est.kinds == ("continuous",):
+        table = CurveTable(lambda x: est.law.log_density(x[:, None]), est._columns[0].outline)
+        points = np.union1d(table.outline.points, 0)
+        return partial(_on_curve, table.density, points, table.log_density(points).tolist())
+    axes = [
+        _whole_numbers(top, 1000 if len(est.kinds) == 1 else 15)
+        if labels is None
+        else np.arange(float(len(labels)))
+        for top, labels in zip(est.data.values.max(axis=0), est.schema.categories, strict=True)
+    ]
+    if "continuous" in est.kinds or math.prod(map(len, axes)) > _MOST_CELLS:
+        raise OptionError(
+            "Local bandwidths can be traced only in one column, or in a few columns of small "
+            "counts and categories. Fit with bandwidth='adaptive' or 'global'."
+        )
+    grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+    logs = est.law.log_density(grid.reshape(-1, len(axes))).clip(_NOTHING, -_NOTHING)
+    return partial(_on_lattice, axes, logs.reshape(grid.shape[:-1]))
+
+
+def _on_curve(density: Piecewise, points: np.ndarray, at_points: list[float], x: Array) -> Array:
+    on_points = [x[:, 0] == point for point in _held(points, x)]
+    return jnp.select(on_points, at_points, _polynomials(density, x[:, 0]))
+
+
+def _on_lattice(axes: list[np.ndarray], logs: np.ndarray, x: Array) -> Array:
+    places = [jnp.interp(x[:, j], nodes, np.arange(len(nodes))) for j, nodes in enumerate(axes)]
+    found = map_coordinates(jnp.asarray(logs, x.dtype), places, order=1, mode="nearest")
+    return jnp.where(found > 1e-10 * _NOTHING, found, -jnp.inf)
+
+
+def _whole_numbers(top: float, margin: int) -> np.ndarray:
+    """Every count to well past the data, then ever sparser ones through the far tail."""
+    end = min(top + margin + 4 * math.sqrt(top), _MOST_CELLS)
+    far = np.round(end * 1e4 ** np.linspace(0, 1, margin // 3 + 10) ** 2)
+    return np.union1d(np.arange(math.ceil(end)), far)
+
+
+def _polynomials(table: Piecewise, x: Float[Array, " m"]) -> Float[Array, " m"]:
+    """`Piecewise.within`, held still beyond the edges, with finite derivatives everywhere."""
+    # Single precision may lack the outer edges, but not their logs.
+    edges = _held(table.edges, x).clip(np.finfo(x.dtype).tiny)
+    lows = np.asarray(edges[:-1], float)
+    scales = 2 / np.log1p(np.diff(table.edges) / table.edges[:-1])
+    offsets = np.log(lows / table.edges[:-1]) * scales - 1
+    x = jnp.where(x > edges[0], jnp.where(x < edges[-1], x, edges[-1]), edges[0])
+    panel = jnp.searchsorted(edges[1:-1], x, side="right")
+    low, scale, offset, *powers = jnp.asarray([lows, scales, offsets, *table.powers], x.dtype)[
+        :, panel
+    ]
+    near = x < 2 * low
+    gap = jnp.where(near, jnp.log1p(jnp.where(near, x - low, 0) / low), jnp.log(x) - jnp.log(low))
+    t, value = (offset + scale * gap).clip(-1.01, 1.01), jnp.zeros_like(x)
+    for coefficient in reversed(powers):
+        value = value * t + coefficient
+    return value
+
+
+def _held(values: np.ndarray, like: Array) -> np.ndarray:
+    """The values as near as the array's float type holds them."""
+    return np.minimum(values, np.finfo(like.dtype).max).astype(like.dtype)
