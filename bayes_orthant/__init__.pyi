@@ -36,6 +36,7 @@ from .estimate.functional import (
 )
 from .fitting import fit as fit
 from .interop.distribution import to_numpyro as to_numpyro
+from .interop.fitted import fit_jax as fit_jax
 from .interop.scikit import OrthantDensity as OrthantDensity
 from .io.saved.storage import load as load, save as save
 from .io.tables.files import read_table as read_table

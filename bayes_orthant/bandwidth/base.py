@@ -1,26 +1,34 @@
 """What a selector is given, and what it returns."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, Literal
 
+import jax
 import numpy as np
+from jaxtyping import Bool, Float
 
 from bayes_orthant.bandwidth.priors import Prior
 from bayes_orthant.kernels.product import ProductKernel
+from bayes_orthant.numerics.arrays import AnyArray, namespace
 from bayes_orthant.starts import Start
 
 Scope = Literal["global", "adaptive", "local"]
+_STATIC = {"static": True}
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Problem:
     """Everything about an estimator but its bandwidths.
 
+    Its arrays are all NumPy's or all JAX's, and a selector works in their library. In JAX, shapes
+    cannot depend on values, so rows of weight 0 follow the others as padding.
+
     Attributes:
         kernel: one kernel per column, and which columns have an atom at zero.
         data: the distinct rows, or the centres of bins; shape (n, d).
-        weights: how many observations each row stands for, all positive; shape (n,).
+        weights: how many observations each row stands for; shape (n,).
         start: the fitted start, if any.
         log_start: log p at each row, zeros without a start; shape (n,).
         names: the columns' names, for messages.
@@ -34,10 +42,28 @@ class Problem:
     weights: np.ndarray
     start: Start | None
     log_start: np.ndarray
-    names: tuple[str, ...]
+    names: tuple[str, ...] = field(metadata=_STATIC)
     resolution: np.ndarray
-    binned: bool = False
+    binned: bool = field(default=False, metadata=_STATIC)
     pilot: np.ndarray | None = None
+
+    @property
+    def hold_at(self) -> Float[np.ndarray, " d"]:
+        """The targets beyond which a distribution holds its local bandwidths still.
+
+        Far from the data they grow as fast as the target, which leaves the raw estimate a tail
+        like 1/(x log x), of infinite mass.
+        """
+        return 2 * self.data.max(axis=0) + np.where(self._continuous, 0, 10).astype(self.data.dtype)
+
+    @property
+    def _continuous(self) -> Bool[np.ndarray, " d"]:
+        return np.array([kernel.kind == "continuous" for kernel in self.kernel.factors])
+
+    def in_support(self, x: Float[AnyArray, "m d"]) -> Bool[AnyArray, " m"]:
+        """Which targets are finite, nonnegative, and whole where the column is discrete."""
+        whole = x == namespace(x)[0].floor(x)
+        return ((x >= 0) & (x < np.inf) & (whole | self._continuous[None])).all(axis=1)
 
     def with_rows(self, data: np.ndarray, weights: np.ndarray) -> "Problem":
         """The same estimator on other rows."""
@@ -50,6 +76,7 @@ class Problem:
         return replace(self, start=start, log_start=start.logpdf(self.data, self.kernel.atoms))
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Selection:
     """Chosen bandwidths.
@@ -59,18 +86,39 @@ class Selection:
         values: shape (d,) if global; else (n, d), at the problem's rows.
         priors: one per column, from a Bayesian selector.
         notes: sentences for the summary, such as how well a sampler converged.
+        exact: for each column of a local selection, as in `posterior_means`.
+        converged: whether searches and quadratures met their tolerances; the host warns instead.
     """
 
-    scope: Scope
+    scope: Scope = field(metadata=_STATIC)
     values: np.ndarray
     priors: tuple[Prior, ...] | None = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[str, ...] = field(default=(), metadata=_STATIC)
+    exact: bool | tuple[bool | None, ...] = field(default=False, metadata=_STATIC)
+    converged: bool | Bool[AnyArray, ""] = True
 
 
 class Selector(ABC):
-    """A rule that chooses bandwidths. Subclasses are frozen dataclasses of their options."""
+    """A rule that chooses bandwidths. Subclasses are frozen dataclasses of their options.
+
+    Each is a pytree, whose leaves are the options that can be traced.
+    """
 
     name: ClassVar[str]
+    traced_options: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        def flatten(selector: "Selector") -> tuple[list, tuple]:
+            others = sorted(item for item in vars(selector).items() if item[0] not in traced)
+            return [getattr(selector, name) for name in traced], tuple(others)
+
+        def unflatten(others: tuple, leaves: list) -> "Selector":
+            selector = object.__new__(cls)  # JAX may put anything in a leaf, so nothing is checked
+            vars(selector).update(others, **dict(zip(traced, leaves, strict=True)))
+            return selector
+
+        traced = cls.traced_options
+        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
 
     @abstractmethod
     def select(self, problem: Problem) -> Selection:

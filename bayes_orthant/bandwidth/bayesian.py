@@ -4,8 +4,9 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
+import jax
 import numpy as np
 
 from bayes_orthant.bandwidth.base import Problem, Selector
@@ -14,13 +15,16 @@ from bayes_orthant.bandwidth.pilot import pilot_bandwidths
 from bayes_orthant.bandwidth.priors import (
     BetaPrior,
     InverseGammaPrior,
+    NumPyroPrior,
     Prior,
     from_numpyro,
     support_of,
 )
 from bayes_orthant.data.options import PerColumn, per_column
-from bayes_orthant.errors import OptionError
+from bayes_orthant.errors import BandwidthWarning, FitError, OptionError, warn
 from bayes_orthant.kernels.base import Kernel
+from bayes_orthant.numerics.arrays import aligned, is_traced, namespace
+from bayes_orthant.numerics.control import in_jax
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -41,6 +45,7 @@ class BayesianSelector(Selector):
         prior: a NumPyro distribution, in place of the two.
     """
 
+    traced_options: ClassVar[tuple[str, ...]] = ("alpha", "beta", "prior")
     alpha: PerColumn[float | None] = None
     beta: PerColumn[float | None] = None
     prior: "PerColumn[Distribution | None]" = field(default=None, kw_only=True)
@@ -49,7 +54,7 @@ class BayesianSelector(Selector):
         for option in ("alpha", "beta", "prior"):
             value = getattr(self, option)
             value = value.to_dict() if hasattr(value, "to_dict") else value
-            value = value.tolist() if hasattr(value, "tolist") else value
+            value = _plain(value)
             check = _checked_law if option == "prior" else _checked_number
             if isinstance(value, Mapping):
                 value = {key: check(item, option) for key, item in value.items()}
@@ -77,13 +82,47 @@ def resolve_priors(selector: BayesianSelector, problem: Problem) -> tuple[Prior,
     if aimed.any():
         aims = pilot_bandwidths(problem)
         warn_at_floor(problem, aims, aimed & (aims <= 1.05 * search_range(problem)[0]))
-    size = max(float(problem.weights.sum()), 2.0)
-    return tuple(
+    size = namespace(problem.weights)[0].maximum(problem.weights.sum(), 2)
+    priors = tuple(
         _conjugate(kernels[c], alphas[c], betas[c], aims[c], size)
         if law is None
-        else _given(law, kernels[c], names[c])
+        else _given(law, problem, c)
         for c, law in enumerate(laws)
     )
+    if not in_jax(problem.data):
+        return priors
+    return tuple(p if isinstance(p, NumPyroPrior) else aligned(p, problem.data)[0] for p in priors)
+
+
+def check_finite(problem: Problem, priors: tuple[Prior, ...], h: np.ndarray) -> None:
+    """Refuse posterior means that diverge, and warn of any that a stand-in replaced."""
+    if in_jax(h):
+        return
+    for column, (name, prior) in enumerate(zip(problem.names, priors, strict=True)):
+        means, kernel = h[..., column], problem.kernel.factors[column].name
+        if np.isinf(means).any():
+            raise FitError(
+                f"column {name!r}: the posterior mean of the bandwidth is infinite or undefined, "
+                f"because the {kernel} kernel's likelihood does not make up for this prior's heavy "
+                "tail. Give an alpha above 1, or use cross-validation."
+            )
+        used = (problem.data[:, column] > 0) | (not problem.kernel.atoms[column])
+        meanless = isinstance(prior, InverseGammaPrior) and prior.alpha <= 1
+        if meanless and np.any(used & (means == prior.mean)):
+            warn(
+                f"column {name!r}: where no other observation informs a bandwidth, its mean is "
+                f"the prior's, which is infinite; beta/alpha = {prior.mean:.3g} stands in. "
+                "Give an alpha above 1.",
+                BandwidthWarning,
+            )
+
+
+def needs_quadrature(selector: BayesianSelector, problem: Problem) -> tuple[bool | None, ...]:
+    """Whether each column's α is too small for Stirling's formula; None if it is traced."""
+    laws = per_column(selector.prior, problem.names, "prior")
+    alphas = _numbers(selector, "alpha", problem, laws)
+    alphas = [getattr(law, "concentration", a) for law, a in zip(laws, alphas, strict=True)]
+    return tuple(None if is_traced(a) else a is not None and bool(a <= 0.5) for a in alphas)
 
 
 def _numbers(selector: BayesianSelector, option: str, problem: Problem, laws: list) -> list:
@@ -96,7 +135,7 @@ def _numbers(selector: BayesianSelector, option: str, problem: Problem, laws: li
                 raise OptionError(f"column {name!r}: give either prior or {option}, not both")
         return numbers
     unbounded = [math.isinf(_bounds(kernel)[1]) for kernel in problem.kernel.factors]
-    if any(unbounded) and None in (selector.alpha, selector.beta):
+    if any(unbounded) and (selector.alpha is None or selector.beta is None):
         return [value if free else None for free in unbounded]
     return numbers
 
@@ -106,15 +145,22 @@ def _conjugate(
 ) -> Prior:
     low, high = bounds = _bounds(kernel)
     if _has_fixed_default(kernel):
-        return BetaPrior(alpha or 0.5, beta or math.sqrt(size), bounds)
-    alpha = alpha or size**0.4
-    if math.isinf(high):
+        return BetaPrior(
+            0.5 if alpha is None else alpha, size**0.5 if beta is None else beta, bounds
+        )
+    alpha = size**0.4 if alpha is None else alpha
+    if math.isfinite(high):
+        return BetaPrior(
+            alpha, alpha * (high - aim) / (aim - low) if beta is None else beta, bounds
+        )
+    if beta is None:
         # Close neighbours add 1/2 to the posterior's shape and nothing to its scale.
-        return InverseGammaPrior(alpha, beta or (aim - low) * max(alpha - 0.5, alpha / 2), bounds)
-    return BetaPrior(alpha, beta or alpha * (high - aim) / (aim - low), bounds)
+        beta = (aim - low) * namespace(alpha)[0].maximum(alpha - 0.5, alpha / 2)
+    return InverseGammaPrior(alpha, beta, bounds)
 
 
-def _given(law: "Distribution", kernel: Kernel, name: str) -> Prior:
+def _given(law: "Distribution", problem: Problem, column: int) -> Prior:
+    kernel, name = problem.kernel.factors[column], problem.names[column]
     (least, most), (low, high) = support_of(law), kernel.bandwidth_range
     if not low <= least < most <= high:
         example = "LogNormal" if math.isinf(high) else "Beta"
@@ -123,7 +169,7 @@ def _given(law: "Distribution", kernel: Kernel, name: str) -> Prior:
             f"the {kernel.name} kernel needs h in ({low:g}, {high:g}): give this column a prior "
             f"inside that range, such as a {example} or a truncated one"
         )
-    return from_numpyro(law)
+    return from_numpyro(law, problem.data)
 
 
 def _bounds(kernel: Kernel) -> tuple[float, float]:
@@ -136,14 +182,21 @@ def _has_fixed_default(kernel: Kernel) -> bool:
     return kernel.kind != "continuous" and _bounds(kernel)[1] < math.inf
 
 
+def _plain(value: object) -> object:
+    """An array as Python's numbers and lists; traced numbers stay as they are."""
+    if isinstance(value, jax.core.Tracer):
+        return list(value) if value.ndim else value  # type: ignore[call-overload]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
 def _is_single(value: object) -> bool:
     return value is not None and not isinstance(value, tuple | dict)
 
 
 def _checked_number(value: object, option: str) -> float | None:
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if value is None:
-        return None
+    value = _plain(value)
+    if value is None or isinstance(value, jax.core.Tracer):
+        return value
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise OptionError(
             f"{option} must be a positive number, one per column, or None, not {value!r}"

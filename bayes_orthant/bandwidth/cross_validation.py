@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_orthant.bandwidth.base import Problem, Selection, Selector
 from bayes_orthant.bandwidth.least_squares import least_squares
-from bayes_orthant.bandwidth.likelihood import log_likelihood
+from bayes_orthant.bandwidth.likelihood import LogLikelihood, log_likelihood
 from bayes_orthant.bandwidth.limits import (
     bridging_bandwidths,
     reference_bandwidths,
@@ -16,7 +16,9 @@ from bayes_orthant.bandwidth.limits import (
     warn_at_floor,
 )
 from bayes_orthant.errors import FitError
-from bayes_orthant.numerics.search import Criterion, maximise
+from bayes_orthant.numerics.arrays import namespace
+from bayes_orthant.numerics.control import assign, select
+from bayes_orthant.numerics.peak import Criterion, find_peak
 
 _TOO_FEW = "No observation can be predicted from the others, so the bandwidths are a rule of thumb."
 
@@ -38,9 +40,7 @@ class LikelihoodCV(Selector):
 
     def select(self, problem: Problem) -> Selection:
         likelihood = log_likelihood(problem)
-        if not len(likelihood.rows):
-            return Selection("global", reference_bandwidths(problem), notes=(_TOO_FEW,))
-        return _optimum(problem, likelihood)
+        return _optimum(likelihood, likelihood, likelihood.walls if len(likelihood.rows) else [])
 
 
 @dataclass(frozen=True)
@@ -60,22 +60,28 @@ class LSCV(Selector):
 
     def select(self, problem: Problem) -> Selection:
         criterion = least_squares(problem)
-        if not len(criterion.likelihood.rows):
-            return Selection("global", reference_bandwidths(problem), notes=(_TOO_FEW,))
-        return _optimum(problem, criterion)
+        return _optimum(criterion, criterion.likelihood, [])
 
 
-def _optimum(problem: Problem, criterion: Criterion) -> Selection:
+def _optimum(criterion: Criterion, likelihood: LogLikelihood, walls: list) -> Selection:
+    problem, xp = likelihood.problem, namespace(likelihood.weights)[0]
+    if not len(likelihood.rows):
+        return Selection("global", reference_bandwidths(problem), notes=(_TOO_FEW,))
     low, high = search_range(problem)
+    for column, wall in enumerate(walls):
+        if wall is not None:
+            high = assign(high, column, xp.clip(wall, low[column], high[column]))
     # In several columns the coarse search only finds a place for the gradients to start from.
     first = None if len(low) == 1 else scaled_bandwidths(problem, np.array([2.5]))[0]
-    h = maximise(criterion, low, high, first)
-    if h is None:
+    h, converged = find_peak(criterion, low, high, first)
+    if xp is np and np.isnan(h).any():
         raise FitError(
             f"cross-validation found no bandwidths for {', '.join(map(repr, problem.names))} under "
             "which every observation has a positive estimate: use another kernel, or 'adaptive'"
         )
     resting = h <= 1.001 * low
-    h = np.where(resting, np.maximum(h, bridging_bandwidths(problem)), h)
+    if xp is not np or resting.any():
+        h = xp.where(resting, xp.maximum(h, bridging_bandwidths(problem)), h)
     warn_at_floor(problem, h, resting)
-    return Selection("global", h)
+    h = select(likelihood.weights.any(), h, reference_bandwidths(problem))
+    return Selection("global", h, converged=converged)

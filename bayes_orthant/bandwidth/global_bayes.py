@@ -1,22 +1,24 @@
 """One Bayesian bandwidth for each column."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import numpy as np
 
 from bayes_orthant.bandwidth.base import Problem, Selection
-from bayes_orthant.bandwidth.bayesian import BayesianSelector, resolve_priors
-from bayes_orthant.bandwidth.free_coordinate import at_free
+from bayes_orthant.bandwidth.bayesian import BayesianSelector, check_finite, resolve_priors
 from bayes_orthant.bandwidth.global_posterior import GlobalPosterior
 from bayes_orthant.bandwidth.likelihood import log_likelihood
 from bayes_orthant.bandwidth.limits import search_range, warn_at_floor
 from bayes_orthant.bandwidth.priors import InverseGammaPrior
 from bayes_orthant.data.options import Seed, generator, per_column
-from bayes_orthant.errors import ConvergenceWarning, warn
+from bayes_orthant.errors import ConvergenceWarning, OptionError, warn
+from bayes_orthant.numerics.arrays import namespace
+from bayes_orthant.numerics.control import in_jax
 
 _CHAINS = 4
+_TOLERANCE = 1e-4
 _TOO_FEW = "No observation can be predicted from the others, so the bandwidths are the prior's."
 
 
@@ -46,10 +48,21 @@ class GlobalBayes(BayesianSelector):
         generator(self.seed)
 
     def select(self, problem: Problem) -> Selection:
+        traced = in_jax(problem.data)
+        if traced and len(problem.names) > 2:
+            raise OptionError(
+                f"Global Bayes in {len(problem.names)} columns needs a sampler on the host, so it "
+                "cannot be traced. Use bandwidth='likelihood_cv' or 'adaptive', or bo.fit."
+            )
         priors, likelihood = resolve_priors(self, problem), log_likelihood(problem)
+        prior_means = namespace(problem.data)[0].array([p.mean for p in priors], problem.data.dtype)
         if not len(likelihood.rows):
-            return Selection("global", np.array([p.mean for p in priors]), priors, (_TOO_FEW,))
+            check_finite(problem, priors, prior_means)
+            return Selection("global", prior_means, priors, (_TOO_FEW,))
         posterior = self._above_floor(GlobalPosterior(likelihood, priors))
+        if traced:
+            *_, h, error = posterior.on_lattice()
+            return Selection("global", h, priors, converged=(error < 10 * _TOLERANCE * h).all())
         h, note, sound = _integrated(posterior) if len(priors) <= 2 else self._sampled(posterior)
         if not sound:
             warn(
@@ -62,30 +75,35 @@ class GlobalBayes(BayesianSelector):
     def _above_floor(self, posterior: GlobalPosterior) -> GlobalPosterior:
         """Where ties pull h under its floor, make a prior that the data chose begin there."""
         problem, priors = posterior.likelihood.problem, list(posterior.priors)
-        floor = search_range(problem)[0]
-        resting = at_free(priors, posterior.mode)[0] < floor
         laws, betas = (per_column(v, problem.names, "prior") for v in (self.prior, self.beta))
-        for column, prior in enumerate(posterior.priors):
-            chosen = laws[column] is None and betas[column] is None
-            if chosen and resting[column] and isinstance(prior, InverseGammaPrior):
-                bounds = float(floor[column]), math.inf
-                priors[column] = InverseGammaPrior(prior.alpha, prior.beta, bounds)
-            else:
-                resting[column] = False
+        chosen = [
+            law is None and beta is None and isinstance(prior, InverseGammaPrior)
+            for law, beta, prior in zip(laws, betas, priors, strict=True)
+        ]
+        if not any(chosen):
+            return posterior
+        floor = search_range(problem)[0]
+        resting = (posterior.bandwidths(posterior.mode) < floor) & np.array(chosen)
+        if in_jax(resting):
+            lows = np.array([prior.bounds[0] for prior in priors], floor.dtype)
+            return replace(posterior, shifts=(floor - lows) * resting)
         warn_at_floor(problem, floor, resting)
-        return GlobalPosterior(posterior.likelihood, tuple(priors)) if resting.any() else posterior
+        for column in np.flatnonzero(resting):
+            priors[column] = replace(priors[column], bounds=(float(floor[column]), math.inf))
+        return replace(posterior, priors=tuple(priors)) if resting.any() else posterior
 
     def _sampled(self, posterior: GlobalPosterior) -> tuple[np.ndarray, str, bool]:
         from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
         from bayes_orthant.bandwidth.nuts import r_hat_limit, run_chains
 
+        posterior.check_finite()
         # The posterior narrows as n grows, so that fewer draws give the same relative error.
         draws = 25 * int(np.clip(2e6 / posterior.terms, 2, 40))
         warmup = 25 if draws < 250 else 100
         run = run_chains(posterior.for_sampler(), _CHAINS, draws, warmup, generator(self.seed))
         t = run["t"][:, :, 0]
-        h = at_free(posterior.priors, t)[0]
+        h = posterior.bandwidths(t)
         with np.errstate(all="ignore"):
             r_hat = np.nan_to_num(split_gelman_rubin(t), nan=np.inf).max()
             sizes = np.nan_to_num(np.abs(effective_sample_size(t))).clip(1, _CHAINS * draws)
@@ -103,4 +121,4 @@ def _integrated(posterior: GlobalPosterior) -> tuple[np.ndarray, str, bool]:
     mean, error, *_ = posterior.integrate()
     worst = float(np.max(error / mean))
     note = f"Posterior mean by quadrature, with a relative error under {max(worst, 1e-6):.1g}."
-    return mean, note, worst < 0.05
+    return mean, note, worst < _TOLERANCE

@@ -4,7 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import Protocol
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.bandwidth.likelihood import LogLikelihood, log_likelihood, target_rows
@@ -12,11 +14,17 @@ from bayes_orthant.bandwidth.limits import column_scale, reference_bandwidths, s
 from bayes_orthant.bandwidth.slopes import sums_and_slopes
 from bayes_orthant.errors import FitError
 from bayes_orthant.kernels.product import ProductKernel
+from bayes_orthant.numerics.arrays import namespace, quiet
 from bayes_orthant.numerics.axis import Axis
+from bayes_orthant.numerics.control import fixed, in_jax, log_or_nothing, log_sum_exp
 from bayes_orthant.numerics.masses import choose, log_total
+from bayes_orthant.numerics.quadrature import sobol
+from bayes_orthant.sums.bumps import Bumps
 from bayes_orthant.sums.dense import log_kernel_matrix
 from bayes_orthant.sums.eager import kernel_sum
 from bayes_orthant.sums.leave_one_out import leave_out
+from bayes_orthant.sums.terms import product
+from bayes_orthant.sums.tiles import log_sum
 
 _BLOCK = 256
 _MOST_KINKS = 400
@@ -41,10 +49,10 @@ class LeastSquares:
     log_shares: np.ndarray
     integral: _Integral
 
+    @quiet
     def value(self, h: np.ndarray) -> float:
-        with np.errstate(over="ignore", invalid="ignore"):
-            fits = np.exp(self.likelihood.terms(h) + self.log_shares)
-            return float(2 * fits.sum() - self.integral(h, False)[0])
+        fits = namespace(h)[0].exp(self.likelihood.terms(h) + self.log_shares)
+        return 2 * fits.sum() - self.integral(h, False)[0]
 
     def value_and_gradient(self, h: np.ndarray) -> tuple[float, np.ndarray]:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -59,6 +67,8 @@ def least_squares(problem: Problem) -> LeastSquares:
     integral: _Integral
     if problem.start is not None and problem.start.margins is None:
         integral = _Sampled(problem, columns)
+    elif in_jax(problem.data):
+        integral = _Traced(problem, columns)
     else:
         for column, h, name in zip(
             columns, reference_bandwidths(problem), problem.names, strict=True
@@ -71,7 +81,7 @@ def least_squares(problem: Problem) -> LeastSquares:
                 )
         integral = _Factorised(problem, columns)
     likelihood = log_likelihood(problem)
-    log_shares = np.log(likelihood.weights / problem.weights.sum())
+    log_shares = log_or_nothing(likelihood.weights / problem.weights.sum())
     return LeastSquares(
         likelihood, log_shares + _log_units(columns, problem.data[likelihood.rows]), integral
     )
@@ -82,15 +92,17 @@ class _Column:
 
     def __init__(self, problem: Problem, column: int):
         self.kernel, self.atom = problem.kernel.factors[column], problem.kernel.atoms[column]
-        self.values, self.codes = np.unique(problem.data[:, column], return_inverse=True)
-        self.shares = np.bincount(self.codes, problem.weights) / problem.weights.sum()
+        xp, _ = namespace(problem.data)
+        self.values, self.shares = problem.data[:, column], problem.weights / problem.weights.sum()
+        if xp is np:
+            self.values, self.codes = np.unique(self.values, return_inverse=True)
+            self.shares = np.bincount(self.codes, self.shares)
         self.spread = column_scale(problem, column).spread
-        self.log_unit = math.log(self.spread) if self.kernel.kind == "continuous" else 0.0
+        self.log_unit = xp.log(self.spread) if self.kernel.kind == "continuous" else 0.0
         margins = None if problem.start is None else problem.start.margins
         self.margin = None if margins is None else margins[column]
         self.smooth = (self.values > 0) | (not self.atom)
-        self.log_start = np.zeros(len(self.values))
-        self.log_start[self.smooth] = self._log_start(self.values[self.smooth])
+        self.log_start = xp.where(self.smooth, self._log_start(self.values), 0)
 
     def rule(self, h: float) -> tuple[np.ndarray, np.ndarray, float]:
         """The nodes that matter, their log weights, and the log of ∫f² for this column alone."""
@@ -117,6 +129,21 @@ class _Column:
             kinks, widths = np.empty(0), widths / 4
         return Axis.covering(kernel.kind, centres, widths, kinks, getattr(kernel, "classes", None))
 
+    def bumps(self, h: Array) -> Bumps:
+        return Bumps(self.kernel, self.margin, self.values, jnp.broadcast_to(h, self.values.shape))
+
+    def drawn(self, parents: np.ndarray, levels: np.ndarray, h: float) -> tuple[np.ndarray, ...]:
+        """A quantile of each parent's bump, and the log mass of every row's."""
+        if in_jax(self.values):
+            bumps = self.bumps(h)
+            return bumps.quantiles(parents, levels), jnp.nan_to_num(bumps.log_moments(), neginf=0)
+        axis, top = self.axis(h), self.values[-1]
+        near = axis.nodes <= top + 10 * self.kernel.width(top, h) + self.spread
+        masses = self.log_kernels(axis.nodes[near], h) + axis.log_weights[near]
+        totals, codes = np.nan_to_num(log_total(masses), neginf=0), self.codes[parents]
+        drawn = choose(np.exp(masses - totals[:, None]), codes, levels)[0]
+        return axis.nodes[drawn] * self.smooth[codes], totals[self.codes]
+
     def factor(self, h: float) -> np.ndarray:
         """F, shape (values, nodes), with F Fᵀ the integrals of products of two data's terms."""
         nodes, log_weights, total = self.rule(h)
@@ -133,12 +160,12 @@ class _Column:
         return logs
 
     def _log_start(self, x: np.ndarray) -> np.ndarray:
-        return np.zeros(len(x)) if self.margin is None else np.asarray(self.margin.logpdf(x))
+        return 0 * x if self.margin is None else self.margin.logpdf(x)
 
 
 def _log_units(columns: list[_Column], x: np.ndarray) -> np.ndarray:
     """The log of the factor that puts a density at x into units of the columns' spreads."""
-    return ((x > 0) | [not c.atom for c in columns]) @ np.array([c.log_unit for c in columns])
+    return sum(((x[:, j] > 0) | (not c.atom)) * c.log_unit for j, c in enumerate(columns))
 
 
 class _Factorised:
@@ -179,41 +206,63 @@ class _Factorised:
         return (factor[codes[self.rows[block]]] @ factor.T).take(codes, axis=1)
 
 
+class _Traced:
+    """`_Factorised` within fixed shapes. Its derivatives are JAX's to take."""
+
+    def __init__(self, problem: Problem, columns: list[_Column]):
+        self.columns, self.shares = columns, problem.weights / problem.weights.sum()
+
+    def __call__(self, h: np.ndarray, slopes: bool) -> tuple[Array, None]:
+        factors, finite = [], True
+        for column, bandwidth in zip(self.columns, h, strict=True):
+            bumps = column.bumps(bandwidth)
+            nodes, log_weights, edges = bumps.shared_rule(min(48 + len(self.shares) // 8, 256))
+            logs = bumps.log_values(nodes[None]) + (log_weights[None] + column.log_unit) / 2
+            factors.append(jnp.exp(logs))
+            masses = product(self.shares, factors[-1]) ** 2
+            finite &= edges is None or masses[-1] < 1e-6 * masses.sum()
+        total = masses.sum()
+        if len(factors) > 1:
+            log_shares = log_or_nothing(self.shares)
+            sums = log_sum(_log_gram, None, factors, factors, log_shares)
+            total = jnp.exp(log_sum_exp(sums + log_shares))
+        return jnp.where(finite, total, jnp.inf), None
+
+
+def _log_gram(_: None, targets: list[Array], sources: list[Array]) -> Array:
+    gram = math.prod(product(a[:, 0], b[0].T) for a, b in zip(targets, sources, strict=True))
+    return jnp.log(gram + jnp.finfo(targets[0].dtype).tiny ** 0.4)
+
+
 class _Sampled:
     """∫f² by importance sampling at fixed Sobol points, drawn from an oversmoothed estimate."""
 
     def __init__(self, problem: Problem, columns: list[_Column]):
-        from scipy.stats import qmc
-
         assert problem.start is not None
+        xp, self.problem = namespace(problem.data)[0], problem
         wide = scaled_bandwidths(problem, np.array([1.5]))[0]
-        levels = qmc.Sobol(len(columns) + 1, rng=0).random(_POINTS).T
+        levels = xp.asarray(sobol(_POINTS, len(columns) + 1).T, wide.dtype)
         shares = problem.weights / problem.weights.sum()
-        parents = choose(shares[None], np.zeros(_POINTS, int), levels[0])[0]
-        x, log_weights = np.zeros((_POINTS, len(columns))), np.log(shares)
-        for c, (column, h) in enumerate(zip(columns, wide, strict=True)):
-            axis, top = column.axis(h), column.values[-1]
-            near = axis.nodes <= top + 10 * column.kernel.width(top, h) + column.spread
-            masses = column.log_kernels(axis.nodes[near], h) + axis.log_weights[near]
-            totals = np.nan_to_num(log_total(masses), neginf=0)
-            codes = column.codes[parents]
-            drawn = choose(np.exp(masses - totals[:, None]), codes, levels[c + 1])[0]
-            x[:, c] = axis.nodes[drawn] * column.smooth[codes]
-            log_weights -= totals[column.codes]
-        log_proposal = kernel_sum(problem.kernel, x, problem.data, wide, log_weights)
-        self.problem, self.x = problem, x[log_proposal > -np.inf]
+        parents = xp.searchsorted(xp.cumsum(shares), levels[0] * (1 - 1e-6))
+        x, totals = zip(
+            *map(_Column.drawn, columns, [parents] * len(wide), levels[1:], wide), strict=True
+        )
+        self.x, log_weights = xp.stack(x, axis=1), log_or_nothing(shares) - sum(totals)
+        log_proposal = fixed(kernel_sum(problem.kernel, self.x, problem.data, wide, log_weights))
         log_start = problem.start.logpdf(self.x, problem.kernel.atoms)
         self.log_weights = (
-            2 * (np.asarray(log_start) - math.log(problem.weights.sum()))
+            2 * (log_start - xp.log(problem.weights.sum()))
             + _log_units(columns, self.x)
-            - log_proposal[log_proposal > -np.inf]
+            - xp.where(log_proposal > -np.inf, log_proposal, np.inf)
             - math.log(_POINTS)
         )
 
-    def __call__(self, h: np.ndarray, slopes: bool) -> tuple[float, np.ndarray]:
-        weights, _ = leave_out(
-            self.problem.weights, self.problem.log_start, np.full(len(self.x), -1)
-        )
-        log_sums, means = sums_and_slopes(self.problem, self.x, h, weights)
+    def __call__(self, h: np.ndarray, slopes: bool) -> tuple[float, np.ndarray | None]:
+        problem = self.problem
+        weights, _ = leave_out(problem.weights, problem.log_start, np.full(len(self.x), -1))
+        if in_jax(h):
+            log_sums = kernel_sum(problem.kernel, self.x, problem.data, h, weights.log_weights)
+            return jnp.exp(2 * log_sums + self.log_weights).sum(), None
+        log_sums, means = sums_and_slopes(problem, self.x, h, weights)
         terms = np.exp(2 * log_sums + self.log_weights)
         return terms.sum(), 2 * terms @ means

@@ -2,16 +2,22 @@
 
 from dataclasses import dataclass
 
+import jax
 import numpy as np
+from jaxtyping import Float, Int
 
 from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.bandwidth.limits import reference_bandwidths, search_range
 from bayes_orthant.bandwidth.slopes import sums_and_slopes
+from bayes_orthant.kernels import ReciprocalInverseGaussian
+from bayes_orthant.numerics.arrays import namespace
+from bayes_orthant.numerics.control import fixed, in_jax, mapped, select
 from bayes_orthant.sums.leave_one_out import leave_one_out, leave_out
 
 _BINNED_ROWS = 4096
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class LogLikelihood:
     """Σ_i w_i log f_{-i}(X_i) of the raw estimator, as a function of h, shape (d,).
@@ -28,12 +34,20 @@ class LogLikelihood:
 
     def value(self, h: np.ndarray) -> float:
         """The log likelihood; -inf if a scored row is out of every other's reach."""
-        return float(self.weights @ self.terms(h))
+        return (self.weights * namespace(h)[0].where(self.weights > 0, self.terms(h), 0)).sum()
 
     def value_and_gradient(self, h: np.ndarray) -> tuple[float, np.ndarray]:
-        """The log likelihood and its gradient in h, from one pass over the pairs."""
+        """The log likelihood and its gradient in h, from one pass over the pairs on the host."""
         terms, slopes = self.terms_and_slopes(h)
         return float(self.weights @ terms), self.weights @ slopes / h
+
+    @property
+    def walls(self) -> list[float | None]:
+        """For each column, any h at which the likelihood jumps to 0 and stays there."""
+        xp, x = namespace(self.weights)[0], self.problem.data[self.rows]
+        least = xp.where((self.weights > 0)[:, None] & (x > 0), x, np.inf).min(axis=0)
+        kernels = enumerate(self.problem.kernel.factors)
+        return [least[c] if type(k) is ReciprocalInverseGaussian else None for c, k in kernels]
 
     def terms(self, h: np.ndarray) -> np.ndarray:
         """log f_{-i}(X_i) at each scored row."""
@@ -58,29 +72,38 @@ def log_likelihood(problem: Problem) -> LogLikelihood:
     Rows whose leave-one-out estimate is 0 throughout the search range are not scored. Every other
     row always is, so that a bounded kernel gains nothing by losing sight of one.
     """
-    candidates = LogLikelihood(problem, *target_rows(problem))
-    seen = np.isfinite(candidates.terms(reference_bandwidths(problem)))
-    if not seen.all():
+    xp, (rows, weights) = namespace(problem.data)[0], target_rows(problem)
+    candidates, still = fixed(LogLikelihood(problem, rows, weights)), fixed(problem)
+    trials = reference_bandwidths(still)[None]
+    if in_jax(problem.data) or not np.isfinite(candidates.terms(trials[0])).all():
         # Some kernels reach further as h grows; others exist only for h under a limit.
-        for h in search_range(problem):
-            seen |= np.isfinite(candidates.terms(h))
-    return LogLikelihood(problem, candidates.rows[seen], candidates.weights[seen])
+        trials = xp.vstack([trials, *search_range(still)])
+        weights = weights * xp.isfinite(mapped(candidates.terms, trials)).any(axis=0)
+    return LogLikelihood(problem, *without_padding(rows, weights))
 
 
-def target_rows(problem: Problem, most: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+def target_rows(
+    problem: Problem, most: int | None = None
+) -> tuple[Int[np.ndarray, " m"], Float[np.ndarray, " m"]]:
     """The rows over which a criterion is summed, and their weights.
 
     Beyond `most` rows (by default 4,096 if binned, else no limit) the rows are sorted and cut into
     groups, and the middle row of each stands for its group.
     """
-    weights = problem.weights
+    xp, weights = namespace(problem.data)[0], problem.weights
     most = most or (_BINNED_ROWS if problem.binned else len(weights))
     if len(weights) <= most:
-        return np.arange(len(weights)), weights
-    order = np.lexsort(problem.data.T[::-1])
-    running = np.append(0, np.cumsum(weights[order]))
+        return xp.arange(len(weights)), weights
+    order = xp.lexsort(tuple(problem.data.T[::-1]))
+    running = xp.append(0, xp.cumsum(weights[order]))
     # Groups shrink towards both ends, where single rows have the most to say.
-    levels = running[-1] * (1 - np.cos(np.linspace(0, np.pi, most + 1))) / 2
-    edges = running[np.unique(np.searchsorted(running[:-1] + weights[order] / 2, levels))]
-    middles = np.searchsorted(running, (edges[:-1] + edges[1:]) / 2 * (1 - 1e-12)) - 1
-    return order[middles], np.diff(edges)
+    levels = xp.asarray(1 - np.cos(np.linspace(0, np.pi, most + 1)), weights.dtype) / 2
+    edges = running[xp.searchsorted(running[:-1] + weights[order] / 2, running[-1] * levels)]
+    middles = xp.searchsorted(running, (edges[:-1] + edges[1:]) / 2 * (1 - 1e-12)) - 1
+    groups, every_row = (order[middles], xp.diff(edges)), (xp.arange(most), weights[:most])
+    return without_padding(*select(weights[most] > 0, groups, every_row))
+
+
+def without_padding(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that have weight, and their weights; in JAX, where shapes are fixed, all of them."""
+    return (rows, weights) if in_jax(weights) else (rows[weights > 0], weights[weights > 0])

@@ -4,9 +4,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.errors import BandwidthWarning, warn
+from bayes_orthant.numerics.arrays import AnyArray, namespace, quiet
+from bayes_orthant.numerics.control import in_jax, select
 
 # Bumps half a rounding step wide merge into a curve whose ripple is about 1%.
 _FLOOR_IN_STEPS = 0.5
@@ -22,28 +25,33 @@ class Scale(NamedTuple):
     least_width: float
 
 
+@quiet
 def column_scale(problem: Problem, column: int) -> Scale:
     """Summarise a column; zeros in a continuous one are set aside."""
+    xp, _ = namespace(problem.data)
     continuous = problem.kernel.factors[column].kind == "continuous"
-    values, weights = problem.data[:, column], problem.weights
+    order = xp.argsort(problem.data[:, column])
+    values, weights = problem.data[order, column], problem.weights[order]
     if continuous:
-        values, weights = values[values > 0], weights[values > 0]
-    if not len(values):
-        return Scale(1.0, 1.0, 1.0, 0.1, 0.0)
-    order = np.argsort(values)
-    values, shares = values[order], weights[order] / weights.sum()
+        weights = weights * (values > 0)
+    running = xp.cumsum(weights)
+    empty, size = running[-1] == 0, running[-1]
     # The nudge keeps rounding in the running sum from choosing between two neighbours.
-    levels = np.array([0.25, 0.5, 0.75]) - 1e-9
-    lower, centre, upper = values[np.searchsorted(np.cumsum(shares), levels)]
-    extent = values[-1] - values[0]
-    if extent == 0:
-        width = 0.1 * (centre if continuous else 1)
-        return Scale(centre, width, width, width, width * continuous)
-    deviation = extent * math.sqrt(shares @ ((values - shares @ values) / extent) ** 2)
+    levels = xp.array([0.25, 0.5, 0.75], size.dtype) - max(1e-9, 4 * xp.finfo(size.dtype).eps)
+    lower, centre, upper = values[(running[None] >= levels[:, None] * size).argmax(axis=1)]
+    extent = xp.where(weights > 0, values, 0).max() - values[xp.argmax(weights > 0)]
+    constant, shares = extent == 0, weights / select(empty, 1.0, size)
+    scaled = (values - shares @ values) / select(constant, 1.0, extent)
+    deviation = extent * xp.sqrt(select(constant | empty, 1.0, (shares * scaled) @ scaled))
     least = _FLOOR_IN_STEPS * problem.resolution[column] * continuous
-    spread = max(min(deviation, (upper - lower) / 1.349), least) or deviation
-    width = 0.9 * spread * max(weights.sum(), 1) ** (-1 / (4 + problem.data.shape[1]))
-    return Scale(centre, spread, extent, max(min(width, centre or 1), least), least)
+    spread = xp.maximum(xp.minimum(deviation, (upper - lower) / 1.349), least)
+    spread = select(spread > 0, spread, deviation)
+    width = 0.9 * spread * xp.maximum(size, 1) ** (-1 / (4 + problem.data.shape[1]))
+    width = xp.maximum(xp.minimum(width, select(centre > 0, centre, 1.0)), least)
+    tenth = 0.1 * (centre if continuous else 1)
+    scale = Scale(centre, spread, extent, width, least)
+    scale = select(constant, Scale(centre, tenth, tenth, tenth, tenth * continuous), scale)
+    return select(empty, Scale(1.0, 1.0, 1.0, 0.1, 0.0), scale)
 
 
 def reference_bandwidths(problem: Problem) -> np.ndarray:
@@ -55,63 +63,76 @@ def reference_bandwidths(problem: Problem) -> np.ndarray:
     return scaled_bandwidths(problem, np.ones(1))[0]
 
 
-def scaled_bandwidths(problem: Problem, multiples: np.ndarray) -> np.ndarray:
-    """The reference bandwidths with their widths multiplied, down to the floor; shape (k, d)."""
-    bandwidths = np.empty((len(multiples), problem.data.shape[1]))
+def scaled_bandwidths(
+    problem: Problem, multiples: Float[AnyArray, " k"]
+) -> Float[np.ndarray, "k d"]:
+    """The reference bandwidths with their widths multiplied, down to the floor."""
+    xp, columns = namespace(problem.data)[0], []
+    multiples = xp.asarray(multiples, problem.data.dtype)
     for column, kernel in enumerate(problem.kernel.factors):
         low, high = kernel.useful_bandwidths
         if kernel.kind != "continuous" and high < math.inf:
-            root = math.sqrt(max(problem.weights.sum(), 1))
-            bandwidths[:, column] = low + (high - low) / (1 + 2 * root)
-            continue
-        scale = column_scale(problem, column)
-        widths = np.maximum(scale.width * multiples, scale.least_width)
-        bandwidths[:, column] = kernel.bandwidth_for(np.asarray(scale.centre), widths)
-    return bandwidths
+            root = xp.sqrt(xp.maximum(problem.weights.sum(), 1))
+            columns.append(xp.full_like(multiples, low + (high - low) / (1 + 2 * root)))
+        else:
+            scale = column_scale(problem, column)
+            widths = xp.maximum(scale.width * multiples, scale.least_width)
+            columns.append(kernel.bandwidth_for(scale.centre, widths))
+    return xp.stack(columns, axis=1)
 
 
-def search_range(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """The least and the greatest bandwidths worth trying, each of shape (d,).
+def search_range(problem: Problem) -> tuple[Float[np.ndarray, " d"], Float[np.ndarray, " d"]]:
+    """The least and the greatest bandwidths worth trying.
 
     The least is the floor that rounding sets, or else has a thousandth of the reference's width.
     The greatest gives bumps wider than the data's range.
     """
-    ends = np.empty((2, problem.data.shape[1]))
+    xp, ends = namespace(problem.data)[0], []
     for column, kernel in enumerate(problem.kernel.factors):
-        scale, (low, high) = column_scale(problem, column), kernel.useful_bandwidths
-        if kernel.kind == "continuous":
-            least = max(scale.least_width, 1e-3 * scale.width)
-        elif high < math.inf:
-            ends[:, column] = low + (high - low) * np.array([1e-6, 1 - 1e-6])
+        low, high = kernel.useful_bandwidths
+        if kernel.kind != "continuous" and high < math.inf:
+            ends.append([low + (high - low) * 1e-6, high - (high - low) * 1e-6])
             continue
+        scale = column_scale(problem, column)
+        if kernel.kind == "continuous":
+            least = xp.maximum(scale.least_width, 1e-3 * scale.width)
         else:
-            least = 1e-3 * min(scale.width, 1)
-        widths = np.array([least, 2 * scale.extent, scale.width])
-        low, high, reference = kernel.bandwidth_for(np.asarray(scale.centre), widths)
-        ends[:, column] = min(low, reference), np.clip(high, reference, 1e4 * reference)
-    return ends[0], ends[1]
+            least = 1e-3 * xp.minimum(scale.width, 1)
+        widths = xp.array([least, 2 * scale.extent, scale.width])
+        low, high, reference = kernel.bandwidth_for(scale.centre, widths)
+        ends.append([xp.minimum(low, reference), xp.clip(high, reference, 1e4 * reference)])
+    least, greatest = xp.array(ends, problem.data.dtype).T
+    return least, greatest
 
 
-def bridging_bandwidths(problem: Problem) -> np.ndarray:
+@quiet
+def bridging_bandwidths(problem: Problem) -> Float[np.ndarray, " d"]:
     """Bandwidths whose bumps bridge the gaps between distinct values; 0 where there are none.
 
     Values can be repeated without being coarsely rounded, and then the rounding step is no floor
     worth the name. Among m values, a width of √m/2 gaps is still well under a good one.
     """
-    bandwidths = np.zeros(problem.data.shape[1])
+    xp, bandwidths = namespace(problem.data)[0], []
     for column, kernel in enumerate(problem.kernel.factors):
-        values = np.unique(problem.data[problem.data[:, column] > 0, column])
-        if kernel.kind == "continuous" and len(values) > 1:
-            gap = np.median(np.diff(values)) - problem.resolution[column]
-            scale = column_scale(problem, column)
-            width = min(gap * math.sqrt(len(values)) / 2, scale.width / 2)
-            bandwidths[column] = kernel.bandwidth_for(scale.centre, width) if gap > 0 else 0
-    return bandwidths
+        values = xp.sort(problem.data[:, column])
+        gaps = xp.diff(values, append=values[-1:])
+        real = (gaps > 0) & (values > 0) & (kernel.kind == "continuous")
+        gaps, count = xp.sort(xp.where(real, gaps, np.inf)), real.sum()
+        median = (gaps[(count - 1) // 2] + gaps[count // 2]) / 2
+        gap = select(count > 0, median, 0.0) - problem.resolution[column]
+        scale = column_scale(problem, column)
+        width = xp.minimum(gap * xp.sqrt(xp.asarray(count + 1, gaps.dtype)) / 2, scale.width / 2)
+        h = kernel.bandwidth_for(scale.centre, select(gap > 0, width, scale.width))
+        bandwidths.append(select(gap > 0, h, 0.0))
+    return xp.array(bandwidths)
 
 
 def warn_at_floor(problem: Problem, h: np.ndarray, resting: np.ndarray) -> None:
-    """Warn of each continuous column whose bandwidth is marked as resting on its lower limit."""
-    for column in np.flatnonzero(resting):
+    """Warn of each continuous column whose bandwidth is marked as resting on its lower limit.
+
+    Nothing can be said in a trace.
+    """
+    for column in [] if in_jax(resting) else np.flatnonzero(resting):
         values, step = problem.data[:, column], problem.resolution[column]
         if problem.kernel.factors[column].kind != "continuous" or not values.any():
             continue

@@ -4,93 +4,138 @@ With M_e(x, u) = ∫ h^e K_{x,h}(u) π(h) dh for each column, datum j has a weig
 w_j/p(X_j) Π_l M_0(x_l, X_jl), and given j the mean of h_l is M_1/M_0.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jaxtyping import Float, Int, PyTree
+from scipy.special import xlogy
 
 from bayes_orthant.bandwidth.base import Problem
-from bayes_orthant.bandwidth.closed_forms import closed_form, gamma_stirling
+from bayes_orthant.bandwidth.closed_forms import Formula, closed_form, gamma_stirling
 from bayes_orthant.bandwidth.priors import Prior
 from bayes_orthant.bandwidth.quadrature import integrated_moments
+from bayes_orthant.kernels.base import Kernel
+from bayes_orthant.kernels.separated import LARGEST_TERM
+from bayes_orthant.numerics.arrays import AnyArray, Arr, namespace, quiet
+from bayes_orthant.numerics.control import varying
+from bayes_orthant.numerics.elementary import quick_log
 from bayes_orthant.numerics.progress import progress, warn_if_long
 from bayes_orthant.sums.blocks import in_blocks, pad
 from bayes_orthant.sums.leave_one_out import leave_out
-from bayes_orthant.sums.stirling import stirling_bandwidths
 from bayes_orthant.sums.tiles import weighted_means
 
 _TABLE_CELLS = 2**21
 
+Exact = bool | Sequence[bool | None]
+
 
 def has_closed_form(problem: Problem, priors: tuple[Prior, ...]) -> bool:
     """Whether a formula stands in for quadrature in some column, unless `exact` is asked for."""
-    return any(_formulas(problem, priors, exact=False))
+    return set(_formulas(problem, priors, exact=False)) != {integrated_moments}
 
 
 def posterior_means(
     problem: Problem,
     priors: tuple[Prior, ...],
-    x: np.ndarray,
+    x: Float[AnyArray, "m d"],
     *,
-    rows: np.ndarray | None = None,
-    exact: bool,
-) -> np.ndarray:
-    """E[h | x] at targets x, shape (m, d).
+    rows: Int[AnyArray, " m"] | None = None,
+    exact: Exact,
+) -> Float[np.ndarray, "m d"]:
+    """E[h | x] at the targets; inf where it diverges.
 
-    It is the prior mean where no datum has weight, and in a zero cell of an atom column.
+    It is `prior.mean` where no datum has weight, and in a zero cell of an atom column.
 
     Args:
-        problem: the estimator.
-        priors: one per column.
-        x: the targets.
         rows: the problem's row that each target leaves one unit out of; none by default.
-        exact: whether to do without Stirling's formula.
+        exact: whether to do without Stirling's formula, in all columns or in each. None leaves
+            that to a traced α, since the formula needs α > ½.
     """
-    x = np.asarray(x, float)
-    rows = np.full(len(x), -1) if rows is None else np.asarray(rows)
-    means = np.tile([prior.mean for prior in priors], (len(x), 1))
-    inside = _in_support(problem, x)
-    if not inside.any():
-        return means
-    x, rows = x[inside], rows[inside]
-    if all(formula is gamma_stirling for formula in _formulas(problem, priors, exact)):
-        log_total, h = _stirling_means(problem, priors, x, rows)
+    xp, dtype = namespace(problem.data)[0], problem.data.dtype
+    x = xp.asarray(x, dtype)
+    if not len(x):
+        return x
+    rows = xp.full(len(x), -1) if rows is None else xp.asarray(rows)
+    inside = problem.in_support(x)[:, None]
+    x, formulas = xp.where(inside, x, problem.data[:1]), _formulas(problem, priors, exact)
+    if xp is np and set(formulas) != {gamma_stirling}:
+        log_total, h = _tabled_means(problem, priors, formulas, x, rows)
     else:
-        log_total, h = _tabled_means(problem, priors, x, rows, exact)
-    informed = np.isfinite(log_total)[:, None] & np.isfinite(h) & (h > 0) & ~_at_atom(problem, x)
-    low, high = np.transpose([prior.bounds for prior in priors])
-    h = np.clip(h, np.nextafter(low, high), np.nextafter(high, low))
-    means[inside] = np.where(informed, h, means[inside])
-    return means
+        pairs = _separated_pairs(priors, x, problem.data) if xp is np else None
+        pairs = pairs or (_pair, (problem.kernel, priors, formulas), x, problem.data)
+        weights, _ = leave_out(problem.weights, problem.log_start, rows)
+        log_total, h = in_blocks(weighted_means, *pairs, *weights, columns=len(priors))
+    at_atom = (x == 0) & np.array([problem.kernel.atoms])
+    informed = inside & xp.isfinite(log_total)[:, None] & (h > 0) & ~at_atom
+    low, high = np.array([[prior.bounds for prior in priors]], dtype).transpose(2, 0, 1)
+    limits = np.finfo(dtype)
+    h = xp.clip(h, low + low * limits.eps + limits.tiny, high * (1 - limits.eps))
+    return xp.where(informed, h, xp.array([[prior.mean for prior in priors]], dtype))
 
 
-def _formulas(problem: Problem, priors: tuple[Prior, ...], exact: bool) -> list:
-    return [closed_form(k, p, exact) for k, p in zip(problem.kernel.factors, priors, strict=True)]
+def _formulas(problem: Problem, priors: tuple[Prior, ...], exact: Exact) -> tuple[Formula, ...]:
+    flags = exact if isinstance(exact, Sequence) else [exact] * len(priors)
+    formulas = []
+    for kernel, prior, flag in zip(problem.kernel.factors, priors, flags, strict=True):
+        formula = closed_form(kernel, prior, bool(flag)) or integrated_moments
+        formulas.append(_by_alpha if flag is None and formula is gamma_stirling else formula)
+    return tuple(formulas)
 
 
-def _at_atom(problem: Problem, x: np.ndarray) -> np.ndarray:
-    return (x == 0) & np.array(problem.kernel.atoms)
+def _by_alpha(kernel: Kernel, prior: Prior, x: Array, u: Array) -> tuple[Array, Array]:
+    def branch(formula: Formula) -> PyTree:
+        return lambda: varying(formula(kernel, prior, x, u), (prior, x, u))
+
+    peaked = prior.least_decay > -0.5
+    return lax.cond(peaked, branch(gamma_stirling), branch(integrated_moments))
 
 
-def _in_support(problem: Problem, x: np.ndarray) -> np.ndarray:
-    continuous = np.array([kernel.kind == "continuous" for kernel in problem.kernel.factors])
-    return np.all(np.isfinite(x) & (x >= 0) & (continuous | (x == np.floor(x))), axis=1)
+def _with_atom(log_mass: Arr, x: Arr, u: Arr) -> Arr:
+    """Zeros meet only zeros, whatever h."""
+    xp, _ = namespace(log_mass)
+    return xp.where((x == 0) == (u == 0), xp.where(x == 0, 0, log_mass), -np.inf)
 
 
-def _stirling_means(
-    problem: Problem, priors: tuple[Prior, ...], x: np.ndarray, rows: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    (log_weights, _, own), _ = leave_out(problem.weights, problem.log_start, rows)
+def _pair(shared: PyTree, x: Array, u: Array) -> tuple[Array, tuple[Array, ...]]:
+    """A datum's log weight in a target's mixture, and the means of h that it gives."""
+    kernel, priors, formulas = shared
+    logs, means = [], []
+    for c, (factor, prior, formula) in enumerate(
+        zip(kernel.factors, priors, formulas, strict=True)
+    ):
+        log_mass, mean = formula(factor, prior, x[..., c], u[..., c])
+        logs.append(_with_atom(log_mass, x[..., c], u[..., c]) if kernel.atoms[c] else log_mass)
+        means.append(mean)
+    return sum(logs[1:], logs[0]), tuple(means)
+
+
+@quiet
+def _separated_pairs(priors: PyTree, x: np.ndarray, data: np.ndarray) -> tuple | None:
+    """Away from zeros and from cancellation, Stirling's B/β is a product and two additions."""
     alpha, beta = np.transpose([(prior.alpha, prior.beta) for prior in priors])
-    atoms = problem.kernel.atoms
-    return stirling_bandwidths(x, problem.data, log_weights, alpha, beta, atoms, rows, own)
+    a, z, shape = x / beta, data / beta, alpha + np.where(x > 0, 0.5, 1.0)
+    if not (np.all(abs(np.log(z)) * np.maximum(z, 1) < LARGEST_TERM / 10) and np.all(a < 1e300)):
+        return None
+    targets = zip(a.T, (1 + xlogy(a, a) - a).T, shape.T, (beta / (shape - 1)).T, strict=True)
+    return _separated_pair, None, tuple(targets), tuple(zip(np.log(z).T, z.T, strict=True))
+
+
+def _separated_pair(_: None, target: PyTree, source: PyTree) -> tuple[Array, tuple[Array, ...]]:
+    logs, means = [], []
+    for (a, offset, shape, unit), (log_z, z) in zip(target, source, strict=True):
+        scale = offset + z - a * log_z
+        logs.append(-shape * quick_log(scale))
+        means.append(unit * scale)
+    return sum(logs[1:], logs[0]), tuple(means)
 
 
 def _tabled_means(
-    problem: Problem, priors: tuple[Prior, ...], x: np.ndarray, rows: np.ndarray, exact: bool
+    problem: Problem, priors: tuple[Prior, ...], formulas: tuple, x: np.ndarray, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
+    """`_pair`'s sums on the host, where each formula meets a pair of distinct values only once."""
     log_total, h = np.empty(len(x)), np.empty(x.shape)
-    for block, tables, at_x, at_data in _tables(problem, priors, x, exact):
+    for block, tables, at_x, at_data in _tables(problem, priors, formulas, x):
         cells = 2**16 if tables.shape[1] <= 2**16 else max(_TABLE_CELLS, tables.shape[1])
         shared = tuple(pad(table, cells, fill=0) for table in tables)
         weights, _ = leave_out(problem.weights, problem.log_start, rows[block])
@@ -111,7 +156,7 @@ def _look_up(
 
 
 def _tables(
-    problem: Problem, priors: tuple[Prior, ...], x: np.ndarray, exact: bool
+    problem: Problem, priors: tuple[Prior, ...], formulas: tuple, x: np.ndarray
 ) -> Iterator[tuple[np.ndarray, ...]]:
     """For blocks of targets, log M_0 and M_1/M_0 over each column's pairs of distinct values.
 
@@ -122,8 +167,8 @@ def _tables(
     at_data = np.column_stack(codes).astype(np.int32)
     pairs = sum(
         len(np.unique(column)) * len(u)
-        for column, u, formula in zip(x.T, values, _formulas(problem, priors, exact), strict=True)
-        if formula is None
+        for column, u, formula in zip(x.T, values, formulas, strict=True)
+        if formula is integrated_moments
     )
     warn_if_long(200.0 * pairs, f"Quadrature of the bandwidths at {len(x):,} points")
     blocks = _blocks(x, np.lexsort(x.T[::-1]), [len(u) for u in values])
@@ -133,7 +178,8 @@ def _tables(
         for column, u in enumerate(values):
             targets, code = np.unique(x[block, column], return_inverse=True)
             at_x[:, column] = sum(table.shape[1] for table in tables) + code * len(u)
-            tables.append(_table(problem, column, priors[column], targets, u, exact).reshape(2, -1))
+            table = _table(problem, column, priors[column], formulas[column], targets, u)
+            tables.append(table.reshape(2, -1))
         yield block, np.hstack(tables), at_x, at_data
 
 
@@ -149,18 +195,11 @@ def _blocks(x: np.ndarray, block: np.ndarray, sizes: list[int]) -> list[np.ndarr
 
 
 def _table(
-    problem: Problem, column: int, prior: Prior, x: np.ndarray, u: np.ndarray, exact: bool
+    problem: Problem, column: int, prior: Prior, formula: Formula, x: np.ndarray, u: np.ndarray
 ) -> np.ndarray:
-    kernel = problem.kernel.factors[column]
-    formula = closed_form(kernel, prior, exact)
-    log_mass, mean = (
-        formula(kernel, prior, x[:, None], u)
-        if formula
-        else integrated_moments(kernel, prior, x, u)
-    )
+    log_mass, mean = formula(problem.kernel.factors[column], prior, x[:, None], u[None])
     if problem.kernel.atoms[column]:
-        log_mass[x == 0], log_mass[:, u == 0] = -np.inf, -np.inf
-        log_mass[np.ix_(x == 0, u == 0)] = 0
+        log_mass = _with_atom(log_mass, x[:, None], u[None])
     # A target's common factor cancels, and a huge one would swallow the other columns' terms.
     log_mass = log_mass - np.nan_to_num(log_mass.max(axis=1, keepdims=True), neginf=0)
     return np.stack([log_mass, np.where(log_mass > -np.inf, mean, 0)])

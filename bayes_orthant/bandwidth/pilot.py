@@ -4,21 +4,25 @@ from dataclasses import replace
 
 import jax
 import numpy as np
-from scipy.special import softmax
+from jaxtyping import Float
+from numpy.polynomial import chebyshev
 
 from bayes_orthant.bandwidth.base import Problem
-from bayes_orthant.bandwidth.likelihood import LogLikelihood, target_rows
+from bayes_orthant.bandwidth.likelihood import LogLikelihood, target_rows, without_padding
 from bayes_orthant.bandwidth.limits import scaled_bandwidths
 from bayes_orthant.kernels.base import Kernel
-from bayes_orthant.numerics.masses import log_total, safe_log
-from bayes_orthant.numerics.search import scan
+from bayes_orthant.numerics.arrays import add_logs, namespace, quiet
+from bayes_orthant.numerics.control import log_or_nothing, log_sum_exp, mapped, select
+from bayes_orthant.numerics.quadrature import gauss_in_root
 from bayes_orthant.sums.blocks import compiled, pad
 
 _ROWS, _SUBSAMPLE = 256, 2048
 _RUNGS = np.log(2) * np.arange(-3, 2, 2 / 3)  # log multiples of the reference's width
 _SPREAD = 0.35  # how far a good width is expected to lie from the reference's, in logs
 _MOST_LOSS = 3.0  # the most that one observation can hold against a rung, in nats
-_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(24)
+_FINE = np.linspace(_RUNGS[0], _RUNGS[-1], 200)
+# From the rungs' scores to a polynomial near them, at the fine points.
+_SMOOTHING = chebyshev.chebvander(_FINE, 6) @ np.linalg.pinv(chebyshev.chebvander(_RUNGS, 6))
 
 
 def pilot_bandwidths(problem: Problem) -> np.ndarray:
@@ -29,63 +33,78 @@ def pilot_bandwidths(problem: Problem) -> np.ndarray:
     """
     if problem.pilot is not None:
         return problem.pilot
-    return scaled_bandwidths(problem, np.exp([_log_multiple(_subsample(problem))]))[0]
+    multiple = namespace(problem.data)[0].exp(_log_multiple(_subsample(problem)))
+    return scaled_bandwidths(problem, multiple[None])[0]
 
 
 def _subsample(problem: Problem) -> Problem:
     """Fewer rows, if there are so many that the targets' noise would swamp the comparison."""
-    if len(problem.data) <= 4 * _SUBSAMPLE:
+    xp, n = namespace(problem.data)[0], len(problem.data)
+    if n <= 4 * _SUBSAMPLE:
         return problem
-    running = np.cumsum(problem.weights)
+    running = xp.cumsum(problem.weights)
     steps = np.random.default_rng(0).permutation(4 * _SUBSAMPLE)[:_SUBSAMPLE] + 0.618
     # Distinct steps keep a row from being drawn twice unless it is very common.
-    places = np.searchsorted(running, steps * running[-1] / (4 * _SUBSAMPLE))
-    rows, counts = np.unique(places, return_counts=True)
+    places = xp.searchsorted(
+        running, xp.asarray(steps / (4 * _SUBSAMPLE), running.dtype) * running[-1]
+    )
+    counts = np.bincount(places, minlength=n) if xp is np else xp.bincount(places, length=n)
+    counts = select(
+        problem.weights[4 * _SUBSAMPLE] > 0, counts.astype(running.dtype), problem.weights
+    )
+    drawn = xp.argsort(counts == 0, stable=True)[: 4 * _SUBSAMPLE]
+    rows, weights = without_padding(drawn, counts[drawn])
     data, log_start = problem.data[rows], problem.log_start[rows]
-    return replace(problem, data=data, weights=counts * 1.0, log_start=log_start)
+    return replace(problem, data=data, weights=weights, log_start=log_start)
 
 
-def _log_multiple(problem: Problem) -> float:
-    rows, weights = target_rows(problem, _ROWS)
+@quiet
+def _log_multiple(problem: Problem) -> Float[np.ndarray, ""]:
+    xp, (rows, weights) = namespace(problem.data)[0], target_rows(problem, _ROWS)
     ladder = scaled_bandwidths(problem, np.exp(_RUNGS))
-    terms = scan(LogLikelihood(problem, rows, weights).terms, ladder).scores
+    terms = mapped(LogLikelihood(problem, rows, weights).terms, ladder)
     # The raw estimate loses mass at the boundary as h grows, which is no fault of the bandwidth.
-    terms -= _log_constants(problem, rows, weights, ladder)[:, None]
+    terms = terms - _log_constants(problem, rows, weights, ladder)[:, None]
     best = terms.max(axis=0)
     # Zeros without an atom carry no mass, and only predict each other.
     massless = [
         kernel.kind == "continuous" and not atom
         for kernel, atom in zip(problem.kernel.factors, problem.kernel.atoms, strict=True)
     ]
-    scored = np.isfinite(best) & ~((problem.data[rows] == 0) & massless).any(axis=1)
+    scored = xp.isfinite(best) & ~((problem.data[rows] == 0) & np.array([massless])).any(axis=1)
+    losses = xp.where(scored[None], terms - xp.where(scored, best, 0)[None], 0)
     # Far points would otherwise decide everything, and they get wide kernels of their own anyway.
-    scores = np.logaddexp(terms[:, scored] - best[scored], -_MOST_LOSS) @ weights[scored]
-    fine = np.linspace(_RUNGS[0], _RUNGS[-1], 200)
-    curve = np.polynomial.Chebyshev.fit(_RUNGS, scores, len(_RUNGS) - 2)(fine)
-    return float(softmax(curve - (fine / _SPREAD) ** 2 / 2) @ fine)
+    scores = xp.log(xp.exp(losses) + np.exp(-_MOST_LOSS).item()) @ weights
+    fine, smoothing = xp.asarray(_FINE, scores.dtype), xp.asarray(_SMOOTHING, scores.dtype)
+    curve = smoothing @ (scores - scores.max()) - (fine / _SPREAD) ** 2 / 2
+    return xp.exp(curve - log_sum_exp(curve)) @ fine
 
 
 def _log_constants(
-    problem: Problem, rows: np.ndarray, weights: np.ndarray, ladder: np.ndarray
-) -> np.ndarray:
+    problem: Problem, rows: np.ndarray, weights: np.ndarray, ladder: Float[np.ndarray, "k d"]
+) -> Float[np.ndarray, " k"]:
     """A rough log C_n at each rung, from the mass of each row's bump in the continuous columns."""
+    xp, _ = namespace(ladder)
     margins = (None,) * ladder.shape[1] if problem.start is None else problem.start.margins
-    logs = np.zeros((len(rows), len(ladder)))
+    logs = log_or_nothing(weights / weights.sum())[:, None] + xp.zeros_like(ladder[None, :, 0])
     for column, margin in enumerate(margins or ()):
-        kernel, inside = problem.kernel.factors[column], problem.data[rows, column] > 0
-        if kernel.kind != "continuous" or not inside.any():
+        kernel, u = problem.kernel.factors[column], problem.data[rows, column, None]
+        if kernel.kind != "continuous":
             continue
-        u, h = problem.data[rows[inside], column, None, None], ladder[:, column, None]
+        inside, h = u > 0, ladder[None, :, column]
+        u = xp.where(inside, u, problem.data[:, column].max() + (u.max() == 0))
         width = kernel.width(u, h)
-        # Gauss's rule in √x, in which bumps against the boundary are nearly symmetric.
-        low, high = np.sqrt(np.maximum(u - 5 * width, 0)), np.sqrt(u + 7 * width)
-        root = low + (high - low) * (_NODES + 1) / 2
-        terms = np.asarray(_logpdf(kernel, pad(u, _ROWS), pad(root**2, _ROWS), h))[: len(u)]
+        x, sizes = gauss_in_root(xp.maximum(u - 5 * width, 1e-14 * width), u + 7 * width, 24)
+        u, h = u[..., None], h[..., None]
+        if xp is np:
+            terms = np.asarray(_logpdf(kernel, pad(u, _ROWS), pad(x, _ROWS), h))[: len(u)]
+        else:
+            terms = kernel.logpdf(u, x, h)
         if margin is not None:
-            terms = terms + margin.logpdf(root**2) - margin.logpdf(u)
-        logs[inside] += log_total(terms + safe_log(root * (high - low) * _NODE_WEIGHTS))
-    constants = log_total(logs + np.log(weights / weights.sum())[:, None], axis=0)
-    return constants if np.isfinite(constants).all() else np.zeros(len(ladder))
+            terms = add_logs([terms, margin.logpdf(x)]) - margin.logpdf(u)
+        logs = logs + xp.where(inside, log_sum_exp(terms + log_or_nothing(sizes)), 0)
+    constants = log_sum_exp(logs, axis=0)
+    return xp.where(xp.isfinite(constants).all(), constants, 0)
 
 
 @compiled

@@ -4,15 +4,43 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+from jaxtyping import Float
 
-from bayes_orthant.bandwidth.base import Problem, Selection
-from bayes_orthant.bandwidth.bayesian import BayesianSelector, resolve_priors
+from bayes_orthant.bandwidth.base import Problem, Scope, Selection
+from bayes_orthant.bandwidth.bayesian import (
+    BayesianSelector,
+    check_finite,
+    needs_quadrature,
+    resolve_priors,
+)
 from bayes_orthant.bandwidth.moments import posterior_means
 from bayes_orthant.errors import OptionError
+from bayes_orthant.numerics.arrays import AnyArray, namespace
 
 
 @dataclass(frozen=True)
-class AdaptiveBayes(BayesianSelector):
+class _PointwiseBayes(BayesianSelector):
+    """Posterior means at the data, with or without the datum itself."""
+
+    scope: ClassVar[Scope]
+    exact: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.exact, bool | np.bool_):
+            raise OptionError(f"exact must be True or False, not {self.exact!r}")
+
+    def select(self, problem: Problem) -> Selection:
+        priors = resolve_priors(self, problem)
+        exact = bool(self.exact) or needs_quadrature(self, problem)
+        rows = np.arange(len(problem.data)) if self.scope == "adaptive" else None
+        h = posterior_means(problem, priors, problem.data, rows=rows, exact=exact)
+        check_finite(problem, priors, h)
+        return Selection(self.scope, h, priors, exact=exact)
+
+
+@dataclass(frozen=True)
+class AdaptiveBayes(_PointwiseBayes):
     """Each observation's own bandwidths: the mean of π(h) f_{-i,h}(X_i), its posterior.
 
     For gamma kernels and inverse-gamma priors this is Kokonendji and Somé's closed form, one pass
@@ -30,25 +58,16 @@ class AdaptiveBayes(BayesianSelector):
     """
 
     name: ClassVar[str] = "adaptive"
-    exact: bool = False
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if not isinstance(self.exact, bool | np.bool_):
-            raise OptionError(f"exact must be True or False, not {self.exact!r}")
-
-    def select(self, problem: Problem) -> Selection:
-        priors, rows = resolve_priors(self, problem), np.arange(len(problem.data))
-        values = posterior_means(problem, priors, problem.data, rows=rows, exact=self.exact)
-        return Selection("adaptive", values, priors)
+    scope: ClassVar[Scope] = "adaptive"
 
 
 @dataclass(frozen=True)
-class LocalBayes(BayesianSelector):
+class LocalBayes(_PointwiseBayes):
     """Bandwidths for each target x: the mean of π(h) f_h(x), computed whenever x is asked for.
 
     The binomial and Dirac–uniform kernels have exact closed forms under beta priors, the gamma
-    kernel has the same approximate one as in `AdaptiveBayes`, and the rest take quadrature.
+    kernel has the same approximate one as in `AdaptiveBayes`, and the rest take quadrature. The
+    options are the same too.
 
     >>> import bayes_orthant as bo
     >>> est = bo.fit([0, 1, 1, 2, 5], kernel="binomial", bandwidth=LocalBayes(0.5, 15))
@@ -57,15 +76,13 @@ class LocalBayes(BayesianSelector):
     """
 
     name: ClassVar[str] = "local"
-
-    def select(self, problem: Problem) -> Selection:
-        priors = resolve_priors(self, problem)
-        return Selection(
-            "local", posterior_means(problem, priors, problem.data, exact=False), priors
-        )
+    scope: ClassVar[Scope] = "local"
 
 
-def local_bandwidths(problem: Problem, selection: Selection, x: np.ndarray) -> np.ndarray:
-    """A local selection's bandwidths at targets x, shape (m, d); always finite and in range."""
+def local_bandwidths(
+    problem: Problem, selection: Selection, x: Float[AnyArray, "m d"]
+) -> Float[np.ndarray, "m d"]:
+    """A local selection's bandwidths at the targets; always finite and in range."""
     assert selection.priors is not None
-    return posterior_means(problem, selection.priors, x, exact=False)
+    h = posterior_means(problem, selection.priors, x, exact=selection.exact)
+    return namespace(h)[0].minimum(h, np.finfo(h.dtype).max ** 0.5)

@@ -2,16 +2,18 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
-from jax.typing import ArrayLike
-from scipy import special
+
+from bayes_orthant.errors import OptionError
+from bayes_orthant.numerics.arrays import AnyArray, Real, is_traced, namespace, quiet
+from bayes_orthant.numerics.control import log_sum_exp, select
+from bayes_orthant.sums.blocks import compiled
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -22,8 +24,12 @@ __all__ = ["BetaPrior", "InverseGammaPrior", "NumPyroPrior", "Prior", "from_nump
 class Prior(eqx.Module):
     """A density of h on `bounds`, and a map onto that interval from a free coordinate t.
 
-    t is log(h - low) on a half-line, and the logit of h's place in a bounded interval.
+    t is log(h - low) on a half-line, and the logit of h's place in a bounded interval. The methods
+    give NumPy for NumPy, and can be traced for JAX.
     """
+
+    # Equinox would build a new pytree at each use of a method, which a search makes thousands of.
+    __getattribute__ = object.__getattribute__
 
     if TYPE_CHECKING:  # each subclass has it as its last field
 
@@ -31,61 +37,75 @@ class Prior(eqx.Module):
         def bounds(self) -> tuple[float, float]: ...
 
     @abstractmethod
-    def log_prob(self, h: ArrayLike) -> Array:
-        """log π(h), elementwise and traceable."""
+    def free_log_prob(self, t: Real) -> Real:
+        """The log density of t."""
 
     @property
     @abstractmethod
     def mean(self) -> float:
-        """The prior mean, or the median where the mean is infinite. Not traceable."""
+        """The prior mean, or a typical value where the mean is infinite."""
 
     @abstractmethod
     def distribution(self) -> "Distribution":
         """The same prior as a NumPyro distribution."""
 
-    def to_free(self, h: ArrayLike) -> np.ndarray:
-        """t at h, in NumPy."""
-        low, high = self.bounds
-        h = np.asarray(h, float)
-        return np.log(h - low) if math.isinf(high) else special.logit((h - low) / (high - low))
+    @property
+    def free_centre(self) -> Real:
+        """The t about which the density lies."""
+        return self.to_free(self.mean)
 
-    def from_free(self, t: Array) -> Array:
-        """h at t, traceable."""
-        low, high = self.bounds
-        return low + (jnp.exp(t) if math.isinf(high) else (high - low) * jax.nn.sigmoid(t))
+    @property
+    def least_decay(self) -> Real:
+        """A rate r such that in t the density, and h times it, fall at least like exp(−r |t|)."""
+        return 0.0
 
-    def free_log_prob(self, t: Array) -> Array:
-        """The log density of t, traceable."""
-        low, high = self.bounds
-        slope = t if math.isinf(high) else math.log(high - low) + t - 2 * jax.nn.softplus(t)
-        return self.log_prob(self.from_free(t)) + slope
+    @quiet
+    def to_free(self, h: Real) -> Real:
+        """t at h."""
+        xp, (low, high) = namespace(h)[0], self.bounds
+        return xp.log(h - low) - (0 if math.isinf(high) else xp.log(high - h))
+
+    @quiet
+    def from_free(self, t: Real) -> Real:
+        """h at t."""
+        (xp, special), (low, high) = namespace(t), self.bounds
+        return low + (xp.exp(t) if math.isinf(high) else (high - low) * special.expit(t))
+
+
+def _parameter(value: Real) -> Real:
+    # As a NumPy scalar a parameter is traced, so that new values compile nothing.
+    return value if is_traced(value) else np.float64(value)
 
 
 class InverseGammaPrior(Prior):
     """π(h) = β^α h^(-α-1) exp(-β/h) / Γ(α), with h measured from the lower bound.
 
-    >>> InverseGammaPrior(3, 1).mean
+    >>> float(InverseGammaPrior(3, 1).mean)
     0.5
     """
 
-    # As NumPy scalars the parameters are traced, so that new values compile nothing.
-    alpha: float = eqx.field(converter=np.float64)
-    beta: float = eqx.field(converter=np.float64)
+    alpha: float = eqx.field(converter=_parameter)
+    beta: float = eqx.field(converter=_parameter)
     bounds: tuple[float, float] = eqx.field(static=True, default=(0.0, math.inf))
 
-    def log_prob(self, h: ArrayLike) -> Array:
-        excess = jnp.asarray(h) - self.bounds[0]
-        t = jnp.log(jnp.where(excess > 0, excess, 1))
-        return jnp.where(excess > 0, self.free_log_prob(t) - t, -jnp.inf)
-
-    def free_log_prob(self, t: Array) -> Array:
-        log_ratio = jnp.log(self.beta) - t
-        return self.alpha * log_ratio - jnp.exp(log_ratio) - gammaln(self.alpha)
+    @quiet
+    def free_log_prob(self, t: Real) -> Real:
+        xp, special = namespace(t, self.alpha, self.beta)
+        log_ratio = xp.log(self.beta) - t
+        return self.alpha * log_ratio - xp.exp(log_ratio) - special.gammaln(self.alpha)
 
     @property
     def mean(self) -> float:
-        divisor = self.alpha - 1 if self.alpha > 1 else special.gammaincinv(self.alpha, 0.5)
-        return float(self.bounds[0] + self.beta / divisor)
+        # Without a mean, the mode of log h stands in: the median can exceed 1e300.
+        return self.bounds[0] + self.beta / select(self.alpha > 1, self.alpha - 1, self.alpha)
+
+    @property
+    def free_centre(self) -> Real:
+        return namespace(self.alpha, self.beta)[0].log(self.beta / self.alpha)
+
+    @property
+    def least_decay(self) -> Real:
+        return self.alpha - 1
 
     def distribution(self) -> "Distribution":
         import numpyro.distributions as dist
@@ -96,27 +116,32 @@ class InverseGammaPrior(Prior):
 class BetaPrior(Prior):
     """π(h) ∝ h^(α-1) (1-h)^(β-1), stretched from the unit interval onto the bounds.
 
-    >>> BetaPrior(1, 3).mean
+    >>> float(BetaPrior(1, 3).mean)
     0.25
     """
 
-    alpha: float = eqx.field(converter=np.float64)
-    beta: float = eqx.field(converter=np.float64)
+    alpha: float = eqx.field(converter=_parameter)
+    beta: float = eqx.field(converter=_parameter)
     bounds: tuple[float, float] = eqx.field(static=True, default=(0.0, 1.0))
 
-    def log_prob(self, h: ArrayLike) -> Array:
-        low, high = self.bounds
-        return jax.scipy.stats.beta.logpdf(h, self.alpha, self.beta, low, high - low)
-
-    def free_log_prob(self, t: Array) -> Array:
+    def free_log_prob(self, t: Real) -> Real:
         # Written in t, because h rounds to its upper bound long before the density vanishes.
-        a, b = self.alpha, self.beta
-        return a * t - (a + b) * jax.nn.softplus(t) + gammaln(a + b) - gammaln(a) - gammaln(b)
+        (xp, special), a, b = namespace(t, self.alpha, self.beta), self.alpha, self.beta
+        constant = special.gammaln(a + b) - special.gammaln(a) - special.gammaln(b)
+        return constant - a * xp.logaddexp(0, -t) - b * xp.logaddexp(0, t)
 
     @property
     def mean(self) -> float:
         low, high = self.bounds
-        return float(low + (high - low) * self.alpha / (self.alpha + self.beta))
+        return low + (high - low) * self.alpha / (self.alpha + self.beta)
+
+    @property
+    def free_centre(self) -> Real:
+        return namespace(self.alpha, self.beta)[0].log(self.alpha / self.beta)
+
+    @property
+    def least_decay(self) -> Real:
+        return select(self.alpha < self.beta, self.alpha, self.beta)
 
     def distribution(self) -> "Distribution":
         import numpyro.distributions as dist
@@ -129,33 +154,45 @@ class NumPyroPrior(Prior):
     """Any continuous scalar NumPyro distribution; `from_numpyro` makes one."""
 
     law: "Distribution"
-    centre: float = eqx.field(converter=np.float64)
+    centre: float = eqx.field(converter=_parameter)
     bounds: tuple[float, float] = eqx.field(static=True)
 
-    def log_prob(self, h: ArrayLike) -> Array:
-        return self.law.log_prob(h)
+    def free_log_prob(self, t: Real) -> Real:
+        if not isinstance(t, Array):
+            return np.asarray(_on_host(NumPyroPrior.free_log_prob, self, np.asarray(t, float)))
+        low, high = self.bounds
+        slope = t if math.isinf(high) else math.log(high - low) + t - 2 * jax.nn.softplus(t)
+        return (self.law.log_prob(self.from_free(t)) + slope).astype(t.dtype)
 
     @property
     def mean(self) -> float:
-        return float(self.centre)
+        return self.centre
 
     def distribution(self) -> "Distribution":
         return self.law
 
 
+@compiled
+def _on_host(method: Callable[[Prior, Array], Array], prior: Prior, t: Array) -> Array:
+    return method(prior, t)
+
+
 def support_of(law: "Distribution") -> tuple[float, float]:
     """The ends of a scalar NumPyro distribution's support."""
-    support = law.support
-    return (
-        float(getattr(support, "lower_bound", -math.inf)),
-        float(getattr(support, "upper_bound", math.inf)),
+    ends = [getattr(law.support, f"{side}_bound", None) for side in ("lower", "upper")]
+    if is_traced(ends):
+        raise OptionError("prior: the ends of its support cannot be traced. Give them as numbers.")
+    return -math.inf if ends[0] is None else float(ends[0]), math.inf if ends[1] is None else float(
+        ends[1]
     )
 
 
-def from_numpyro(law: "Distribution") -> Prior:
+@quiet
+def from_numpyro(law: "Distribution", like: AnyArray | None = None) -> Prior:
     """The prior for a scalar NumPyro distribution whose support is bounded below.
 
-    Inverse-gamma and beta distributions become the priors that have closed forms.
+    Inverse-gamma and beta distributions become the priors that have closed forms. Any other's mean
+    is found in the library of `like`, and its median stands in where that diverges.
     """
     import numpyro.distributions as dist
 
@@ -163,20 +200,13 @@ def from_numpyro(law: "Distribution") -> Prior:
         return InverseGammaPrior(law.concentration, law.rate)
     if type(law) is dist.Beta:
         return BetaPrior(law.concentration1, law.concentration0)
-    with jax.enable_x64(True):
-        uncentred = NumPyroPrior(law, 0.0, support_of(law))
-        t = np.linspace(-80, 80, 2**16)
-        h, log_mass = map(np.asarray, _tabulate(uncentred, t))
-    mass = special.softmax(np.where(np.isfinite(log_mass), log_mass, -np.inf))
-    mean = mass @ h
-    diverges = mass[-1] * h[-1] > 1e-9 * mean
-    centre = h[np.searchsorted(np.cumsum(mass), 0.5)] if diverges else mean
-    return NumPyroPrior(law, centre, uncentred.bounds)
-
-
-@eqx.filter_jit
-def _tabulate(prior: Prior, t: Array) -> tuple[Array, Array]:
-    return prior.from_free(t), prior.free_log_prob(t)
+    xp, uncentred = namespace(like)[0], NumPyroPrior(law, 0.0, support_of(law))
+    t = xp.linspace(-80, 80, 2**14, dtype=getattr(like, "dtype", float))
+    h, log_mass = uncentred.from_free(t), uncentred.free_log_prob(t)
+    log_mass = xp.where(xp.isfinite(log_mass), log_mass, -np.inf)
+    mass = xp.exp(log_mass - log_sum_exp(log_mass))
+    mean, median = mass @ h, h[xp.argmax(xp.cumsum(mass) >= 0.5)]
+    return NumPyroPrior(law, select(mass[-1] * h[-1] > 1e-9 * mean, median, mean), uncentred.bounds)
 
 
 def _moved(law: "Distribution", shift: float, scale: float) -> "Distribution":

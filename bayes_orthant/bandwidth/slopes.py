@@ -10,7 +10,7 @@ from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.kernels.gamma import Gamma
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.sums.blocks import in_blocks
-from bayes_orthant.sums.leave_one_out import LeftOut, leave_out
+from bayes_orthant.sums.leave_one_out import LeftOut
 from bayes_orthant.sums.separated import separate, separated_means
 from bayes_orthant.sums.tiles import weighted_means
 
@@ -42,8 +42,3 @@ def _log_kernel(
 
     logs, slopes = zip(*map(column, range(len(h))), strict=True)
     return sum(logs[1:], logs[0]), slopes
-
-
-def source_weights(problem: Problem, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """log(w_j/p(X_j)) of every row, and that of each of `rows` once one unit has left it."""
-    return leave_out(problem.weights, problem.log_start, rows)[0][::2]

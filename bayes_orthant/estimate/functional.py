@@ -11,7 +11,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike, DTypeLike
 
 from bayes_orthant import starts
-from bayes_orthant.data.options import choice
+from bayes_orthant.data.options import choice, per_column
 from bayes_orthant.errors import DataError, OptionError
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.product import ProductKernel
@@ -48,9 +48,9 @@ def log_density(
     >>> [round(math.exp(value), 4) for value in log_density([0.0, 1.0], y, 0.3)]
     [0.4234, 0.317]
     """
-    dtype = _float_type(x, data, h)
+    dtype = float_type(x, data, h)
     product, data, h = _arguments(kernel, data, h, dtype)
-    x = _targets(_array(x, "x"), data.shape[1]).astype(dtype)
+    x = _targets(as_array(x, "x"), data.shape[1]).astype(dtype)
     log_weights = -_log_start_at_data(start, data) - math.log(len(data))
     sums = jax.device_put(kernel_sum(product, *_for_sums(x, data, h, log_weights)))
     if start is None:
@@ -78,7 +78,7 @@ def loo_log_likelihood(
     -10.437
     """
     choice(owner, ("datum", "target"), "owner")
-    product, data, h = _arguments(kernel, data, h, _float_type(data, h))
+    product, data, h = _arguments(kernel, data, h, float_type(data, h))
     if len(data) < 2:
         raise DataError("leaving one observation out needs at least 2 rows of data, not 1")
     weights = np.ones(len(data), data.dtype)
@@ -98,36 +98,48 @@ def _for_sums(*arrays: AnyArray) -> list[AnyArray]:
 def _arguments(
     kernel: KernelSpec, data: ArrayLike, h: ArrayLike, dtype: DTypeLike
 ) -> tuple[ProductKernel, AnyArray, AnyArray]:
-    """The product kernel, the data as (n, d), and h as (d,) or (n, d)."""
-    data, h = _array(data, "data"), _array(h, "h")
+    product, rows = checked_data(kernel, data)
+    return product, rows.astype(dtype), checked_bandwidths(product, len(rows), h).astype(dtype)
+
+
+def checked_data(
+    kernel: KernelSpec, data: ArrayLike
+) -> tuple[ProductKernel, Float[AnyArray, "n d"]]:
+    """The product kernel and the rows. Values are checked if they are not traced."""
+    data = as_array(data, "data")
     if data.ndim not in (1, 2) or data.size == 0:
         raise DataError(f"data must have shape (n,) or (n, d) and hold a value, not {data.shape}")
     data = data.reshape(len(data), -1)
-    n, d = data.shape
-    if h.shape == (n, d) or (d == 1 and h.shape == (n,)):
-        h = h.reshape(n, d)
-    elif h.shape in ((), (1,), (d,)):
-        h = h.reshape(-1).repeat(d // h.size)
-    else:
-        raise OptionError(f"h must be a number, or have shape ({d},) or ({n}, {d}), not {h.shape}")
-
-    specs = kernel if isinstance(kernel, list | tuple) else [kernel] * d
-    if len(specs) != d:
-        raise OptionError(f"kernel lists {len(specs)} kernels for {d} column(s); give one, or {d}")
-    factors = tuple(map(resolve, specs))
-    if isinstance(h, np.ndarray):
-        for column, factor in enumerate(factors):
-            factor.check_bandwidth(h[..., column], str(column))
+    d = data.shape[1]
+    if isinstance(kernel, list | tuple) and len(kernel) != d:
+        raise OptionError(f"kernel lists {len(kernel)} kernels for {d} column(s); give one, or {d}")
+    specs = per_column(kernel, [str(column) for column in range(d)], "kernel", "gamma")
+    product = ProductKernel(tuple(map(resolve, specs)))
     if isinstance(data, np.ndarray):
         for row, column in np.argwhere(~np.isfinite(data) | (data < 0))[:1]:
             raise DataError(
                 f"column {column}, row {row}: data must be finite and nonnegative, not "
                 f"{data[row, column]}; mend or drop the row"
             )
-    return ProductKernel(factors), data.astype(dtype), h.astype(dtype)
+    return product, data
 
 
-def _array(value: ArrayLike, name: str) -> AnyArray:
+def checked_bandwidths(kernel: ProductKernel, n: int, h: ArrayLike) -> Float[AnyArray, "*n d"]:
+    """h for each column, or for each cell of n rows."""
+    h, d = as_array(h, "h"), len(kernel.factors)
+    if h.shape == (n, d) or (d == 1 and h.shape == (n,)):
+        h = h.reshape(n, d)
+    elif h.shape in ((), (1,), (d,)):
+        h = h.reshape(-1).repeat(d // h.size)
+    else:
+        raise OptionError(f"h must be a number, or have shape ({d},) or ({n}, {d}), not {h.shape}")
+    if isinstance(h, np.ndarray):
+        for column, factor in enumerate(kernel.factors):
+            factor.check_bandwidth(h[..., column], str(column))
+    return h
+
+
+def as_array(value: ArrayLike, name: str) -> AnyArray:
     """A JAX array if anything in the value is traced, and otherwise NumPy, which can be checked."""
     if is_traced(value):
         return jnp.asarray(value)
@@ -137,7 +149,7 @@ def _array(value: ArrayLike, name: str) -> AnyArray:
         raise DataError(f"{name} must be a rectangular array of numbers") from None
 
 
-def _float_type(*values: ArrayLike) -> np.dtype:
+def float_type(*values: ArrayLike) -> np.dtype:
     """The arrays' common floating type, to which lists, integers and Python's numbers adapt."""
     arrays = [value for value in values if isinstance(value, Array | np.ndarray)]
     return jnp.result_type(*(a for a in arrays if jnp.issubdtype(a.dtype, jnp.floating)), float)

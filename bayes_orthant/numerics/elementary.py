@@ -1,11 +1,12 @@
 """exp and log from a double's bits and a polynomial, for the inner loops.
 
-On a CPU they are quicker than XLA's own, whose log does not vectorise. They have no derivatives,
-and other types go to the ordinary functions.
+On a CPU they are quicker than XLA's own, whose log does not vectorise. Other types
+go to the ordinary functions.
 """
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -17,7 +18,7 @@ _LOG = tuple(2 / k for k in range(1, 19, 2))
 
 
 def quick_exp(t: Array) -> Array:
-    """eᵗ to a relative 3e-14; 0 below −708.7 and inf above 709.4."""
+    """eᵗ to a relative 3e-14; 0 below −708.7 and inf above 709.4. It has no derivative."""
     if t.dtype != jnp.float64:
         return jnp.exp(t)
     t = jnp.where(t < -709, -709, jnp.where(t > 710, 710, t))
@@ -28,6 +29,7 @@ def quick_exp(t: Array) -> Array:
     return power_of_two * polynomial(_EXP, t - k * math.log(2))
 
 
+@jax.custom_jvp
 def quick_log(y: Array) -> Array:
     """log y to a relative 2e-15, for finite y ≥ 1e-300."""
     if y.dtype != jnp.float64:
@@ -38,3 +40,6 @@ def quick_log(y: Array) -> Array:
     m = lax.bitcast_convert_type(bits - (k << _MANTISSA_BITS), jnp.float64)
     s = (m - 1) * (1 / (m + 1))
     return k.astype(jnp.float64) * math.log(2) + s * polynomial(_LOG, s * s)
+
+
+quick_log.defjvps(lambda change, _, y: change / y)

@@ -1,17 +1,16 @@
-"""Scanning a grid of bandwidths, and finding the largest at which a criterion has a peak."""
+"""Scanning a grid of bandwidths on the host, and finding a criterion's peak there."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from bayes_orthant.numerics.masses import log_total
-
-_RUNG = math.log(1.5)  # the coarse search's step in log h, for one column; twice this for several
+from bayes_orthant.numerics.peak import Criterion, find_peak
 
 Result = TypeVar("Result")
 
@@ -78,116 +77,13 @@ def scan(
     return Scan(grid[first : last + 1], results, np.asarray(score(results)))
 
 
-class Criterion(Protocol):
-    """A function of the bandwidths h, shape (d,), that is -inf where h will not do."""
-
-    def value(self, h: np.ndarray) -> float: ...
-
-    def value_and_gradient(self, h: np.ndarray) -> tuple[float, np.ndarray]: ...
-
-
 def maximise(
     criterion: Criterion,
-    low: np.ndarray,
-    high: np.ndarray,
-    first: np.ndarray | None = None,
+    low: Float[np.ndarray, " d"],
+    high: Float[np.ndarray, " d"],
+    first: Float[np.ndarray, " d"] | None = None,
     tolerance: float = 1e-5,
-) -> np.ndarray | None:
-    """The largest local maximiser between `low` and `high`; None if no h tried will do.
-
-    A coarse search steps all of log h down from `first` (by default `high`) until it has passed
-    a peak. The peak is then refined: between its two neighbours in one column, and by L-BFGS, to
-    about `tolerance` in log h, in several.
-    """
-    from scipy import optimize
-
-    bottom, top = np.log(low), np.log(high)
-
-    def loss(t: np.ndarray) -> float:
-        value = criterion.value(np.exp(t))
-        return -value if math.isfinite(value) else math.inf
-
-    begin = top if first is None else np.clip(np.log(first), bottom, top)
-    step = _RUNG * min(len(low), 2)
-    rungs = np.arange(math.ceil(np.max(begin - bottom) / step) + 1)
-    ladder = np.maximum(begin - step * rungs[:, None], bottom)
-    peak, losses = _first_dip(loss, ladder, at_limit=bool(np.all(begin == top)))
-    if losses[peak] == math.inf:
-        return None if np.all(begin == top) else maximise(criterion, low, high, None, tolerance)
-    if len(low) == 1:
-        ends = ladder[min(peak + 1, len(ladder) - 1), 0], (ladder[peak - 1] if peak else top)[0]
-        wall = losses[peak] + abs(losses[peak]) + 1
-        # Measured from the peak, because the method's tolerance is relative to its argument.
-        found = optimize.minimize_scalar(
-            lambda move: min(loss(ladder[peak] + move), wall),
-            bounds=np.subtract(ends, ladder[peak]),
-            method="bounded",
-            options={"xatol": tolerance / 100},
-        )
-        best = ladder[peak] + (found.x if found.fun < losses[peak] else 0)
-    else:
-        near = losses[max(min(peak - 1, len(losses) - 3), 0) :][:3]
-        bend = np.diff(near, 2)[0] if len(near) == 3 and np.isfinite(near).all() else 0
-        curvature = bend / step**2 / len(low) if bend > 0 else abs(losses[peak]) / 100 or 1.0
-        best, blocked = _climb(criterion, ladder[peak], bottom, top, curvature, tolerance)
-        if blocked:  # by the edge of a kernel's support, of which gradients give no notice
-            simplex = (
-                best
-                + np.vstack([np.zeros(len(low)), np.diag(np.sign(top + bottom - 2 * best))]) / 5
-            )
-            best = optimize.minimize(
-                loss,
-                best,
-                method="Nelder-Mead",
-                bounds=optimize.Bounds(bottom, top),
-                options={"xatol": 1e-3, "fatol": math.inf, "initial_simplex": simplex},
-            ).x
-    return np.clip(np.exp(best), low, high)
-
-
-def _first_dip(
-    loss: Callable[[np.ndarray], float], ladder: np.ndarray, at_limit: bool
-) -> tuple[int, list[float]]:
-    """The best rung once the loss has fallen and risen again, and the losses that were computed."""
-    losses = [loss(ladder[0])]
-    fallen = not at_limit  # a loss that rises from the upper limit may yet have a dip inside
-    for t in ladder[1:]:
-        losses.append(loss(t))
-        if fallen and losses[-1] > losses[-2]:
-            return int(np.argmin(losses)), losses
-        fallen |= losses[-1] < losses[-2]
-    # No dip inside. A fall towards the lower limit that follows a rise is the pull of ties.
-    return 0 if len(losses) > 1 and losses[1] > losses[0] else int(np.argmin(losses)), losses
-
-
-def _climb(
-    criterion: Criterion,
-    start: np.ndarray,
-    bottom: np.ndarray,
-    top: np.ndarray,
-    curvature: float,
-    tolerance: float,
-) -> tuple[np.ndarray, bool]:
-    """The best log h that L-BFGS meets, and whether it ran into an infinite loss on its way."""
-    from scipy import optimize
-
-    tried: list[tuple[float, np.ndarray]] = []
-
-    def loss(t: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = criterion.value_and_gradient(np.exp(t))
-        finite = math.isfinite(value) and np.isfinite(gradient).all()
-        tried.append((-value / curvature if finite else math.inf, t.copy()))
-        if not finite:
-            return tried[0][0] + 1, np.zeros(len(t))
-        # With about unit curvature the first step is Newton's, and the tolerance is one of log h.
-        return tried[-1][0], -gradient * np.exp(t) / curvature
-
-    optimize.minimize(
-        loss,
-        start,
-        jac=True,
-        method="L-BFGS-B",
-        bounds=optimize.Bounds(bottom, top),
-        options={"gtol": tolerance, "ftol": 1e-14, "maxfun": 200, "maxls": 8},
-    )
-    return min(tried, key=lambda trial: trial[0])[1], any(v == math.inf for v, _ in tried)
+) -> Float[np.ndarray, " d"] | None:
+    """`find_peak` for host code: the bandwidths, or None if no h tried will do."""
+    h, _ = find_peak(criterion, low, high, first, tolerance)
+    return None if np.isnan(h).any() else h

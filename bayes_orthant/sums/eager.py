@@ -134,7 +134,3 @@ def grid_sum(
 
 def _doubles(*arrays: ArrayLike) -> list[np.ndarray]:
     return [np.asarray(array, float) for array in arrays]
-
-
-def loo(*arguments: object) -> object:
-    return __import__("bayes_orthant.sums.leave_one_out", fromlist=["_"]).leave_one_out(*arguments)

@@ -65,16 +65,3 @@ def leave_one_out(
     x = namespace(data, rows)[0].asarray(data)[rows]
     options = {"owner": owner, "skip": skip, "own_log_weights": own}
     return kernel_sum(kernel, x, data, h, log_weights, **options) + log_factors
-
-
-def leave_diagonal_out(
-    matrix: Float[np.ndarray, "n n"],
-    terms: Float[np.ndarray, "n k"],
-    own_terms: Float[np.ndarray, "n k"],
-) -> Float[np.ndarray, "n k"]:
-    """Σ_{j≠i} matrix[i, j] terms[j] + matrix[i, i] own_terms[i]: k such sums from one matrix."""
-    diagonal = matrix.diagonal().copy()
-    np.fill_diagonal(matrix, 0)
-    sums = matrix @ terms + diagonal[:, None] * own_terms
-    np.fill_diagonal(matrix, diagonal)
-    return sums

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from bayes_orthant.numerics.control import varying
 from bayes_orthant.numerics.elementary import quick_exp
 from bayes_orthant.sums.devices import from_tiles, in_tiles, tile_shape
 from bayes_orthant.sums.terms import (
@@ -47,7 +48,7 @@ def sweep(targets: Targets, common: tuple[Summand, Sources], live: Live) -> tupl
             for old, part in zip(results, new, strict=True)
         )
 
-    results = lax.fori_loop(0, -(-live[0] // rows), store, blank)
+    results = lax.fori_loop(0, -(-live[0] // rows), store, varying(blank, (targets, common)))
     return normalise(*from_tiles(results, length(targets)))
 
 
@@ -60,6 +61,7 @@ def _tile_sums(
     sum then leaves the safe range do two more passes run, for the maxima and with them. All three
     are one loop, so that the summand compiles once.
     """
+    inputs = summand, targets, source_tiles
     summand_of = jax.jit(lambda targets, sources: summand(targets, sources))
     like, like_values = jax.eval_shape(summand_of, targets, _take(source_tiles, 0))
     zeros = jnp.zeros(like.shape, like.dtype)
@@ -73,13 +75,13 @@ def _tile_sums(
         # Adding whole tiles, and reducing once at the end, fuses with the summand.
         def add(j: Array, totals: PyTree) -> PyTree:
             total, weighted, by_column = totals
-            sources = _stored(lambda: _take(source_tiles, j), j)
+            sources = _stored(lambda: _take(source_tiles, j), j, inputs)
 
             def scale() -> tuple[Array, tuple[Array, ...]]:
                 terms, values = summand_of(targets, sources)
                 return jnp.where(seeking, terms, quick_exp(terms - shift[:, None])), values
 
-            scaled, values = _stored(scale, j) if like_values or k else scale()
+            scaled, values = _stored(scale, j, inputs) if like_values or k else scale()
             return (
                 jnp.where(seeking, jnp.where(scaled > total, scaled, total), total + scaled),
                 [old + weigh(scaled, v) for old, v in zip(weighted, values, strict=True)],
@@ -91,7 +93,7 @@ def _tile_sums(
             [zeros] * len(like_values),
             zeros[:, :1] * jnp.zeros((1, k), like.dtype),
         )
-        total, weighted, by_column = lax.fori_loop(0, count, add, start)
+        total, weighted, by_column = lax.fori_loop(0, count, add, varying(start, inputs))
         sums = jnp.column_stack([*map(add_rows, (total, *weighted)), by_column])
         top = lax.cond(seeking, lambda: total.max(axis=1), lambda: shift)
         sums = jnp.where(seeking, old_sums, sums)
@@ -102,7 +104,7 @@ def _tile_sums(
 
     sums = jnp.zeros((len(zeros), 1 + len(like_values) + k), like.dtype)
     state = jnp.int32(_GUESS), sums, jnp.zeros(len(zeros), like.dtype)
-    return lax.while_loop(lambda state: state[0] < _DONE, one_pass, state)[1:]
+    return lax.while_loop(lambda state: state[0] < _DONE, one_pass, varying(state, inputs))[1:]
 
 
 @sweep.def_jvp
@@ -124,7 +126,7 @@ def _shares(shift: Array, targets: Targets, common: tuple[Summand, Sources]) -> 
 
     @jax.checkpoint
     def one_tile(targets: Targets, shift: Array, j: Array, sources: Sources) -> Array:
-        terms, values = summand(targets, _stored(lambda: sources, j))
+        terms, values = summand(targets, _stored(lambda: sources, j, sources))
         log_shares = terms - shift[:, None]
         # Rounding can put the share of a term of astronomical size above 1.
         return row_sums(jnp.exp(jnp.where(log_shares > 1, 1, log_shares)), values, sources.columns)
@@ -134,7 +136,7 @@ def _shares(shift: Array, targets: Targets, common: tuple[Summand, Sources]) -> 
         like = jax.eval_shape(one_tile, *band, *_take(numbered, 0))
         return lax.scan(
             lambda sums, tile: (sums + one_tile(*band, *tile), None),
-            jnp.zeros(like.shape, like.dtype),
+            varying(jnp.zeros(like.shape, like.dtype), (band, common)),
             numbered,
         )[0]
 
@@ -161,7 +163,7 @@ def _take(tiles: PyTree, i: Array | int) -> PyTree:
     )
 
 
-def _stored(compute: Callable[[], PyTree], step: Array) -> PyTree:
+def _stored(compute: Callable[[], PyTree], step: Array, inputs: PyTree) -> PyTree:
     """`compute()`, which XLA will run once and store; `step` is a loop's counter.
 
     XLA's CPU compiler repeats cheap operations inside each consumer, and a repeated slice stops the
@@ -171,4 +173,8 @@ def _stored(compute: Callable[[], PyTree], step: Array) -> PyTree:
     if jax.default_backend() != "cpu":
         return compute()
     like = jax.eval_shape(compute)
-    return lax.cond(step >= 0, compute, lambda: jax.tree.map(jnp.zeros_like, like))
+
+    def nothing() -> PyTree:
+        return varying(jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like), inputs)
+
+    return lax.cond(step >= 0, lambda: varying(compute(), inputs), nothing)

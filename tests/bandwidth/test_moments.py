@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from scipy import integrate, optimize, stats
+from scipy import integrate, optimize, special, stats
 
 from bayes_orthant import kernels
 from bayes_orthant.bandwidth import AdaptiveBayes, LocalBayes, local_bandwidths, moments
@@ -33,6 +33,25 @@ def test_the_pumps(make, pumps, case):
         np.testing.assert_allclose(h[:3], case[key], rtol=tolerance)
 
 
+@pytest.mark.parametrize("n", [30, 300])
+@pytest.mark.parametrize("zeros", ["none", "kernel", "atom"])
+def test_the_closed_form_against_its_dense_formula(make, n, zeros):
+    rng, alpha, beta = np.random.default_rng(n), np.array([3, 400]), np.array([1, 0.01])
+    data, weights = rng.gamma(1.5, size=(n, 2)), rng.choice([0.5, 1, 3], n)
+    if zeros != "none":
+        data[:4, 0], data[5, 1] = 0, 1e3
+    x, u = data[:, None], data[None]
+    scale, shape = beta + special.kl_div(x, u), alpha + np.where(x > 0, 0.5, 1)
+    terms = -(shape * np.log(scale)).sum(-1)
+    terms[(zeros == "atom") & (x[..., 0] == 0) & (u[..., 0] > 0)] = -np.inf
+    with np.errstate(divide="ignore"):
+        shares = special.softmax(terms + np.log(weights - np.diag(weights.clip(max=1))), axis=1)
+    means = np.einsum("ij,ijd->id", shares, np.nan_to_num(scale, posinf=0) / (shape - 1))
+    means[(zeros == "atom") & (data == 0)] = 1 / 2
+    problem = make(data, weights=weights, atoms=zeros == "atom")
+    np.testing.assert_allclose(AdaptiveBayes(alpha, beta).select(problem).values, means, 1e-9)
+
+
 def test_local_binomial_bandwidths(make):
     problem = make(COUNTS, "binomial", start="poisson")
     h = local_bandwidths(problem, LocalBayes(0.5, 15).select(problem), [[0, 0], [2, 3]])
@@ -49,8 +68,8 @@ def test_local_binomial_bandwidths(make):
 )
 def test_closed_forms_against_quadrature(kernel, values):
     prior, u = BetaPrior(0.5, 15), np.array(values, float)
-    log_mass, mean = closed_form(kernel, prior, exact=True)(kernel, prior, u[:, None], u)
-    plain_log_mass, plain_mean = integrated_moments(kernel, prior, u, u)
+    log_mass, mean = closed_form(kernel, prior, exact=True)(kernel, prior, u[:, None], u[None])
+    plain_log_mass, plain_mean = integrated_moments(kernel, prior, u[:, None], u[None])
     seen = np.isfinite(plain_log_mass)
     np.testing.assert_allclose(mean[seen], plain_mean[seen], rtol=1e-6)
     np.testing.assert_allclose(
@@ -77,7 +96,9 @@ def by_scipy(log_kernel, alpha, beta, low=-12.0, high=30.0):
 @pytest.mark.parametrize("unit", [0.01, 1e5])
 def test_quadrature_follows_the_likelihood_into_the_priors_tail(alpha, unit):
     x, u = 2 * unit, unit * np.array([0.01, 2.001, 50])
-    found = integrated_moments(kernels.Gamma(), InverseGammaPrior(alpha, 1), np.array([x]), u)
+    found = integrated_moments(
+        kernels.Gamma(), InverseGammaPrior(alpha, 1), np.array([[x]]), u[None]
+    )
     for j in range(3):
         log_mass, mean = by_scipy(
             lambda h, j=j: stats.gamma.logpdf(u[j], 1 + x / h, scale=h), alpha, 1, -9.0, 40.0
@@ -107,7 +128,7 @@ def test_quadrature_follows_the_likelihood_into_the_priors_tail(alpha, unit):
 )
 def test_quadrature_across_the_edge_of_a_support(name, log_kernel, low, high):
     prior = InverseGammaPrior(3, 1)
-    found = integrated_moments(kernels.get(name), prior, np.array([0.4]), np.array([0.7]))
+    found = integrated_moments(kernels.get(name), prior, np.array([[0.4]]), np.array([[0.7]]))
     np.testing.assert_allclose(np.ravel(found), by_scipy(log_kernel, 3, 1, low, high), rtol=1e-6)
 
 

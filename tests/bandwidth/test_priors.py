@@ -29,13 +29,12 @@ def test_a_prior_is_the_same_law_in_every_form(prior, law, x64):
     t = prior.to_free(h)
     slope = (prior.from_free(t + 1e-6) - prior.from_free(t - 1e-6)) / 2e-6
     assert prior.mean == pytest.approx(law.mean())
-    assert prior.log_prob(h) == pytest.approx(law.logpdf(h))
     assert prior.distribution().log_prob(h) == pytest.approx(law.logpdf(h))
     assert prior.free_log_prob(t) == pytest.approx(law.logpdf(h) + np.log(slope))
 
 
-def test_the_median_stands_in_for_an_infinite_mean():
-    assert InverseGammaPrior(1, 2).mean == pytest.approx(stats.invgamma(1, scale=2).median())
+def test_a_typical_value_stands_in_for_an_infinite_mean():
+    assert InverseGammaPrior(0.001, 0.002).mean == pytest.approx(2)
     assert from_numpyro(dist.HalfCauchy(3.0)).mean == pytest.approx(3, rel=0.01)
     assert from_numpyro(dist.LogNormal(0.0, 1.0)).mean == pytest.approx(np.exp(0.5))
 

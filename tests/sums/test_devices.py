@@ -14,8 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_orthant as bo
-from bayes_orthant.sums import devices, stirling
-from bayes_orthant.sums.tiles import weighted_means
+from bayes_orthant.sums import devices
 
 HERE = Path(__file__).parent
 
@@ -59,11 +58,10 @@ def test_main_computations_lower_for_cuda(dtype, x64, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
 
     def computations(data, h):
-        prior = np.zeros(2, bool), h[0]
         return (
             jax.value_and_grad(lambda h: bo.loo_log_likelihood(data, h).sum())(h),
             bo.log_density(data[:100], data, h[0]),
-            weighted_means(stirling._mixture_term, prior, (data, h), data, h[:, 0]),
+            bo.fit_jax(data).log_prob(data[:100]),
         )
 
     argument = jax.ShapeDtypeStruct((5003, 2), dtype)

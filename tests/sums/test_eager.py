@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from scipy.special import kl_div, logsumexp, softmax
+from scipy.special import logsumexp
 
 from bayes_orthant.errors import CostWarning
 from bayes_orthant.kernels.base import Kernel
@@ -18,8 +18,7 @@ from bayes_orthant.numerics.progress import progress
 from bayes_orthant.sums import eager
 from bayes_orthant.sums.dense import log_kernel_matrix
 from bayes_orthant.sums.eager import grid_sum, kernel_sum
-from bayes_orthant.sums.leave_one_out import leave_diagonal_out, leave_one_out
-from bayes_orthant.sums.stirling import stirling_bandwidths
+from bayes_orthant.sums.leave_one_out import leave_one_out
 
 ONE, TWO = ProductKernel((Gamma(),)), ProductKernel((Gamma(), Gamma()))
 
@@ -68,13 +67,6 @@ def test_leaving_out_removes_units_of_weight(removed, x64):
     assert_allclose(traced, expected[rows])
 
 
-def test_leaving_the_diagonal_out():
-    matrix, terms, own = draws(5, 5), draws(5, 2), draws(2, 5).T
-    expected = (matrix * (1 - np.eye(5))) @ terms + np.diag(matrix)[:, None] * own
-    assert_allclose(leave_diagonal_out(matrix, terms, own), expected)
-    assert_allclose(matrix, draws(5, 5))
-
-
 def test_matrix_spans_several_blocks():
     x, data = draws(260, 1), draws(300, 1)
     for h in (np.array([0.1]), draws(1, 300).T / 9):
@@ -102,25 +94,6 @@ def test_a_grid_of_targets_is_recognised(monkeypatch):
     monkeypatch.delattr(eager, "in_blocks")
     got = kernel_sum(TWO, x, data, [0.2, 0.2], np.zeros(800))
     assert_allclose(got[:50], logsumexp(log_kernels(x[:50], data, 0.2), axis=1), atol=1e-11)
-
-
-@pytest.mark.parametrize("n", [30, 300])
-@pytest.mark.parametrize("atom", [False, True])
-def test_stirling_bandwidths_match_the_dense_formula(n, atom):
-    data, log_weights, alpha, beta = draws(n, 2), draws(n), np.array([3, 400]), np.array([1, 0.01])
-    data[:4, 0], data[5, 1] = 0, 1e3
-    own = np.where(np.arange(n) % 3, -np.inf, 0.3)
-    x, u = data[:, None], data[None]
-    scale, shape = beta + kl_div(x, u), alpha + np.where(x > 0, 0.5, 1)
-    terms = log_weights - (shape * np.log(scale / beta)).sum(-1)
-    terms[atom & (x[..., 0] == 0) & (u[..., 0] > 0)] = -np.inf
-    np.fill_diagonal(terms, own)
-    means = np.einsum("ij,ijd->id", softmax(terms, 1), np.nan_to_num(scale, posinf=0) / (shape - 1))
-    total, h = stirling_bandwidths(
-        data, data, log_weights, alpha, beta, (atom, False), np.arange(n), own
-    )
-    assert_allclose(total, logsumexp(terms, axis=1), atol=1e-9)
-    assert_allclose(h, means, rtol=1e-10)
 
 
 def test_new_sizes_rarely_trace_again():

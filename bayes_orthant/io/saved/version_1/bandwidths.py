@@ -15,14 +15,18 @@ PARTS = {
         ),
     ),
     "bandwidth.selection": Part(
-        Selection, lambda scope, values, priors, notes: Selection(scope, values, priors, notes)
+        Selection,
+        lambda scope, values, priors, notes, exact=False: Selection(
+            scope, values, priors, notes, exact
+        ),
     ),
     "selector.adaptive": Part(
         AdaptiveBayes,
         lambda alpha, beta, prior, exact: AdaptiveBayes(alpha, beta, exact, prior=prior),
     ),
     "selector.local": Part(
-        LocalBayes, lambda alpha, beta, prior: LocalBayes(alpha, beta, prior=prior)
+        LocalBayes,
+        lambda alpha, beta, prior, exact=False: LocalBayes(alpha, beta, exact, prior=prior),
     ),
     "selector.global": Part(
         GlobalBayes,

@@ -1,0 +1,150 @@
+"""`fit_jax`: the named estimator as a JAX function, whose result is a NumPyro distribution."""
+
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, PyTree
+from numpy.typing import ArrayLike
+from numpyro.distributions import constraints
+
+from bayes_orthant.bandwidth.base import Selector
+from bayes_orthant.data.options import choice
+from bayes_orthant.errors import ConvergenceWarning, OptionError, warn
+from bayes_orthant.estimate.functional import KernelSpec, as_array
+from bayes_orthant.estimate.traced import Table, TracedEstimate
+from bayes_orthant.estimate.traced_fit import TracedFit, fit_traced
+from bayes_orthant.interop.base import OrthantDistribution
+from bayes_orthant.numerics.arrays import AnyArray, is_traced
+from bayes_orthant.numerics.control import varying
+
+__all__ = ["FittedDistribution", "fit_jax"]
+
+
+def fit_jax(
+    data: ArrayLike,
+    *,
+    kernel: KernelSpec = "gamma",
+    start: object = None,
+    bandwidth: ArrayLike | str | Selector = "adaptive",
+    weights: ArrayLike | None = None,
+    normalize: bool = True,
+) -> "FittedDistribution":
+    """The estimator f(x) = p(x) / (n C_n) · Σ_i K_{x,h}(X_i) / p(X_i), with no step on the host.
+
+    It works under `jit`, `grad`, `vmap`, `scan` and `shard_map`, in the dtype of the data, and
+    agrees with `fit(..., zeros="kernel", method="exact")`. Selecting bandwidths costs O(n²d) in
+    time, and memory is linear in n, for gradients too. Values that are traced cannot be checked:
+    unusable ones give a result whose `converged` is False and whose `log_prob` is NaN.
+
+    Args:
+        data: shape (n,) or (n, d); categories as codes.
+        kernel: a name or a `kernels.Kernel`, or one per column.
+        start: None, a family's name, a NumPyro distribution, or one per column.
+        bandwidth: a number, one per column, an array like the data, or a selector or its name.
+        weights: the frequency of each row; rows of weight 0 are ignored, so they can pad.
+        normalize: whether `log_prob` is divided by C_n. All else on the result is either way.
+
+    >>> law = fit_jax([0.2, 0.5, 0.9, 1.4, 2.2, 3.1], bandwidth=0.3, normalize=False)
+    >>> round(math.exp(law.log_prob(1.0)), 4), bool(law.converged)
+    (0.317, True)
+    """
+    normalize = choice(normalize, (True, False), "normalize")
+    fit = fit_traced(data, kernel, start, bandwidth, weights, normalize)
+    if not is_traced(fit) and not fit.converged:
+        warn(
+            "This fit has not converged, or its start or kernel does not suit the data. bo.fit, "
+            "with the same options and zeros='kernel', says why.",
+            ConvergenceWarning,
+        )
+    return FittedDistribution(fit, normalize, as_array(data, "data").shape[1:])
+
+
+class FittedDistribution(OrthantDistribution):
+    """What `fit_jax` returns: a NumPyro distribution, and a pytree of arrays.
+
+    `log_prob` costs O(nd) a point. Draws have no gradient.
+    """
+
+    pytree_data_fields = ("_fit",)
+    pytree_aux_fields = ("_normalize",)
+
+    def __init__(self, fit: TracedFit, normalize: bool, event_shape: tuple[int, ...]) -> None:
+        self._fit, self._normalize = fit, normalize
+        super().__init__(batch_shape=(), event_shape=event_shape)
+
+    @property
+    def bandwidths(self) -> Float[Array, "*n d"]:
+        """One for each column, or else for each cell of the data."""
+        return self._fit.bandwidths
+
+    @property
+    def log_normalizer(self) -> Float[Array, ""]:
+        """log C_n, the log of the raw estimate's mass."""
+        return self._fit.log_normalizer
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        """Whether the input was usable, and every search and quadrature met its tolerance."""
+        return self._fit.converged
+
+    @property
+    def support(self) -> constraints.Constraint:  # type: ignore[override]
+        kinds = {factor.kind for factor in self._fit.estimate.problem.kernel.factors}
+        each = constraints.nonnegative if "continuous" in kinds else constraints.nonnegative_integer
+        return constraints.independent(each, 1) if self.event_shape else each
+
+    @property
+    def _estimate(self) -> TracedEstimate:
+        if jnp.ndim(self.log_normalizer):
+            raise OptionError(
+                "This holds a batch of fits. Map over it too: "
+                "jax.vmap(lambda law: law.log_prob(x))(laws)."
+            )
+        return self._fit.estimate
+
+    def _log_density(self, x: Float[AnyArray, "m d"]) -> Float[Array, " m"]:
+        points = jnp.asarray(x, self.log_normalizer.dtype)
+        logs = _call(TracedEstimate.log_raw, self._estimate, points, self._normalize)
+        return logs - self._fit.log_divisor
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        draws = _call(TracedEstimate.sample, self._estimate, key, math.prod(sample_shape))
+        draws = draws.astype(int) if self.support.is_discrete else draws
+        return draws.reshape((*sample_shape, *self.event_shape))
+
+    @property
+    def mean(self) -> Array:
+        return _call(TracedEstimate.mean, self._estimate).reshape(self.event_shape)
+
+    def cdf(self, value: ArrayLike) -> Float[Array, "*batch"]:
+        """P(X ≤ value), for one column. Each call tabulates the density at thousands of points."""
+        x = self._scalars("cdf", value).astype(self.log_normalizer.dtype)
+        return _Tabulated(self._estimate).cdf(x)
+
+    def icdf(self, q: ArrayLike) -> Float[Array, "*batch"]:
+        """The least x with cdf(x) ≥ q, for one column. Its derivatives are implicit."""
+        levels = self._scalars("icdf", q).astype(self.log_normalizer.dtype)
+        law = _Tabulated(self._estimate)
+        x = law.icdf(varying(levels, law))
+        return jnp.where(jnp.isnan(law.table.masses[0]), jnp.nan, x)
+
+
+class _Tabulated(OrthantDistribution):
+    """A distribution function whose table is built once, however often a search calls it."""
+
+    pytree_data_fields = ("table",)
+
+    def __init__(self, estimate: TracedEstimate) -> None:
+        self.table = _call(TracedEstimate.table, estimate)
+        super().__init__()
+
+    def _cdf(self, x: Float[Array, " m"]) -> Float[Array, " m"]:
+        return _call(Table.cdf, self.table, x)
+
+
+@eqx.filter_jit
+def _call(method: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    return method(*arguments)

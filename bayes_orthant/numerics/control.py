@@ -1,0 +1,130 @@
+"""Loops and updates that run as plain Python on NumPy, and can be traced on JAX.
+
+With them a search or a quadrature is written once. On the host it compiles nothing and stops
+where it likes; in a trace it has fixed shapes and no step on the host.
+"""
+
+from collections.abc import Callable
+from functools import partial, wraps
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
+
+Tree = TypeVar("Tree")
+
+
+def in_jax(tree: PyTree) -> bool:
+    """Whether a pytree holds a JAX array, traced or not."""
+    return any(isinstance(leaf, Array) for leaf in jax.tree.leaves(tree))
+
+
+def fixed(tree: Tree) -> Tree:
+    """The same values without a gradient; NumPy stays NumPy."""
+    return jax.tree.map(lambda a: lax.stop_gradient(a) if isinstance(a, Array) else a, tree)
+
+
+def select(condition: PyTree, chosen: Tree, other: Tree) -> Tree:
+    """One of two pytrees, by a single boolean."""
+    if not isinstance(condition, Array):
+        return chosen if condition else other
+    return jax.tree.map(partial(jnp.where, condition), chosen, other)
+
+
+def assign(array: Tree, index: PyTree, values: PyTree) -> Tree:
+    """The array with `values` at `index`. A NumPy array is changed in place."""
+    if isinstance(array, np.ndarray):
+        array[index] = values
+        return array
+    return jnp.asarray(array).at[index].set(values)  # type: ignore[return-value]
+
+
+def mapped(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
+    """The function of each row in turn, stacked. A gradient holds one row's work at a time."""
+    if in_jax(rows):
+        return lax.map(jax.checkpoint(function), rows)
+    return np.array([function(row) for row in rows])
+
+
+def repeat_while(
+    going: Callable[[Tree], PyTree], step: Callable[[Tree], Tree], state: Tree
+) -> Tree:
+    """`lax.while_loop` if the state is JAX's, else a plain loop. It has no reverse gradient."""
+    if not in_jax(state):
+        while going(state):
+            state = step(state)
+        return state
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return lax.while_loop(going, step, state)
+    inputs = state, jax.make_jaxpr(lambda: step(state))().consts
+    return lax.while_loop(going, lambda s: varying(step(s), inputs), varying(state, inputs))
+
+
+def varying(tree: Tree, like: PyTree) -> Tree:
+    """The same values, marked as differing between the devices of a `shard_map` as `like` does.
+
+    There a loop's state, and the two sides of a branch, must bear the same marks throughout.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    marked = jnp.array(True)
+    for leaf in jax.tree.leaves(like):
+        if isinstance(leaf, jax.core.Tracer) and leaf.size:
+            marked |= leaf.ravel()[0] == 0
+    return jax.tree.map(lambda leaf: jnp.where(marked, leaf, leaf), tree)
+
+
+def with_partials(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Give `function(shared, *operands)` a gradient although it loops until it has converged.
+
+    It must be elementwise in the operands, which broadcast against its result, and `shared` must
+    hold few numbers that move. Each partial derivative is then taken forwards, through the loop.
+    """
+    differentiable = eqx.filter_custom_jvp(function)
+
+    @differentiable.def_jvp
+    def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        is_none = partial(jax.tree.map, is_leaf=lambda leaf: leaf is None)
+        moving = is_none(lambda tangent: tangent is not None, tangents[0])
+        numbers, others = eqx.partition(primals[0], moving, is_leaf=lambda leaf: leaf is None)
+        flat, unravel = ravel_pytree(numbers)
+        operands, dtype = primals[1:], primals[1].dtype
+        moved = [k for k, tangent in enumerate(tangents[1:]) if tangent is not None]
+
+        def shifted(shifts: Array) -> tuple[Array, Array]:
+            shared = eqx.combine(unravel(flat + shifts[len(moved) :].astype(flat.dtype)), others)
+            points = (
+                point + shifts[moved.index(k)] if k in moved else point
+                for k, point in enumerate(operands)
+            )
+            return (function(shared, *points),) * 2
+
+        origin = varying(jnp.zeros(len(moved) + len(flat), dtype), primals)
+        partials, value = jax.jacfwd(shifted, has_aux=True)(origin)
+        usable = jnp.isfinite(partials) & jnp.isfinite(value)[..., None]
+        partials = jnp.where(usable, partials, 0)
+        changes = [*(tangents[1 + k] for k in moved), *ravel_pytree(tangents[0])[0].astype(dtype)]
+        terms = (partials[..., k] * change for k, change in enumerate(changes))
+        return value, sum(terms, jnp.zeros_like(value))
+
+    return wraps(function)(lambda *arguments: differentiable(*arguments))
+
+
+def log_sum_exp(logs: Tree, axis: int = -1) -> Tree:
+    """log Σ exp(logs) in either library; an empty sum is −inf with a gradient of zero."""
+    xp = jnp if isinstance(logs, Array) else np
+    top = fixed(xp.max(logs, axis=axis, keepdims=True))
+    top = xp.where(xp.isfinite(top), top, 0)
+    total = xp.exp(logs - top).sum(axis=axis)
+    return log_or_nothing(total) + top.squeeze(axis)
+
+
+def log_or_nothing(masses: Tree) -> Tree:
+    """The log, which at 0 is −inf with a gradient of zero."""
+    xp = jnp if isinstance(masses, Array) else np
+    return xp.where(masses == 0, -np.inf, xp.log(xp.where(masses == 0, 1, masses)))
