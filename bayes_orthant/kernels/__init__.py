@@ -1,6 +1,7 @@
 """Associated kernels: each is its formula for one pair of points."""
 
 from bayes_orthant.kernels.base import Kernel
+from bayes_orthant.kernels.beta import Beta
 from bayes_orthant.kernels.categorical import DiracUniform
 from bayes_orthant.kernels.classical import Epanechnikov, Gaussian
 from bayes_orthant.kernels.com_poisson import ComPoisson
@@ -16,6 +17,7 @@ from bayes_orthant.kernels.registry import get, names, resolve
 from bayes_orthant.kernels.scale import BirnbaumSaunders, LogNormal1, LogNormal2, Weibull
 
 __all__ = [
+    "Beta",
     "Binomial",
     "BirnbaumSaunders",
     "ComPoisson",

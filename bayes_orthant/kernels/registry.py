@@ -5,6 +5,7 @@ import difflib
 
 from bayes_orthant.errors import OptionError
 from bayes_orthant.kernels.base import Kernel
+from bayes_orthant.kernels.beta import Beta
 from bayes_orthant.kernels.categorical import DiracUniform
 from bayes_orthant.kernels.classical import Epanechnikov, Gaussian
 from bayes_orthant.kernels.com_poisson import ComPoisson
@@ -20,7 +21,7 @@ from bayes_orthant.kernels.scale import BirnbaumSaunders, LogNormal1, LogNormal2
 
 _CLASSES: tuple[type[Kernel], ...] = (
     *(Gamma, ModifiedGamma, LogNormal1, LogNormal2, Weibull, BirnbaumSaunders, InverseGamma),
-    *(InverseGaussian, ReciprocalInverseGaussian, ReciprocalInverseGaussianMode),
+    *(InverseGaussian, ReciprocalInverseGaussian, ReciprocalInverseGaussianMode, Beta),
     *(Gaussian, Epanechnikov, Binomial, Poisson, Triangular, ComPoisson, Geometric, DiracUniform),
 )
 
@@ -38,7 +39,7 @@ def names(kind: str | None = None) -> tuple[str, ...]:
 
 
 def get(name: str, **options: object) -> Kernel:
-    """The built-in kernel of this name; `triangular` takes `arm`, and `dirac_uniform` `classes`.
+    """The built-in kernel of this name, with its options: `arm`, `classes`, or `low` and `high`.
 
     >>> get("triangular", arm=(1, 2))
     Triangular(arm=(1, 2))

@@ -44,7 +44,7 @@ def namespace(*arrays: object) -> tuple[ModuleType, ModuleType]:
     Decorate the formula that uses them with `quiet`.
     """
     for array in arrays:
-        if not isinstance(array, np.ndarray | float) and isinstance(array, Array):
+        if type(array) is not np.ndarray and isinstance(array, Array):
             return jnp, jax.scipy.special
     return np, scipy.special
 
@@ -56,6 +56,8 @@ def is_traced(tree: object) -> bool:
 
 def aligned(tree: Tree, x: Float[Arr, "..."]) -> tuple[Tree, Float[Arr, "..."]]:
     """Parameters and points in one float type: JAX's if either needs it, else NumPy's float64."""
+    if all(type(a) is np.ndarray and a.dtype == float for a in (x, *jax.tree.leaves(tree))):
+        return tree, x
     xp: ModuleType = jnp if isinstance(x, Array) or is_traced(tree) else np
     dtype = float if xp is np else jnp.result_type(jnp.asarray(x), float)
     return jax.tree.map(lambda leaf: xp.asarray(leaf, dtype), tree), xp.asarray(x, dtype)

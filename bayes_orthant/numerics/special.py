@@ -52,7 +52,7 @@ _Q = (
 _ATANH = tuple(2 / k for k in range(1, 33, 2))  # 2 atanh(v)/v in powers of v²
 _EXP_REMAINDER = tuple(1 / math.factorial(k) for k in range(2, 8))
 # Above this shape the saddlepoint formula beats the libraries' incomplete gamma functions.
-_LARGE_SHAPE = 1e5
+LARGE_SHAPE = 1e5
 
 
 def polynomial(coefficients: Sequence[float], z: Float[Arr, "..."]) -> Float[Arr, "..."]:
@@ -191,7 +191,7 @@ def gamma_score(shape: Real, t: Real) -> Real:
     shift = (log_u_over_r + xp.where(far, stirling_remainder(shape), 0.0)) / (outer * root)
     saddlepoint = r + xp.where(central, (1 / 3 - t / 36) / xp.sqrt(shape), shift)
 
-    replaced = far | (shape > _LARGE_SHAPE)
+    replaced = far | (shape > LARGE_SHAPE)
     a, t = xp.where(replaced, 1.0, shape), xp.where(replaced, 0.0, t)
     # At small shapes e^t underflows long before the probability, which is then (a e^t)^a / a!.
     floor = 0.5 * math.log(limits.tiny)
@@ -209,11 +209,14 @@ def gamma_shape(gap: Float[Arr, " b"]) -> Float[Arr, " b"]:
     """The a at which log a − ψ(a) = gap: the gamma law's maximum-likelihood shape."""
     xp, special = namespace(gap)
     a = (3 - gap + xp.sqrt((gap - 3) ** 2 + 24 * gap)) / (12 * gap)
-    for _ in range(4):  # Newton's method in 1/a, in which the equation is nearly linear.
+    for step in range(3):  # Newton's method in 1/a, in which the equation is nearly linear.
+        if step == 2 and xp is not np:  # From the root, the last step gives implicit derivatives.
+            a = lax.stop_gradient(a)
         b = 1 / a
-        s = b * b
-        series = b / 2 + s * (1 / 12 - s * (1 / 120 - s * (1 / 252 - s / 240)))
-        value = xp.where(a > 30, series, xp.log(a) - special.digamma(a))
-        slope = xp.where(a > 30, 0.5 + b / 6 - b * s / 30, a * a * special.zeta(2.0, a) - a)
+        value, slope = xp.log(a) - special.digamma(a), a * a * special.zeta(2.0, a) - a
+        if xp is not np or np.count_nonzero(a > 30):  # Those differences cancel.
+            series = b / 2 + b * b * polynomial((1 / 12, -1 / 120, 1 / 252, -1 / 240), b * b)
+            value = xp.where(a > 30, series, value)
+            slope = xp.where(a > 30, 0.5 + b * polynomial((1 / 6, -1 / 30, 1 / 42), b * b), slope)
         a = 1 / (b - (value - gap) / slope)
     return a

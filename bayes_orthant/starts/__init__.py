@@ -6,6 +6,7 @@ whose `logpdf` takes NumPy without compiling anything, or JAX with gradients.
 
 from bayes_orthant.starts.base import Start
 from bayes_orthant.starts.block_basu import BlockBasu
+from bayes_orthant.starts.bounded import Beta
 from bayes_orthant.starts.continuous import Exponential, Gamma, Lognormal, Weibull
 from bayes_orthant.starts.copula import GaussianCopula, MultivariateLognormal
 from bayes_orthant.starts.discrete import Categorical, NegativeBinomial, Poisson
@@ -27,6 +28,7 @@ from bayes_orthant.starts.tweedie import TweedieExponential, TweediePoisson
 __all__ = [
     "DEPENDENT",
     "MARGINS",
+    "Beta",
     "BlockBasu",
     "Blocks",
     "Burr",

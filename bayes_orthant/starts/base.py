@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from bayes_orthant.data.kinds import Kind
-from bayes_orthant.numerics.arrays import AnyArray, Arr
+from bayes_orthant.numerics.arrays import AnyArray, Arr, namespace
 from bayes_orthant.starts.family import Family
 from bayes_orthant.starts.margin import Margin
 
@@ -96,5 +96,8 @@ def label(names: Sequence[str] | None, position: int) -> str:
 
 def cell_weights(values: np.ndarray, weights: ArrayLike | None, atoms: Atoms) -> np.ndarray:
     """Each cell's weight in a fit, shape (..., n, d): its row's, or 0 if it lies on an atom."""
-    rows = np.asarray(1.0 if weights is None else weights, dtype=float)[..., None]
-    return np.where((values == 0) & np.asarray(False if atoms is None else atoms, bool), 0.0, rows)
+    xp, _ = namespace(values)
+    rows = xp.asarray(1.0 if weights is None else weights, values.dtype)[..., None]
+    flags = np.asarray(False if atoms is None else atoms, bool)
+    on_atom = (values == 0) & np.broadcast_to(flags, values.shape)
+    return xp.where(on_atom, 0.0, rows if xp is np else xp.broadcast_to(rows, values.shape))

@@ -6,7 +6,6 @@ import numpy as np
 import scipy.special
 
 from bayes_orthant.numerics.arrays import Real, namespace
-from bayes_orthant.numerics.newton import maximise
 from bayes_orthant.numerics.special import (
     LOG_ROOT_TAU,
     exp_remainder,
@@ -15,9 +14,16 @@ from bayes_orthant.numerics.special import (
     log_gamma_density,
     log_ratio,
 )
+from bayes_orthant.numerics.tails import (
+    Tails,
+    gamma_tails,
+    hazard_tails,
+    normal_tails,
+)
 from bayes_orthant.starts.family import Finite, Positive
-from bayes_orthant.starts.margin import Estimates, Margin, Pair, ScipyTerms, Shape
+from bayes_orthant.starts.margin import Estimates, Margin, ScipyTerms, Shape
 from bayes_orthant.starts.observations import Observations
+from bayes_orthant.starts.recorded import Position
 
 
 class ScoredMargin(Margin):
@@ -31,9 +37,8 @@ class ScoredMargin(Margin):
     def from_score(self, z: np.ndarray) -> np.ndarray:
         """The x whose normal score is z."""
 
-    def _tails(self, x: np.ndarray) -> Pair:
-        z = self.score(x)
-        return scipy.special.ndtr(z), scipy.special.ndtr(-z)
+    def _log_tails(self, x: np.ndarray) -> Tails:
+        return normal_tails(self.score(x))
 
 
 class Exponential(ScoredMargin):
@@ -51,11 +56,15 @@ class Exponential(ScoredMargin):
     def _estimate(cls, data: Observations) -> Estimates:
         return (1 / data.mean,)
 
+    @classmethod
+    def _placed(cls, at: Position) -> Estimates:
+        return (np.exp(-at.shift) / at.centre,)
+
     def _logpdf(self, x: Real) -> Real:
         return namespace(x)[0].log(self.rate) - self.rate * x
 
-    def _tails(self, x: np.ndarray) -> Pair:
-        return -np.expm1(-self.rate * x), np.exp(-self.rate * x)
+    def _log_tails(self, x: np.ndarray) -> Tails:
+        return hazard_tails(np.log(x) + np.log(self.rate))
 
     def score(self, x: Real) -> Real:
         return gamma_score(1.0, log_ratio(x, 1 / self.rate))
@@ -88,12 +97,20 @@ class Gamma(ScoredMargin):
         shape = gamma_shape(data.average(t * t * exp_remainder(t)))
         return shape, data.mean / shape
 
+    @classmethod
+    def _placed(cls, at: Position) -> Estimates:
+        shape = np.hypot(1, at.spread) / at.spread**2
+        return shape, at.bulk / np.hypot(shape, 0.3)
+
     def _logpdf(self, x: Real) -> Real:
         t = log_ratio(x, self.shape * self.scale)
         return log_gamma_density(self.shape, t) - namespace(x)[0].log(x)
 
     def _near_zero(self) -> tuple[Real, Real]:
         return self.shape - 1, -namespace(self.scale)[0].log(self.scale)
+
+    def _log_tails(self, x: np.ndarray) -> Tails:
+        return gamma_tails(self.shape, log_ratio(x, self.shape * self.scale))
 
     def score(self, x: Real) -> Real:
         return gamma_score(self.shape, log_ratio(x, self.shape * self.scale))
@@ -126,6 +143,10 @@ class Lognormal(ScoredMargin):
     def _estimate(cls, data: Observations) -> Estimates:
         _, centre, spread = data.standard_logs
         return data.xp.log(centre), spread
+
+    @classmethod
+    def _placed(cls, at: Position) -> Estimates:
+        return np.log(at.centre) + at.shift * at.spread, at.spread
 
     def _logpdf(self, x: Real) -> Real:
         xp, _ = namespace(x)
@@ -166,9 +187,15 @@ class Weibull(ScoredMargin):
             return theta[..., 0] - log_moment(theta, t, shares)
 
         xp, (t, centre, spread) = data.xp, data.standard_logs
-        theta = maximise(profile, [0.2], [(-20, 20)], t, data.shares)
+        theta = data.maximise(
+            profile, np.arange(-0.6, 1, 0.2)[:, None], [(-20, 20)], t, data.shares
+        )
         shape = xp.exp(theta[:, 0]) / spread
         return shape, centre * xp.exp(log_moment(theta, t, data.shares) / shape)
+
+    @classmethod
+    def _placed(cls, at: Position) -> Estimates:
+        return 1.28 / at.spread, at.location(0.45)
 
     def _log_hazard(self, x: Real) -> Real:
         """The log of the cumulative hazard."""
@@ -182,9 +209,8 @@ class Weibull(ScoredMargin):
     def _near_zero(self) -> tuple[Real, Real]:
         return self.shape - 1, -namespace(self.scale)[0].log(self.scale)
 
-    def _tails(self, x: np.ndarray) -> Pair:
-        hazard = np.exp(self._log_hazard(x))
-        return -np.expm1(-hazard), np.exp(-hazard)
+    def _log_tails(self, x: np.ndarray) -> Tails:
+        return hazard_tails(self._log_hazard(x))
 
     def score(self, x: Real) -> Real:
         return gamma_score(1.0, self._log_hazard(x))

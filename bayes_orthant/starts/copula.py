@@ -9,24 +9,28 @@ import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from bayes_orthant.errors import OptionError
 from bayes_orthant.numerics.arrays import AnyArray, Arr, aligned, namespace, quiet
 from bayes_orthant.numerics.quadrature import hermite_series, normal_moments
-from bayes_orthant.starts.base import Absent, Moments, Start
+from bayes_orthant.starts.base import Absent, Atoms, Moments, Start, cell_weights
 from bayes_orthant.starts.continuous import Exponential, Gamma, Lognormal, ScoredMargin, Weibull
 from bayes_orthant.starts.dependent import Dependent
 from bayes_orthant.starts.independent import Independent
 from bayes_orthant.starts.margin import Margin
-from bayes_orthant.starts.normal import fit_normal, standardised, whiten
+from bayes_orthant.starts.normal import fit_normal, standardised, weighted_moments, whiten
+from bayes_orthant.starts.observations import Observations
 
 _CANDIDATES = (Exponential, Gamma, Lognormal, Weibull)
 
 
+@quiet
 def best_margins(values: np.ndarray, cells: np.ndarray) -> list[ScoredMargin]:
     """For each column, the candidate whose log likelihood less its parameters is highest."""
     values = np.where(cells > 0, values, values[cells.argmax(axis=0), range(values.shape[1])])
-    fits = [family.fit(values.T, cells.T) for family in _CANDIDATES]
+    data = Observations.of(values.T, cells.T)
+    fits = [family.fit_observations(data) for family in _CANDIDATES]
     scores = [(cells * fit.logpdf(values)).sum(axis=0) - fit.n_parameters for fit in fits]
     return [jax.tree.map(itemgetter(j), fits[k]) for j, k in enumerate(np.argmax(scores, axis=0))]
 
@@ -103,9 +107,23 @@ class MultivariateLognormal(_NormalScores):
             np.add(alone.mu, alone.sigma * mean), covariance * np.outer(alone.sigma, alone.sigma)
         )
 
+    @classmethod
+    def _fit_traced(cls, values: np.ndarray, weights: ArrayLike | None, atoms: Atoms) -> Start:
+        if atoms is not None and any(atoms):
+            return super()._fit_traced(values, weights, atoms)
+        cells = cell_weights(values, weights, None)
+        if values.shape[1] == 1:
+            return Independent((Lognormal.fit(values[:, 0], cells[:, 0]),), (0,))
+        data = Observations.of(values.T, cells.T)
+        alone, xp = Lognormal.fit_observations(data), data.xp
+        _, correlation = weighted_moments(data.standard_logs[0].T, cells[:, 0])
+        return cls(
+            xp.asarray(alone.mu), correlation * xp.outer(alone.sigma, alone.sigma), known=False
+        )
+
     @property
     def laws(self) -> tuple[ScoredMargin, ...]:
-        return tuple(map(Lognormal, self.mu, standardised(self.covariance)[0]))
+        return tuple(map(Lognormal._unchecked, self.mu, standardised(self.covariance)[0]))
 
     @property
     def correlation(self) -> Float[np.ndarray, "d d"]:

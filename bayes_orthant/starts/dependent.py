@@ -12,12 +12,12 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from bayes_orthant.data.kinds import Kind
-from bayes_orthant.errors import FitError
-from bayes_orthant.numerics.arrays import Arr, aligned, in_blocks, namespace, quiet
+from bayes_orthant.errors import FitError, OptionError
+from bayes_orthant.numerics.arrays import Arr, aligned, in_blocks, is_traced, namespace, quiet
 from bayes_orthant.starts.base import Absent, Atoms, Start, cell_weights, label
 from bayes_orthant.starts.independent import Independent
 from bayes_orthant.starts.margin import Margin
-from bayes_orthant.starts.observations import Observations
+from bayes_orthant.starts.observations import Observations, as_floats
 
 
 class Dependent(Start):
@@ -38,6 +38,8 @@ class Dependent(Start):
         names: Sequence[str] | None = None,
     ) -> Start:
         """Weighted maximum likelihood on rows (n, d); zeros in `atoms` columns count as unseen."""
+        if is_traced((values, weights)):
+            return cls._fit_traced(as_floats(values, weights), weights, atoms)
         values, cells = checked_rows(cls.name, cls._margin, values, weights, atoms, names)
         if values.shape[1] == 1:
             return Independent((cls._fit_margin(values[:, 0], cells[:, 0]),), (0,))
@@ -82,6 +84,14 @@ class Dependent(Start):
     def _product(self, margins: Sequence[Margin]) -> Independent:
         """These margins as a start that is known if this one is."""
         return Independent(tuple(margins), () if self.known else tuple(range(len(margins))))
+
+    @classmethod
+    def _fit_traced(cls, values: np.ndarray, weights: ArrayLike | None, atoms: Atoms) -> Start:
+        raise OptionError(
+            f"The {cls.name} start cannot be fitted inside a JAX trace. Fit it beforehand with "
+            "starts.fit_start and pass the result, or use multivariate_lognormal or a family for "
+            "each column, without point masses at zero."
+        )
 
     @classmethod
     def _fit_margin(cls, values: np.ndarray, weights: np.ndarray) -> Margin:

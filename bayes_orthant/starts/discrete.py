@@ -1,25 +1,31 @@
 """Margins for counts and categories."""
 
+from functools import partial
 from typing import Annotated, Self
 
+import jax
 import numpy as np
-import scipy.special
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from bayes_orthant.errors import FitError
+from bayes_orthant.errors import FitError, OptionError
 from bayes_orthant.numerics.arrays import Arr, Real, namespace, quiet
-from bayes_orthant.numerics.newton import maximise
 from bayes_orthant.numerics.special import (
     exp_remainder,
-    gamma_score,
     log_gamma_density,
     log_ratio,
     stirling_remainder,
 )
+from bayes_orthant.numerics.tails import (
+    Tails,
+    beta_tails,
+    from_smaller,
+    gamma_tails,
+)
 from bayes_orthant.starts.family import Nonnegative, Positive
 from bayes_orthant.starts.margin import Estimates, Margin, Pair, ScipyTerms, Shape
 from bayes_orthant.starts.observations import Observations
+from bayes_orthant.starts.recorded import Position
 
 
 def log_poisson(k: Real, mean: Real) -> Real:
@@ -56,12 +62,15 @@ class Poisson(Margin):
     def _estimate(cls, data: Observations) -> Estimates:
         return (data.mean,)
 
+    @classmethod
+    def _placed(cls, at: Position) -> Estimates:
+        return (at.bulk,)
+
     def _logpdf(self, x: Real) -> Real:
         return log_poisson(x, self.mean)
 
-    def _tails(self, x: np.ndarray) -> Pair:
-        z = gamma_score(x + 1, log_ratio(self.mean, x + 1))
-        return scipy.special.ndtr(-z), scipy.special.ndtr(z)
+    def _log_tails(self, x: np.ndarray) -> Tails:
+        return gamma_tails(x + 1, log_ratio(self.mean, x + 1))[::-1]
 
     def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         return rng.poisson(self.mean, shape).astype(float)
@@ -89,38 +98,29 @@ class NegativeBinomial(Margin):
     def _estimate(cls, data: Observations) -> Estimates:
         def profile(theta: np.ndarray, *data: np.ndarray) -> np.ndarray:
             x, shares, mean = data
-            return np.vecdot(shares, _log_negative_binomial(x, mean, np.exp(theta)))
+            return xp.vecdot(shares, _log_negative_binomial(x, mean, xp.exp(theta)))
 
-        x, shares = _tallied(data.x, data.shares)
-        mean = np.vecdot(shares, x)[:, None]
-        excess = (np.vecdot(shares, (x - mean) ** 2)[:, None] - mean) / mean**2
+        xp, mean = data.xp, data.mean[:, None]
+        x, shares = _tallied(data.x, data.shares) if xp is np else (data.x, data.shares)
+        excess = xp.vecdot(shares, (x - mean) ** 2)[:, None] / mean - 1
         # The likelihood has a maximum inside the family only if the variance exceeds the mean.
-        over = (excess * mean > 1e-12)[:, 0]
-        dispersion = np.zeros(len(x))
-        if over.any():
-            theta = maximise(
-                profile, np.log(excess[over]), [(-60, 30)], x[over], shares[over], mean[over]
-            )
-            dispersion[over] = np.exp(theta[:, 0])
-        return mean[:, 0], dispersion
+        over = excess > 5000 * xp.finfo(x.dtype).eps
+        guess = xp.log(xp.where(over, excess / mean, 1))[None]
+        theta = data.maximise(profile, guess, [(-60, 30)], x, xp.where(over, shares, 0), mean)
+        return data.mean, xp.where(over, xp.exp(theta), 0)[:, 0]
+
+    @classmethod
+    def _placed(cls, at: Position) -> Estimates:
+        return at.bulk, at.spread**2
 
     def _logpdf(self, x: Real) -> Real:
         xp, _ = namespace(x)
         least = xp.finfo(xp.result_type(x)).eps ** 2
         return _log_negative_binomial(x, self.mean, xp.maximum(self.dispersion, least))
 
-    def _tails(self, x: np.ndarray) -> Pair:
-        size, odds = 1 / self.dispersion, self.dispersion * self.mean
-        # Whichever of p and 1 − p is smaller is known to full relative accuracy.
-        few = odds < 1
-        a, b = np.where(few, x + 1, size), np.where(few, size, x + 1)
-        p = np.minimum(odds, 1) / (1 + odds)
-        one, other = scipy.special.betainc(a, b, p), scipy.special.betaincc(a, b, p)
-        below, above = Poisson(self.mean)._tails(x)
-        return (
-            np.where(odds > 0, np.where(few, other, one), below),
-            np.where(odds > 0, np.where(few, one, other), above),
-        )
+    def _log_tails(self, x: np.ndarray) -> Tails:
+        dispersion = np.maximum(self.dispersion, 1e-30)
+        return beta_tails(1 / dispersion, x + 1, -np.log(dispersion * self.mean))
 
     def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         dispersion = np.maximum(self.dispersion, 1e-30)
@@ -160,6 +160,13 @@ class Categorical(Margin):
     ) -> Self:
         """The frequencies of codes along the last axis; `classes` defaults to the largest + 1."""
         data = Observations.of(values, weights)
+        if data.xp is not np:
+            if classes is None:
+                raise OptionError("A traced categorical fit needs the number of classes.")
+            shares = jax.vmap(partial(data.xp.bincount, length=classes))(
+                data.x.astype(int), data.shares
+            )
+            return cls._unchecked(shares.reshape(*data.batch, classes))
         cls._check(data, cls.name, column)
         seen = int(data.x.max()) + 1
         if seen > (classes or 1_000_000):
@@ -182,10 +189,10 @@ class Categorical(Margin):
         possible = (p > 0) & (x < self.probabilities.shape[-1])
         return xp.where(possible, xp.log(xp.where(possible, p, 1.0)), -np.inf)
 
-    def _tails(self, x: np.ndarray) -> Pair:
+    def _log_tails(self, x: np.ndarray) -> Tails:
         at_least = np.cumsum(self.probabilities[..., ::-1], -1)[..., ::-1]
         above = np.where(x + 1 < at_least.shape[-1], _look_up(at_least, x + 1), 0.0)
-        return _look_up(np.cumsum(self.probabilities, -1), x), above
+        return from_smaller(np.log(_look_up(np.cumsum(self.probabilities, -1), x)), np.log(above))
 
     def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         u, edges = rng.random(shape), np.cumsum(self.probabilities, -1)[..., :-1]

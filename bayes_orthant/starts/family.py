@@ -3,7 +3,7 @@
 import inspect
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Annotated, ClassVar, TypeAlias, get_origin
+from typing import Annotated, ClassVar, Self, TypeAlias, get_origin
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -52,6 +52,10 @@ class Family(eqx.Module):
 
     constraints: ClassVar[dict[str, str]] = {}
 
+    # Equinox would wrap each method in a new pytree whenever it is looked up, which costs more
+    # than most of these methods do.
+    __getattribute__ = object.__getattribute__
+
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         hints = inspect.get_annotations(cls).items()
@@ -88,6 +92,13 @@ class Family(eqx.Module):
         """The family and its parameters, on one line."""
         shown = (f"{field}={_brief(value)}" for field, value in self.parameters.items())
         return f"{self.name}({', '.join(shown)})"
+
+    @classmethod
+    def _unchecked(cls, *parameters: Real) -> Self:
+        """The law with these parameters, which may be NaN or out of range."""
+        law = object.__new__(cls)
+        vars(law).update(zip(cls.constraints, parameters, strict=True))
+        return law
 
     def _require_shapes(self, **shapes: tuple[int, ...]) -> None:
         """Refuse parameters that do not go together."""

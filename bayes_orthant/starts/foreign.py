@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
+from scipy.special import logsumexp
 
 from bayes_orthant.data.kinds import Kind
 from bayes_orthant.errors import OptionError
@@ -23,6 +24,7 @@ from bayes_orthant.numerics.arrays import (
     quiet,
 )
 from bayes_orthant.numerics.quadrature import gauss_in_log
+from bayes_orthant.numerics.tails import Tails, from_smaller
 from bayes_orthant.starts.base import Atoms, Moments, Start
 from bayes_orthant.starts.copula import best_margins
 from bayes_orthant.starts.discrete import NegativeBinomial
@@ -149,17 +151,17 @@ class NumPyroMargin(_Foreign, Margin):  # type: ignore[misc, override]
         return mean, variance
 
     @quiet
-    def _probabilities(self, x: ArrayLike) -> Pair:
-        return self._tails(np.asarray(x, dtype=float))
+    def log_tails(self, x: ArrayLike) -> Tails:
+        return self._log_tails(np.asarray(x, dtype=float))
 
-    def _tails(self, x: np.ndarray) -> Pair:
+    def _log_tails(self, x: np.ndarray) -> Tails:
         """Sums of the density from either end: few distributions have a cdf, and none an sf."""
         draws = np.sort(self.sample(np.random.default_rng(0), _FEW - 1))
         asked = x[(x > 0) & (x < np.inf)]
         if self.kind == "count":
             last = min(8 * draws[-1] + 2 * asked.max(initial=0) + 100, _MOST_COUNTS)
             ends = np.arange(last)
-            masses = np.exp(self.logpdf(ends))
+            masses = self.logpdf(ends)
         else:
             steps = np.exp(np.sinh(np.linspace(-6, 6, 600)))
             limits = [
@@ -168,11 +170,12 @@ class NumPyroMargin(_Foreign, Margin):  # type: ignore[misc, override]
             knots = [draws[::4], asked, draws[-1] * steps, draws[0] * steps, *map(np.ravel, limits)]
             edges = np.unique(np.concatenate(knots).clip(1e-300, 1e300))
             nodes, weights = gauss_in_log(edges[:-1], edges[1:], 12)
-            ends, masses = edges[1:], np.exp(self.logpdf(nodes) + np.log(weights)).sum(1)
+            ends, masses = edges[1:], logsumexp(self.logpdf(nodes) + np.log(weights), axis=1)
         passed = np.searchsorted(ends, x, side="right")
-        below = np.append(0, np.cumsum(masses))[passed]
-        above = np.append(np.cumsum(masses[::-1])[::-1], 0)[passed]
-        return below / masses.sum(), above / masses.sum()
+        masses -= logsumexp(masses)
+        below = np.append(-np.inf, np.logaddexp.accumulate(masses))[passed]
+        above = np.append(np.logaddexp.accumulate(masses[::-1])[::-1], -np.inf)[passed]
+        return from_smaller(below, above)
 
 
 class NumPyroStart(_Foreign, Start):

@@ -6,12 +6,29 @@ import numpy as np
 import scipy.special
 
 from bayes_orthant.numerics.arrays import Real, namespace, quiet
-from bayes_orthant.numerics.newton import maximise
-from bayes_orthant.numerics.special import gamma_score, log_gamma_density, log_ratio, softplus
+from bayes_orthant.numerics.special import log_gamma_density, log_ratio, softplus
+from bayes_orthant.numerics.tails import (
+    Tails,
+    beta_tails,
+    gamma_tails,
+    hazard_tails,
+)
 from bayes_orthant.starts.continuous import Gamma
 from bayes_orthant.starts.family import Positive
 from bayes_orthant.starts.margin import Estimates, Margin, Pair, ScipyTerms, Shape
 from bayes_orthant.starts.observations import Observations
+from bayes_orthant.starts.recorded import Position
+
+
+def _standard_burr(tail: np.ndarray) -> Pair:
+    """The shape and the log scale at which log X has mean 0 and variance 1."""
+    power = np.sqrt(np.pi**2 / 6 + scipy.special.zeta(2, tail))
+    return power, (scipy.special.digamma(tail) + np.euler_gamma) / power
+
+
+_BURR_POWERS, _BURR_OFFSETS = _standard_burr(np.array([0.1, 0.25, 0.5, 1, 2, 4, 12, 1e5]))
+_LOMAX_GUESSES = np.array([-2, -1, 0, 0.7, 1.4, 2.1, 3, 4, 14])[:, None]
+_STUDENT_GUESSES = [(-1, -1.5), (0, 0), (0.7, 0.3), (1.4, 0.5), (2.3, 0.5), (5, 0.2), (5, 0.55)]
 
 
 class _BurrType(Margin):
@@ -32,10 +49,10 @@ class _BurrType(Margin):
         c, k, scale = self._exponents()
         return c - 1, log_ratio(k, scale)
 
-    def _tails(self, x: np.ndarray) -> Pair:
+    def _log_tails(self, x: np.ndarray) -> Tails:
         c, k, scale = self._exponents()
-        hazard = k * softplus(c * log_ratio(x, scale))
-        return -np.expm1(-hazard), np.exp(-hazard)
+        t = c * log_ratio(x, scale)
+        return hazard_tails(np.log(k) + np.where(t < -40, t, np.log(softplus(t))))
 
     def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         c, k, scale = self._exponents()
@@ -57,6 +74,7 @@ class Lomax(_BurrType):
     tail: Positive
     scale: Positive
     name = "lomax"
+    _forms = (-5, 0, 1.5, 4, 12)
     _tolerates = ("zeros",)
 
     @classmethod
@@ -72,8 +90,12 @@ class Lomax(_BurrType):
         logs = xp.log(xp.where(positive, data.x, 1))
         centre = xp.exp(data.average(logs) / data.average(positive))
         y = data.x / centre[:, None]
-        theta = maximise(profile, [1.0], [(-30, 14)], y, data.shares)
+        theta = data.maximise(profile, _LOMAX_GUESSES, [(-30, 14)], y, data.shares)
         return 1 / mean_log(theta, y, data.shares), centre * xp.exp(theta[:, 0])
+
+    @classmethod
+    def _placed(cls, at: Position) -> Estimates:
+        return np.exp(at.form), at.centre * np.exp(at.shift + at.form)
 
 
 class LogLogistic(_BurrType):
@@ -94,11 +116,15 @@ class LogLogistic(_BurrType):
             return theta[..., 0] - theta[..., 1] - 2 * xp.vecdot(shares, softplus(z))
 
         xp, (t, centre, spread) = data.xp, data.standard_logs
-        log_power, offset = maximise(
-            likelihood, [0.6, 0.0], [(-10, 15), (-50, 50)], t, data.shares
+        log_power, offset = data.maximise(
+            likelihood, [[0.6, 0.0]], [(-10, 15), (-50, 50)], t, data.shares
         ).T
         shape = xp.exp(log_power) / spread
         return shape, centre * xp.exp(offset / shape)
+
+    @classmethod
+    def _placed(cls, at: Position) -> Estimates:
+        return 1.81 / at.spread, at.location()
 
 
 class Burr(_BurrType):
@@ -114,6 +140,7 @@ class Burr(_BurrType):
     tail: Positive
     scale: Positive
     name = "burr"
+    _forms = (-4, -1, 0, 1, 2, 5, 10)
 
     @classmethod
     def _estimate(cls, data: Observations) -> Estimates:
@@ -125,9 +152,15 @@ class Burr(_BurrType):
             return theta[..., 0] - xp.exp(theta[..., 0]) * theta[..., 1] - xp.log(mean) - mean
 
         xp, (t, centre, spread) = data.xp, data.standard_logs
-        theta = maximise(profile, [0.5, 0.3], [(-3, 3), (-10, 8)], t, data.shares)
+        guesses = np.column_stack([np.log(_BURR_POWERS), _BURR_OFFSETS])
+        theta = data.maximise(profile, guesses, [(-3, 3), (-10, 8)], t, data.shares)
         scale = centre * xp.exp(spread * theta[:, 1])
         return xp.exp(theta[:, 0]) / spread, 1 / mean_log(theta, t, data.shares), scale
+
+    @classmethod
+    def _placed(cls, at: Position) -> Estimates:
+        power, offset = _standard_burr(np.exp(at.form))
+        return power / at.spread, np.exp(at.form), at.location(offset)
 
 
 class HalfStudent(Margin):
@@ -142,6 +175,7 @@ class HalfStudent(Margin):
     tail: Positive
     scale: Positive
     name = "half_student"
+    _forms = (-4, 0, 1.5, 5, 5)
 
     @classmethod
     def _estimate(cls, data: Observations) -> Estimates:
@@ -152,8 +186,14 @@ class HalfStudent(Margin):
 
         (xp, special), centre = namespace(data.x), data.standard_logs[1]
         squares = xp.minimum(data.x / centre[:, None], xp.finfo(centre.dtype).max ** 0.45) ** 2
-        theta = maximise(likelihood, [1.0, 0.4], [(-4, 5), (-30, 10)], squares, data.shares)
+        theta = data.maximise(
+            likelihood, _STUDENT_GUESSES, [(-4, 5), (-30, 10)], squares, data.shares
+        )
         return xp.exp(theta[:, 0]), centre * xp.exp(theta[:, 1])
+
+    @classmethod
+    def _placed(cls, at: Position) -> Estimates:
+        return np.exp(at.form), at.centre * np.exp(at.shift)
 
     def _logpdf(self, x: Real) -> Real:
         t = 2 * log_ratio(x, self.scale) - namespace(x)[0].log(self.tail)
@@ -164,12 +204,8 @@ class HalfStudent(Margin):
         ratio = special.gammaln((self.tail + 1) / 2) - special.gammaln(self.tail / 2)
         return 0.0, ratio - xp.log(self.scale) - xp.log(np.pi / 4 * self.tail) / 2
 
-    def _tails(self, x: np.ndarray) -> Pair:
-        t = 2 * log_ratio(x, self.scale) - np.log(self.tail)
-        below = scipy.special.betainc(0.5, self.tail / 2, scipy.special.expit(t))
-        above = scipy.special.betainc(self.tail / 2, 0.5, scipy.special.expit(-t))
-        above = np.where((t < 0) & (below < 0.5), 1 - below, above)
-        return np.where(t < 0, below, 1 - above), above
+    def _log_tails(self, x: np.ndarray) -> Tails:
+        return beta_tails(0.5, self.tail / 2, 2 * log_ratio(x, self.scale) - np.log(self.tail))
 
     def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         return np.minimum(self.scale * np.abs(rng.standard_t(self.tail, shape)), 1e300)
@@ -198,13 +234,17 @@ class InverseGamma(Margin):
         shape, scale = Gamma._estimate(replace(data, x=1 / data.x))
         return shape, 1 / scale
 
+    @classmethod
+    def _placed(cls, at: Position) -> Estimates:
+        shape, scale = Gamma._placed(at._replace(centre=1 / at.centre, shift=-at.shift))
+        return shape, 1 / scale
+
     def _logpdf(self, x: Real) -> Real:
         t = log_ratio(self.scale / self.shape, x)
         return log_gamma_density(self.shape, t) - namespace(x)[0].log(x)
 
-    def _tails(self, x: np.ndarray) -> Pair:
-        z = gamma_score(self.shape, log_ratio(self.scale / self.shape, x))
-        return scipy.special.ndtr(-z), scipy.special.ndtr(z)
+    def _log_tails(self, x: np.ndarray) -> Tails:
+        return gamma_tails(self.shape, log_ratio(self.scale / self.shape, x))[::-1]
 
     def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         return 1 / Gamma(self.shape, 1 / self.scale).sample(rng, shape)

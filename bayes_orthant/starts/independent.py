@@ -14,6 +14,7 @@ from bayes_orthant.errors import OptionError
 from bayes_orthant.numerics.arrays import AnyArray, Arr, add_logs, namespace, quiet
 from bayes_orthant.starts.base import Atoms, Moments, Start, cell_weights
 from bayes_orthant.starts.margin import Margin
+from bayes_orthant.starts.observations import as_floats
 
 
 class Independent(Start):
@@ -91,7 +92,7 @@ class Independent(Start):
     ) -> "Independent":
         if self.known:
             return self
-        values = np.asarray(values, dtype=float)
+        values = as_floats(values, weights)
         cells = cell_weights(values, weights, atoms)
         margins = tuple(
             margin.refit(values[..., j], cells[..., j]) if margin and j in self.fitted else margin
@@ -173,7 +174,7 @@ class Blocks(Start):
     ) -> Start:
         if self.known:
             return self
-        values = np.asarray(values, dtype=float)
+        values = as_floats(values, weights)
         parts = (
             p.refit(values[:, held], weights, _among(atoms, held)) for p, held in self._factors
         )

@@ -8,11 +8,14 @@ import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
+from bayes_orthant.data.cells import Cells
 from bayes_orthant.data.kinds import Kind
 from bayes_orthant.errors import FitError
 from bayes_orthant.numerics.arrays import Arr, Real, aligned, namespace, quiet
+from bayes_orthant.numerics.tails import Tails
 from bayes_orthant.starts.family import Family
 from bayes_orthant.starts.observations import Observations
+from bayes_orthant.starts.recorded import Position, Recorded
 
 if TYPE_CHECKING:
     from scipy.stats.distributions import rv_frozen
@@ -26,11 +29,13 @@ ScipyTerms: TypeAlias = tuple[str, dict[str, Real]]
 _REMEDIES = {
     "bad weights": "has negative or non-finite weights. Correct them.",
     "empty": "has no values to fit to. Give more rows, or use no start there.",
+    "out of bounds": "has values on or outside its bounds. Give wider ones with bounds=.",
     "bad values": "has negative, missing or infinite values. Remove them.",
     "fractions": "has fractional values. Use a continuous start, such as gamma.",
     "only zeros": "is all zeros. Leave it out, or use no start there.",
     "zeros": "has zeros. Use the exponential family, or fit with zeros='atom'.",
     "constant": "has only one distinct value. Use the exponential start, or none.",
+    "one-sided": "is censored on the same side in every row, which places no law. Give more rows.",
 }
 
 
@@ -50,6 +55,7 @@ class Margin(Family):
     name: ClassVar[str]
     kind: ClassVar[Kind] = "continuous"
     _tolerates: ClassVar[tuple[str, ...]] = ()  # of the faults that `Observations` finds
+    _forms: ClassVar[tuple[float, ...]] = ()  # the range of `Position.form`, with guesses inside
 
     @classmethod
     @quiet
@@ -60,24 +66,59 @@ class Margin(Family):
 
         Leading axes are separate samples. A cell of weight 0 is ignored, whatever it holds.
         Raises `FitError`, naming `column`, if any sample has no fit: see `can_fit`.
+
+        Traced values or weights are fitted inside the trace, in their dtype and with implicit
+        gradients; a sample that has no fit then gets NaN parameters.
         """
-        data = Observations.of(values, weights)
-        cls._check(data, cls.name, column)
-        fitted = cls._estimate(data)
-        for value, constraint in zip(fitted, cls.constraints.values(), strict=True):
-            if not (np.isfinite(value) & ((value > 0) | (constraint != "positive"))).all():
-                raise FitError(
-                    f"The {cls.name} start cannot be fitted: {column} spans too many orders of "
-                    "magnitude. Use the lognormal start, or none."
-                )
-        return cls(*(value.reshape(data.batch) for value in fitted))
+        return cls.fit_observations(Observations.of(values, weights), column)
+
+    @classmethod
+    @quiet
+    def fit_cells(cls, cells: Cells, *, column: str = "the column") -> Self:
+        """Maximum likelihood on censored, grouped or truncated rows, in time linear in n.
+
+        The law is that of all values, not only those inside the window in which rows were seen.
+        """
+        return cls.fit_recorded(Recorded(cells, cls.kind != "continuous"), column)
+
+    @classmethod
+    def fit_observations(cls, data: Observations, column: str = "the column") -> Self:
+        """`fit`, on samples that several families share."""
+        if data.xp is np:
+            cls._check(data, cls.name, column)
+            return cls._fitted(cls._estimate(data), data.batch, column)
+        unfit = cls._unfit(data)
+        fitted = (data.xp.where(unfit, np.nan, value) for value in cls._estimate(data))
+        return cls._unchecked(*(value.reshape(data.batch) for value in fitted))
+
+    @classmethod
+    def fit_recorded(cls, data: Recorded, column: str = "the column") -> Self:
+        """`fit_cells`, on cells that several families share."""
+        if data.is_plain:
+            return cls.fit_observations(data.stand_ins, column)
+        cls._check(data.stand_ins, cls.name, column)
+        spreads = len(cls.constraints) == (3 if cls._forms else 2)
+        found = data.likeliest(lambda at: cls._unchecked(*cls._placed(at)), spreads, cls._forms)
+        return cls._fitted(None if found is None else cls._placed(found), (), column)
+
+    @classmethod
+    def _fitted(cls, parameters: Estimates | None, batch: tuple[int, ...], column: str) -> Self:
+        if parameters is not None and all(
+            (np.isfinite(value) & (value > 0) if need == "positive" else np.isfinite(value)).all()
+            for value, need in zip(parameters, cls.constraints.values(), strict=True)
+        ):
+            return cls._unchecked(*(value.reshape(batch) for value in parameters))
+        raise FitError(
+            f"The {cls.name} start cannot be fitted: {column} spans too many orders of "
+            "magnitude. Use the lognormal start, or none."
+        )
 
     @classmethod
     @quiet
     def can_fit(cls, values: ArrayLike, weights: ArrayLike | None = None) -> Bool[np.ndarray, "*b"]:
         """Which samples of a batch `fit` accepts; shape `values.shape[:-1]`."""
         data = Observations.of(values, weights)
-        return ~np.any(list(cls._obstacles(data).values()), axis=0).reshape(data.batch)
+        return ~cls._unfit(data).reshape(data.batch)
 
     def refit(self, values: ArrayLike, weights: ArrayLike | None = None) -> Self:
         """The same family, fitted to other data."""
@@ -96,22 +137,59 @@ class Margin(Family):
         """
         law, x = aligned(self, x)
         xp, _ = namespace(x)
-        if self.kind == "continuous":
-            inside, stand_in = (x > 0) & (x < np.inf), law.stand_in()
+        continuous = self.kind == "continuous"
+        inside = (x < np.inf) & (x > 0 if continuous else (x >= 0) & (x == xp.floor(x)))
+        if xp is np and inside.all():
+            return xp.fmax(law._logpdf(x), -np.inf)
+        value, limit = (
+            law._logpdf(xp.where(inside, x, law.stand_in() if continuous else 0.0)),
+            -np.inf,
+        )
+        if continuous:
             power, log_factor = law._near_zero()
             limit = xp.where(power == 0, log_factor, xp.where(power > 0, -np.inf, np.inf))
-        else:
-            inside, stand_in, limit = (x >= 0) & (x < np.inf) & (x == xp.floor(x)), 0.0, -np.inf
-        value = law._logpdf(xp.where(inside, x, stand_in))
         return xp.where(inside & ~xp.isnan(value), value, xp.where(x == 0, limit, -np.inf))
 
     def cdf(self, x: ArrayLike) -> Float[np.ndarray, "..."]:
         """P(X ≤ x), with full relative accuracy in the lower tail."""
-        return self._probabilities(x)[0]
+        return np.exp(self.logcdf(x))
 
     def sf(self, x: ArrayLike) -> Float[np.ndarray, "..."]:
         """P(X > x), with full relative accuracy in the upper tail."""
-        return self._probabilities(x)[1]
+        return np.exp(self.logsf(x))
+
+    def logcdf(self, x: ArrayLike) -> Float[np.ndarray, "..."]:
+        """log P(X ≤ x), finite where the probability underflows."""
+        return self.log_tails(x)[0]
+
+    def logsf(self, x: ArrayLike) -> Float[np.ndarray, "..."]:
+        """log P(X > x), finite where the probability underflows."""
+        return self.log_tails(x)[1]
+
+    @quiet
+    def log_tails(self, x: ArrayLike) -> Tails:
+        """`logcdf` and `logsf` in one pass."""
+        law, x = aligned(self, np.asarray(x, float))
+        continuous = self.kind == "continuous"
+        inside = (x < np.inf) & (x > 0 if continuous else x >= 0)
+        below, above = law._log_tails(np.where(inside, x if continuous else np.floor(x), 1.0))
+        if inside.all():
+            return below, above
+        return np.where(inside, below, np.log(1.0 * (x > 0))), np.where(
+            inside, above, np.log(1.0 * (x <= 0))
+        )
+
+    @quiet
+    def ppf(self, q: ArrayLike) -> Float[np.ndarray, "..."]:
+        """The least x at which the cdf reaches q, by bisection on the bits of x."""
+        q = np.asarray(q, float) + np.zeros_like(self.logcdf(1.0))
+        low, high = np.full(q.shape, -1), np.full(q.shape, np.inf).view(np.int64)
+        for _ in range(63):
+            middle = np.asarray(high - (high - low) // 2)
+            below, above = self.log_tails(middle.view(float))
+            reached = np.where(q < 0.5, below >= np.log(q), above <= np.log1p(-q))
+            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+        return np.where((q >= 0) & (q <= 1), high.view(float), np.nan)
 
     @abstractmethod
     def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
@@ -133,6 +211,8 @@ class Margin(Family):
             "_logpdf" if continuous else "_logpmf": lambda _, x: self.logpdf(x),
             "_cdf": lambda _, x: self.cdf(x),
             "_sf": lambda _, x: self.sf(x),
+            "_logcdf": lambda _, x: self.logcdf(x),
+            "_logsf": lambda _, x: self.logsf(x),
             "_stats": lambda _: (*self.moments(), None, None),
         }
         base = stats.rv_continuous if continuous else stats.rv_discrete
@@ -147,13 +227,18 @@ class Margin(Family):
         """The log density inside the support."""
 
     @abstractmethod
-    def _tails(self, x: np.ndarray) -> Pair:
-        """P(X ≤ x) and P(X > x) inside the support."""
+    def _log_tails(self, x: np.ndarray) -> Tails:
+        """`log_tails` inside the support."""
 
     @classmethod
     def _estimate(cls, data: Observations) -> Estimates:
         """The parameters, from samples that have passed the checks."""
         raise FitError(f"A {cls.name} start is given, not fitted. Name a family to have it fitted.")
+
+    @classmethod
+    def _placed(cls, at: Position) -> Estimates:
+        """The parameters of the family's laws at these positions, for a fit to cells."""
+        raise FitError(f"A {cls.name} start cannot be fitted to censored or grouped values.")
 
     def stand_in(self) -> Real:
         """A harmless point to evaluate in place of one outside the support: no NaN in gradients."""
@@ -165,24 +250,17 @@ class Margin(Family):
             return 0.0, self._logpdf(0 * next(iter(self.parameters.values())))
         return np.inf, 0.0
 
-    @quiet
-    def _probabilities(self, x: ArrayLike) -> Pair:
-        law, x = aligned(self, np.asarray(x))
-        inside = (x < np.inf) & (x > 0 if self.kind == "continuous" else x >= 0)
-        safe = np.where(inside, x, 1.0)
-        below, above = law._tails(safe if self.kind == "continuous" else np.floor(safe))
-        return (
-            np.where(inside, np.clip(below, 0, 1), x > 0),
-            np.where(inside, np.clip(above, 0, 1), x <= 0),
+    @classmethod
+    def _minds(cls, fault: str) -> bool:
+        return fault not in cls._tolerates and (fault, cls.kind) != ("fractions", "continuous")
+
+    @classmethod
+    def _unfit(cls, data: Observations) -> Bool[np.ndarray, " b"]:
+        return data.xp.stack([data.faults[fault] for fault in filter(cls._minds, data.faults)]).any(
+            0
         )
 
     @classmethod
-    def _obstacles(cls, data: Observations) -> dict[str, Bool[np.ndarray, " b"]]:
-        tolerated = (*cls._tolerates, "fractions") if cls.kind == "continuous" else cls._tolerates
-        return {fault: found for fault, found in data.faults.items() if fault not in tolerated}
-
-    @classmethod
     def _check(cls, data: Observations, start: str, column: str) -> None:
-        for fault, found in cls._obstacles(data).items():
-            if found.any():
-                raise FitError(f"The {start} start cannot be fitted: {column} {_REMEDIES[fault]}")
+        if fault := next((f for f in _REMEDIES if f in data.found and cls._minds(f)), None):
+            raise FitError(f"The {start} start cannot be fitted: {column} {_REMEDIES[fault]}")

@@ -42,8 +42,7 @@ def fit_normal(z: np.ndarray, cells: np.ndarray, name: str, labels: Sequence[str
             f"and there are {len(z)}. Use independent margins."
         )
     if present.all():
-        mean = weights @ z / weights.sum()
-        covariance = (z - mean).T * weights @ (z - mean) / weights.sum()
+        mean, covariance = weighted_moments(z, weights)
     else:
         mean, covariance = _expectation_maximisation(z, weights, present)
     covariance = (covariance + covariance.T) / 2
@@ -55,6 +54,13 @@ def fit_normal(z: np.ndarray, cells: np.ndarray, name: str, labels: Sequence[str
             "Leave one out, or use independent margins."
         )
     return mean, covariance
+
+
+def weighted_moments(z: Float[np.ndarray, "n d"], weights: Float[np.ndarray, " n"]) -> Moments:
+    """The normal law's fit to complete rows."""
+    mean = weights @ z / weights.sum()
+    centred = z - mean[None]
+    return mean, (centred * weights[:, None]).T @ centred / weights.sum()
 
 
 def standardised(covariance: Float[Arr, "d d"]) -> tuple[Float[Arr, " d"], Float[Arr, "d d"]]:

@@ -3,22 +3,30 @@
 import math
 
 import numpy as np
-from scipy.special import erf, erfc, erfcx, log_ndtr, ndtr, ndtri_exp
+from scipy.special import erf, erfcx, log_ndtr, ndtri_exp, zeta
 
 from bayes_orthant.numerics.arrays import Real, namespace, quiet
-from bayes_orthant.numerics.newton import maximise
 from bayes_orthant.numerics.quadrature import gauss
 from bayes_orthant.numerics.special import (
     LOG_ROOT_TAU,
     exp_remainder,
-    gamma_score,
     stirling_remainder,
+)
+from bayes_orthant.numerics.tails import (
+    Tails,
+    from_smaller,
+    gamma_tails,
+    log_complement,
 )
 from bayes_orthant.starts.family import Finite, Positive
 from bayes_orthant.starts.margin import Estimates, Margin, Pair, ScipyTerms, Shape
 from bayes_orthant.starts.observations import Observations
+from bayes_orthant.starts.recorded import Position
 
-_ROOT_TWO = math.sqrt(2)
+_ROOT_TWO, _ROOT_PI = math.sqrt(2), math.sqrt(math.pi)
+# (log sigma, q) at which log X has variance 1.
+_SKEWS = np.array([-3, -1.6, -0.9, -0.4, 0.1, 0.5, 0.9, 1.4, 2.2, 4])
+_SKEW_GUESSES = np.column_stack([np.log(_SKEWS**2 / zeta(2, _SKEWS**-2)) / 2, _SKEWS])
 
 
 class HalfNormal(Margin):
@@ -36,11 +44,16 @@ class HalfNormal(Margin):
     def _estimate(cls, data: Observations) -> Estimates:
         return (data.mean * data.xp.sqrt(1 + data.average(data.relative**2)),)
 
+    @classmethod
+    def _placed(cls, at: Position) -> Estimates:
+        return (at.centre * np.exp(at.shift),)
+
     def _logpdf(self, x: Real) -> Real:
         return -0.5 * (x / self.scale) ** 2 - namespace(x)[0].log(self.scale / 2) - LOG_ROOT_TAU
 
-    def _tails(self, x: np.ndarray) -> Pair:
-        return erf(x / self.scale / _ROOT_TWO), erfc(x / self.scale / _ROOT_TWO)
+    def _log_tails(self, x: np.ndarray) -> Tails:
+        z = x / self.scale
+        return from_smaller(np.log(erf(z / _ROOT_TWO)), math.log(2) + log_ndtr(-z))
 
     def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         return np.abs(rng.normal(0, self.scale, shape))
@@ -78,24 +91,34 @@ class TruncatedNormal(Margin):
         mean, variance = data.mean, data.average(data.relative**2)
         # Eight standard deviations above zero, the truncation is lost in rounding.
         cut = xp.maximum(variance, 1 / 64)
-        first = xp.arcsinh(1 / xp.sqrt(cut) - 2 * cut)[:, None]
-        ratio = xp.sinh(maximise(profile, first, [(-5, 3)], cut)[:, 0])
+        # From a variance of 1 on, the likelihood rises all the way to the exponential law.
+        guess = 1 / xp.sqrt(cut) - 1.3 * cut / xp.sqrt(xp.maximum(1 - cut, 1e-9))
+        first = xp.arcsinh(guess)[None, :, None]
+        ratio = xp.sinh(data.maximise(profile, first, [(-5, 3)], cut)[:, 0])
         scale = mean * xp.where(variance < cut, xp.sqrt(variance), 1 / precision(ratio, cut))
         return xp.where(variance < cut, mean, ratio * scale), scale
+
+    @classmethod
+    def _placed(cls, at: Position) -> Estimates:
+        return at.bulk * (1 - at.spread**2), at.bulk * at.spread
 
     def _logpdf(self, x: Real) -> Real:
         xp, special = namespace(x)
         constant = xp.log(self.scale) + LOG_ROOT_TAU + special.log_ndtr(self.loc / self.scale)
         return -0.5 * ((x - self.loc) / self.scale) ** 2 - constant
 
-    def _tails(self, x: np.ndarray) -> Pair:
-        ratio = self.loc / self.scale
-        log_above = log_ndtr((self.loc - x) / self.scale) - log_ndtr(ratio)
-        # Just above zero that difference cancels, and three Gauss points do better.
-        nodes = zip(*gauss(0.0, 1.0, 3), strict=True)
-        sliver = sum(w * x * np.exp(self._logpdf(x * u)) for u, w in nodes)
-        thin = x / self.scale * (1 + np.abs(ratio)) < 0.03
-        return np.where(thin, sliver, -np.expm1(log_above)), np.exp(log_above)
+    def _log_tails(self, x: np.ndarray) -> Tails:
+        ratio, z = self.loc / self.scale, (x - self.loc) / self.scale
+        kept, left = log_ndtr(ratio), log_ndtr(z)
+        above = log_ndtr(-z) - kept
+        between = left + log_complement(log_ndtr(-ratio) - left) - kept
+        below = np.where(z < 0, between, log_complement(above))
+        # Just above zero those differences cancel, and three Gauss points do better.
+        if np.any(thin := x / self.scale * (1 + np.abs(ratio)) < 0.03):
+            at_zero, nodes = self._logpdf(0 * x), zip(*gauss(0.0, 1.0, 3), strict=True)
+            rise = sum(w * np.exp(self._logpdf(x * u) - at_zero) for u, w in nodes)
+            below = np.where(thin, at_zero + np.log(x) + np.log(rise), below)
+        return from_smaller(below, above)
 
     def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         z = ndtri_exp(log_ndtr(self.loc / self.scale) - rng.exponential(size=shape))
@@ -121,6 +144,10 @@ class InverseGaussian(Margin):
     def _estimate(cls, data: Observations) -> Estimates:
         return data.mean, 1 / data.average(data.relative**2 / data.x)
 
+    @classmethod
+    def _placed(cls, at: Position) -> Estimates:
+        return at.bulk, at.centre / at.spread**2
+
     def _deviate(self, x: Real, sign: float) -> Real:
         xp, _ = namespace(x)
         return xp.sqrt(self.shape) / xp.sqrt(x) * ((x + sign * self.mean) / self.mean)
@@ -130,10 +157,16 @@ class InverseGaussian(Margin):
         constant = 0.5 * xp.log(self.shape) - LOG_ROOT_TAU
         return constant - 1.5 * xp.log(x) - 0.5 * self._deviate(x, -1) ** 2
 
-    def _tails(self, x: np.ndarray) -> Pair:
-        a, b = self._deviate(x, -1), self._deviate(x, 1)
-        mirrored = 0.5 * np.exp(-0.5 * a * a) * erfcx(b / _ROOT_TWO)
-        return ndtr(a) + mirrored, ndtr(-a) - mirrored
+    def _log_tails(self, x: np.ndarray) -> Tails:
+        a, b = self._deviate(x, -1) / _ROOT_TWO, self._deviate(x, 1) / _ROOT_TWO
+        mirrored, log_factor = erfcx(b), -a * a - math.log(2)
+        below = np.logaddexp(log_ndtr(_ROOT_TWO * a), log_factor + np.log(mirrored))
+        # Where a and b are close, erfcx(a) − erfcx(b) is their gap times the slope between them.
+        gap, m = np.sqrt(2 * self.shape / x), (a + b) / 2
+        log_slope = np.where(m > 1e3, -2 * np.log(m), np.log(2 - 2 * m * erfcx(m) * _ROOT_PI))
+        close = np.log(gap / _ROOT_PI) + log_slope
+        fall = np.where(gap < 1e-5 * (1 + m), close, np.log(erfcx(a) - mirrored))
+        return from_smaller(below, log_factor + fall)
 
     def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         # Michael, Schucany and Haas's two roots; the small one as the reciprocal of the large.
@@ -159,24 +192,32 @@ class GeneralizedGamma(Margin):
     sigma: Positive
     q: Finite
     name = "generalized_gamma"
+    _forms = (-5, -0.8, 0.1, 0.8, 1.8, 5)
 
     @classmethod
     def _estimate(cls, data: Observations) -> Estimates:
         def cumulant(b: np.ndarray, t: np.ndarray, shares: np.ndarray) -> np.ndarray:
             """log E exp(bt) / b², which is smooth through b = 0."""
             excess = xp.vecdot(shares * t * t, exp_remainder(b[..., None] * t))
-            square = xp.maximum(b * b, 1e-100)
+            square = xp.maximum(b * b, tiny)
             return xp.log1p(square * excess) / square
 
         def profile(theta: np.ndarray, t: np.ndarray, shares: np.ndarray) -> np.ndarray:
             sigma, q = xp.exp(theta[..., 0]), theta[..., 1]
             deviance = cumulant(q / sigma, t, shares) / sigma**2
-            return -theta[..., 0] - stirling_remainder(1 / xp.maximum(q * q, 1e-100)) - deviance
+            return -theta[..., 0] - stirling_remainder(1 / xp.maximum(q * q, tiny)) - deviance
 
         xp, shares, (t, centre, spread) = data.xp, data.shares, data.standard_logs
-        log_sigma, q = maximise(profile, [0.0, 0.0], [(-8, 3), (-5, 5)], t, shares).T
+        tiny = xp.finfo(t.dtype).eps ** 2
+        log_sigma, q = data.maximise(profile, _SKEW_GUESSES, [(-8, 3), (-5, 5)], t, shares).T
         b = q / xp.exp(log_sigma)
         return xp.log(centre) + spread * b * cumulant(b, t, shares), spread * xp.exp(log_sigma), q
+
+    @classmethod
+    def _placed(cls, at: Position) -> Estimates:
+        q = at.form
+        mu = np.log(at.centre) + (at.shift + q / np.hypot(2, q)) * at.spread
+        return mu, at.spread / np.hypot(1, 0.85 * q), q
 
     def _nonzero_q(self, least: float) -> Real:
         xp, _ = namespace(self.q)
@@ -201,10 +242,11 @@ class GeneralizedGamma(Margin):
         power = namespace(q)[0].where(q > 0, 1 / (q * self.sigma) - 1, np.inf)
         return power, self._log_constant() + 1 / (q * q) - self.mu
 
-    def _tails(self, x: np.ndarray) -> Pair:
+    def _log_tails(self, x: np.ndarray) -> Tails:
         q = self._nonzero_q(1e-20)
-        z = np.sign(q) * gamma_score(1 / (q * q), q * (np.log(x) - self.mu) / self.sigma)
-        return ndtr(z), ndtr(-z)
+        t = q * (np.log(x) - self.mu) / self.sigma
+        one, other = gamma_tails(1 / (q * q), t)
+        return np.where(q > 0, one, other), np.where(q > 0, other, one)
 
     def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         q = self._nonzero_q(1e-7)

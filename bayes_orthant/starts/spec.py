@@ -11,6 +11,7 @@ from bayes_orthant.data.options import choice, listing, per_column
 from bayes_orthant.errors import OptionError
 from bayes_orthant.starts.base import Atoms, Start, cell_weights, label
 from bayes_orthant.starts.block_basu import BlockBasu
+from bayes_orthant.starts.bounded import Beta
 from bayes_orthant.starts.continuous import Exponential, Gamma, Lognormal, Weibull
 from bayes_orthant.starts.copula import GaussianCopula, MultivariateLognormal
 from bayes_orthant.starts.dependent import Dependent
@@ -25,6 +26,7 @@ from bayes_orthant.starts.normal_type import (
     InverseGaussian,
     TruncatedNormal,
 )
+from bayes_orthant.starts.observations import as_floats
 from bayes_orthant.starts.poisson import MultivariatePoisson
 
 Entry: TypeAlias = "str | Given | None"
@@ -43,12 +45,12 @@ _DEPENDENT: tuple[type[Dependent], ...] = (
 )
 
 MARGINS: dict[str, type[Margin]] = {family.name: family for family in _MARGINS}
-"""The families for one column, by name."""
+"""The families for one column, by name, that need no bounds."""
 
 DEPENDENT: dict[str, type[Dependent]] = {family.name: family for family in _DEPENDENT}
 """The families for several dependent columns, by name."""
 
-_FAMILIES: dict[str, type[Margin] | type[Dependent]] = {**MARGINS, **DEPENDENT}
+_FAMILIES: dict[str, type[Margin] | type[Dependent]] = {**MARGINS, "beta": Beta, **DEPENDENT}
 
 
 def implied_kinds(spec: object, names: Sequence[str]) -> list[Kind | None]:
@@ -77,6 +79,7 @@ def fit_start(
     names: Sequence[str] | None = None,
     atoms: Atoms = None,
     classes: Sequence[int | None] | None = None,
+    bounds: Sequence[tuple[float, float]] | None = None,
 ) -> Start | None:
     """The start that `spec` asks for, fitted to rows (n, d); None if it asks for none.
 
@@ -91,11 +94,12 @@ def fit_start(
         names: of the columns, for dicts and messages.
         atoms: the columns whose zeros are point masses, and so are not fitted to.
         classes: the number of classes of each categorical column.
+        bounds: (low, high) of each column, for the beta family; by default (0, 1).
 
     >>> fit_start(["exponential", "poisson"], np.array([[1.0, 0.0], [3.0, 1.0]])).describe()
     'exponential(rate=0.5) × poisson(mean=0.5)'
     """
-    values = np.asarray(values, dtype=float)
+    values = as_floats(values, weights)
     values = values[:, None] if values.ndim == 1 else values
     d = values.shape[1]
     names = [str(j) for j in range(d)] if names is None else names
@@ -122,8 +126,16 @@ def fit_start(
         if entry in DEPENDENT:
             return DEPENDENT[entry].fit(values[:, held], weights, on_atom, [names[i] for i in held])
         cells = cell_weights(values[:, held], weights, on_atom)[:, 0]
-        options = {"classes": counts[j]} if entry == "categorical" else {}
-        margin = MARGINS[entry].fit(values[:, j], cells, column=label(names, j), **options)
+        x, column = values[:, j], label(names, j)
+        margin: Margin
+        if entry == "categorical":
+            margin = Categorical.fit(x, cells, column=column, classes=counts[j])
+        elif entry == "beta":
+            margin = Beta.fit(
+                x, cells, column=column, bounds=(0, 1) if bounds is None else bounds[j]
+            )
+        else:
+            margin = MARGINS[entry].fit(x, cells, column=column)
         return Independent((margin,), (0,))
 
     return product([(factor(entry, held), held) for entry, held in _groups(entries)])

@@ -26,8 +26,10 @@ OPTIONS = {"m": "arm", "c": "classes"}
 # Each kernel with three (x, h): ordinary, near the boundary, and narrow or far from the origin.
 SMOOTH = [(2.3, 0.1), (0.5, 0.3), (1.0, 1e-8)]
 COUNTS = [(3, 0.3), (0, 0.6), (1e5, 0.01)]
+UNBOUNDED = [name for name in kernels.names("continuous") if name != "beta"]
 CASES = {
-    **{kernels.get(name): SMOOTH for name in kernels.names("continuous")},
+    **{kernels.get(name): SMOOTH for name in UNBOUNDED},
+    kernels.Beta(0, 8): SMOOTH,
     **{kernels.get(name): COUNTS for name in kernels.names("count")},
     kernels.Poisson(): [(3, 0.3), (0, 0.6), (1e4, 0.01)],
     kernels.Triangular((2, 5)): COUNTS,
@@ -106,7 +108,7 @@ def test_mass_and_moments(kernel):
         if kernel.name in (*ON_THE_LINE, "triangular"):
             x += 20  # clear of zero, where the axis ends
         kind = "continuous" if kernel.kind == "continuous" else "count"
-        axis = Axis.covering(kind, [x], [kernel.width(x, h)], kinks=[x - h, x + h])
+        axis = Axis.covering(kind, [x], [kernel.width(x, h)], kinks=[x - h, x + h, 8])
         axis, logs = axis.tabulate(lambda u, x=x, h=h: logpdf(kernel, u, x, h))
         mass, gaps = axis.weights * np.exp(logs), axis.nodes - x
         (shift,), (variance,) = moments(kernel, x, h)
@@ -173,7 +175,9 @@ def test_no_mass_outside_the_support(kernel):
 @pytest.mark.slow
 @every_kernel
 def test_single_precision_does_not_cancel(kernel):
-    x = np.array([3.0, 1000.0, 1e5])[: 1 if kernel.kind == "categorical" else 3]
+    x = np.array([3.0, 1000.0, 1e5])[
+        : 1 if kernel.kind == "categorical" or kernel.name == "beta" else 3
+    ]
     if kernel.kind == "continuous":
         h = kernel.bandwidth_for(x, 1e-3 * x)
         u = x + np.array([[-2], [0], [1]]) * kernel.width(x, h)
@@ -209,13 +213,13 @@ def test_bandwidth_for_stays_in_range_and_inverts_width(kernel):
     assert_allclose(kernel.width(x, kernel.bandwidth_for(x, 0.4)), 0.4, rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", kernels.names("continuous"))
+@pytest.mark.parametrize("name", UNBOUNDED)
 def test_width_is_the_standard_deviation_to_leading_order(name):
     kernel, x, h = kernels.get(name), np.array([0.5, 2.0, 9.0]), np.full(3, 1e-5)
     assert_allclose(kernel.width(x, h) ** 2, moments(kernel, x, h)[1], rtol=1e-3)
 
 
-@pytest.mark.parametrize("name", kernels.names("continuous"))
+@pytest.mark.parametrize("name", UNBOUNDED)
 def test_bandwidth_power_is_the_unit_of_h(name):
     kernel, u = kernels.get(name), np.array([2.25, 2.35])
     for unit in (1e-40, 1e3, 1e40):
@@ -267,3 +271,19 @@ def test_triangular_with_unequal_arms_is_its_definition():
     weights = 1 - (np.abs(offsets) / np.where(offsets < 0, 3, 6)) ** 0.7
     mass = np.exp(logpdf(kernels.Triangular((2, 5)), 1 + offsets, 1, 0.7))
     assert_allclose(mass, weights / weights.sum())
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [pytest.param(k, marks=[] if k.name == "triangular" else pytest.mark.slow) for k in CASES],
+    ids=repr,
+)
+def test_bandwidth_for_can_be_traced_and_differentiated(kernel):
+    def h_and_kinks(width):
+        h = kernel.bandwidth_for(jnp.asarray(3.0), width)
+        return h, kernel.kinks(3.0, h)
+
+    (h, kinks), slope = jax.jit(jax.value_and_grad(h_and_kinks, has_aux=True))(0.4)
+    down, expected, up = kernel.bandwidth_for(3.0, 0.4 + np.array([-1e-3, 0, 1e-3]))
+    assert_allclose([h, slope], [expected, (up - down) / 2e-3], rtol=1e-4)
+    assert_allclose(kinks, kernel.kinks(3.0, expected), rtol=1e-6)

@@ -20,6 +20,7 @@ PARTS = {
     "kernel.reciprocal_inverse_gaussian_mode": Part(
         kernels.ReciprocalInverseGaussianMode, lambda: kernels.ReciprocalInverseGaussianMode()
     ),
+    "kernel.beta": Part(kernels.Beta, lambda low, high: kernels.Beta(low, high)),
     "kernel.gaussian": Part(kernels.Gaussian, lambda: kernels.Gaussian()),
     "kernel.epanechnikov": Part(kernels.Epanechnikov, lambda: kernels.Epanechnikov()),
     "kernel.binomial": Part(kernels.Binomial, lambda: kernels.Binomial()),

@@ -30,6 +30,7 @@ PARTS = {
     "margin.generalized_gamma": Part(
         starts.GeneralizedGamma, lambda mu, sigma, q: starts.GeneralizedGamma(mu, sigma, q)
     ),
+    "margin.beta": Part(starts.Beta, lambda a, b, low, high: starts.Beta(a, b, low, high)),
     "margin.poisson": Part(starts.Poisson, lambda mean: starts.Poisson(mean)),
     "margin.negative_binomial": Part(
         starts.NegativeBinomial, lambda mean, dispersion: starts.NegativeBinomial(mean, dispersion)
