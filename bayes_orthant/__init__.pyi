@@ -14,6 +14,7 @@ from .bandwidth import (
     LikelihoodCV as LikelihoodCV,
     LocalBayes as LocalBayes,
 )
+from .data.censored import Censored as Censored
 from .diagnostic.diagnosis import Diagnosis as Diagnosis
 from .diagnostic.goodness_of_fit import diagnose as diagnose
 from .errors import (

@@ -1,6 +1,7 @@
 """Integrated squared error in one column, as a ratio to Kde1d's.
 
-python benchmarks/accuracy.py [--replicates 20] [--sizes 50 200 2000]
+python benchmarks/accuracy.py [--replicates 20] [--sizes 50 200 2000] [--no-peers]
+python benchmarks/accuracy.py --bounded [--replicates 20] [--sizes 200]
 """
 
 import argparse
@@ -53,35 +54,41 @@ ESTIMATORS = {
 }
 
 
-def ratios(sizes, replicates):
+BOUNDED_ESTIMATORS = {
+    "Kde1d": lambda x, grid: kde1d(x, grid, high=1),
+    "bo.fit": lambda x, grid: bo.fit(x, bounds=(0, 1)).pdf(grid),
+}
+
+
+def ratios(groups, estimators, sizes, replicates, high=np.inf):
     """Mean ISE over the same samples, divided by Kde1d's: a row for each density and size."""
     rows = []
-    groups = {"tuning": densities.TUNING, "held out": densities.HELD_OUT}
     cases = [(group, *case) for group, laws in groups.items() for case in laws.items()]
     for seed, (group, name, (law, in_family)) in enumerate(tqdm(cases, disable=None)):
-        grid, widths = densities.ise_rule(law)
+        grid, widths = densities.ise_rule(law, high)
         truth = law.pdf(grid)
         for n in sizes:
             rng = np.random.default_rng([2024, seed, n])
             samples = [law.rvs(n, random_state=rng) for _ in range(replicates)]
             errors = {
                 label: np.mean([widths @ (estimate(x, grid) - truth) ** 2 for x in samples])
-                for label, estimate in ESTIMATORS.items()
+                for label, estimate in estimators.items()
             }
             row = {label: error / errors["Kde1d"] for label, error in errors.items()}
             rows.append({"group": group, "family": in_family, "density": name, "n": n} | row)
     return pd.DataFrame(rows)
 
 
-def report(table):
-    labels = list(ESTIMATORS)[1:]
+def report(table, labels):
     print("| densities | n | " + " | ".join(labels) + " | worst for bo.fit |")
     print("|---" * (len(labels) + 3) + "|")
+    main = table[table.group != "cusps"]
     subsets = {
-        "all": table,
-        "held out of tuning": table[table.group == "held out"],
-        "in a fitted family": table[table.family],
-        "in none": table[~table.family],
+        "all": main,
+        "held out of tuning": main[main.group == "held out"],
+        "in a fitted family": main[main.family],
+        "in none": main[~main.family],
+        "cusps": table[table.group == "cusps"],
     }
     for title, subset in subsets.items():
         for n, rows in subset.groupby("n"):
@@ -97,6 +104,18 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=20)
     parser.add_argument("--sizes", type=int, nargs="+", default=[50, 200, 2000])
+    parser.add_argument("--no-peers", action="store_true", help="leave out all peers but Kde1d")
+    parser.add_argument("--bounded", action="store_true", help="the densities on [0, 1]")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    report(ratios(arguments.sizes, arguments.replicates))
+    groups = {"tuning": densities.TUNING, "held out": densities.HELD_OUT, "cusps": densities.CUSPS}
+    estimators, high = dict(list(ESTIMATORS.items())[: 2 if arguments.no_peers else None]), np.inf
+    if arguments.bounded:
+        groups = {"tuning": densities.BOUNDED, "held out": densities.BOUNDED_HELD_OUT}
+        groups = {
+            group: {name: (law, "beta" in name or name == "uniform") for name, law in laws.items()}
+            for group, laws in groups.items()
+        }
+        estimators, high = BOUNDED_ESTIMATORS, 1.0
+    table = ratios(groups, estimators, arguments.sizes, arguments.replicates, high)
+    report(table, list(estimators)[1:])

@@ -108,6 +108,15 @@ HELD_OUT = {
 }
 
 
+# Also kept out of tuning, and reported apart from the 56.
+CUSPS = {
+    "Laplace": (stats.laplace(30, 1.5), False),
+    "asymmetric Laplace": (stats.laplace_asymmetric(0.6, 20, 1), False),
+    "log-Laplace(2)": (stats.loglaplace(2, scale=50), False),
+    "triangular(0.8)": (stats.triang(0.8, 1, 4), False),
+}
+
+
 def cut_normal(mean, sd):
     return stats.truncnorm(-mean / sd, (1 - mean) / sd, mean, sd)
 

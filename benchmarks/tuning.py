@@ -35,6 +35,7 @@ PENALTIES = {
     "spline": (0, 0.5),
     "spline_freedom": (0, 0.1),
     "spline_size": (0, 0.25),
+    "cusp": (1, 0.5),
     "kernel": (0, 1),
     "kernel_start": (1, 0.5),
     "pole": (0, 1),

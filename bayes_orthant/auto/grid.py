@@ -113,13 +113,14 @@ def mesh_for(cells: Cells) -> Float[np.ndarray, " k"]:
     least, most, even = limits[0], limits[-1], np.linspace(0, 1, 13)
     step = np.clip((np.log(most) - np.log(least)) / 24, 1e-12, 0.1) if most > least else 0.1
     tail = step * (1.4 ** np.arange(1, np.log(_REACH / step) / np.log(1.4)) - 1) / 0.4
-    with np.errstate(over="ignore", invalid="ignore"):
+    with np.errstate(over="ignore"):
         parts = [
             limits[:: 1 + len(limits) // 24],
             least + even * (most - least),
             least ** (1 - even) * most**even,
             least * np.exp(-tail),
             most * np.exp(tail),
-            cells.high * (1 - 4.0 ** -np.arange(1, 12)),
         ]
+    if cells.high < np.inf:
+        parts.append(cells.high * (1 - 4.0 ** -np.arange(1, 12)))
     return np.unique(np.concatenate(parts).clip(1e-300, min(cells.high, 1e300)))

@@ -31,8 +31,9 @@ from bayes_orthant.errors import FitError
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.starts import Independent, Margin
+from bayes_orthant.starts.fitting import fit_margins, fit_margins_to_cells
 
-_FAMILIES = {
+FAMILIES = {
     "count": FAMILIAR["count"],
     "continuous": (
         *FAMILIAR["continuous"],
@@ -148,7 +149,7 @@ class OneColumn:
 
     @cached_property
     def _families(self) -> list[tuple[Margin, Candidate]]:
-        families = [starts.MARGINS[name] for name in _FAMILIES[self.kind]]
+        families = [starts.MARGINS[name] for name in FAMILIES[self.kind]]
         if self.kind == "count" and self.sample.censored is None:
             margins = fit_margins(families, self.problem.data[:, 0], self.problem.weights)
         else:
@@ -261,9 +262,11 @@ class OneColumn:
             with suppress(np.linalg.LinAlgError):
                 for fit in log_splines(self.cells, self._points, shift):
                     label = f"log-spline with {fit.freedom:.1f} degrees of freedom"
+                    label += " and a cusp" if fit.has_cusp else ""
                     build = partial(self._model, lambda law=fit.law: law, label)  # type: ignore[misc]
                     charges = {
                         "spline": 1,
+                        "cusp": fit.has_cusp,
                         "spline_freedom": fit.freedom,
                         "spline_size": -np.log(n / 200),
                     }
@@ -304,21 +307,6 @@ class OneColumn:
         if margin is not None:
             problem = problem.with_start(Independent((margin,), (0,)))
         return KernelEstimate(self.sample, problem, selection, log_damping=log_damping)
-
-
-def fit_margins(families: list[type[Margin]], x: np.ndarray, weights: np.ndarray) -> list[Margin]:
-    margins = []
-    for family in families:
-        with suppress(FitError):
-            margins.append(family.fit(x, weights))
-    return margins
-
-
-def fit_margins_to_cells(families: list[type[Margin]], cells: Cells) -> list[Margin]:
-    if cells.exact.all():
-        return fit_margins(families, cells.lower, cells.weights)
-    x = np.linspace(cells.lower, cells.upper, 7)[1::2]
-    return fit_margins(families, x.ravel(), np.tile(cells.weights, 3))
 
 
 @dataclass(frozen=True)

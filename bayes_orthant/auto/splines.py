@@ -1,11 +1,12 @@
 """Log-spline densities by penalised likelihood of cells.
 
 They follow a smooth density more closely than a kernel can, at the boundary too. The penalty is
-on the third derivative, so the smoothest member is a normal law in the shifted log.
+on the third derivative, so the smoothest member is a normal law in the shifted log. Where the
+data suggest a cusp, further fits have a corner there that is not penalised.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -22,6 +23,9 @@ from bayes_orthant.numerics.arrays import quiet
 _END_EDGES = 2.0 ** np.arange(-12, 2.1, 1)
 _NEWTON_STEPS = 30
 _CLEAR_LOSS = 3.0
+_CORNER_LEVELS = np.linspace(0.03, 0.97, 48)
+# A corner is tried if it promises this gain in nats.
+_LEAST_GAIN = 1.5
 # Each penalty smooths about as a kernel of this many standard deviations would.
 _WIDTHS = 1.2 * 1.4 ** -np.arange(14.0)
 # A step of one Newton iteration understates the loss of a value that alone holds up its bump.
@@ -35,6 +39,7 @@ class SplineFit(NamedTuple):
     logs: Float[np.ndarray, " rows"]
     optimism: Float[np.ndarray, " rows"]
     freedom: float
+    has_cusp: bool
 
 
 def log_splines(cells: Cells, points: Imputed, shift: float) -> Iterator[SplineFit]:
@@ -50,15 +55,33 @@ def log_splines(cells: Cells, points: Imputed, shift: float) -> Iterator[SplineF
     scale = ShiftedLog(float(shift * median), float(x[0]), float(x[-1]), float(ceiling))
     t, log_slopes = scale.forward(x)
     knots = _knots(t, shares, points.widths[seen] * np.exp(log_slopes), n)
-    powers, roughness = _basis(knots)
-    grid = Grid.of(cells, scale.inverse(_mesh(knots)), scale.shift, spanning=True)
-    at_nodes, log_slopes = scale.forward(grid.nodes)
-    model = _Model(grid, _evaluate(powers, knots, at_nodes), log_slopes - tail_penalty(at_nodes))
-
     spread = np.sqrt(shares @ (t - shares @ t) ** 2)
-    state, best = model.at(np.zeros(len(roughness))), -np.inf
+    model = _Model.of(cells, scale, knots)
+    path = list(_path(model, spread))
+    yield from (fit for fit, _, _ in path)
+    if not path:
+        return
+    # A fit somewhat smoother than the best has not yet bent itself round a cusp.
+    best = int(np.argmax([_score(fit, cells) for fit, _, _ in path]))
+    places = t[np.searchsorted(np.cumsum(shares), _CORNER_LEVELS + 1e-9)]
+    corner = _likeliest_corner(
+        *path[max(best - 1, 0)][1:], np.unique(places[places * (1 - places) > 0])
+    )
+    if corner is not None:
+        knots = np.union1d(knots[(abs(knots - corner) > 1e-3) | (knots % 1 == 0)], corner)
+        yield from (fit for fit, _, _ in _path(_Model.of(cells, scale, knots, corner), spread))
+
+
+def _score(fit: SplineFit, cells: Cells) -> float:
+    return (fit.logs - fit.optimism) @ cells.weights - TUNING.spline_freedom * fit.freedom
+
+
+def _path(model: "_Model", spread: float) -> Iterator[tuple[SplineFit, "_State", np.ndarray]]:
+    """Each fit, its maximiser and its penalty, until the score has clearly turned down."""
+    cells, size = model.grid.cells, len(model.roughness)
+    state, best = model.at(np.zeros(size)), -np.inf
     for width in spread * _WIDTHS:
-        penalty = n * (width**6 / spread * roughness + 1e-12 * np.eye(len(roughness)))
+        penalty = cells.weights.sum() * (width**6 / spread * model.roughness + 1e-12 * np.eye(size))
         state, inverse = _maximise(model, state, penalty)
         if not np.isfinite(inverse).all():
             return
@@ -66,12 +89,28 @@ def log_splines(cells: Cells, points: Imputed, shift: float) -> Iterator[SplineF
         optimism = np.vecdot(state.scores @ inverse, state.scores) * np.minimum(cells.weights, 1)
         optimism += _BEYOND_ONE_STEP * np.maximum(optimism - _LARGE_OPTIMISM, 0)
         freedom = float(np.sum(inverse * state.information))
-        law = LogSpline(scale, np.append(0, knots), powers @ state.theta, cells.high)
-        yield SplineFit(law, state.logs, optimism, freedom)
-        score = (state.logs - optimism) @ cells.weights - TUNING.spline_freedom * freedom
-        best = max(best, score)
+        law = LogSpline(
+            model.scale, np.append(0, model.knots), model.powers @ state.theta, cells.high
+        )
+        fit = SplineFit(law, state.logs, optimism, freedom, model.has_cusp)
+        yield fit, state, penalty
+        best = max(best, score := _score(fit, cells))
         if not score > best - _CLEAR_LOSS:
             return
+
+
+@quiet
+def _likeliest_corner(state: "_State", penalty: np.ndarray, places: np.ndarray) -> float | None:
+    """Where a downward bend would gain most by Rao's score test, if it would gain enough."""
+    model, p = state.model, len(state.theta)
+    bends = np.maximum(model.t[:, None] - places, 0)
+    wider = replace(state, model=replace(model, basis=np.hstack([model.basis, bends])))
+    slopes, cross = model.grid.cells.weights @ wider.scores[:, p:], wider.information[:p, p:]
+    explained = np.vecdot(
+        cross, np.linalg.solve(wider.information[:p, :p] + penalty, cross), axis=0
+    )
+    gains = np.minimum(slopes, 0) ** 2 / (wider.information.diagonal()[p:] - explained) / 2
+    return float(places[np.argmax(gains.round(6))]) if gains.max(initial=0) > _LEAST_GAIN else None
 
 
 def _knots(t: np.ndarray, shares: np.ndarray, steps: np.ndarray, n: float) -> np.ndarray:
@@ -117,9 +156,30 @@ def _evaluate(powers: np.ndarray, knots: np.ndarray, t: np.ndarray) -> Float[np.
 class _Model:
     """The log density `basis @ theta + offset` at the grid's nodes, up to a constant."""
 
+    scale: ShiftedLog
+    knots: Float[np.ndarray, " knots"]
+    powers: Float[np.ndarray, "4 pieces p"]
+    roughness: Float[np.ndarray, "p p"]
+    has_cusp: bool
     grid: Grid
+    t: Float[np.ndarray, " nodes"]
     basis: Float[np.ndarray, "nodes p"]
     offset: Float[np.ndarray, " nodes"]
+
+    @staticmethod
+    def of(
+        cells: Cells, scale: ShiftedLog, knots: np.ndarray, corner: float | None = None
+    ) -> "_Model":
+        """Cubic splines on the knots, with a bend at one of them if it is a `corner`."""
+        powers, roughness = _basis(knots)
+        if corner is not None:
+            past = np.append(0, knots) - corner
+            bend = np.array([np.maximum(past, 0), past >= 0, 0 * past, 0 * past])
+            powers, roughness = np.dstack([powers, bend]), np.pad(roughness, (0, 1))
+        grid = Grid.of(cells, scale.inverse(_mesh(knots)), scale.shift, spanning=True)
+        t, log_slopes = scale.forward(grid.nodes)
+        basis, offset = _evaluate(powers, knots, t), log_slopes - tail_penalty(t)
+        return _Model(scale, knots, powers, roughness, corner is not None, grid, t, basis, offset)
 
     def at(self, theta: Float[np.ndarray, " p"]) -> "_State":
         grid, exact = self.grid, self.grid.n_exact

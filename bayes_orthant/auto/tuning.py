@@ -45,6 +45,8 @@ class Tuning:
     """For each degree of freedom, beyond what leaving one out has charged."""
     spline_size: float = 0.5
     """Times log(200/n): a large sample is less likely to be in any family."""
+    cusp: float = 2.0
+    """For the search for a spline's corner."""
     kernel: float = 9.0
     count_kernel: float = 5.0
     kernel_start: float = 1.0

@@ -244,6 +244,8 @@ class Estimate(Queries):
                 share = np.average(self.data.values[:, j] == 0, weights=self.data.weights)
                 line += f", with a point mass of {share:.3g} at 0"
             lines.append(line)
+        if self.data.censored is not None:
+            lines.append(f"  {self.data.censored.describe(self.data.weights)}")
         return lines + [f"  {note}" for note in self.data.notes]
 
 

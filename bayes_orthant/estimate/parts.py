@@ -39,6 +39,11 @@ def bayesian_part(estimate: Estimate, refit: bool = False) -> tuple[KernelEstima
             "These bandwidths have no prior, so they have no posterior. Fit with a Bayesian "
             "selector: bandwidth='adaptive', 'local' or 'global'."
         )
+    if part.data.censored is not None:
+        raise OptionError(
+            "A default fit of censored data has no posterior of bandwidths. Name a Bayesian "
+            "selector, such as bandwidth='adaptive', for that of its self-consistent weights."
+        )
     selector = paper_selector(part.data)
     problem = pose(part.data, part.problem.kernel, None).with_start(part.start)
     method = "binned" if part.binned and len(part.columns) <= 3 else "exact"
