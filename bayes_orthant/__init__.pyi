@@ -44,6 +44,7 @@ from .io.tables.files import read_table as read_table
 from .plots.dispatch import plot as plot
 from .posterior.check import BandwidthCheck as BandwidthCheck, check_bandwidths as check_bandwidths
 from .posterior.draws import sample_bandwidths as sample_bandwidths
+from .ranking import Families as Families, families as families
 from .regression import Regression as Regression, regress as regress
 from .reporting.page import report as report
 from .simulation import Study as Study, study as study
