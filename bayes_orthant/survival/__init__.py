@@ -1,4 +1,4 @@
-"""Hazard and survival of right-censored times."""
+"""Hazard and survival of censored times."""
 
 from bayes_orthant.survival.rate import Hazard, hazard
 

@@ -110,3 +110,63 @@ def test_tiny_samples_warn_beyond_the_last_event(times, event):
 def test_refusals(times, options, message):
     with pytest.raises(bo.BayesOrthantError, match=message):
         bo.hazard(times, **options)
+
+
+LIFE_TABLE = {"times": [1, 2, 3, 4, 4], "event": [1, 1, 1, 1, 0]}
+LIFE_COUNTS = [300, 210, 147, 103, 240]
+
+
+@pytest.mark.parametrize(("time", "event"), [(0, 0), (0, 1), (2.001, 1), (0.4, 1), (9, 0)])
+def test_one_more_row_does_not_move_a_life_table(time, event):
+    fitted = bo.hazard([1, 2, 3, 4, 4, time], [1, 1, 1, 1, 0, event], weights=[*LIFE_COUNTS, 1])
+    assert_allclose(fitted.survival([1, 2, 3]), [0.7, 0.49, 0.343], atol=0.006)
+
+
+def test_breaking_every_tie_does_not_move_a_life_table():
+    times, event = (np.repeat(column, LIFE_COUNTS) for column in LIFE_TABLE.values())
+    times = times + np.random.default_rng(0).uniform(-1e-3, 1e-3, len(times))
+    assert_allclose(bo.hazard(times, event).survival([1, 2, 3]), [0.7, 0.49, 0.343], atol=0.006)
+
+
+@pytest.mark.parametrize("event", [[1, 1, 0], [1, 1, 1]])
+@pytest.mark.parametrize("gap", [1e-9, 1e-3, 0.03])
+def test_breaking_one_tie_does_not_move_the_hazard(event, gap):
+    tied, apart = (bo.hazard([5, 5 + g, 8], event).hazard([4, 5]) for g in (0, gap))
+    assert_allclose(apart, tied, rtol=0.1)
+
+
+def test_a_censored_column_is_the_same_as_an_indicator():
+    times, event = censored(stats.weibull_min(2), 100)
+    given, t = bo.hazard(bo.Censored.right(times, event)), [0, 0.5, 1]
+    assert_allclose(given.hazard(t), bo.hazard(times, event).hazard(t))
+    assert (given.event == event).all()
+    with pytest.raises(bo.OptionError, match="leave event out"):
+        bo.hazard(bo.Censored.right(times, event), event)
+
+
+def recorded(scheme, x, rng):
+    if scheme == "late entry":
+        entry = rng.uniform(0.3, 1, len(x))
+        return bo.Censored.right(x[x > entry], True, entry[x > entry])
+    if scheme == "detection limit":
+        return bo.Censored.left(np.maximum(x, 0.7), x > 0.7)
+    visit = rng.uniform(0, 0.6, len(x))
+    before = visit + 0.6 * np.floor((x - visit) / 0.6)
+    return bo.Censored(before.clip(0), before + 0.6)
+
+
+@pytest.mark.parametrize("scheme", ["late entry", "detection limit", "intervals"])
+def test_late_entry_limits_and_intervals(scheme):
+    law, rng, t = stats.weibull_min(2), np.random.default_rng(0), np.array([0.5, 0.8, 1.1, 1.4])
+    fitted = bo.hazard(recorded(scheme, law.rvs(2000, random_state=rng), rng))
+    assert_allclose(fitted.hazard(t), 2 * t, rtol=0.15)
+    if scheme != "late entry":
+        assert_allclose(fitted.survival(t), law.sf(t), atol=0.03)
+        return
+    # The data say nothing of how many fail before the first entry, at 0.3.
+    assert_allclose(fitted.survival(t) / fitted.survival(0.5), law.sf(t) / law.sf(0.5), atol=0.03)
+    with pytest.warns(bo.DataWarning, match="entry"):
+        early, default = [0.1, 0.299], fitted.default_fit()
+        assert_allclose(fitted.survival(early), default.sf(early))
+        assert_allclose(fitted.hazard(early), default.pdf(early) / default.sf(early))
+    assert_allclose(fitted.survival(0.31), fitted.survival(0.302), atol=0.01)
