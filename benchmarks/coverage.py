@@ -1,71 +1,188 @@
-"""Pointwise coverage and width of `intervals` at a nominal 95%, as Markdown.
+"""Coverage and width of `intervals` at a nominal 95%, as Markdown.
 
-python benchmarks/coverage.py [--samples 50]
+python benchmarks/coverage.py [summaries | density | censored | regression | time] [--samples 40]
 """
 
 import argparse
+import time
 import warnings
 
 import numpy as np
-from densities import TUNING
-from scipy import stats
+from densities import HELD_OUT, TUNING, Mixture
+from scipy import optimize, stats
 
 import bayes_orthant as bo
-from bayes_orthant.uncertainty.density import intervals
 
-NAMES = (
-    *("exponential", "gamma(50)", "lognormal(1)", "Lomax(3)"),
-    *("two gammas", "uniform", "triangular", "bathtub"),
+LAWS = {name: law for name, (law, _) in (TUNING | HELD_OUT).items()}
+# The prior was set on the first six and their like; the others were not looked at.
+SUMMARIES = (
+    *("exponential", "lognormal(1)", "Weibull(3)", "Lomax(3)", "two gammas", "uniform"),
+    *("inverse gamma(4)", "Birnbaum–Saunders", "skew normal", "four normals"),
 )
-LAWS = {name: TUNING[name][0] for name in NAMES}
-FITS = {"default": {}, "gamma kernel": {"kernel": "gamma"}}
+DENSITIES = ("exponential", "lognormal(1)", "two gammas", "uniform", "Pareto from 1")
+LEVELS = np.array([0.5, 0.95, 0.99])
 
 
-class TwoGammas:
-    """Two dependent columns: the second is the first plus a further gamma variable."""
-
-    def rvs(self, size, random_state):
-        return random_state.gamma(3, size=(size, 2)).cumsum(axis=1)
-
-    def pdf(self, x):
-        return stats.gamma(3).pdf(x[:, 0]) * stats.gamma(3).pdf(x[:, 1] - x[:, 0])
+def cdf(law, x):
+    if isinstance(law, Mixture):
+        return sum(w * part.cdf(x) for w, part in zip(law.weights, law.laws, strict=True))
+    return law.cdf(x)
 
 
-def points(law):
-    """Nineteen points that are spread as the data are."""
-    draws = law.rvs(20_000, random_state=np.random.default_rng(0))
-    if draws.ndim > 1:
-        return draws[:19]
-    return np.quantile(draws, np.linspace(0.05, 0.95, 19), method="lower")
+def ppf(law, levels):
+    return np.array([optimize.brentq(lambda x, q=q: cdf(law, x) - q, 0, 1e9) for q in levels])
 
 
-def measure(law, n, options, samples):
-    """Mean coverage, coverage at the worst point, and the median width over the true density."""
-    rng, x = np.random.default_rng(n), points(law)
-    truth = law.pmf(x) if hasattr(law, "pmf") else law.pdf(x)
-    covered, widths = [], []
-    for _ in range(samples):
-        result = intervals(bo.fit(law.rvs(n, random_state=rng), **options), x, seed=rng)
-        covered.append((result.lower <= truth) & (truth <= result.upper))
-        widths.append((result.upper - result.lower) / truth)
-    return np.mean(covered), np.mean(covered, axis=0).min(), np.median(widths)
+def mean(law):
+    return (
+        np.dot(law.weights, [p.mean() for p in law.laws])
+        if isinstance(law, Mixture)
+        else law.mean()
+    )
+
+
+def limits(result):
+    return np.array([result.lower, result.upper])
+
+
+def covers(ends, truth):
+    return (ends[..., 0, :] <= truth) & (truth <= ends[..., 1, :])
+
+
+def ours(fitted, rng):
+    parts = [
+        bo.intervals(fitted, LEVELS, of="ppf", seed=rng),
+        bo.intervals(fitted, of="mean", seed=rng),
+    ]
+    return np.hstack([limits(part) for part in parts])
+
+
+def percentile_bootstrap(x, rng):
+    samples = rng.choice(x, (400, len(x)))
+    values = np.vstack([np.quantile(samples, LEVELS, axis=1), samples.mean(axis=1)])
+    return np.quantile(values, [0.025, 0.975], axis=1)
+
+
+def order_statistics(x):
+    """The distribution-free interval, which is open if no observation is far enough out."""
+    ranks = stats.binom(len(x), LEVELS).ppf([[0.025], [0.975]]).astype(int) + np.array([[0], [1]])
+    return np.column_stack([np.concatenate([[0], np.sort(x), [np.inf]])[ranks], [0, np.inf]])
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(*names):
+    row(*names)
+    row(*["---"] * len(names))
+
+
+def percents(shares):
+    return " / ".join(f"{100 * share:.0f}" for share in shares)
+
+
+def ratios(ends, others):
+    logs = np.log(np.diff(ends, axis=1) / np.diff(others, axis=1) + 1e-300)[:, 0].mean(axis=0)
+    return " / ".join(f"{np.exp(log):.2f}" if log > -100 else "open" for log in logs)
+
+
+def summary_rows(found, truths, names, sizes):
+    """Each size over all laws, then each law over all sizes; `found` is (samples, 3, 2, 4)."""
+    print("Median / 0.95 quantile / 0.99 quantile / mean. Widths are geometric mean ratios.\n")
+    header("", "Coverage", "The bootstrap's", "Width / bootstrap", "Width / order statistics")
+    groups = {f"n = {n:,}": sizes == n for n in np.unique(sizes)}
+    for label, used in (groups | {name: names == name for name in dict.fromkeys(names)}).items():
+        own, resampled, ordered = found[used].swapaxes(0, 1)
+        shares = (percents(covers(ends, truths[used]).mean(axis=0)) for ends in (own, resampled))
+        row(label, *shares, ratios(own, resampled), ratios(own[..., :3], ordered[..., :3]))
+
+
+def summaries(samples):
+    results = []
+    for n in (50, 200, 1000):
+        for i, name in enumerate(SUMMARIES):
+            truth = np.append(ppf(LAWS[name], LEVELS), mean(LAWS[name]))
+            for k in range(samples):
+                x = LAWS[name].rvs(n, random_state=(rng := np.random.default_rng([n, i, k])))
+                found = ours(bo.fit(x), rng), percentile_bootstrap(x, rng), order_statistics(x)
+                results.append((found, truth, name, n))
+    summary_rows(*map(np.array, zip(*results, strict=True)))
+
+
+def density(samples):
+    header("Density", "n", "Mean coverage", "Worst of 21 points", "Width / density")
+    for name, n in [*((name, 200) for name in DENSITIES), ("uniform", 50)]:
+        law, rng = LAWS[name], np.random.default_rng(n)
+        x = ppf(law, [0.02, *np.linspace(0.05, 0.95, 19), 0.98])
+        fits = (bo.fit(law.rvs(n, random_state=rng)) for _ in range(samples))
+        ends = np.array([limits(bo.intervals(fitted, x, seed=rng)) for fitted in fits])
+        shares, width = covers(ends, law.pdf(x)).mean(axis=0), np.diff(ends, axis=1) / law.pdf(x)
+        row(name, n, f"{shares.mean():.0%}", f"{shares.min():.0%}", f"{np.median(width):.2f}")
+
+
+def censored(samples):
+    print("n = 200, about a third censored; curves at nine deciles.\n")
+    header("Law", "Median / survival / density / hazard")
+    for name in ("Weibull(3)", "lognormal(1)", "bathtub", "two gammas"):
+        law, rng, shares = LAWS[name], np.random.default_rng(0), []
+        t = ppf(law, np.linspace(0.1, 0.9, 9))
+        for _ in range(samples):
+            x, end = law.rvs(200, random_state=rng), rng.exponential(2.5 * mean(law), 200)
+            data = bo.Censored.right(np.minimum(x, end), x <= end)
+            fitted, rate, alive = bo.fit(data), bo.hazard(data), 1 - cdf(law, t)
+            cases = [
+                (fitted, [0.5], "ppf", t[4]),
+                (fitted, t, "sf", alive),
+                (fitted, t, "pdf", law.pdf(t)),
+                (rate, t, "hazard", law.pdf(t) / alive),
+            ]
+            shares.append(
+                [
+                    covers(limits(bo.intervals(thing, at, of=of, seed=rng)), truth).mean()
+                    for thing, at, of, truth in cases
+                ]
+            )
+        row(name, percents(np.mean(shares, axis=0)))
+
+
+def regression(samples):
+    header("Curve, n = 150", "Mean coverage", "Worst of 19 points")
+    at = stats.expon.ppf(np.linspace(0.05, 0.95, 19))
+    for name, curve, noise in [
+        ("sin 2x", lambda x: np.sin(2 * x), lambda x: 0.3),
+        ("x, with noise that grows", lambda x: x, lambda x: 0.1 + 0.4 * x),
+        ("log x", np.log, lambda x: 0.5),
+    ]:
+        rng, shares = np.random.default_rng(0), []
+        for x in rng.exponential(size=(samples, 150)):
+            fitted = bo.regress(x, curve(x) + noise(x) * rng.standard_normal(150))
+            shares.append(covers(limits(bo.intervals(fitted, at)), curve(at)))
+        row(name, f"{np.mean(shares):.0%}", f"{np.mean(shares, axis=0).min():.0%}")
+
+
+def timing(samples):
+    header("One call at n = 200", "In default fits")
+    rng, seconds = np.random.default_rng(0), []
+    for x in rng.gamma(2, size=(min(samples, 10) + 1, 200)):
+        marks, fitted = [time.process_time()], bo.fit(x)
+        for of, at in [("ppf", LEVELS), ("mean", None), ("pdf", x[:20])]:
+            marks.append(time.process_time())
+            bo.intervals(fitted, at, of=of, seed=rng)
+        seconds.append(np.diff([*marks, time.process_time()]))
+    fit, *calls = np.median(seconds[1:], axis=0)
+    for of, call in zip(("ppf", "mean", "pdf"), calls, strict=True):
+        row(of, f"{call / fit:.1f}")
 
 
 def main():
+    tables = {f.__name__: f for f in (summaries, density, censored, regression)} | {"time": timing}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, default=50)
-    samples = parser.parse_args().samples
+    parser.add_argument("table", nargs="?", choices=tables, default="summaries")
+    parser.add_argument("--samples", type=int, default=40)
+    options = parser.parse_args()
     warnings.simplefilter("ignore", bo.BayesOrthantWarning)
-    cases = [(name, law, 200, fit) for fit in FITS for name, law in LAWS.items()]
-    cases += [(name, LAWS[name], n, "default") for n in (50, 2000) for name in NAMES[4:6]]
-    cases += [("negative binomial", stats.nbinom(3, 0.3), 200, "default")]
-    cases += [("two dependent columns", TwoGammas(), 200, "gamma kernel")]
-    print(f"Nominal 95%, {samples} samples each, at 19 points that are spread as the data are.\n")
-    print("| density | n | fit | mean coverage | worst point | width / density |")
-    print("|---|--:|---|--:|--:|--:|")
-    for name, law, n, fit in cases:
-        mean, worst, width = measure(law, n, FITS[fit], samples)
-        print(f"| {name} | {n} | {fit} | {mean:.1%} | {worst:.0%} | {width:.2f} |", flush=True)
+    tables[options.table](options.samples)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,6 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 
 from bayes_orthant.bandwidth.base import Selection
@@ -22,10 +21,9 @@ from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.numerics.interpolation import interpolated
 from bayes_orthant.numerics.masses import safe_log
 from bayes_orthant.numerics.progress import progress
-from bayes_orthant.sums.blocks import compiled, pad, padded_size
 from bayes_orthant.sums.dense import log_kernel_matrix
 from bayes_orthant.sums.eager import kernel_sum
-from bayes_orthant.sums.matrices import KernelMatrix
+from bayes_orthant.sums.matrices import KernelMatrix, log_own_kernel
 
 BAND_ROWS = 1024
 _TARGETS_IN_CACHE = 128
@@ -200,17 +198,3 @@ def _deviates(
     with np.errstate(invalid="ignore", over="ignore"):
         deviates = np.exp((log_others - log_own) / 2) - np.exp((log_mean - log_own) / 2)
     return np.where(np.isfinite(log_own), np.nan_to_num(deviates), 0)
-
-
-def log_own_kernel(
-    kernel: ProductKernel, x: Float[np.ndarray, "m d"], h: Float[np.ndarray, " d"]
-) -> Float[np.ndarray, " m"]:
-    """log K_{x,h}(x) at each of the rows x."""
-    size = min(padded_size(len(x)), 2**14)
-    blocks = [_at_centre(kernel, pad(x[i : i + size], size), h) for i in range(0, len(x), size)]
-    return np.concatenate(blocks)[: len(x)]
-
-
-@compiled
-def _at_centre(kernel: ProductKernel, x: Array, h: Array) -> Array:
-    return kernel.logpdf(x, x, h[None])

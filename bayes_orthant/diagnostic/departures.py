@@ -68,7 +68,7 @@ def _in_column(
         if side.any():
             best = np.argmax(np.where(side, divergences, -1))
             whole = data.schema.kinds[j] == "count"
-            where = _span(edges[first[best]], edges[last[best]], whole)
+            where = span(edges[first[best]], edges[last[best]], whole)
             where = where if labels is None else f"equal to {labels[best]}"
             counts = data.size * float(seen[best]), data.size * float(due[best])
             yield float(divergences[best]), Departure(name, where, *counts)
@@ -81,7 +81,7 @@ def _upper_limits(null: Null, j: int, x: Float[np.ndarray, " m"]) -> Float[np.nd
     return null.rounding(j).bounds(x)[1]
 
 
-def _span(low: float, high: float, whole: bool) -> str:
+def span(low: float, high: float, whole: bool) -> str:
     if whole:
         low, high = max(np.ceil(low), 0), np.floor(high)
         if low == high or high == np.inf:

@@ -17,6 +17,7 @@ from bayes_orthant.starts import Independent, Margin
 
 # Each degree has a handicap, in standard deviations, since most misfits are smooth.
 _DEGREES = {1: 0.0, 2: 0.0, 4: 0.1, 8: 0.3, 16: 0.5}
+MOST_DEGREE = max(_DEGREES)
 _PAIR_DEGREES = {1: 0.0, 2: 0.1, 4: 0.3}
 _TAIL_HANDICAP = 0.4
 _REFERENCE_ROWS = 4000
@@ -32,11 +33,20 @@ Scores = tuple[
 def p_value(null: Null, observed: Batch, batches: list[Batch], rng: np.random.Generator) -> float:
     """The share of samples, the user's included, that are as far from their fit as that one."""
     parts = zip(*(_departures(null, batch, rng) for batch in [observed, *batches]), strict=True)
-    singles, pairs, tails = map(np.concatenate, parts)
+    return share_as_far(*map(np.concatenate, parts))
+
+
+def share_as_far(
+    singles: Float[np.ndarray, "b d degree"],
+    pairs: Float[np.ndarray, "b pairs k k"] | None = None,
+    tails: Float[np.ndarray, " b"] | None = None,
+) -> float:
+    """The share of samples whose coefficients are as far from 0 as those of the first."""
     # The user's sample is standardised together with the replicates, so all are exchangeable.
-    singles, pairs = _standardised(singles, 0.02) ** 2, _standardised(pairs, 0.02) ** 2
+    singles = _standardised(singles, 0.02) ** 2
     sums = [(singles[..., :k].sum(axis=2), less) for k, less in _DEGREES.items()]
-    if pairs.size:
+    if pairs is not None and pairs.size:
+        pairs = _standardised(pairs, 0.02) ** 2
         sums += [(pairs[..., :k, :k].sum(axis=(2, 3)), less) for k, less in _PAIR_DEGREES.items()]
     # A misfit may be spread over the columns or lie in one. Cube roots make the sums nearly normal.
     scores = [
@@ -44,7 +54,9 @@ def p_value(null: Null, observed: Batch, batches: list[Batch], rng: np.random.Ge
         for squares, handicap in sums
         for over_columns in (np.sum, np.max)
     ]
-    furthest = np.max([*scores, _standardised(tails, 1) - _TAIL_HANDICAP], axis=0)
+    if tails is not None:
+        scores.append(_standardised(tails, 1) - _TAIL_HANDICAP)
+    furthest = np.max(scores, axis=0)
     return float(np.mean(furthest >= furthest[0] - 1e-6))
 
 
@@ -80,7 +92,7 @@ def _coefficients(null: Null, batch: Batch) -> Scores:
         above = ((_cdf(margin, high) - lost) / (1 - lost)).clip(0, 1)
         below = above if low is high else ((_cdf(margin, low) - lost) / (1 - lost)).clip(0, 1)
         present = (batch.values[..., j] > 0) | (not null.atoms[j])
-        terms = _legendre(below, above, max(_DEGREES)) * present[..., None]
+        terms = _legendre(below, above, MOST_DEGREE) * present[..., None]
         singles.append(np.einsum("kb,kbm->bm", weights, terms))
         factors.append(terms[..., :degree])
         tails.append(np.where(present & (weights > 0), np.minimum(above, 1 - below), 1).min(axis=0))

@@ -47,12 +47,7 @@ class Fitness(LogLikelihood):
         return Fitness(problem, scored, weights[scored], smoother)
 
     def value(self, h: Bandwidths) -> float:
-        base, own = self.smoother.leave_one_out(self.rows, h)
-        bias = (1 - own) * self.smoother.means[self.rows] - base
-        # A response above its row's mean leaves the mean of the rest below it.
-        growth = 1 + own / np.where(self.weights > 1, self.weights - 1, np.inf)
-        errors = bias**2 + growth**2 * self.smoother.scatter[self.rows]
-        error = np.average(errors, weights=self.weights)
+        error = np.average(self.smoother.squared_errors(self.rows, h), weights=self.weights)
         return -self.weights.sum() / 2 * math.log(max(error, 1e-20))
 
     def value_and_gradient(self, h: Bandwidths) -> tuple[float, Bandwidths]:
@@ -78,7 +73,7 @@ def select(
         )
     if weights.sum() < 2 and len(weights) < 2:
         raise DataError("One observation is too few to choose bandwidths from. Give a bandwidth.")
-    x = _binned(x, weights)
+    x = binned(x, weights)
     criteria = [Fitness.of(Smoother.of(shape, x, y, weights), names) for shape in shapes]
     if len(shapes) == 1:
         h = _cross_validated(criteria[0], _rough(criteria[0])[1])
@@ -94,7 +89,7 @@ def select(
     return shapes[best], found[best][1], "by cross-validation, as are the kernel and the degree"
 
 
-def _binned(x: Rows, weights: Float[np.ndarray, " n"]) -> Rows:
+def binned(x: Rows, weights: Float[np.ndarray, " n"]) -> Rows:
     """One covariate of many distinct values, each moved to the centre of a narrow bin."""
     if x.shape[1] > 1 or len(levels := np.unique(x)) <= _MOST_SCORED:
         return x

@@ -18,14 +18,13 @@ from bayes_orthant.errors import DataError, OptionError
 from bayes_orthant.estimate.named import atoms_of, given_bandwidths, product_kernel
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.regression.bandwidths import select
-from bayes_orthant.regression.smoother import Design, Shape, Smoother
+from bayes_orthant.regression.smoother import MOST_TERMS, Design, Shape, Smoother
 from bayes_orthant.regression.trends import Given, Line, fit_curve
 
 __all__ = ["Regression", "regress"]
 
 # Their widths are constant, grow as √x, and grow as x.
 _CANDIDATES = ("gaussian", "gamma", "lognormal2")
-_MOST_TERMS = 30
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,9 +72,14 @@ class Regression:
             )
         if not len(points):
             return np.empty(0)
+        return self._unscaled(points, self._smoother.predict(points, self.bandwidths))
+
+    def _unscaled(
+        self, points: Float[np.ndarray, "m d"], smooth: Float[np.ndarray, "*k m"]
+    ) -> Float[np.ndarray, "*k m"]:
+        """The smoother's values as responses."""
         low, extent = self._scale
-        smooth = low + extent * self._smoother.predict(points, self.bandwidths)
-        return smooth if self._start is None else smooth + self._start(points)
+        return low + extent * smooth + (0 if self._start is None else self._start(points))
 
     def __repr__(self) -> str:
         columns = zip(
@@ -205,9 +209,9 @@ def _shapes(
             choices.append([by_kind.get(kind) for kind in kinds])
     products = [_with_needed_atoms(product_kernel(sample, each, atoms)) for each in choices]
     design = Design.of(sample.schema, sample.values[sample.weights > 0])
-    if degree == 1 and design.size > _MOST_TERMS:
-        raise OptionError(f"A local line takes {_MOST_TERMS} terms at most. Use degree=0.")
-    degrees = [1, 0] if not named and 0 < design.size <= _MOST_TERMS else [0]
+    if degree == 1 and design.size > MOST_TERMS:
+        raise OptionError(f"A local line takes {MOST_TERMS} terms at most. Use degree=0.")
+    degrees = [1, 0] if not named and 0 < design.size <= MOST_TERMS else [0]
     return [
         Shape(kernel, design if linear else None)
         for linear in (degrees if degree == "auto" else [degree])

@@ -17,6 +17,7 @@ from bayes_orthant.sums.matrices import KernelMatrix, scaled_weights
 
 # A local line is followed for this many standard deviations of the rows that it was fitted to.
 _REACH = 5.0
+MOST_TERMS = 30
 _MOST_INDICATORS = 10
 _ROUNDING = 1e-13
 
@@ -111,32 +112,49 @@ class Smoother:
 
     def predict(self, x: Targets, h: Bandwidths) -> Float[np.ndarray, " m"]:
         """The fit at points that may be anywhere."""
+        parts = blocks(len(x), self._products.shape[1])
+        return np.concatenate([self._solve(x[i], self._local(x[i], h)[1])[0] for i in parts])
+
+    def shares(self, x: Targets, h: Bandwidths) -> Float[np.ndarray, "m n"]:
+        """The equivalent kernel: by how much a row's mean response moves the fit at each point."""
+        at, moments = self._local(x, h)
+        weights = (
+            scaled_weights(KernelMatrix(self.kernel, at, self.rows, h).logs())[0] * self.weights
+        )
+        weights /= weights.sum(axis=1, keepdims=True)
+        terms, lean = self._terms(self.rows), self._solve(x, moments)[1]
+        return weights * (1 + lean @ terms.T - np.sum(lean * (weights @ terms), axis=1)[:, None])
+
+    def squared_errors(
+        self, chosen: Int[np.ndarray, " m"], h: Bandwidths
+    ) -> Float[np.ndarray, " m"]:
+        """The mean squared error at each chosen row, when each response is left out in turn."""
+        x, counts, means = self.rows[chosen], self.weights[chosen], self.means[chosen]
+        moments, log_others, log_own = self._moments(x, h, skip=chosen)
+        log_own += safe_log(np.maximum(counts - 1, 0))
+        share = special.expit(log_own - np.where(log_own > -np.inf, log_others, 0))
+        moments += share[:, None] * (self._products[chosen] - moments)
+        fitted, lean = self._solve(x, moments)
+        offsets = self._terms(x) - moments[:, 2 : 2 + lean.shape[1]]
+        own = share * (1 + np.sum(lean * offsets, axis=1))
+        # A response above its row's mean leaves the mean of the rest below it.
+        growth = 1 + own / np.where(counts > 1, counts - 1, np.inf)
+        return (means - fitted) ** 2 + growth**2 * self.scatter[chosen]
+
+    def _local(self, x: Targets, h: Bandwidths) -> tuple[Targets, Float[np.ndarray, "m c"]]:
+        """The targets whose weights serve at x, and the moments under those weights."""
         low, high = self.rows.min(axis=0), self.rows.max(axis=0)
         # Beyond the data the weights settle on the last row, which is no basis for a line.
         margin = 10 * np.maximum(high - low, h)
         for j in () if self.design is None else np.flatnonzero(self.design.numeric):
             if self.kernel.factors[j].kind == "continuous":
                 margin[j] = self.kernel.factors[j].width(high[j], h[j])
-        fitted = np.empty(len(x))
-        for part in blocks(len(x), self._products.shape[1]):
-            at = x[part].clip(low - margin, high + margin)
-            moments, log_total, _ = self._moments(at, h)
-            if (empty := log_total == -np.inf).any():
-                moments[empty] = self._moments(self._nearest(at[empty]), h)[0]
-            fitted[part] = self._solve(x[part], moments)[0]
-        return fitted
-
-    def leave_one_out(
-        self, chosen: Int[np.ndarray, " m"], h: Bandwidths
-    ) -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, " m"]]:
-        """(a, b): without one unit of a chosen row, the fit there is a + b · its rest's mean."""
-        x, rest = self.rows[chosen], np.maximum(self.weights[chosen] - 1, 0)
-        moments, log_others, log_own = self._moments(x, h, skip=chosen)
-        log_own += safe_log(rest)
-        share = special.expit(log_own - np.where(log_own > -np.inf, log_others, 0))
-        moments += share[:, None] * (self._products[chosen] - moments)
-        fitted, leverage = self._solve(x, moments)
-        return fitted - share * leverage * self.means[chosen], share * leverage
+        at = x.clip(low - margin, high + margin)
+        moments, log_total, _ = self._moments(at, h)
+        if (empty := log_total == -np.inf).any():
+            at[empty] = self._nearest(at[empty])
+            moments[empty] = self._moments(at[empty], h)[0]
+        return at, moments
 
     def _terms(self, x: Targets) -> Float[np.ndarray, "m k"]:
         return x[:, :0] if self.design is None else self.design(x)
@@ -153,10 +171,8 @@ class Smoother:
     ) -> tuple[Float[np.ndarray, "m c"], Float[np.ndarray, " m"], Float[np.ndarray, " m"]]:
         """Local means of the products, overall ones where no row is in reach, and two logs."""
         columns = self._products * self.weights[:, None]
-        matrix, sums = (
-            KernelMatrix(self.kernel, x, self.rows, h),
-            np.empty((len(x), len(columns.T))),
-        )
+        matrix = KernelMatrix(self.kernel, x, self.rows, h)
+        sums = np.empty((len(x), columns.shape[1]))
         shift, log_skipped = np.full((2, len(x)), -np.inf)
         for part in progress(list(blocks(len(x), 8 * len(self.rows))), "Summing over pairs"):
             logs = matrix.logs(part)
@@ -177,25 +193,24 @@ class Smoother:
 
     def _solve(
         self, x: Targets, moments: Float[np.ndarray, "m c"]
-    ) -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, " m"]]:
-        """The fit at x, and the factor on the share that a response at x itself has in it."""
+    ) -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, "m k"]]:
+        """The fit at x, and its slopes in the local covariances of the terms with the response."""
         z = self._terms(x)
         m, k = z.shape
         level, centre, cross, upper = np.hsplit(moments[:, 1:], [1, 1 + k, 1 + 2 * k])
         if k == 0:
-            return level[:, 0], np.ones(m)
+            return level[:, 0], z
         squares = np.empty((m, k, k))
         first, second = np.triu_indices(k)
         squares[:, first, second] = squares[:, second, first] = upper
         # In units of each term's root mean square, rounding is of one size in every direction.
         unit = np.sqrt(np.maximum(np.einsum("mkk->mk", squares), 1e-40))
         covariance = squares - centre[:, :, None] * centre[:, None]
-        excess = (cross - centre * level - covariance @ self.far_slopes) / unit
+        excess = cross - centre * level - covariance @ self.far_slopes
         variances, axes = np.linalg.eigh(covariance / unit[:, :, None] / unit[:, None])
         spread = np.sqrt(np.maximum(variances, _ROUNDING))
         offset = np.einsum("mk,mkl->ml", (z - centre) / unit, axes) / spread
-        slopes = np.einsum("mk,mkl->ml", excess, axes) / spread
-        distance = np.sqrt(np.sum(offset**2, axis=1))
-        trust = _REACH / np.maximum(distance, _REACH)
+        trust = _REACH / np.maximum(np.linalg.norm(offset, axis=1, keepdims=True), _REACH)
+        lean = trust * np.einsum("ml,mkl->mk", offset / spread, axes) / unit
         line = level[:, 0] + (z - centre) @ self.far_slopes
-        return line + trust * np.sum(offset * slopes, axis=1), 1 + trust * distance**2
+        return line + np.sum(lean * excess, axis=1), lean

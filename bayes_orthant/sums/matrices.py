@@ -4,13 +4,16 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from jax import Array
 from jaxtyping import Float, Int
 
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.kernels.separated import Separated
+from bayes_orthant.sums.blocks import SMALL_BLOCK, compiled, pad
 from bayes_orthant.sums.dense import log_kernel_matrix
 
 _MOST_LEVELS = 1024
+_MANY_POINTS = 2**13
 _ALL = slice(None)
 
 
@@ -80,3 +83,20 @@ def scaled_weights(
     logs -= np.where(peaks > -np.inf, peaks, 0)[:, None]
     # The floor keeps clear of subnormal numbers, which are slow.
     return np.exp(np.maximum(logs, -500, out=logs), out=logs), peaks
+
+
+def log_own_kernel(
+    kernel: ProductKernel, x: Float[np.ndarray, "m d"], h: Float[np.ndarray, " d"]
+) -> Float[np.ndarray, " m"]:
+    """log K_{x,h}(x) at each of the rows x. Only many rows are worth a compilation."""
+    if len(x) < _MANY_POINTS:
+        matrix = KernelMatrix(kernel, x, x, h)
+        parts = (slice(i, i + SMALL_BLOCK) for i in range(0, len(x), SMALL_BLOCK))
+        return np.concatenate([matrix.logs(part, part).diagonal() for part in parts])
+    parts = (slice(i, i + _MANY_POINTS) for i in range(0, len(x), _MANY_POINTS))
+    return np.concatenate([_own(kernel, pad(x[part], _MANY_POINTS), h) for part in parts])[: len(x)]
+
+
+@compiled
+def _own(kernel: ProductKernel, x: Float[Array, "m d"], h: Float[Array, " d"]) -> Array:
+    return kernel.logpdf(x, x, h[None])

@@ -1,154 +1,153 @@
-"""Pointwise bootstrap intervals for a density."""
+"""`intervals`: pointwise confidence limits for an estimate, a hazard or a regression."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from html import escape
 from numbers import Real
 
 import numpy as np
+from jaxtyping import Float
 
-from bayes_orthant import kernels
 from bayes_orthant.auto.average import Average
 from bayes_orthant.auto.fit import fit_automatic
-from bayes_orthant.bandwidth.base import Problem, Selection
-from bayes_orthant.bandwidth.limits import column_scale
-from bayes_orthant.data.options import Seed, generator
-from bayes_orthant.data.rows import collapse_rows
+from bayes_orthant.data.options import Seed, choice, generator
 from bayes_orthant.data.table import TableLike
-from bayes_orthant.diagnostic.band import log_own_kernel
 from bayes_orthant.diagnostic.goodness_of_fit import checked_replicates
-from bayes_orthant.diagnostic.null import subsample, whole_counts
 from bayes_orthant.errors import OptionError
+from bayes_orthant.estimate.arguments import query_points
 from bayes_orthant.estimate.base import Derived, Estimate
-from bayes_orthant.estimate.bins import binned_estimate
-from bayes_orthant.estimate.kernel_estimate import KernelEstimate
-from bayes_orthant.estimate.parts import kernel_part, require_estimate
-from bayes_orthant.kernels.product import ProductKernel
-from bayes_orthant.numerics.masses import safe_log
-from bayes_orthant.sums.eager import kernel_sum
+from bayes_orthant.regression import Regression
+from bayes_orthant.survival import Hazard
+from bayes_orthant.uncertainty.bootstrap import density_limits
+from bayes_orthant.uncertainty.curves import curve_limits
+from bayes_orthant.uncertainty.one_column import ColumnLimits
 
-__all__ = ["Intervals", "intervals"]
-
-_NARROWING = 0.6  # of the estimate's own bumps
-_WIDEST = 1.0  # times the rule of thumb
-_MAX_RATIO = 10.0
-_UNBINNED_ROWS = 4000
-_MOST_WEIGHTS = 4_000_000  # rows times replicates
+_QUANTITIES = {
+    Estimate: ("pdf", "cdf", "sf", "ppf", "mean"),
+    Hazard: ("survival", "hazard"),
+    Regression: ("mean",),
+}
+_TITLES = {"pdf": "Density", "cdf": "P(X ≤ x)", "sf": "P(X > x)", "ppf": "Quantiles"}
+_ROWS_SHOWN = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Intervals:
-    """Pointwise intervals for a density, or for probabilities.
+    """Pointwise confidence intervals.
 
     Attributes:
-        pdf, lower, upper: the estimate and its limits at each point; shape (m,).
+        value, lower, upper: the estimate and its limits at each point.
         level: the nominal coverage at each point by itself.
-        replicates: how many bootstrap samples stand behind the limits.
+        replicates: as given to `intervals`.
+        of: what is estimated, such as "pdf" or "ppf".
     """
 
-    pdf: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
+    value: Float[np.ndarray, "*m"]
+    lower: Float[np.ndarray, "*m"]
+    upper: Float[np.ndarray, "*m"]
     level: float
     replicates: int
+    of: str = "pdf"
+
+    @property
+    def pdf(self) -> Float[np.ndarray, "*m"]:
+        """`value`, if these are intervals for a density."""
+        if self.of != "pdf":
+            raise AttributeError(f"These are intervals of {self.of!r}, not of 'pdf': read .value.")
+        return self.value
 
     def __repr__(self) -> str:
-        rows = [
-            f"  {pdf:.4g}  [{lower:.4g}, {upper:.4g}]"
-            for pdf, lower, upper in zip(self.pdf[:8], self.lower, self.upper, strict=False)
-        ]
-        more = [f"  and {len(self.pdf) - len(rows):,} more"] * (len(self.pdf) > len(rows))
-        heading = f"Density with pointwise {100 * self.level:g}% bootstrap intervals"
-        return "\n".join([heading, *rows, *more])
+        table = np.column_stack([np.ravel(part) for part in (self.value, self.lower, self.upper)])
+        title = _TITLES.get(self.of, self.of.capitalize())
+        lines = [f"{title} with pointwise {100 * self.level:g}% intervals"]
+        lines += ["  {:.4g}  [{:.4g}, {:.4g}]".format(*row) for row in table[:_ROWS_SHOWN]]
+        if len(table) > _ROWS_SHOWN:
+            lines.append(f"  and {len(table) - _ROWS_SHOWN:,} more")
+        return "\n".join(lines)
 
     def _repr_html_(self) -> str:
         return f"<pre>{escape(repr(self))}</pre>"
 
 
 def intervals(
-    est: Estimate, x: TableLike, level: float = 0.95, replicates: int = 199, seed: Seed = None
+    est: Estimate | Hazard | Regression,
+    x: "TableLike | None" = None,
+    level: float = 0.95,
+    replicates: int = 199,
+    seed: Seed = None,
+    *,
+    of: str | None = None,
 ) -> Intervals:
-    """Pointwise bootstrap intervals for the true density at x, which contain `est.pdf(x)`.
+    """Pointwise intervals for a true quantity, which contain the estimate's own value of it.
 
-    Resampling the estimate itself would miss its bias. So what is resampled is its kernel part
-    with narrower bumps, Σ_i W_i K_{x,h}(X_i) p(x)/p(X_i) under Dirichlet weights W. Half an
-    observation at x is added for the upper limit, which therefore stays open where data are
-    scarce. The cost is that of one evaluation, on at most 20,000 rows or bins.
+    They allow for smoothing bias and for the choice among candidates. In one column they come from
+    the posterior of f(x) exp(g(F(x))), where f and F are the default fit's and g is a Gaussian
+    process. That costs about one default fit, and one more for a named estimate or a hazard.
+    Densities of uncensored data are bootstrapped with narrower kernels, and a regression has the
+    standard errors of a narrower local line. Either costs a few evaluations.
 
     Args:
-        x: points, as for `pdf`.
+        est: an estimate, a hazard or a regression.
+        x: points, as for the quantity itself: levels for "ppf", and none for an estimate's "mean".
         level: the coverage wanted at each point by itself.
-        replicates: how many sets of weights to draw.
-        seed: for those weights.
+        replicates: how many bootstrap samples to draw, or tens of draws from the posterior.
+        seed: for those draws.
+        of: for an estimate "pdf" (the default), or in one column "cdf", "sf", "ppf" or "mean";
+            for a hazard "survival" (the default) or "hazard"; for a regression "mean".
 
     >>> import bayes_orthant as bo
-    >>> est = bo.fit(np.random.default_rng(0).exponential(size=200), kernel="gamma")
-    >>> result = intervals(est, [1.0], seed=0)
-    >>> bool(result.lower[0] < np.exp(-1) < result.upper[0])
+    >>> est = bo.fit(np.random.default_rng(0).exponential(size=200))
+    >>> result = intervals(est, [0.95], of="ppf", seed=0)
+    >>> bool(result.lower[0] < np.log(20) < result.upper[0])
     True
     """
-    pdf = require_estimate(est).pdf(x)
+    allowed = next((names for kind, names in _QUANTITIES.items() if isinstance(est, kind)), None)
+    if allowed is None:
+        raise OptionError(
+            f"Expected an estimate, a hazard or a regression, not {type(est).__name__}."
+        )
+    quantity = allowed[0] if of is None else choice(of, allowed, "of")
     replicates, rng = checked_replicates(replicates), generator(seed)
     if not (isinstance(level, Real) and 0 < level < 1):
         raise OptionError(f"level must be a number between 0 and 1, such as 0.95, not {level!r}.")
+    if isinstance(est, Estimate):
+        _check_estimate(est, quantity, x is not None)
+    if x is None and not (isinstance(est, Estimate) and quantity == "mean"):
+        wanted = "levels, such as [0.5, 0.95]" if quantity == "ppf" else "points"
+        raise OptionError(f"Intervals of {quantity!r} need x: give the {wanted}.")
+
+    options, arguments = (float(level), replicates, rng), [] if x is None else [x]
+    value = np.asarray(
+        getattr(est, "predict" if isinstance(est, Regression) else quantity)(*arguments)
+    )
+    if not value.size:
+        limits = np.empty((2, 0))
+    elif isinstance(est, Regression):
+        limits = curve_limits(est, est.data.schema.encode(x), float(level))
+    elif isinstance(est, Estimate) and quantity == "pdf" and est.data.censored is None:
+        limits = density_limits(est, query_points(est.data.schema, x)[0], *options)
+    else:
+        fitted = est.default_fit() if isinstance(est, Hazard) else _default_fit(est)
+        method = getattr(ColumnLimits.about(fitted, *options), quantity.replace("survival", "sf"))
+        if quantity == "ppf":
+            limits = method(np.ravel(np.asarray(x, float)))
+        else:
+            limits = method() if x is None else method(query_points(est.data.schema, x)[0][:, 0])
+    lower, upper = limits.reshape(2, *value.shape)
+    lower, upper = np.fmin(lower, value), np.fmax(upper, value)
+    return Intervals(value, lower, upper, float(level), replicates, quantity)
+
+
+def _check_estimate(est: Estimate, quantity: str, has_points: bool) -> None:
     if isinstance(est, Derived) and est.is_conditional:
         raise OptionError("A conditional estimate has no sample to resample: use the joint one.")
-    problem, h = _undersmoothed(est, _MOST_WEIGHTS // replicates, rng)
-    weights = rng.gamma(problem.weights[:, None], size=(len(problem.data), replicates))
-    half = rng.gamma(0.5, size=replicates)
-    totals = weights.sum(axis=0).clip(1e-300)
-
-    points = est.schema.encode(x)
-    inside, limits = np.flatnonzero(est._in_support(points)), np.zeros((2, len(pdf)))
-    step = max(_MOST_WEIGHTS // replicates, 1)
-    for rows in (inside[i : i + step] for i in range(0, len(inside), step)):
-        sums, own = _sums(problem, h, points[rows], safe_log(weights))
-        limits[0, rows] = _quantile(sums / (totals + half), (1 - level) / 2)
-        limits[1, rows] = _quantile((sums + own * half) / (totals + half), (1 + level) / 2)
-    lower, upper = np.minimum(limits[0], pdf), np.maximum(limits[1], pdf)
-    return Intervals(pdf, lower, upper, float(level), replicates)
+    if quantity != "pdf" and len(est.columns) > 1:
+        raise OptionError(
+            f"Intervals of {quantity!r} are for one column: use est.marginal({est.columns[0]!r})."
+        )
+    if quantity == "mean" and has_points:
+        raise OptionError("The mean needs no x: call intervals(est, of='mean').")
 
 
-def _quantile(curves: np.ndarray, level: float) -> np.ndarray:
-    return np.quantile(curves, level, axis=1, method="weibull")
-
-
-def _sums(
-    problem: Problem, h: np.ndarray, x: np.ndarray, log_weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each replicate's weighted sum at x, shape (m, B), and the term of a datum at x, (m, 1)."""
-    kernel, start = problem.kernel, problem.start
-    log_p = np.zeros(len(x)) if start is None else start.logpdf(x, kernel.atoms)
-    cap = (log_p, problem.log_start, np.log(_MAX_RATIO))
-    sums = kernel_sum(kernel, x, problem.data, h, log_weights, cap=cap)
-    own = log_own_kernel(kernel, x, h)[:, None]
-    return np.exp(np.minimum(sums, 700)), np.exp(np.minimum(own, 700))
-
-
-def _undersmoothed(
-    estimate: Estimate, most_rows: int, rng: np.random.Generator
-) -> tuple[Problem, np.ndarray]:
-    """The estimate's kernel part, with bandwidths so small that its bias is under its noise."""
-    if not isinstance(estimate, KernelEstimate | Average):
-        estimate = fit_automatic(estimate.data, "auto", None)
-    part = kernel_part(estimate)
-    problem, d = part.problem, len(part.columns)
-    if d > 1 and len(problem.data) > most_rows:
-        rows = problem.data[subsample(whole_counts(problem.weights, rng), most_rows, rng)]
-        problem = problem.with_rows(*collapse_rows(rows, np.ones(len(rows))))
-    factors, h = list(part.kernels), part.typical_bandwidths.copy()
-    for j, kind in enumerate(part.kinds):
-        if kind == "categorical":
-            h[j] = min(h[j], 1 / (2 + problem.weights.sum()))
-            continue
-        scale = column_scale(problem, j)
-        centre = np.asarray(scale.centre)
-        width = min(_NARROWING * factors[j].width(centre, h[j]), _WIDEST * scale.width)
-        # The paper's kernels for counts cannot be made narrow.
-        factors[j] = factors[j] if kind == "continuous" else kernels.get("geometric")
-        h[j] = factors[j].bandwidth_for(centre, np.asarray(max(width, scale.least_width)))
-    problem = replace(problem, kernel=ProductKernel(tuple(factors), part.atoms))
-    if part.kinds == ("continuous",) and len(problem.data) > _UNBINNED_ROWS:
-        problem = binned_estimate(
-            KernelEstimate(part.data, problem, Selection("global", h))
-        ).problem
-    return problem, h
+def _default_fit(est: Estimate) -> Estimate:
+    """The limits are for the truth, whichever estimator was named."""
+    return est if isinstance(est, Average) else fit_automatic(est.data, "auto", None)
