@@ -6,7 +6,9 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bayes_orthant import kernels, starts
+from bayes_orthant import kernels
+from bayes_orthant.auto.censored import fit_censored
+from bayes_orthant.auto.features import with_features
 from bayes_orthant.auto.fit import fit_automatic
 from bayes_orthant.bandwidth import BandwidthMatrix
 from bayes_orthant.data.kinds import KINDS, Kind
@@ -14,7 +16,9 @@ from bayes_orthant.data.options import PerColumn, choice, per_column
 from bayes_orthant.data.sample import validate
 from bayes_orthant.data.table import Table, TableLike, as_table
 from bayes_orthant.errors import OptionError
+from bayes_orthant.estimate.as_start import implied_kinds
 from bayes_orthant.estimate.base import Estimate
+from bayes_orthant.estimate.bounds import Bounds, with_bounds
 from bayes_orthant.estimate.dominance import warn_if_dominated
 from bayes_orthant.estimate.named import (
     Bandwidth,
@@ -32,6 +36,7 @@ def fit(
     kernel: PerColumn[str | kernels.Kernel] = "auto",
     start: object = "auto",
     bandwidth: Bandwidth = "auto",
+    bounds: Bounds = "auto",
     kinds: PerColumn[str] = "auto",
     weights: ArrayLike | None = None,
     zeros: str = "atom",
@@ -52,11 +57,15 @@ def fit(
     O(nd) in memory.
 
     Args:
-        data: rows are observations; a list, array, Series or frame of shape (n,) or (n, d).
+        data: rows are observations; a list, array, Series or frame of shape (n,) or (n, d),
+            or one `Censored` column.
         kernel: a name or a `kernels.Kernel`, or one per column as a list or a dict.
-        start: None, a family's name, a NumPyro distribution, or one per column.
+        start: None, a family's name, a NumPyro distribution, an estimate, or one per column.
         bandwidth: a number, one per column, an (n, d) array, a `BandwidthMatrix`, or a selector:
             "adaptive", "local", "global", "lscv", "likelihood_cv", or an object with its options.
+        bounds: `(low, high)` for every numeric column, or a list or dict of such pairs; None is an
+            open end. No mass lies outside, and values at a bound are a point mass. The automatic
+            fit also looks for caps, piles, sharp edges and constants, unless this is None.
         kinds: "continuous", "count" or "categorical", for all columns or for each.
         weights: the frequency of each row.
         zeros: "atom" gives exact zeros in a continuous column a point mass; "kernel" is the
@@ -93,18 +102,25 @@ def fit(
         classes=[getattr(factor, "classes", None) for factor in named],
         weights=weights,
         missing=missing,
+        censoring=True,
     )
+    sample = with_bounds(sample, bounds, named, zeros)
     if automatic:
-        if zeros == "kernel" and any(atoms_of(sample)):
+        if zeros == "kernel" and any(sample.schema.points(atoms_of(sample))):
             raise OptionError(
                 "The automatic fit always gives zeros a point mass. For zeros='kernel', name a "
                 "kernel, start or bandwidth too, such as kernel='gamma'."
             )
+        if bounds is not None and sample.censored is None:
+            sample = with_features(sample)
         return fit_automatic(sample, method, max_ratio)
 
-    problem = pose(sample, product_kernel(sample, named, atoms_of(sample, zeros)), start)
+    product = product_kernel(sample, named, atoms_of(sample, zeros))
     bandwidth = paper_selector(sample) if _is_auto(bandwidth) else bandwidth
-    estimate = fit_named(sample, problem, bandwidth, method)
+    if sample.censored is None:
+        estimate = fit_named(sample, pose(sample, product, start), bandwidth, method)
+    else:
+        estimate = fit_censored(sample, product, start, bandwidth, method)
     estimate = replace(estimate, normalize=normalize, max_ratio=max_ratio)
     if normalize:
         _ = estimate.law  # An estimate that has no finite mass fails here, not at its first use.
@@ -121,7 +137,7 @@ def _kinds(
 ) -> list[Kind | None]:
     """Each column's kind as given, or as its kernel or start implies; None to infer it."""
     given = per_column(kinds, table.names, "kinds", default="auto")
-    by_start = starts.implied_kinds(start, table.names)
+    by_start = implied_kinds(start, table.names)
     found = []
     for j, (name, column, factor) in enumerate(zip(table.names, table.columns, named, strict=True)):
         kind = choice(given[j] or "auto", ("auto", *KINDS), "kinds")

@@ -71,7 +71,7 @@ class Average(Estimate):
         kernel_component: the heaviest product-kernel member, or the best one if none has weight.
         candidates: how many estimates were scored.
         start: the start family with the best score, or None if none could be fitted.
-        reserve: a law that reaches every pattern of zeros and every count, where one is needed.
+        reserve: a law that reaches every pattern, count and value past an edge, if one is needed.
         binned: whether many points at once are evaluated by interpolation.
     """
 

@@ -1,6 +1,7 @@
 """The automatic fit: gather candidates, weigh them, and build those that matter."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -16,30 +17,62 @@ from bayes_orthant.auto.joint_mixtures import mixture_candidates
 from bayes_orthant.auto.joint_starts import JointStarts
 from bayes_orthant.auto.one_column import OneColumn
 from bayes_orthant.auto.rows import Rows, product_mixture
-from bayes_orthant.bandwidth.base import Problem
+from bayes_orthant.auto.smooth_part import on_support, smooth_rows, smooth_sample
+from bayes_orthant.bandwidth.base import Problem, Selection
+from bayes_orthant.bandwidth.limits import reference_bandwidths
 from bayes_orthant.data.sample import Sample
+from bayes_orthant.data.support import HALF_LINE, Support
 from bayes_orthant.distributions.base import Law
 from bayes_orthant.distributions.margin_block import MarginBlock
-from bayes_orthant.distributions.mixture import at_zero, patterns_of
+from bayes_orthant.distributions.mixture import patterns_of
 from bayes_orthant.errors import FitError
 from bayes_orthant.estimate.bins import should_bin
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.estimate.named import atoms_of, class_counts, pose, product_kernel
 from bayes_orthant.starts import Categorical, Exponential, Margin, NegativeBinomial
+from bayes_orthant.starts.interval import BoundedMargin
 
 # Past this many rows a kernel component is slow to evaluate, so only one of each form is kept.
 _MANY_ROWS = 10_000
 
 
 def fit_automatic(sample: Sample, method: str, max_ratio: float | None) -> Average:
-    """The average of the candidates that earn a weight."""
-    kinds = sample.schema.kinds
+    """The average of the candidates that earn a weight, on the sample's supports."""
+    schema, support = sample.schema, sample.schema.supports[0]
+    if sample.size < 2 and np.count_nonzero(sample.weights) == 1:
+        raise FitError(
+            f"Column {schema.names[0]!r} has one observation, and choosing a model needs two. "
+            "Give more data, or name a bandwidth."
+        )
+    alone = len(schema.names) == 1 and schema.kinds[0] != "categorical"
+    if not (alone and sample.weights[smooth_rows(sample)].any()):
+        return _average(sample, SeveralColumns, method, max_ratio)
+    if support.plain:
+        return _average(sample, OneColumn, method, max_ratio)
+    low, high = support.window
+    smooth = smooth_sample(sample)
+    if schema.kinds[0] == "count" and high < np.inf:
+        # Only a table's candidates can be cut off between two counts.
+        cut = Support((0.0, high - low), (), (0.0, high - low))
+        smooth = replace(smooth, schema=replace(schema, supports=(cut,)))
+        average = _average(smooth, SeveralColumns, method, max_ratio)
+    else:
+        average = _average(smooth, partial(OneColumn, high=high - low), method, max_ratio)
+    return on_support(
+        sample, average, _reserve(sample) if support.edges != support.bounds else None
+    )
+
+
+def _average(
+    sample: Sample,
+    search: Callable[[Sample, Problem, bool], "OneColumn | SeveralColumns"],
+    method: str,
+    max_ratio: float | None,
+) -> Average:
     # Unlike the paper's binomial kernel, the geometric one shrinks to its target.
-    factors = [kernels.get("geometric") if kind == "count" else None for kind in kinds]
+    factors = [kernels.get("geometric") if k == "count" else None for k in sample.schema.kinds]
     problem = pose(sample, product_kernel(sample, factors, atoms_of(sample)), None)
-    _check_enough(sample, problem)
     binned = should_bin(problem, method)
-    search = OneColumn if len(kinds) == 1 and kinds[0] != "categorical" else SeveralColumns
     source = search(sample, problem, binned)
     candidates, counts = source.candidates(), source.counts
     column = source if isinstance(source, OneColumn) else None
@@ -51,9 +84,16 @@ def fit_automatic(sample: Sample, method: str, max_ratio: float | None) -> Avera
             for member in members
         )
     leading = next((member for member in members if isinstance(member, KernelEstimate)), None)
-    leading = leading or _best([c for c in candidates if c.form == "kernel"], counts).build()
-    start, reserve = source.best_start(), _reserve(sample, problem)
-    return Average(sample, shares, members, leading, len(candidates), start, reserve, binned)
+    if leading is None and (smoothers := [c for c in candidates if c.form == "kernel"]):
+        leading = _best(smoothers, counts).build()
+    if leading is None:  # Every cell is on a point mass.
+        leading = KernelEstimate(
+            sample, problem, Selection("global", reference_bandwidths(problem))
+        )
+    reserve = _reserve(sample) if _has_gaps(sample, problem) else None
+    return Average(
+        sample, shares, members, leading, len(candidates), source.best_start(), reserve, binned
+    )
 
 
 class SeveralColumns:
@@ -66,6 +106,8 @@ class SeveralColumns:
         self.best_start = self.starts.best
 
     def candidates(self) -> list[Candidate]:
+        if not self.rows.columns():
+            return list(self.starts.candidates())
         transforms, smoothers = self.starts.transforms, self.smoothers
         many = len(self.rows.pool.data) > _MANY_ROWS
         found = [*self.starts.candidates(), *mixture_candidates(self.rows, transforms)]
@@ -79,30 +121,30 @@ def _best(candidates: Sequence[Candidate], counts: Float[np.ndarray, " rows"]) -
     return candidates[int(np.argmax(scores(candidates, counts).round(6)))]
 
 
-def _check_enough(sample: Sample, problem: Problem) -> None:
-    for name, kind, column in zip(problem.names, sample.schema.kinds, problem.data.T, strict=True):
-        if kind == "continuous" and not column.any():
-            raise FitError(f"Column {name!r} is all zeros. Leave it out, or use kinds='count'.")
-    if len(problem.data) == 1 and sample.size < 2:
-        raise FitError(
-            f"Column {problem.names[0]!r} has one observation, and choosing a model needs two. "
-            "Give more data, or name a bandwidth."
-        )
+def _has_gaps(sample: Sample, problem: Problem) -> bool:
+    """Whether a table's components may miss a pattern, a large count, or a value past an edge."""
+    schema, points = sample.schema, sample.schema.points(problem.kernel.atoms)
+    if len(points) == 1:
+        return False
+    unseen = len(patterns_of(problem.data, points)) < math.prod(1 + len(own) for own in points)
+    return unseen or "count" in schema.kinds or any(s.edges != s.bounds for s in schema.supports)
 
 
-def _reserve(sample: Sample, problem: Problem) -> Law | None:
-    """A broad product law, if the components may miss a pattern of zeros or a large count."""
-    atoms, kinds, blocks = problem.kernel.atoms, sample.schema.kinds, {}
-    unseen = sum(atoms) > 1 and len(patterns_of(problem.data, at_zero(atoms))) < 2 ** sum(atoms)
-    if not unseen and (len(kinds) == 1 or "count" not in kinds):
-        return None
+def _reserve(sample: Sample) -> Law:
+    """A broad product law that reaches everything within the bounds."""
+    schema, blocks = sample.schema, {}
     for j, classes in enumerate(class_counts(sample)):
+        bounds, points = schema.supports[j].bounds, schema.points(atoms_of(sample))[j]
+        extent = sample.values[sample.weights > 0, j].max() - bounds[0]
         margin: Margin
         if classes is not None:
-            margin = Categorical(np.full(classes, 1 / classes))
-        elif kinds[j] == "count":
-            margin = NegativeBinomial(problem.data[:, j].max() + 1, 1.0)
+            margin, points = Categorical(np.full(classes, 1 / classes)), ()
+        elif schema.kinds[j] == "count":
+            margin, points = NegativeBinomial(extent + 1, 1.0), ()
         else:
-            margin = Exponential(1 / problem.data[:, j].max())
-        blocks[j,] = MarginBlock.single(margin, 0.5 * atoms[j])
+            margin = Exponential(1 / (extent or 1))
+        if bounds != HALF_LINE:
+            margin = BoundedMargin.on(Support(bounds, (), bounds), margin)
+        block = MarginBlock.single(margin)
+        blocks[j,] = replace(block, zero_share=0.5, points=points) if points else block
     return product_mixture(np.ones(1), blocks)

@@ -47,10 +47,9 @@ class JointKernels:
     def product(self, multiple: float) -> Candidate:
         """The product kernel, at a multiple of the cross-validated widths."""
         rows, pool = self.rows, self.rows.pool
-        # A zero cell's bump is never used; any positive value may stand in for it.
-        data = np.where((pool.data == 0) & pool.kernel.atoms, pool.data.max(axis=0), pool.data)
-        blocks = self._bumps(data, multiple)
-        log_masses = np.stack([block.log_sizes for block in blocks.values()], axis=1)
+        blocks, log_masses = self._bumps(pool.data, multiple), np.zeros(pool.data.shape)
+        for (column,), block in blocks.items():
+            log_masses[:, column] = block.log_sizes
         logs = rows.leave_one_out(product_mixture(pool.weights, blocks), log_masses)
 
         def build() -> KernelEstimate:
@@ -65,7 +64,7 @@ class JointKernels:
         rows, columns = self.rows, transform.columns
 
         def terms(data: np.ndarray, weights: np.ndarray, covariance: np.ndarray) -> ProductMixture:
-            z = transform.of(data, rows.problem.resolution)[0]
+            z = transform.of(data, rows)[0]
             joint = {columns: GaussianBlock(transform.margins, z, covariance[None])}
             return product_mixture(weights, joint | self._bumps(data, 1, without=columns))
 
@@ -77,7 +76,7 @@ class JointKernels:
                 if self.binned:
                     # The bins are square where the kernel is round.
                     free = ~pattern.fixed[list(columns)]
-                    z = transform.of(data, rows.problem.resolution)[0][:, free]
+                    z = transform.of(data, rows)[0][:, free]
                     white = np.linalg.solve(np.linalg.cholesky(covariance[free][:, free]), z.T)
                     places = dict(zip(np.array(columns)[free], white, strict=True))
                     positions = [places.get(j) for j in range(data.shape[1])]
@@ -98,13 +97,19 @@ class JointKernels:
         self, data: Float[np.ndarray, "n d"], multiple: float, without: Columns = ()
     ) -> dict[Columns, KernelBlock]:
         h, factors = self._bandwidths(multiple, self.rows.pool), self.rows.pool.kernel.factors
-        columns = [j for j in range(len(h)) if j not in without]
-        return {(j,): KernelBlock(factors[j], data[:, j], h[j, ...]) for j in columns}
+        blocks = {}
+        for j in self.rows.columns():
+            if j not in without:
+                # The bump of a cell on a point mass is never used; any other may stand in for it.
+                free = ~np.isin(data[:, j], self.rows.points[j])
+                values = np.where(free, data[:, j], data[free.argmax(), j])
+                blocks[j,] = KernelBlock(factors[j], values, h[j, ...])
+        return blocks
 
     @cached_property
     def _tuned(self) -> tuple[Problem, Float[np.ndarray, " d"], Float[np.ndarray, " d"]]:
         """A small subsample, its cross-validated bandwidths, and the least ones allowed."""
-        rows, training = self.rows, self.rows.training
+        rows, training = self.rows, self.rows.masked(self.rows.training)
         units = np.where(rows.counted_once, np.minimum(training.weights, 1), training.weights)
         # A few rows with zeros say little about widths, and would take the slower sums.
         plain = training.data[:, list(training.kernel.atoms)].all(axis=1)
@@ -134,8 +139,7 @@ class JointKernels:
     def _covariance(
         self, transform: NormalScores, multiple: float, problem: Problem
     ) -> Float[np.ndarray, "k k"]:
-        training = self.rows.training
-        steps = np.quantile(transform.of(training.data, training.resolution)[1], 0.9, axis=0)
+        steps = np.quantile(transform.of(self.rows.training.data, self.rows)[1], 0.9, axis=0)
         if steps.any():
             multiple = max(multiple, TUNING.least_tied_width)
         width = multiple * problem.weights.sum() ** (-1 / (4 + len(steps)))

@@ -21,10 +21,12 @@ from bayes_orthant.auto.mixtures import (
 from bayes_orthant.auto.rows import Rows
 from bayes_orthant.auto.tuning import TUNING
 from bayes_orthant.data.rows import LEAST_WIDTH_IN_STEPS
+from bayes_orthant.distributions.margin_block import MarginBlock
 from bayes_orthant.distributions.mixture import Group, Pattern, patterns_of
 from bayes_orthant.distributions.product_mixture import ProductMixture
 from bayes_orthant.estimate.named import class_counts
 from bayes_orthant.numerics.masses import log_total
+from bayes_orthant.starts.interval import BoundedMargin
 
 _LARGEST_TABLE = 20
 
@@ -75,12 +77,12 @@ def _candidate(
 
     held, logs = folds[:, rows.scored] / training.weights[rows.scored], np.zeros(len(rows.x))
     for fold, shares in enumerate(held):
-        law = partial(_free_law, fitted, fitted.classes(fold), index)
+        law = partial(_free_law, rows, fitted, fitted.classes(fold), index)
         logs[shares > 0] += shares[shares > 0] * rows.logs(law, rows.x[shares > 0]).clip(-1e300)
 
     def build() -> ModelEstimate:
         # The folds' mixtures together are steadier than one fitted to all rows.
-        law = rows.law(lambda pattern, _: _free_law(fitted, slice(None), index, pattern))
+        law = rows.law(lambda pattern, _: _free_law(rows, fitted, slice(None), index, pattern))
         label = f"mixture of {classes} latent classes" if classes > 1 else "one regularised class"
         shape = f", normal in {transform.name}" if transform else ""
         return ModelEstimate(rows.sample, law, label + shape)
@@ -89,14 +91,20 @@ def _candidate(
 
 
 def _free_law(
-    fitted: Mixtures, classes: slice, index: dict[bytes, int], pattern: Pattern
+    rows: Rows, fitted: Mixtures, classes: slice, index: dict[bytes, int], pattern: Pattern
 ) -> ProductMixture:
     """The law of a pattern's free columns, its classes weighted by how well they suit it."""
     terms = fitted.terms(classes)
     if len(index) > 1 and (k := index.get(pattern.values.tobytes())) is not None:
         logs = terms.log_weights + np.log(fitted.parameters[-1][0][classes, k])
         terms = replace(terms, log_weights=logs - log_total(logs))
-    return terms.marginal(pattern.free)
+    terms, supports = terms.marginal(pattern.free), rows.sample.schema.supports
+    parts = list(terms.parts)
+    for k, (columns, part) in enumerate(zip(terms.columns, parts, strict=True)):
+        support = supports[pattern.free[columns[0]]]
+        if isinstance(part, MarginBlock) and not support.plain:
+            parts[k] = MarginBlock(BoundedMargin.on(support, part.margin))
+    return replace(terms, parts=tuple(parts))
 
 
 def _parts(
@@ -104,8 +112,9 @@ def _parts(
 ) -> tuple[list[Part], Float[np.ndarray, "n features"]]:
     """The parts of a class, and coordinates in which to make a first guess at the classes."""
     training, data, parts, features = rows.training, rows.training.data, list[Part](), []
+    supports = rows.sample.schema.supports
     if transform is not None:
-        z, steps = transform.of(data, training.resolution)
+        z, steps = transform.of(data, rows)
         k = z.shape[1]
         # Each class also sees a few rows shaped like the whole, at the size of one class.
         size = 1 + k / 2
@@ -114,7 +123,9 @@ def _parts(
         parts.append(NormalPart(transform.columns, transform.margins, z, prior, size, floors))
         features.append(z.clip(-4, 4))
     for column in rows.columns("count"):
-        parts.append(_count_part(column, data[:, column], training.weights))
+        parts.append(
+            _count_part(column, data[:, column] - supports[column].window[0], training.weights)
+        )
         logs = np.log1p(data[:, [column]])
         features.append(logs / (logs.std() or 1))
     # The pattern is one more label, in a column past the last.

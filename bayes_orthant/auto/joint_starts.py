@@ -12,6 +12,8 @@ from jaxtyping import Float
 from bayes_orthant.auto.average import ModelEstimate
 from bayes_orthant.auto.candidates import FAMILIAR, Candidate
 from bayes_orthant.auto.rows import Rows, product_mixture
+from bayes_orthant.bandwidth.base import Problem
+from bayes_orthant.data.support import HALF_LINE
 from bayes_orthant.distributions.base import Columns
 from bayes_orthant.distributions.gaussian_block import GaussianBlock, normal_scores
 from bayes_orthant.distributions.margin_block import MarginBlock
@@ -19,9 +21,19 @@ from bayes_orthant.distributions.mixture import at_zero, patterns_of
 from bayes_orthant.distributions.product_mixture import Block
 from bayes_orthant.errors import FitError
 from bayes_orthant.estimate.named import class_counts
-from bayes_orthant.starts import DEPENDENT, MARGINS, Independent, Lognormal, Margin, Start
+from bayes_orthant.starts import (
+    DEPENDENT,
+    MARGINS,
+    Categorical,
+    Independent,
+    Lognormal,
+    Margin,
+    Start,
+)
 from bayes_orthant.starts.continuous import ScoredMargin
+from bayes_orthant.starts.fitting import fit_margins
 from bayes_orthant.starts.independent import product
+from bayes_orthant.starts.interval import BoundedMargin
 from bayes_orthant.starts.normal import standardised
 
 _NORMAL_FAMILIES = ("multivariate_lognormal", "gaussian_copula")
@@ -35,22 +47,15 @@ class NormalScores:
     margins: tuple[ScoredMargin, ...]
     correlation: Float[np.ndarray, "k k"]
 
-    @staticmethod
-    def under(start: Start, columns: Columns) -> "NormalScores":
-        """The scores in which a multivariate lognormal law or a Gaussian copula is normal."""
-        matrix = start.parameters.get("correlation", start.parameters.get("covariance", np.eye(1)))
-        margins = cast(tuple[ScoredMargin, ...], start.independent().margins)
-        return NormalScores(columns, margins, standardised(matrix)[1])
-
     @property
     def name(self) -> str:
         return "logs" if all(isinstance(m, Lognormal) for m in self.margins) else "normal scores"
 
     def of(
-        self, rows: Float[np.ndarray, "n d"], steps: Float[np.ndarray, " d"]
+        self, data: Float[np.ndarray, "n d"], rows: Rows
     ) -> tuple[Float[np.ndarray, "n k"], Float[np.ndarray, "n k"]]:
-        """Scores, with zeros filled in by seeded draws, and the rounding steps in scores."""
-        x = rows[:, self.columns]
+        """Scores, with seeded draws for cells on point masses, and the rounding steps in scores."""
+        x, steps = rows.sample.schema.masked(data)[:, self.columns], rows.problem.resolution
         z, slopes = normal_scores(self.margins, x)
         rng, r = np.random.default_rng(0), self.correlation
         for pattern, some in patterns_of(x, at_zero([True] * len(r))):
@@ -71,19 +76,19 @@ class JointStarts:
     @cached_property
     def transforms(self) -> list[NormalScores]:
         """The distinct ways to make the continuous columns normal; none if they are collinear."""
-        found = [NormalScores.under(*pair) for pair in reversed(self._normal_laws)]
-        return list({scores.name: scores for scores in found}.values())[::-1]
+        found = [self._scores(*pair) for pair in self._normal_laws]
+        return list({tuple(m.name for m in scores.margins): scores for scores in found}.values())
 
     def best(self) -> Start | None:
         """The start with the highest log likelihood less its number of parameters."""
-        if None in self._margins:
+        if not self._margins or None in self._margins.values():
             return None
         others = self._dependent("continuous", "marshall_olkin")
         others += self._dependent("count", "multivariate_poisson")
         joint = [pair for pair in self._normal_laws + others if len(pair[1]) > 1]
-        starts, pool = [self._completed(), *map(self._completed, joint)], self.rows.pool
+        starts, pool = [self._completed(), *map(self._completed, joint)], self._pool
         scores = [pool.weights @ pool.with_start(s).log_start - s.n_parameters for s in starts]
-        start, whole = starts[np.argmax(np.round(scores, 6))], self.rows.problem
+        start, whole = starts[np.argmax(np.round(scores, 6))], self.rows.masked(self.rows.problem)
         if len(pool.data) < len(whole.data):
             with suppress(FitError):
                 return start.refit(whole.data, whole.weights, whole.kernel.atoms)
@@ -91,34 +96,52 @@ class JointStarts:
 
     def candidates(self) -> Iterator[Candidate]:
         """Independent margins, and the same with a normal law for the continuous columns."""
-        if None in self._margins:
+        if None in self._margins.values():
             return
         yield self._candidate(self._completed(), {})
         for law, columns in self._normal_laws:
             if len(columns) > 1:
-                scores, means = NormalScores.under(law, columns), np.zeros((1, len(columns)))
+                scores, means = self._scores(law, columns), np.zeros((1, len(columns)))
                 block = GaussianBlock(scores.margins, means, scores.correlation[None])
                 yield self._candidate(self._completed((law, columns)), {columns: block})
 
     def _candidate(self, start: Start, joint: dict[Columns, Block]) -> Candidate:
         rows, covered = self.rows, sum(joint, ())
-        alone = {(j,): m for j, m in enumerate(self._margins) if m and j not in covered}
+        alone = {(j,): m for j, m in self._margins.items() if m and j not in covered}
         blocks = joint | {column: MarginBlock.single(margin) for column, margin in alone.items()}
         terms = product_mixture(np.ones(1), blocks)
 
         def build() -> ModelEstimate:
             law = rows.law(lambda pattern, _: terms.marginal(pattern.free))
-            return ModelEstimate(rows.sample, law, f"parametric {start.name}", start)
+            label = f"parametric {start.name}" if blocks else "point masses"
+            return ModelEstimate(rows.sample, law, label, start if blocks else None)
 
         logs = rows.logs(lambda pattern: terms.marginal(pattern.free), rows.x)
         return Candidate(logs, start.n_parameters * len(logs) / len(rows.pool.data), build, "start")
 
+    def _scores(self, law: Start, columns: Columns) -> NormalScores:
+        """The scores in which a law is normal; a column with an edge keeps its own best margin."""
+        matrix = law.parameters.get("correlation", law.parameters.get("covariance", np.eye(1)))
+        supports, margins = self.rows.sample.schema.supports, law.independent().margins or ()
+        confined = tuple(
+            margin if supports[j].window == HALF_LINE else self._margins[j]
+            for j, margin in zip(columns, margins, strict=True)
+        )
+        scored = cast(tuple[ScoredMargin, ...], confined)
+        return NormalScores(columns, scored, standardised(matrix)[1])
+
     def _completed(self, *joint: tuple[Start, Columns]) -> Start:
         """A start for all columns: those that no dependent law covers are independent."""
-        covered = [j for _, columns in joint for j in columns]
-        alone = [(Independent((margin,), (0,)), (j,)) for j, margin in enumerate(self._margins)]
-        factors = [*joint, *(factor for factor in alone if factor[1][0] not in covered)]
+        covered, factors = [j for _, columns in joint for j in columns], list(joint)
+        for j in range(len(self.rows.points)):
+            if j not in covered:
+                margin = self._margins.get(j)
+                factors.append((Independent((margin,), () if margin is None else (0,)), (j,)))
         return product(sorted(factors, key=lambda factor: factor[1]))
+
+    @cached_property
+    def _pool(self) -> Problem:
+        return self.rows.masked(self.rows.pool)
 
     @cached_property
     def _normal_laws(self) -> list[tuple[Start, Columns]]:
@@ -126,28 +149,26 @@ class JointStarts:
 
     def _dependent(self, kind: str, family: str) -> list[tuple[Start, Columns]]:
         """A family fitted to the columns of one kind, if it can be."""
-        pool, columns = self.rows.pool, self.rows.columns(kind)
+        pool, columns = self._pool, self.rows.columns(kind)
         if columns:
-            atoms = [pool.kernel.atoms[j] for j in columns]
+            values, atoms = pool.data[:, columns], [pool.kernel.atoms[j] for j in columns]
             with suppress(FitError):
-                return [
-                    (DEPENDENT[family].fit(pool.data[:, columns], pool.weights, atoms), columns)
-                ]
+                return [(DEPENDENT[family].fit(values, pool.weights, atoms), columns)]
         return []
 
     @cached_property
-    def _margins(self) -> list[Margin | None]:
-        """Each column's best familiar family."""
-        pool, best = self.rows.pool, []
-        for j, classes in enumerate(class_counts(self.rows.sample)):
-            kind = self.rows.sample.schema.kinds[j]
-            used = (pool.data[:, j] > 0) | (kind != "continuous")
-            x, weights, fits = pool.data[used, j], pool.weights[used], []
-            options = {} if classes is None else {"classes": classes}
-            for name in FAMILIAR.get(kind, ("categorical",)):
-                with suppress(FitError):
-                    fits.append(MARGINS[name].fit(x, weights, **options))
-            best.append(
-                min(fits, key=lambda m: m.n_parameters - weights @ m.logpdf(x), default=None)
-            )
-        return best
+    def _margins(self) -> dict[int, Margin | None]:
+        """The best familiar family of each column that is not all point masses."""
+        return {column: self._best_margin(column) for column in self.rows.columns()}
+
+    def _best_margin(self, column: int) -> Margin | None:
+        schema, pool = self.rows.sample.schema, self._pool
+        kind, support = schema.kinds[column], schema.supports[column]
+        used = (pool.data[:, column] > 0) | (kind != "continuous")
+        x, weights = pool.data[used, column], pool.weights[used]
+        if kind == "categorical":
+            return Categorical.fit(x, weights, classes=class_counts(self.rows.sample)[column])
+        fits = fit_margins(map(MARGINS.__getitem__, FAMILIAR[kind]), x - support.window[0], weights)
+        if not support.plain:
+            fits = [BoundedMargin.on(support, fit).refit(x, weights) for fit in fits]
+        return min(fits, key=lambda fit: fit.n_parameters - weights @ fit.logpdf(x), default=None)

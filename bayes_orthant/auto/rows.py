@@ -9,11 +9,15 @@ from jaxtyping import Bool, Float, Int
 
 from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.bandwidth.likelihood import target_rows
+from bayes_orthant.data.kinds import KINDS
 from bayes_orthant.data.rows import collapse
 from bayes_orthant.data.sample import Sample
+from bayes_orthant.data.schema import Schema
 from bayes_orthant.distributions.base import Columns, Law
-from bayes_orthant.distributions.mixture import Pattern, Points, at_zero, over_patterns, patterns_of
+from bayes_orthant.distributions.mixture import Pattern, Points, over_patterns, patterns_of
 from bayes_orthant.distributions.product_mixture import Block, ProductMixture
+from bayes_orthant.distributions.transformed import with_tails
+from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.sums.leave_one_out import leave_out
 
 _POOL_ROWS, _TRAINING_ROWS, _SCORED_ROWS = 60_000, 8_000, 4_000
@@ -57,33 +61,45 @@ class Rows:
         pool, _ = thinned(problem, _POOL_ROWS)
         training, in_pool = thinned(pool, _TRAINING_ROWS)
         scoring, scored = thinned(training, _SCORED_ROWS)
-        continuous = np.array([kind == "continuous" for kind in sample.schema.kinds])
+        schema = sample.schema
+        continuous = np.isin(np.arange(len(schema.kinds)), _columns(schema, pool, "continuous"))
         # Copies of a continuous row are no evidence for a spike, unless rounding explains them.
-        once = training.data[:, continuous].any(axis=1) & (not _fills_lattice(pool, continuous))
+        once = schema.masked(training.data)[:, continuous].any(axis=1)
+        once &= not _fills_lattice(pool, continuous)
         counts = scoring.weights.copy()
         if (single := once[scored]).any():
             counts[single] /= counts[single].mean()
         # A pattern seen once has no leave-one-out estimate, and is all but ignored.
-        for _, rows in patterns_of(scoring.data, at_zero(problem.kernel.atoms)):
+        for _, rows in patterns_of(scoring.data, schema.points(problem.kernel.atoms)):
             if len(rows) == 1 and (single[rows[0]] or counts[rows[0]] <= 1):
                 counts[rows] = 1e-9
         return Rows(sample, problem, pool, training, scored, in_pool, once, counts)
 
     @property
     def points(self) -> Points:
-        return at_zero(self.problem.kernel.atoms)
+        return self.sample.schema.points(self.problem.kernel.atoms)
 
     @cached_property
     def x(self) -> Float[np.ndarray, "scored d"]:
         """The scored rows."""
         return self.training.data[self.scored]
 
-    def columns(self, kind: str) -> Columns:
-        return tuple(j for j, own in enumerate(self.sample.schema.kinds) if own == kind)
+    def columns(self, *kinds: str) -> Columns:
+        """The columns of some kinds, or of any, that have cells on no point mass."""
+        return _columns(self.sample.schema, self.pool, *(kinds or KINDS))
+
+    def masked(self, problem: Problem) -> Problem:
+        """The problem with each pile written as an atom at 0, which the fits set aside."""
+        kernel = ProductKernel(problem.kernel.factors, tuple(map(bool, self.points)))
+        return replace(problem, kernel=kernel, data=self.sample.schema.masked(problem.data))
 
     def law(self, free_law: Callable[[Pattern, Int[np.ndarray, " rows"]], Law]) -> Law:
         """A law of all columns, from one for each pattern's free columns."""
-        return over_patterns(self.problem.data, self.problem.weights, self.points, free_law)
+
+        def tailed(pattern: Pattern, rows: Int[np.ndarray, " rows"]) -> Law:
+            return with_tails(free_law(pattern, rows), self.sample.schema, pattern.free)
+
+        return over_patterns(self.problem.data, self.problem.weights, self.points, tailed)
 
     def logs(
         self, free_law: Callable[[Pattern], Law], x: Float[np.ndarray, "m d"]
@@ -110,6 +126,12 @@ class Rows:
                 law = replace(terms.marginal(pattern.free), log_weights=left.log_weights)
                 logs[rows] = law.log_density(self.x[rows][:, ~pattern.fixed], left) + log_scales
         return logs
+
+
+def _columns(schema: Schema, problem: Problem, *kinds: str) -> Columns:
+    points, rows = schema.points(problem.kernel.atoms), problem.data
+    chosen = [j for j, kind in enumerate(schema.kinds) if kind in kinds]
+    return tuple(j for j in chosen if not np.isin(rows[:, j], points[j]).all())
 
 
 def _fills_lattice(problem: Problem, continuous: Bool[np.ndarray, " d"]) -> bool:

@@ -11,6 +11,7 @@ from bayes_orthant.data import options
 from bayes_orthant.data.checks import NamedColumn
 from bayes_orthant.data.columns import library, recode
 from bayes_orthant.data.kinds import Kind
+from bayes_orthant.data.support import Support
 from bayes_orthant.data.table import Table, TableLike, labels_of, tabulate, unpack
 from bayes_orthant.errors import DataError
 
@@ -27,12 +28,34 @@ class Schema:
         kinds: continuous, count or categorical, for each.
         categories: the labels behind the codes 0, 1, ... of a categorical column, else None.
         named: whether the names are the user's own.
+        supports: the bounds, piles and edges of each column; by default it has none.
     """
 
     names: tuple[str, ...]
     kinds: tuple[Kind, ...]
     categories: tuple[tuple[Hashable, ...] | None, ...]
     named: bool
+    supports: tuple[Support, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "supports", self.supports or (Support(),) * len(self.names))
+
+    @property
+    def plain(self) -> bool:
+        """Whether no column has a bound, a pile or an edge."""
+        return all(support.plain for support in self.supports)
+
+    def points(self, atoms: Sequence[bool]) -> tuple[tuple[float, ...], ...]:
+        """The values of each column that have a point mass: its piles, and 0 if it has an atom."""
+        pairs = zip(self.supports, atoms, strict=True)
+        return tuple((0.0, *own.piles) if atom else own.piles for own, atom in pairs)
+
+    def masked(self, rows: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
+        """The rows with 0 in each cell on a pile, for code that sets the zeros aside."""
+        if not any(support.piles for support in self.supports):
+            return rows
+        on_pile = [np.isin(x, own.piles) for x, own in zip(rows.T, self.supports, strict=True)]
+        return np.where(np.stack(on_pile, axis=1), 0, rows)
 
     def positions(
         self, columns: options.ColumnKey | Iterable[options.ColumnKey]
@@ -47,6 +70,7 @@ class Schema:
             tuple(self.kinds[j] for j in positions),
             tuple(self.categories[j] for j in positions),
             self.named,
+            tuple(self.supports[j] for j in positions),
         )
 
     def encode(self, x: TableLike) -> Float[np.ndarray, "m d"]:

@@ -1,5 +1,6 @@
 """One column of a finite mixture: a parametric law for each term."""
 
+import math
 from dataclasses import dataclass
 
 import jax
@@ -16,10 +17,11 @@ from bayes_orthant.starts import Margin
 
 @dataclass(frozen=True, eq=False)
 class MarginBlock(Block):
-    """The margin's parameters have a leading axis over terms; 0 may hold a share of each."""
+    """The margin's parameters have a leading axis over terms; `points` split a share of each."""
 
     margin: Margin
     zero_share: float = 0.0
+    points: tuple[float, ...] = (0.0,)
 
     @staticmethod
     def single(margin: Margin, zero_share: float = 0.0) -> "MarginBlock":
@@ -30,14 +32,15 @@ class MarginBlock(Block):
         logs = self.margin.logpdf(x)
         if not self.zero_share:
             return logs
-        share = self.zero_share
-        return namespace(x)[0].where(x == 0, np.log(share), logs + np.log1p(-share))
+        xp, share = namespace(x)[0], self.zero_share
+        on_point = xp.isin(x, xp.asarray(self.points, x.dtype))
+        return xp.where(on_point, math.log(share / len(self.points)), logs + math.log1p(-share))
 
     def probability(self, x: Points, above: bool, terms: slice) -> Float[np.ndarray, "m terms"]:
         margin = self._of(terms)
         positive = margin.sf(x) if above else margin.cdf(x)
-        holds_zero = x < 0 if above else x >= 0
-        return (1 - self.zero_share) * positive + np.where(holds_zero, self.zero_share, 0)
+        reached = np.mean((x < self.points) == above, axis=1, keepdims=True)
+        return (1 - self.zero_share) * positive + self.zero_share * reached
 
     @quiet
     def moments(self) -> Moments:
@@ -50,17 +53,24 @@ class MarginBlock(Block):
                     axis = Axis.covering("continuous", [draws.mean()], [draws.std()])
                     mean[term], variance[term] = Axis.moments(*axis.tabulate(self._of(term).logpdf))
         if share := self.zero_share:
-            mean, variance = (1 - share) * mean, (1 - share) * (variance + share * mean**2)
+            gap = np.mean(self.points) - mean
+            mean = mean + share * gap
+            variance = (1 - share) * (variance + share * gap**2) + share * np.var(self.points)
         return mean.reshape(-1, 1), variance.reshape(-1, 1, 1)
 
     def sample(self, rng: np.random.Generator, terms: np.ndarray) -> Points:
         draws = self._of(terms).sample(rng, len(terms))
-        return np.where(rng.random(len(terms)) < self.zero_share, 0, draws)[:, None]
+        levels = rng.random(len(terms))
+        for k, point in enumerate(self.points):
+            draws = np.where(levels < self.zero_share * (1 - k / len(self.points)), point, draws)
+        return draws[:, None]
 
     def outline(self, column: int) -> Outline:
         terms = len(jax.tree.leaves(self.margin)[0])
         draws = self.margin.sample(np.random.default_rng(0), (32, terms))
-        return Outline.of_draws(draws)._replace(points=np.zeros(1 if self.zero_share else 0))
+        return Outline.of_draws(draws)._replace(
+            points=np.array(self.points if self.zero_share else ())
+        )
 
     def _of(self, terms: np.ndarray | slice | int) -> Margin:
         return jax.tree.map(lambda leaf: leaf[terms], self.margin)

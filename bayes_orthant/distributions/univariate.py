@@ -49,7 +49,12 @@ class Univariate:
 
     @cached_property
     def outline(self) -> Outline:
-        return self.law.outline(0).cut_at(self.bounds)
+        outline = self.law.outline(0).cut_at(self.bounds)
+        if self.kind == "continuous":
+            return outline
+        # A count's point mass is a probability like its others.
+        bumps = Outline(outline.points, np.ones(len(outline.points)))
+        return Outline.union([outline._replace(points=np.empty(0)), bumps])
 
     @cached_property
     def table(self) -> Table | None:

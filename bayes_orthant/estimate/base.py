@@ -1,9 +1,8 @@
 """The estimate as users see it: a distribution over named columns."""
 
 import html
-import math
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -18,7 +17,6 @@ from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.schema import Schema
 from bayes_orthant.data.table import TableLike
 from bayes_orthant.distributions.base import Law, Points
-from bayes_orthant.distributions.mixture import at_zero
 from bayes_orthant.distributions.permuted import marginal_in_order
 from bayes_orthant.distributions.univariate import completed, tabulate
 from bayes_orthant.errors import DataError, DataWarning, FitError, OptionError, warn
@@ -27,6 +25,13 @@ from bayes_orthant.estimate.queries import MANY_POINTS, Queries
 from bayes_orthant.numerics.axis import LogFunction, Vector
 from bayes_orthant.numerics.interpolation import interpolated
 from bayes_orthant.starts import Start
+
+
+class _PointMasses(dict[str, dict[Hashable, float]]):
+    """It lists only the columns that have point masses, but any column may be looked up."""
+
+    def __missing__(self, column: str) -> dict[Hashable, float]:
+        return {}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,17 +71,28 @@ class Estimate(Queries):
     @property
     def bounds(self) -> tuple[tuple[float, float], ...]:
         """For each column, the values outside which there is no mass."""
-        return ((0.0, math.inf),) * len(self.columns)
+        return tuple(support.bounds for support in self.schema.supports)
+
+    @property
+    def points(self) -> tuple[tuple[float, ...], ...]:
+        """For each column, the values or codes that have a point mass. Internal."""
+        return self.schema.points(self.atoms)
+
+    @property
+    def point_masses(self) -> dict[str, dict[Hashable, float]]:
+        """`{column: {value: probability}}` for each column that has zeros, piles or one value."""
+        found = _PointMasses()
+        for j, (name, points) in enumerate(zip(self.columns, self.points, strict=True)):
+            if points:
+                masses = np.exp(self.law.marginal((j,)).log_density(np.array(points)[:, None]))
+                values = self.schema.select([j]).decode(np.array(points)).tolist()
+                found[name] = dict(zip(values, masses.tolist(), strict=True))
+        return found
 
     @property
     @abstractmethod
     def atoms(self) -> tuple[bool, ...]:
         """For each column, whether it is continuous with a point mass at 0."""
-
-    @property
-    def points(self) -> tuple[tuple[float, ...], ...]:
-        """For each column, the values that have a point mass. Internal."""
-        return at_zero(self.atoms)
 
     @property
     @abstractmethod
@@ -200,7 +216,7 @@ class Estimate(Queries):
         # The table and the sum agree to rounding, so a few points need not wait for the table.
         if self._is_one_number and (len(points) >= MANY_POINTS or "_tabulated" in vars(self)):
             logs = self._tabulated(points[:, 0])
-        elif self.binned and set(self.kinds) == {"continuous"}:
+        elif self.binned and set(self.kinds) == {"continuous"} and self.schema.plain:
             logs = interpolated(self.log_density, points, self.data.values)
         else:
             logs = self.log_density(points)
@@ -240,10 +256,15 @@ class Estimate(Queries):
         lines = []
         for j, (name, kind) in enumerate(zip(self.columns, self.kinds, strict=True)):
             line = f"  {name}: {kind}" + (f" ({reasons[j]})" if reasons[j] else "")
-            if self.atoms[j]:
-                share = np.average(self.data.values[:, j] == 0, weights=self.data.weights)
-                line += f", with a point mass of {share:.3g} at 0"
-            lines.append(line)
+            phrases, x = self.schema.supports[j].describe(), self.data.values[:, j]
+            shares = {p: np.average(x == p, weights=self.data.weights) for p in self.points[j]}
+            if list(shares.values()) == [1]:
+                phrases.append(f"constant at {self.schema.select([j]).decode(self.points[j])[0]}")
+            elif shares:
+                masses = ", ".join(f"{share:.3g} at {at:.10g}" for at, share in shares.items())
+                some = "a point mass" if len(shares) == 1 else "point masses"
+                phrases.append(f"with {some} of {masses}")
+            lines.append(", ".join([line, *phrases]))
         if self.data.censored is not None:
             lines.append(f"  {self.data.censored.describe(self.data.weights)}")
         return lines + [f"  {note}" for note in self.data.notes]

@@ -42,12 +42,12 @@ def select_on_bins(sample: Sample, problem: Problem, selector: Selector) -> Kern
     pilot = pilot_bandwidths(problem) if selector.name in ("adaptive", "local", "global") else None
     for _ in range(4):
         positions, step = _positions(problem, h), 1 / 32 if len(h) == 1 else 1 / 4
-        bins = bin_rows(problem.data, problem.weights, positions, step)
+        bins = _bins(problem, positions, step)
         # A global criterion samples its targets; a bandwidth for each bin needs all pairs.
         pointwise = selector.name in ("adaptive", "local")
         while pointwise and len(bins.weights) > _SELECTION_BINS and step <= 2:
             step *= 1.5
-            bins = bin_rows(problem.data, problem.weights, positions, step)
+            bins = _bins(problem, positions, step)
         coarse = replace(_on_bins(problem, bins), pilot=pilot)
         selection = selector.select(coarse)
         used, h = h, KernelEstimate(sample, coarse, selection).typical_bandwidths
@@ -67,12 +67,12 @@ def binned_estimate(exact: KernelEstimate) -> KernelEstimate:
     positions = _positions(problem, exact.typical_bandwidths)
     if len(positions) == 1:
         # So fine that no single bump moves by 3e-4 of its peak, and still only thousands of bins.
-        return _merged(exact, bin_rows(problem.data, problem.weights, positions, 1 / 12))
+        return _merged(exact, _bins(problem, positions, 1 / 12))
     count = int(np.clip(_PROBED_PAIRS / len(problem.data), 256, 2048))
     probes = problem.data[np.linspace(0, len(problem.data) - 1, count).astype(int)]
     truth, step = _probe(exact, probes), 0.7
     while True:
-        binned = _merged(exact, bin_rows(problem.data, problem.weights, positions, step))
+        binned = _merged(exact, _bins(problem, positions, step))
         error = np.abs(_probe(binned, probes) - truth).max() / np.quantile(truth, 0.99)
         if not error > _TOLERANCE or step < 0.02:
             return binned
@@ -91,6 +91,21 @@ def _positions(problem: Problem, h: Float[np.ndarray, " d"]) -> list[np.ndarray 
         in_widths(kernel, column, width) if kernel.kind == "continuous" else None
         for kernel, column, width in zip(problem.kernel.factors, problem.data.T, h, strict=True)
     ]
+
+
+def _bins(problem: Problem, positions: list[np.ndarray | None], step: float) -> Bins:
+    """Bins in which each pile stays alone, and exactly in its place."""
+    rows, kernels = problem.data, problem.kernel.factors
+    on_pile = [np.isin(x, getattr(k, "piles", ())) for x, k in zip(rows.T, kernels, strict=True)]
+    apart = list(positions)
+    for j, position in enumerate(positions):
+        if position is not None and on_pile[j].any():
+            ranks = np.searchsorted(getattr(kernels[j], "piles", ()), rows[:, j])
+            apart[j] = np.where(on_pile[j], -3 * step * (1 + ranks), position)
+    bins = bin_rows(rows, problem.weights, apart, step)
+    for j, held in enumerate(on_pile):
+        bins.centres[bins.of_row[held], j] = rows[held, j]
+    return bins
 
 
 def _on_bins(problem: Problem, bins: Bins) -> Problem:

@@ -15,9 +15,9 @@ from bayes_orthant.distributions.mixture import (
     Mixture,
     Pattern,
     WithPointMasses,
-    at_zero,
     patterns_of,
 )
+from bayes_orthant.distributions.transformed import with_tails
 from bayes_orthant.errors import DataError, FitError
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.raw_density import RawDensity
@@ -103,8 +103,11 @@ class KernelEstimate(Estimate):
     def law(self) -> Law:
         for _, _, part in self.pieces:
             self._check_mass(part.normalised.log_mass)
-        laws = tuple(WithPointMasses(p, part.normalised.law) for p, _, part in self.pieces)
-        if not any(self.atoms):
+        laws = tuple(
+            WithPointMasses(pattern, with_tails(part.normalised.law, self.schema, pattern.free))
+            for pattern, _, part in self.pieces
+        )
+        if not any(self.points):
             return laws[0].law
         return Mixture(np.array([share for _, share, _ in self.pieces]), laws)
 
@@ -128,7 +131,7 @@ class KernelEstimate(Estimate):
         shares = problem.weights / problem.weights.sum()
         log_weights = np.log(shares) + (0 if self.log_damping is None else self.log_damping)
         pieces = []
-        for pattern, rows in patterns_of(problem.data, at_zero(self.atoms)):
+        for pattern, rows in patterns_of(problem.data, self.points):
             keep = list(pattern.free)
             start = self.start
             if start is not None and pattern.fixed.any():
@@ -158,7 +161,8 @@ class KernelEstimate(Estimate):
         if hold:
             discrete = np.array([kind != "continuous" for kind in self.kinds])
             x = np.minimum(x, 2 * self.problem.data.max(axis=0) + 10 * discrete)
-        return local_bandwidths(self.problem, self.selection, x)
+        windows = np.transpose([support.window for support in self.schema.supports])
+        return local_bandwidths(self.problem, self.selection, x.clip(*windows))
 
     def _check_mass(self, log_mass: float) -> None:
         kernels = self._kernel_names

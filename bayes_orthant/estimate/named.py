@@ -12,9 +12,12 @@ from bayes_orthant.data.options import per_column
 from bayes_orthant.data.rows import collapse, collapse_rows, resolution
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.errors import FitError, OptionError
+from bayes_orthant.estimate.as_start import with_estimates_as_starts
 from bayes_orthant.estimate.bins import binned_estimate, select_on_bins, should_bin
+from bayes_orthant.estimate.bounds import kernel_on, start_on
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.kernels import DiracUniform, Epanechnikov, Gaussian, Kernel, get
+from bayes_orthant.kernels.bounded import BoundedKernel
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.starts import Start, fit_start
 
@@ -39,29 +42,40 @@ def class_counts(sample: Sample) -> list[int | None]:
 def product_kernel(
     sample: Sample, kernels: Sequence[Kernel | None], atoms: tuple[bool, ...]
 ) -> ProductKernel:
-    """The given kernels with their classes filled in, and the paper's where there is none."""
-    factors = []
-    for name, kind, kernel, classes in zip(
-        sample.schema.names, sample.schema.kinds, kernels, class_counts(sample), strict=True
-    ):
-        kernel = kernel or get(_PAPER_KERNELS[kind])
-        if classes == 1:
+    """The given kernels on their columns' supports, and the paper's where there is none."""
+    schema, factors = sample.schema, []
+    for j, (kernel, classes) in enumerate(zip(kernels, class_counts(sample), strict=True)):
+        kind, support = schema.kinds[j], schema.supports[j]
+        two_ends = kind == "continuous" and support.window[1] < np.inf
+        kernel = kernel or get("beta" if two_ends else _PAPER_KERNELS[kind])
+        if classes == 1 and not support.piles:
+            name = schema.names[j]
             raise FitError(f"Column {name!r} is constant: it has one category. Leave it out.")
         if isinstance(kernel, DiracUniform) and classes is not None:
-            kernel = kernel.with_classes(classes)
-        factors.append(kernel)
+            kernel = kernel.with_classes(max(classes, 2))
+        factors.append(kernel_on(support, kernel))
     return ProductKernel(tuple(factors), atoms)
 
 
 def pose(sample: Sample, kernel: ProductKernel, start: object) -> Problem:
-    """Collapse equal rows and fit the start."""
+    """Collapse equal rows and fit the start, to the cells that are on no point mass."""
+    schema = sample.schema
     rows, weights = collapse_rows(sample.values, sample.weights)
-    names, kinds, classes = sample.schema.names, sample.schema.kinds, class_counts(sample)
+    free = schema.masked(rows)
     fitted = fit_start(
-        start, rows, weights, kinds=kinds, names=names, atoms=kernel.atoms, classes=classes
+        with_estimates_as_starts(start, schema),
+        free,
+        weights,
+        kinds=schema.kinds,
+        names=schema.names,
+        atoms=[bool(points) for points in schema.points(kernel.atoms)],
+        classes=class_counts(sample),
+        bounds=[support.window for support in schema.supports],
     )
-    plain = Problem(kernel, rows, weights, None, 0 * weights, names, resolution(rows, weights))
-    problem = plain.with_start(fitted)
+    fitted = start_on(schema.supports, fitted, rows, weights)
+    steps = resolution(free, weights)
+    problem = Problem(kernel, rows, weights, None, 0 * weights, schema.names, steps)
+    problem = problem.with_start(fitted)
     if fitted is not None and not np.isfinite(problem.log_start).all():
         raise _unusable_start(sample, fitted, kernel.atoms)
     return problem
@@ -144,6 +158,10 @@ def given_bandwidths(sample: Sample, kernel: ProductKernel, bandwidth: Bandwidth
 
 def _checked_matrix(problem: Problem, bandwidth: BandwidthMatrix) -> Float[np.ndarray, "d d"]:
     factors, matrix = problem.kernel.factors, bandwidth.matrix
+    if any(isinstance(factor, BoundedKernel) for factor in factors):
+        raise OptionError(
+            "A full bandwidth matrix cannot keep to bounds. Give one bandwidth for each column."
+        )
     if len(set(factors)) > 1 or not isinstance(factors[0], Gaussian | Epanechnikov):
         raise OptionError(
             "A full bandwidth matrix needs kernel='gaussian' or 'epanechnikov' in every column; "

@@ -3,11 +3,18 @@
 from bayes_orthant.data.censored import Censored
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.schema import Schema
+from bayes_orthant.data.support import Support
 from bayes_orthant.io.saved.part import Part
 
 PARTS = {
     "data.schema": Part(
-        Schema, lambda names, kinds, categories, named: Schema(names, kinds, categories, named)
+        Schema,
+        lambda names, kinds, categories, named, supports=(): Schema(
+            names, kinds, categories, named, supports
+        ),
+    ),
+    "data.support": Part(
+        Support, lambda bounds, piles, edges, tails: Support(bounds, piles, edges, tails)
     ),
     "data.sample": Part(
         Sample,

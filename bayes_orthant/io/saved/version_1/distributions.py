@@ -27,7 +27,8 @@ PARTS = {
         lambda log_weights, columns, parts: ProductMixture(log_weights, columns, parts),
     ),
     "law.margin_block": Part(
-        MarginBlock, lambda margin, zero_share: MarginBlock(margin, zero_share)
+        MarginBlock,
+        lambda margin, zero_share, points=(0.0,): MarginBlock(margin, zero_share, points),
     ),
     "law.kernel_block": Part(
         KernelBlock, lambda kernel, data, h, margin: KernelBlock(kernel, data, h, margin)

@@ -1,9 +1,14 @@
-"""Estimates, as format 1 names them."""
+"""Estimates, and the parts that keep them to their supports, as format 1 names them."""
 
 from bayes_orthant.auto.average import Average, ModelEstimate
+from bayes_orthant.auto.smooth_part import OnSupport
+from bayes_orthant.distributions.transformed import Transformed
+from bayes_orthant.estimate.as_start import EstimateMargin, EstimateStart
 from bayes_orthant.estimate.base import Derived
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.io.saved.part import Part
+from bayes_orthant.kernels.bounded import BoundedKernel
+from bayes_orthant.starts.interval import BoundedMargin
 
 
 def _fields(estimate: object, names: str, **renamed: object) -> dict[str, object]:
@@ -36,6 +41,21 @@ PARTS = {
             est, "data weights members kernel_component candidates reserve",
             best_start=est.start, tabulated=est.binned,
         ),
+    ),
+    "estimate.on_support": Part(OnSupport, lambda data, smooth: OnSupport(data, smooth)),
+    "estimate.as_margin": Part(EstimateMargin, lambda estimate: EstimateMargin(estimate)),
+    "estimate.as_start": Part(EstimateStart, lambda estimate: EstimateStart(estimate)),
+    "kernel.bounded": Part(
+        BoundedKernel, lambda kernel, low, high, piles: BoundedKernel(kernel, low, high, piles)
+    ),
+    "margin.bounded": Part(
+        BoundedMargin,
+        lambda margin, log_mass, low, high, origin, piles: BoundedMargin(
+            margin, log_mass, low, high, origin, piles
+        ),
+    ),
+    "law.transformed": Part(
+        Transformed, lambda law, supports, origins: Transformed(law, supports, origins)
     ),
     "estimate.derived": Part(
         Derived,
