@@ -172,13 +172,13 @@ LIFETIMES_HELD_OUT = {
 }
 
 
-def ise_rule(law, high=np.inf):
+def ise_rule(law, high=np.inf, cells=800):
     """Midpoints and widths of cells that follow the law's quantiles and cover its gaps."""
     if high < np.inf:
-        return (np.arange(1000) + 0.5) * high / 1000, np.full(1000, high / 1000)
+        return (np.arange(cells) + 0.5) * high / cells, np.full(cells, high / cells)
     draws = law.rvs(200_000, random_state=np.random.default_rng(0))
-    edges = np.quantile(draws, np.linspace(0, 1, 801))
+    edges = np.quantile(draws, np.linspace(0, 1, cells + 1))
     low, high = np.quantile(draws, [0.005, 0.995])
-    even = np.linspace(max(1.5 * low - 0.5 * high, 0), 1.5 * high - 0.5 * low, 800)
+    even = np.linspace(max(1.5 * low - 0.5 * high, 0), 1.5 * high - 0.5 * low, cells)
     edges = np.unique(np.concatenate([[0], edges, even]))
     return (edges[1:] + edges[:-1]) / 2, np.diff(edges)

@@ -1,6 +1,6 @@
 """Derive the penalties and weights of the one-column default fit from the tuning densities.
 
-python benchmarks/tuning.py [--replicates 6] [--sizes 50 200 2000] [--cache FILE] [--bounded]
+python benchmarks/tuning.py [--replicates 3] [--sizes 50 200 2000] [--cache FILE] [--bounded]
 
 Each sample is fitted once. Its candidates' scores and the Gram matrix of their errors are cached,
 so the squared error of any average is a quadratic form. A coordinate search then lowers the
@@ -42,7 +42,7 @@ PENALTIES = {
     "truncated_family": (0, 0.5),
 }
 WEIGHTS = {"temperature": (1, 0.1), "spline_share": (0, 0.1), "spline_lag": (20, 5)}
-KEPT = 64  # candidates a sample
+KEPT = 40  # candidates a sample
 
 
 def record(x, grid, widths, truth, high):
@@ -52,11 +52,10 @@ def record(x, grid, widths, truth, high):
     column = OneColumn(sample, problem, False, high)
     found = column.candidates()
     fits = scores(found, column.counts) + [c.penalty for c in found]
-    # Charged half a nat a parameter, a candidate that is 12 nats behind never earns a weight.
-    sizes = [c.charges.get("mixture_parameter", 0) / 2 for c in found]
-    splines = np.array([c.form == "spline" for c in found])
-    lag = np.where(splines, 0, (fits - sizes).max() - (fits - sizes))
-    order = [k for k in np.argsort(lag, kind="stable")[:KEPT] if lag[k] < 12]
+    # Charged as by Akaike, a candidate that is 10 nats behind never earns a weight.
+    akaike = fits - [sum(PENALTIES[k][0] * v for k, v in c.charges.items()) for c in found]
+    lag = np.where([c.form == "spline" for c in found], 0, akaike.max() - akaike)
+    order = [k for k in np.argsort(lag, kind="stable")[:KEPT] if lag[k] < 10]
     found = [found[k] for k in order]
     errors = np.exp([c.build().law.log_density(grid[:, None]) for c in found]) - truth
     errors = np.pad(np.nan_to_num(errors, nan=1e100), ((0, KEPT - len(found)), (0, 0)))
@@ -77,16 +76,22 @@ def record(x, grid, widths, truth, high):
     }
 
 
-def records(laws, sizes, replicates, high):
-    """Arrays whose leading axes are (density and size, replicate)."""
-    found = []
+def records(laws, sizes, replicates, high, path):
+    """Arrays whose leading axes are (density and size, replicate). A run resumes from `path`."""
+    found = pickle.loads(path.read_bytes()) if path and path.exists() else {}
     for seed, law in enumerate(tqdm(laws, disable=None)):
-        grid, widths = densities.ise_rule(law, high)
         for n in sizes:
-            rng = np.random.default_rng([7, seed, n])  # not the samples of the benchmark
-            samples = [law.rvs(n, random_state=rng) for _ in range(replicates)]
-            found.append([record(x, grid, widths, law.pdf(grid), high) for x in samples])
-    return {key: np.array([[one[key] for one in case] for case in found]) for key in found[0][0]}
+            done = found.setdefault((seed, n), [])
+            if len(done) >= replicates:
+                continue
+            grid, widths = densities.ise_rule(law, high, cells=200)
+            for replicate in range(len(done), replicates):
+                rng = np.random.default_rng([7, seed, n, replicate])  # not the benchmark's samples
+                done.append(record(law.rvs(n, random_state=rng), grid, widths, law.pdf(grid), high))
+            if path:
+                path.write_bytes(pickle.dumps(found))
+    cases = [done[:replicates] for (_, n), done in found.items() if n in sizes]
+    return {key: np.array([[one[key] for one in case] for case in cases]) for key in cases[0][0]}
 
 
 def ratios(cache, tuning, without=None):
@@ -137,20 +142,15 @@ def report(cache, constants):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=6)
+    parser.add_argument("--replicates", type=int, default=3)
     parser.add_argument("--sizes", type=int, nargs="+", default=[50, 200, 2000])
     parser.add_argument("--cache", type=Path, help="a file to keep the fits in, or to reuse")
     parser.add_argument("--bounded", action="store_true", help="tune on the densities on [0, 1]")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    if arguments.cache and arguments.cache.exists():
-        cache = pickle.loads(arguments.cache.read_bytes())
-    else:
-        laws = [law for law, _ in densities.TUNING.values()]
-        laws, high = (densities.BOUNDED.values(), 1.0) if arguments.bounded else (laws, np.inf)
-        cache = records(laws, arguments.sizes, arguments.replicates, high)
-        if arguments.cache:
-            arguments.cache.write_bytes(pickle.dumps(cache))
+    laws = [law for law, _ in densities.TUNING.values()]
+    laws, high = (densities.BOUNDED.values(), 1.0) if arguments.bounded else (laws, np.inf)
+    cache = records(laws, arguments.sizes, arguments.replicates, high, arguments.cache)
     constants = PENALTIES | WEIGHTS
     bounded = {"truncated_family": constants.pop("truncated_family")}
     report(cache, bounded if arguments.bounded else constants)

@@ -25,8 +25,8 @@ _PROBES = 40
 _ROUNDS = 3
 # Past this many rows, draws from a table's estimate are quicker than its distribution functions.
 _DRAWS = 4_000
-# A score that is within this many nats of its estimate's likelihood stands.
-_TOLERANCE = 0.1
+# A score that is within √n times this many nats of its estimate's likelihood stands.
+_TOLERANCE = 0.01
 
 Weigh = Callable[[Sequence[Candidate]], Float[np.ndarray, " candidates"]]
 
@@ -112,7 +112,7 @@ def _confirmed(
             errors = (logs.clip(-1e300, 1e300) - candidate.logs.clip(-1e300, 1e300)).clip(
                 -TUNING.worst_loss, TUNING.worst_loss
             )
-            if not abs(errors @ source.counts) <= _TOLERANCE + 1e-6 * source.counts.sum():
+            if not abs(errors @ source.counts) <= _TOLERANCE * np.sqrt(source.counts.sum()):
                 candidates[k] = replace(candidate, logs=logs)
                 built[candidates[k]] = member
                 break

@@ -24,7 +24,7 @@ _MOST_GROWTH = 2.0
 # A start must stay within this many nats of its peak, so that the sums need no logs.
 _DEEPEST_START = 300.0
 _RATIO, _MOST_BANDWIDTHS = 1.45, 24
-_BANDWIDTHS_A_RULE = 5
+_BANDWIDTHS_A_RULE = 6
 _CLEAR_LOSS = 3.0
 _RUN, _LOG_NEGLIGIBLE = 768, -30.0
 
@@ -53,7 +53,7 @@ class KernelScores:
             return [None]
         return [None, self.pilot]
 
-    def scan(self, kernel: Kernel) -> list[KernelFit]:
+    def scan(self, kernel: Kernel, thorough: bool) -> list[KernelFit]:
         """Outwards from a rule of thumb, until the scores have clearly turned down."""
         bandwidths, weights = self._bandwidths(kernel), self.grid.cells.weights
         rules: dict[int, tuple[np.ndarray, np.ndarray]] = {}
@@ -68,10 +68,10 @@ class KernelScores:
             logs = np.array([fit.left_out for fit in fits]).clip(-1e300)
             return (np.maximum(logs, logs.max(axis=(0, 1)) - TUNING.worst_loss) @ weights).max(1)
 
-        # Scores can have several peaks, which only a large sample tells apart.
-        least = int(np.clip(np.log2(weights.sum()) - 3.5, 3, 6))
+        # A thorough scan looks past a first peak, and keeps the bandwidths near the best.
+        drop, least = (_CLEAR_LOSS, 5) if thorough else (0, 2)
         start, positions = min(2, len(bandwidths) - 1), np.arange(len(bandwidths))
-        return scan(evaluate, positions, score, start=start, drop=_CLEAR_LOSS, least=least).results
+        return scan(evaluate, positions, score, start=start, drop=drop, least=least).results
 
     def _bandwidths(self, kernel: Kernel) -> Float[np.ndarray, " k"]:
         points, n = self.points, self.grid.cells.weights.sum()
@@ -130,9 +130,13 @@ class KernelScores:
 
     def _fit(self, kernel: Kernel, h: float, nodes: np.ndarray, masses: np.ndarray) -> KernelFit:
         grid, exact, p = self.grid, self.grid.n_exact, self._at_points[1]
-        integrals = self._integrals(kernel, h, nodes, masses)
+        if len(nodes) <= _RUN:
+            both = self._bumps(kernel, np.append(grid.nodes, nodes), h)
+            bumps, integrals = both[: len(grid.nodes)], masses @ both[len(grid.nodes) :]
+        else:
+            bumps = self._bumps(kernel, grid.nodes, h)
+            integrals = self._integrals(kernel, h, nodes, masses)
         damping = _MOST_GROWTH / np.maximum(integrals / p, _MOST_GROWTH)
-        bumps = self._bumps(kernel, grid.nodes, h)
         logs = []
         for on_grid, totals, weights in zip(
             self._on_grid, integrals, self.points.weights * damping / p, strict=True
@@ -156,8 +160,6 @@ class KernelScores:
     ) -> Float[np.ndarray, "starts points"]:
         """∫ p(x) K_{x,h}(u) dx for each point u. A run of nodes meets only nearby bumps."""
         x, log_p = self.points.x, np.log(self._at_points[1])
-        if len(nodes) <= _RUN:
-            return masses @ self._bumps(kernel, nodes, h)
         firsts = np.arange(0, len(nodes), _RUN // 4)
         ends = nodes[np.append(firsts, -1)]
         at_ends = log_kernel_matrix(kernel, ends, x, h)

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _ORDER = 3
+# On a panel under this many interquartile ranges, over n^(1/4), the midpoint alone will do.
+_THIN = 0.3
 _LOG_NOTHING = -200.0  # far from subnormal numbers, which are slow
 # The tails of a mesh reach this far in log x.
 _REACH = 60.0
@@ -56,15 +58,19 @@ class Grid:
         if not (spanning or entries[-1] > 0):
             used = cover.any(axis=0)
             low, high, cover, entries = low[used], high[used], cover[:, used], entries[:0]
-        logs, weights = gauss(0.0, np.log1p((high - low) / (low + shift)), _ORDER)
-        nodes = (low[:, None] + (low[:, None] + shift) * np.expm1(logs)).ravel()
+        lengths = np.log1p((high - low) / (low + shift))
+        logs, weights = gauss(0.0, lengths, _ORDER)
+        thin = lengths < _thin_length(cells, shift)
+        weights[thin] = lengths[thin, None] * (np.arange(_ORDER) == _ORDER // 2)
+        panel, which = np.nonzero(weights)
+        nodes = low[panel] + (low[panel] + shift) * np.expm1(logs[panel, which])
         exact = cells.lower[cells.exact]
         return Grid(
             cells,
             np.append(exact, nodes),
-            np.append(0 * exact, safe_log(weights.ravel() * (nodes + shift))),
-            _matrix(np.repeat(cover, _ORDER, axis=1)),
-            np.repeat(entries[:, None] <= low, _ORDER, axis=1).astype(float),
+            np.append(0 * exact, safe_log(weights[panel, which] * (nodes + shift))),
+            _matrix(cover[:, panel]),
+            (entries[:, None] <= low[panel]).astype(float),
             window_of,
         )
 
@@ -96,6 +102,15 @@ class Grid:
             rates += (1 - self.windows.T) @ (entering / (self.windows @ masses))
         exact = np.repeat(weights[: self.n_exact], masses.shape[1], axis=1)
         return np.concatenate([exact, masses * rates])
+
+
+def _thin_length(cells: Cells, shift: float) -> float:
+    """In log(x + shift). Only the edges of many cells make panels that are too fine."""
+    if np.count_nonzero(~cells.exact) < 40:
+        return 0.0
+    ends = np.where(cells.upper < np.inf, cells.upper, cells.lower) + shift
+    first, third = np.quantile(ends, [0.2501, 0.7501], weights=cells.weights, method="inverted_cdf")
+    return _THIN * min(np.log(third / first), 1) / cells.weights.sum() ** 0.25
 
 
 def _matrix(cover: np.ndarray) -> "np.ndarray | csr_array":

@@ -165,7 +165,7 @@ class Mixtures:
         peaks = np.maximum.reduceat(logs, firsts)
         logs -= peaks[owner]
         shares = np.exp(np.fmax(logs, -60, out=logs), out=logs)
-        totals = np.add.reduceat(shares, firsts)
+        totals = (owner == np.arange(len(firsts))[:, None]) @ shares
         shares /= totals[owner]
         return shares, peaks + np.log(totals)
 

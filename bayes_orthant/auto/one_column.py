@@ -44,6 +44,7 @@ FAMILIES = {
 _KERNELS = {"continuous": ("gamma", "lognormal2"), "count": ("geometric",)}
 _FEW_CLASSES, _MOST_CLASSES = 4, 7
 _FEWEST_FOR_SPLINES = 12
+_SIMPLE = 6  # parameters
 _REFIT_ROWS = 100_000
 _MILD_POLE = 0.35  # A wrong pole up to x^-0.35 does little harm.
 
@@ -103,7 +104,12 @@ class OneColumn:
 
     def candidates(self) -> list[Candidate]:
         families = [candidate for _, candidate in self._families]
-        return [*families, *self._mixtures(), *self._splines(), *self._kernel_estimates()]
+        found = [*families, *self._mixtures(), *self._splines()]
+        # Kernels win only on more detail than the others have needed; without it, one will do.
+        leader = found[np.argmax(scores(found, self.counts).round(6))].charges if found else {}
+        detail = leader.get("spline_freedom", 0) + leader.get("mixture_parameter", 0)
+        is_simple = detail < _SIMPLE and any(candidate.form == "spline" for candidate in found)
+        return [*found, *self._kernel_estimates(thorough=not is_simple)]
 
     def log_likelihoods(self, member: Member) -> Float[np.ndarray, " rows"]:
         """What a candidate's `logs` must be: those of the estimate that it built."""
@@ -274,12 +280,15 @@ class OneColumn:
                         fit.logs, charges, build, "spline", optimism=fit.optimism
                     )
 
-    def _kernel_estimates(self) -> Iterator[Candidate]:
+    def _kernel_estimates(self, thorough: bool) -> Iterator[Candidate]:
         pilot_has_pole = any(c.has_pole for margin, c in self._families if margin is self.pilot)
         estimates = KernelScores(self._grid, self._points, self.step, self.pilot)
         choices = [kernels.get(name) for name in _KERNELS[self.kind]]
+        if not thorough:
+            median, far = self._points.quantile([0.5, 0.9])
+            choices = choices[1:] if far > 4 * median else choices[:1]
         for kernel in choices if self.high == np.inf else [kernels.Beta(0.0, self.high)]:
-            for fit in estimates.scan(kernel):
+            for fit in estimates.scan(kernel, thorough):
                 for k, start in enumerate(estimates.starts):
                     has_pole = start is not None and pilot_has_pole
                     charges = {

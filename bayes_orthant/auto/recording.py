@@ -15,7 +15,7 @@ from bayes_orthant.data.rows import common_divisor, tally
 
 Vector = Float[np.ndarray, " n"]
 
-MOST_CELLS = 512
+MOST_CELLS = 320
 # Rounding to this share of the interquartile range is too fine to matter.
 _FINE_STEP = 0.02
 # Two values that are each this common have no unused value between them.
@@ -165,7 +165,7 @@ def _dispersion(x: Vector, counts: Vector, step: float) -> float:
 
 def grouped(cells: Cells, whole_numbers: bool = False) -> Cells:
     """At most a few times `MOST_CELLS` rows that say nearly the same, the exact ones first."""
-    bins = MOST_CELLS // 2
+    bins = int(np.clip(4 * np.sqrt(cells.weights.sum()), 128, 256))
     given = cells
     while len(cells.lower) > (MOST_CELLS if cells is given else 4 * MOST_CELLS):
         cells, bins = _in_bins(given, bins, whole_numbers), bins * 2 // 3

@@ -22,12 +22,12 @@ from bayes_orthant.numerics.arrays import quiet
 
 _END_EDGES = 2.0 ** np.arange(-12, 2.1, 1)
 _NEWTON_STEPS = 30
-_CLEAR_LOSS = 3.0
+_CLEAR_LOSS = 2.0
 _CORNER_LEVELS = np.linspace(0.03, 0.97, 48)
 # A corner is tried if it promises this gain in nats.
-_LEAST_GAIN = 1.5
+_LEAST_GAIN = 2.0
 # Each penalty smooths about as a kernel of this many standard deviations would.
-_WIDTHS = 1.2 * 1.4 ** -np.arange(14.0)
+_WIDTHS = 0.9 * 1.6 ** -np.arange(9.0)
 # A step of one Newton iteration understates the loss of a value that alone holds up its bump.
 _LARGE_OPTIMISM, _BEYOND_ONE_STEP = 0.7, 20
 
@@ -247,7 +247,7 @@ def _maximise(
         inverse = np.linalg.inv(state.information + penalty)
         gradient = weights @ state.scores - penalty @ state.theta
         step = inverse @ gradient
-        if not gradient @ step > 1e-3:
+        if not gradient @ step > 1e-2:
             break
         for _ in range(20):
             trial = model.at(state.theta + step)

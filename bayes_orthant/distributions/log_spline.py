@@ -11,6 +11,9 @@ from bayes_orthant.distributions.line import Integrated
 from bayes_orthant.numerics.arrays import namespace, quiet
 from bayes_orthant.numerics.axis import Axis
 
+_PAST_THE_DATA = 2.0 ** np.append(np.arange(-7, -3), np.arange(-3, 3.1, 0.5))
+_TOWARDS_ZERO = np.exp(-np.array([0.7, 1.5, 3, 5, 8, 12, 17, 23, 30, 38, 47, 60, 90, 140]))
+
 
 @dataclass(frozen=True)
 class ShiftedLog:
@@ -72,5 +75,13 @@ class LogSpline(Integrated):
         return xp.where((x[:, 0] <= self.bound) & (t < np.inf), logs, -np.inf)
 
     def _axis(self) -> Axis:
-        x = self.scale.inverse(self.knots[1:])
-        return Axis.covering("continuous", x.clip(0), np.gradient(x), np.append(x, self.bound))
+        ends = self.scale.inverse(np.concatenate([-_PAST_THE_DATA, 1 + _PAST_THE_DATA]))
+        knots = self.scale.inverse(self.knots[1:]).clip(self.scale.low, self.scale.high)
+        edges = np.append(knots, ends[(ends > 0) & (ends < self.bound)])
+        # Panels are in log x, where even a flat density near 0 takes many.
+        shift = min(self.scale.shift, self.scale.high)
+        near_zero = np.append(edges.min() * _TOWARDS_ZERO, shift * _TOWARDS_ZERO[:4])
+        beyond = min(edges.max(), 1e290) * np.array([2, 1e3])
+        edges = np.concatenate([edges, near_zero, beyond, [min(self.bound, beyond[1])]])
+        kinks = knots if self.bound == np.inf else np.append(knots, self.bound)
+        return Axis("continuous", np.unique(np.append(edges, kinks).clip(1e-300, 1e300)), kinks)

@@ -81,9 +81,9 @@ def test_the_grid_against_scipy(name):
     logs = law.logpdf(grid.nodes)[:, None]
     within = np.log(law.cdf(cells.upper) - law.cdf(cells.lower) + cells.exact)
     expected = np.where(cells.exact, law.logpdf(cells.lower), within) - law.logsf(cells.entry)
-    np.testing.assert_allclose(grid.log_likelihoods(logs)[:, 0], expected, atol=1e-4)
+    np.testing.assert_allclose(grid.log_likelihoods(logs)[:, 0], expected, atol=1e-3)
     hidden = cells.weights @ (1 / law.sf(cells.entry))
-    assert grid.expected_counts(logs).sum() == pytest.approx(hidden, rel=1e-4)
+    assert grid.expected_counts(logs).sum() == pytest.approx(hidden, rel=1e-3)
 
 
 def test_self_consistent_weights_are_kaplan_meiers():
@@ -125,7 +125,7 @@ def test_bins_keep_the_likelihood_ratio(scheme):
     }[scheme]
     cells = bo.Censored(lower, upper).cells()
     bins = grouped(cells)
-    assert len(bins.lower) <= 2048 and bins.weights.sum() == 20_000
+    assert len(bins.lower) <= 1280 and bins.weights.sum() == 20_000
     ratios = [
         c.weights @ (c.log_likelihoods(Weibull(2.0, 1.0)) - c.log_likelihoods(Weibull(1.6, 1.2)))
         for c in (cells, bins)
