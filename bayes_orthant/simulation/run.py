@@ -4,11 +4,11 @@ import inspect
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import partial
 from html import escape
 from itertools import product
 from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -16,7 +16,9 @@ from jaxtyping import Float
 from bayes_orthant.data.options import Seed, choice, generator, whole_number
 from bayes_orthant.errors import BayesOrthantWarning, ConvergenceWarning, OptionError, warn
 from bayes_orthant.fitting import fit
+from bayes_orthant.numerics.masses import blocks
 from bayes_orthant.numerics.progress import progress
+from bayes_orthant.simulation.batched import MOST_NODES, Named, batched_errors
 from bayes_orthant.simulation.truth import Truth
 
 __all__ = ["Study", "study"]
@@ -71,7 +73,9 @@ def study(
 ) -> Study:
     """Compare estimators g of known densities f by ∫(g − f)² and ∫f log(f/g).
 
-    All estimators see the same samples.
+    All estimators see the same samples. A named estimator that `fit_jax` can trace is fitted and
+    scored in one compiled program, on all of JAX's devices and hosts; the results do not depend on
+    their number. Any other is fitted one sample at a time.
 
     Args:
         distributions: by name, a NumPyro or frozen SciPy distribution, or a list of independent
@@ -92,18 +96,26 @@ def study(
     sizes = list(dict.fromkeys(whole_number(n, "sizes", least=2) for n in listed))
     replicates = whole_number(replicates, "replicates", least=2)
     _check(distributions, estimators, sizes, replicates)
-    entropy = int(generator(seed).integers(2**63))
+    entropy = _shared(int(generator(seed).integers(2**63)))
     truths = [Truth.of(name, law) for name, law in distributions.items()]
 
-    rows = []
-    for (number, truth), name, n, index in progress(
-        list(product(enumerate(truths), estimators, sizes, range(replicates))), "Study"
-    ):
-        sample = truth.sample(np.random.default_rng([entropy, number, n, index]), n)
-        try:
-            rows.append((truth.name, name, n, index, *_score(truth, estimators[name], sample)))
-        except OptionError as error:
-            raise OptionError(f"Estimator {name!r} on {truth.name!r}: {error}") from None
+    scores: dict[tuple, list[Score]] = {
+        cell: [] for cell in product(distributions, estimators, sizes)
+    }
+    chunks = [
+        (number, truth, n, range(replicates)[some])
+        for (number, truth), n in product(enumerate(truths), sizes)
+        for some in blocks(replicates, max(n * len(truth.kinds), MOST_NODES))
+    ]
+    for number, truth, n, indexes in progress(chunks, "Study"):
+        seeds = ([entropy, number, n, index] for index in indexes)
+        samples = np.array([truth.sample(np.random.default_rng(seed), n) for seed in seeds])
+        for name, estimator in estimators.items():
+            try:
+                scores[truth.name, name, n] += _scores(truth, estimator, samples)
+            except OptionError as error:
+                raise OptionError(f"Estimator {name!r} on {truth.name!r}: {error}") from None
+    rows = [(*cell, index, *score) for cell in scores for index, score in enumerate(scores[cell])]
     values = pd.DataFrame(rows, columns=[*_CELL, "replicate", *Score._fields])
     if len(failed := values[values["failed"]]):
         example = failed.iloc[0]
@@ -138,14 +150,38 @@ def _check(distributions: Mapping, estimators: Mapping, sizes: list[int], replic
         raise OptionError(f"The study has {fits:,} fits; the limit is {_MOST_FITS:,}. Run fewer.")
 
 
+def _shared(entropy: int) -> int:
+    """The first process's number, so that all hosts draw the same samples without a seed too."""
+    if jax.process_count() == 1:
+        return entropy
+    from jax.experimental.multihost_utils import broadcast_one_to_all
+
+    with jax.enable_x64(True):
+        return int(broadcast_one_to_all(np.int64(entropy)))
+
+
+def _scores(
+    truth: Truth, estimator: Estimator, samples: Float[np.ndarray, "replicates n d"]
+) -> list[Score]:
+    """The batched program's scores, and for the samples that it leaves the host's."""
+    named = Named.of(estimator, truth, samples.shape[1]) if isinstance(estimator, Mapping) else None
+    errors = batched_errors(named, truth, samples) if named else np.full((len(samples), 2), np.nan)
+    scores = [Score(ise, kl) for ise, kl in errors.tolist()]
+    for index in progress(np.flatnonzero(np.isnan(errors).any(axis=1)), "Fits"):
+        scores[index] = _score(truth, estimator, samples[index])
+    return scores
+
+
 def _score(truth: Truth, estimator: Estimator, sample: Float[np.ndarray, "n d"]) -> Score:
     """Fit one sample and measure the errors, keeping the fit's error or first warning."""
-    if isinstance(estimator, Mapping):
-        estimator = partial(fit, **{"kinds": list(truth.kinds), **estimator})
+    data = sample[:, 0] if sample.shape[1] == 1 else sample
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", BayesOrthantWarning)
         try:
-            ise, kl = truth.errors(estimator(sample[:, 0] if sample.shape[1] == 1 else sample))
+            if isinstance(estimator, Mapping):
+                ise, kl = truth.errors(fit(data, **{"kinds": list(truth.kinds), **estimator}))
+            else:
+                ise, kl = truth.errors(estimator(data))
         except OptionError:
             raise
         except (ValueError, ArithmeticError, RuntimeError) as error:

@@ -1,11 +1,12 @@
 """A known distribution: drawing from it, and measuring a density's distance from it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from bayes_orthant.data.kinds import Kind
 from bayes_orthant.distributions.kernel_block import axis_for
@@ -13,8 +14,8 @@ from bayes_orthant.distributions.numeric import tensor_points
 from bayes_orthant.errors import FitError, OptionError
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
+from bayes_orthant.numerics.arrays import AnyArray, namespace, quiet
 from bayes_orthant.numerics.axis import Axis
-from bayes_orthant.numerics.masses import safe_log
 from bayes_orthant.starts.given import is_given, known, width
 from bayes_orthant.theory.squared_error import log_density, squared_error
 
@@ -34,10 +35,25 @@ class Rule(NamedTuple):
 
     def errors(self, logs: Float[np.ndarray, " m"]) -> tuple[float, float]:
         """∫(g − f)² and ∫f log(f/g), from log g at the points."""
-        masses = self.weights * np.exp(self.log_truth)
-        held = masses > _NEGLIGIBLE
-        kl = masses[held] @ (self.log_truth[held] - logs[held])
-        return float(squared_error(self.axis or safe_log(self.weights), logs, self.log_truth)), kl
+        ise, kl = error_terms(self.weights, self.log_truth, logs)
+        return np.inf if self.diverges(logs) else float(ise), float(kl)
+
+    def diverges(self, logs: Float[np.ndarray, "*k m"]) -> Bool[np.ndarray, "*k"]:
+        """Whether ∫(g − f)² is infinite, which only an axis can tell."""
+        if self.axis is None:
+            return np.zeros(logs.shape[:-1], bool)
+        return np.isinf(squared_error(self.axis, logs, self.log_truth))
+
+
+@quiet
+def error_terms(
+    weights: Float[AnyArray, " m"], log_f: Float[AnyArray, " m"], log_g: Float[AnyArray, " m"]
+) -> tuple[Float[AnyArray, ""], Float[AnyArray, ""]]:
+    """The parts of ∫(g − f)² and ∫f log(f/g) that some of a rule's points hold. Traceable."""
+    xp, _ = namespace(log_g)
+    masses = weights * xp.exp(log_f)
+    kl = xp.where(masses > _NEGLIGIBLE, masses * (log_f - log_g), 0).sum()
+    return squared_error(xp.log(weights), log_g, log_f), kl
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +112,15 @@ class Truth:
         if np.isnan(logs[rule.weights * np.exp(rule.log_truth) > 1e-12]).any():
             raise FitError("The estimated density is NaN where the true one has mass.")
         return rule.errors(np.fmax(logs, -np.inf))
+
+    def rules(self, most_nodes: int) -> Iterator[Rule]:
+        """The truth's own rule and then, in one column, that with its panels halved, and so on."""
+        yield (rule := self._common_rule)
+        while rule.axis is not None:
+            axis = rule.axis.split(np.ones(len(rule.axis.edges) - 1, bool))
+            if not len(rule.points) < len(axis.nodes) <= most_nodes:
+                return
+            yield (rule := self._along(axis))
 
     def _rule_for(self, fitted: object) -> Rule:
         """A rule for scoring an estimate; in one column it resolves each of that one's bumps."""
