@@ -63,7 +63,7 @@ def free_log_density(
     The priors and the Jacobian are NumPyro's, so that they owe nothing to the quadrature's. A vague
     prior has mass where h is no longer a double; there the log density carries on as a line.
     """
-    inside = jnp.clip(t, *np.transpose([representable(prior) for prior in priors]))
+    inside = jnp.clip(t, *representable(priors))
     (h, log_priors), (stretch, prior_slopes) = jax.jvp(
         partial(_bandwidths_and_priors, priors), [inside], [jnp.ones_like(t)]
     )

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bayes_orthant.bandwidth.base import Problem
-from bayes_orthant.bandwidth.free_coordinate import at_free, representable
+from bayes_orthant.bandwidth.free_coordinate import bandwidths_at
 from bayes_orthant.bandwidth.global_posterior import GlobalPosterior, Integral
 from bayes_orthant.bandwidth.likelihood import log_likelihood
 from bayes_orthant.bandwidth.priors import Prior
@@ -116,11 +116,6 @@ def targets(
         return estimate.data.values[indices], np.full(len(indices), -1)
     rows = problem_rows(estimate, indices)
     return estimate.problem.data[rows], rows
-
-
-def bandwidths_at(priors: tuple[Prior, ...], t: Float[np.ndarray, "*k d"]) -> np.ndarray:
-    """h at t, held just inside its range where a vague prior's draws leave double precision."""
-    return at_free(priors, t.clip(*np.transpose([representable(prior) for prior in priors])))[0]
 
 
 def _pointwise_posteriors(

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.special import ndtri, stdtrit
 
-from bayes_orthant.bandwidth.free_coordinate import at_free
+from bayes_orthant.bandwidth.free_coordinate import bandwidths_at, log_priors_at
 from bayes_orthant.bandwidth.likelihood import log_likelihood
 from bayes_orthant.bandwidth.moments import has_closed_form, posterior_means
 from bayes_orthant.data.options import Seed, whole_number
@@ -17,7 +17,7 @@ from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.posterior.arviz_versions import Container, diagnostics
-from bayes_orthant.posterior.chains import Draws, bandwidths_at, draw, targets
+from bayes_orthant.posterior.chains import Draws, draw, targets
 from bayes_orthant.posterior.draws import by_row, packed, sampler_groups
 from bayes_orthant.posterior.marginals import LEVELS, Marginal, by_importance, rank_scores
 from bayes_orthant.posterior.mixture import tabulate
@@ -217,7 +217,7 @@ def _global_references(run: Draws) -> tuple[pd.DataFrame, list[Marginal], tuple[
     likelihood = log_likelihood(problem)
 
     def log_density(t: Float[np.ndarray, "k d"]) -> Float[np.ndarray, " k"]:
-        logs = at_free(priors, t)[1].sum(axis=1)
+        logs = log_priors_at(priors, t).sum(axis=1)
         if len(likelihood.rows):
             h = bandwidths_at(priors, t)[:, None]
             logs += raw_leave_one_out(problem, likelihood.rows, h) @ likelihood.weights

@@ -8,12 +8,17 @@ import numpy as np
 from jaxtyping import Float
 
 from bayes_orthant import __version__
-from bayes_orthant.bandwidth.free_coordinate import at_free, free_quantiles, representable
+from bayes_orthant.bandwidth.free_coordinate import (
+    bandwidths_at,
+    free_quantiles,
+    log_priors_at,
+    representable,
+)
 from bayes_orthant.data.options import Seed
 from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.posterior.arviz_versions import Container, Group, container
-from bayes_orthant.posterior.chains import MOST_NUMBERS, Draws, bandwidths_at, draw
+from bayes_orthant.posterior.chains import MOST_NUMBERS, Draws, draw
 from bayes_orthant.posterior.observations import (
     MOST_UNITS,
     Observations,
@@ -195,8 +200,8 @@ def _prior_draws(run: Draws) -> Float[np.ndarray, "1 draw m d"]:
 
 def _log_priors(run: Draws) -> Float[np.ndarray, "chain draw m d"]:
     """log π(h), which is the log density of t less that of dh/dt."""
-    t = run.t.clip(*np.transpose([representable(prior) for prior in run.priors]))
-    logs = at_free(run.priors, t)[1] - t
+    t = run.t.clip(*representable(run.priors))
+    logs = log_priors_at(run.priors, t) - t
     for column, (low, high) in enumerate(prior.bounds for prior in run.priors):
         if high < math.inf:
             logs[..., column] -= math.log(high - low) - 2 * np.logaddexp(0, t[..., column])

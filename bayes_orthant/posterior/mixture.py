@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.special import softmax
 
 from bayes_orthant.bandwidth.base import Problem
-from bayes_orthant.bandwidth.free_coordinate import at_free, representable
+from bayes_orthant.bandwidth.free_coordinate import log_priors_at, representable
 from bayes_orthant.bandwidth.priors import Prior
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.numerics.arrays import quiet
@@ -48,16 +48,19 @@ class _Column:
         kernel, atom = problem.kernel.factors[c], problem.kernel.atoms[c]
         no_nodes = np.empty(0), np.empty((0, len(x), len(values)))
         column = _Column(kernel, atom, prior, x[:, c], values, codes, flat, *no_nodes)
-        return column.adding(prior.to_free(prior.mean).clip(-300, 300) + _FIRST_NODES)
+        return column.adding(prior.free_centre + _FIRST_NODES)
 
     @quiet
     def adding(self, t: Float[np.ndarray, " k"]) -> "_Column":
         """With more nodes. Where h is no longer a double, each log carries on as a line."""
-        inside = t.clip(*representable(self.prior))
+        inside = t.clip(*representable([self.prior]))
         nodes, places = np.unique([inside, inside - np.sign(t - inside)], return_inverse=True)
-        h, log_prior, _ = at_free([self.prior], nodes[:, None])[..., 0]
+        h, log_prior = (
+            self.prior.from_free(nodes),
+            log_priors_at([self.prior], nodes[:, None, None]),
+        )
         logs = [log_kernel_matrix(self.kernel, self.x, self.values, v, atom=self.atom) for v in h]
-        table = np.where(self.flat[:, None], 0, logs) + log_prior[:, None, None]
+        table = np.where(self.flat[:, None], 0, logs) + log_prior
         last, before = table[places.reshape(2, -1)]
         last += np.fmin(last - before, 0) * abs(t - inside)[:, None, None]
         logs = np.concatenate([self.logs, np.where(last < np.inf, last, -np.inf)])

@@ -12,14 +12,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bayes_orthant.bandwidth.base import Problem
-from bayes_orthant.bandwidth.free_coordinate import representable
+from bayes_orthant.bandwidth.free_coordinate import bandwidths_at, representable
 from bayes_orthant.bandwidth.priors import Prior
 from bayes_orthant.distributions.kernel_block import KernelBlock
 from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.numerics.masses import blocks, choose, log_total
 from bayes_orthant.numerics.progress import progress
 from bayes_orthant.numerics.quadrature import sobol
-from bayes_orthant.posterior.chains import bandwidths_at
 from bayes_orthant.sums.leave_one_out import leave_one_out
 
 _KNEE, _STEP, _KNOTS = 4.0, 0.08, (6, 40)  # knots are even in asinh((t − its median)/knee)
@@ -56,7 +55,7 @@ class _Knots:
         data, start = problem.data[:, c], problem.start
         free = (data > 0) | (not problem.kernel.atoms[c])
         margins = None if start is None else start.independent().margins
-        t = t.clip(*representable(prior))
+        t = t.clip(*representable([prior]))
         middle = np.median(t)
         v = np.arcsinh((t - middle) / _KNEE)
         count = int(np.clip(np.ptp(v) / _STEP + 2, *_KNOTS))
