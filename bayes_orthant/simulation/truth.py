@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -113,7 +114,7 @@ class Truth:
             raise FitError("The estimated density is NaN where the true one has mass.")
         return rule.errors(np.fmax(logs, -np.inf))
 
-    def rules(self, most_nodes: int) -> Iterator[Rule]:
+    def rules(self, most_nodes: float) -> Iterator[Rule]:
         """The truth's own rule and then, in one column, that with its panels halved, and so on."""
         yield (rule := self._common_rule)
         while rule.axis is not None:
@@ -172,11 +173,7 @@ class Truth:
     @cached_property
     def _fine_rule(self) -> Rule:
         """For a density whose bumps are unknown."""
-        axis = self._common_rule.axis
-        assert axis is not None
-        for _ in range(4):
-            axis = axis.split(np.ones(len(axis.edges) - 1, bool))
-        return self._along(Axis(axis.kind, _merged(axis, axis.edges)))
+        return list(islice(self.rules(np.inf), 5))[-1]
 
     def _importance_rule(self) -> Rule:
         """Draws from the truth, and as many from wider histograms of its columns."""

@@ -139,13 +139,34 @@ LEGACY = {
 }
 CURRENT = {
     name: lambda data, name=name: getattr(az, name)(data)
-    for name in """
-        eti diagnose psense psense_summary thin loo_pit loo_expectations loo_metrics loo_score
-        metrics plot_dist plot_ridge plot_trace_dist plot_rank_dist plot_ess_evolution
-        plot_convergence_dist plot_prior_posterior plot_psense_dist plot_psense_quantities
-        plot_ppc_dist plot_ppc_pit plot_ppc_dist_pit plot_ppc_tstat plot_ppc_interval plot_loo_pit
-        plot_loo_interval
-    """.split()
+    for name in [
+        "eti",
+        "diagnose",
+        "psense",
+        "psense_summary",
+        "thin",
+        "loo_pit",
+        "loo_expectations",
+        "loo_metrics",
+        "loo_score",
+        "metrics",
+        "plot_dist",
+        "plot_ridge",
+        "plot_trace_dist",
+        "plot_rank_dist",
+        "plot_ess_evolution",
+        "plot_convergence_dist",
+        "plot_prior_posterior",
+        "plot_psense_dist",
+        "plot_psense_quantities",
+        "plot_ppc_dist",
+        "plot_ppc_pit",
+        "plot_ppc_dist_pit",
+        "plot_ppc_tstat",
+        "plot_ppc_interval",
+        "plot_loo_pit",
+        "plot_loo_interval",
+    ]
 }
 USES = BOTH | (LEGACY if _is_legacy() else CURRENT)
 

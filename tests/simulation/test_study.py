@@ -2,6 +2,7 @@
 
 import json
 import os
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -12,9 +13,14 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import bayes_orthant as bo
+from bayes_orthant.simulation import run
 
 GAMMA = {"gamma": stats.gamma(2)}
 FIXED = {"fixed": {"bandwidth": 0.2}}
+
+
+def slow(options):
+    return pytest.param(options, marks=pytest.mark.slow)
 
 
 def recording(samples):
@@ -25,22 +31,67 @@ def recording(samples):
     return estimator
 
 
+def on_the_host(options):
+    return lambda sample: bo.fit(sample, **options)
+
+
+def batched_only(monkeypatch):
+    score = run._score
+
+    def functions_only(truth, estimator, sample):
+        assert callable(estimator)
+        return score(truth, estimator, sample)
+
+    monkeypatch.setattr(run, "_score", functions_only)
+
+
 @pytest.mark.parametrize(
     "options",
     [
-        {"bandwidth": 0.01},
-        {"kernel": "gamma"},
-        {"bandwidth": 0.3, "start": "exponential"},
-        {"bandwidth": 0.3, "normalize": False},
+        {"bandwidth": 0.2},
+        {"bandwidth": 0.002},  # too narrow for the first rule
+        slow({"kernel": "gamma"}),
+        slow({"bandwidth": 0.3, "start": "exponential", "normalize": False}),
     ],
 )
-def test_batched_errors_match_a_plain_integral_on_the_same_samples(options):
-    samples = []
+def test_batched_errors_match_a_plain_integral_on_the_same_samples(options, monkeypatch):
+    batched_only(monkeypatch)
+    samples, narrow = [], options.get("bandwidth") == 0.002
     result = bo.study(GAMMA, {"fit": options, "record": recording(samples)}, 30, 2, seed=0)
     x = np.geomspace(1e-9, 60, 6001)
     true, logs = stats.gamma(2).pdf(x), bo.fit(samples[1], **options).logpdf(x)
     expected = integrate.simpson([(np.exp(logs) - true) ** 2, true * (np.log(true) - logs)], x=x)
-    assert_allclose(result.replicates.loc[1, ["ise", "kl"]].astype(float), expected, rtol=1e-5)
+    assert result.replicates["ise"][1] == pytest.approx(expected[0], rel=1e-5)
+    # Between bumps that are far apart, log g has corners.
+    assert result.replicates["kl"][1] == pytest.approx(expected[1], rel=1e-4 if narrow else 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("law", "options"),
+    [
+        (stats.poisson(3), {"kernel": "binomial", "bandwidth": 0.1}),
+        ([stats.gamma(2), stats.expon()], {"bandwidth": 0.2}),
+    ],
+)
+def test_counts_and_tables_are_batched_too(law, options, monkeypatch):
+    batched_only(monkeypatch)
+    table = bo.study({"law": law}, {"a": options, "b": on_the_host(options)}, 30, 2, seed=0).table
+    assert_allclose(*table[["ise", "kl"]].to_numpy(), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_what_the_batch_cannot_resolve_or_express_is_fitted_on_the_host():
+    spiky, capped = {"bandwidth": 1e-7}, {"bandwidth": 0.2, "max_ratio": 2}
+    for options in (spiky, capped):
+        table = bo.study(GAMMA, {"a": options, "b": on_the_host(options)}, 30, 2, seed=0).table
+        assert_allclose(*table[["ise", "kl"]].to_numpy(), rtol=1e-12)
+
+
+def test_a_batched_error_diverges_with_the_truths_square():
+    table = bo.study({"pole": stats.gamma(0.4)}, FIXED, 30, 2, seed=0).table
+    assert table["ise"][0] == np.inf
+    assert 0 < table["kl"][0] < 2
 
 
 @pytest.mark.parametrize(("d", "tolerance"), [(1, 1e-8), (2, 1e-4), (3, 0.05)])
@@ -62,12 +113,12 @@ def test_counts_from_numpyro():
 
 
 def test_table_summarises_seeded_replicates():
-    result = bo.study({"<b>": stats.expon()}, FIXED, (20, 60), 27, seed=1)
+    result = bo.study({"<b>": stats.expon()}, FIXED | {"wide": {"bandwidth": 0.5}}, 30, 27, seed=1)
     assert " ".join(result.table) == "distribution estimator n ise ise_se kl kl_se failures"
-    by_size = result.replicates.groupby("n")["ise"]
-    assert_allclose(result.table[["ise", "ise_se"]], by_size.agg(["mean", "sem"]))
+    by_name = result.replicates.groupby("estimator")["ise"]
+    assert_allclose(result.table[["ise", "ise_se"]], by_name.agg(["mean", "sem"]))
     assert result.replicates["ise"].nunique() == 54
-    same, other = (bo.study({"a": stats.expon()}, FIXED, 20, 3, seed=s).replicates for s in (1, 2))
+    same, other = (bo.study({"a": stats.expon()}, FIXED, 30, 3, seed=s).replicates for s in (1, 2))
     assert_allclose(same["ise"], result.replicates["ise"][:3])
     assert not np.isin(other["ise"], same["ise"]).any()
     assert "&lt;b&gt;" in result._repr_html_()
@@ -105,23 +156,42 @@ def test_refusals(arguments, message):
 
 
 SCRIPT = """
-import sys, jax
-jax.config.update("jax_num_cpu_devices", int(sys.argv[1]))
+import json, sys, jax
+from functools import partial
+from jaxlib import _jax
+# Left alone, the collectives would listen on the address of this machine's name.
+_jax.make_gloo_tcp_collectives = partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
+jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_enable_compilation_cache", False)  # only the first host would write to it
+host, address = int(sys.argv[1]), f"127.0.0.1:{sys.argv[2]}"
+jax.distributed.initialize(
+    address, 2, host, coordinator_bind_address=address, cluster_detection_method="deactivate"
+)
 import bayes_orthant as bo
 from scipy import stats
-estimators = {"fixed": {"bandwidth": 0.2}, "adaptive": {"kernel": "gamma"}}
-result = bo.study({"gamma": stats.gamma(2)}, estimators, 30, 7, seed=0)
-print([jax.device_count(), result.replicates[["ise", "kl"]].to_numpy().tolist()])
+errors = [
+    bo.study({"gamma": stats.gamma(2)}, {"fixed": {"bandwidth": 0.2}}, 30, 37, seed).replicates
+    for seed in (0, None)
+]
+print(json.dumps([jax.device_count(), *(e[["ise", "kl"]].to_numpy().tolist() for e in errors)]))
 """
 
 
 @pytest.mark.slow
-def test_four_devices_match_one():
+def test_two_hosts_of_two_devices_match_one_device():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
     path = str(Path(__file__).parents[2])
     environment = os.environ | {"PYTHONPATH": path, "JAX_PLATFORMS": "cpu"}
-    one, four = (
-        json.loads(subprocess.check_output([sys.executable, "-c", SCRIPT, count], env=environment))
-        for count in "14"
-    )
-    assert (one[0], four[0]) == (1, 4)
-    assert_allclose(one[1], four[1], rtol=1e-9)
+    commands = [[sys.executable, "-c", SCRIPT, host, str(port)] for host in "01"]
+    hosts = [subprocess.Popen(c, env=environment, stdout=subprocess.PIPE) for c in commands]
+    try:
+        first, second = (json.loads(h.communicate(timeout=600)[0].splitlines()[-1]) for h in hosts)
+    finally:
+        for host in hosts:
+            host.kill()
+    alone = bo.study(GAMMA, FIXED, 30, 37, seed=0).replicates[["ise", "kl"]]
+    assert first == second
+    assert first[0] == 4
+    assert_allclose(first[1], alone, rtol=1e-12)
