@@ -43,7 +43,7 @@ from .io.saved.storage import load as load, save as save
 from .io.tables.files import read_table as read_table
 from .plots.dispatch import plot as plot
 from .posterior.check import BandwidthCheck as BandwidthCheck, check_bandwidths as check_bandwidths
-from .posterior.draws import sample_bandwidths as sample_bandwidths
+from .posterior.draws import sample_bandwidths as sample_bandwidths, to_arviz as to_arviz
 from .ranking import Families as Families, families as families
 from .regression import Regression as Regression, regress as regress
 from .reporting.page import report as report

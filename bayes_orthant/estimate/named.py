@@ -23,7 +23,7 @@ from bayes_orthant.starts import Start, fit_start
 
 Bandwidth = str | Selector | type[Selector] | BandwidthMatrix | ArrayLike | Mapping[str, float]
 
-_PAPER_KERNELS = {"continuous": "gamma", "count": "binomial", "categorical": "dirac_uniform"}
+PAPER_KERNELS = {"continuous": "gamma", "count": "binomial", "categorical": "dirac_uniform"}
 
 
 def atoms_of(sample: Sample, zeros: str = "atom") -> tuple[bool, ...]:
@@ -47,7 +47,7 @@ def product_kernel(
     for j, (kernel, classes) in enumerate(zip(kernels, class_counts(sample), strict=True)):
         kind, support = schema.kinds[j], schema.supports[j]
         two_ends = kind == "continuous" and support.window[1] < np.inf
-        kernel = kernel or get("beta" if two_ends else _PAPER_KERNELS[kind])
+        kernel = kernel or get("beta" if two_ends else PAPER_KERNELS[kind])
         if classes == 1 and not support.piles:
             name = schema.names[j]
             raise FitError(f"Column {name!r} is constant: it has one category. Leave it out.")

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 from bayes_orthant.data.options import per_column
 from bayes_orthant.errors import BayesOrthantError
 from bayes_orthant.estimate.bins import LARGE_SAMPLE
-from bayes_orthant.estimate.named import _PAPER_KERNELS
+from bayes_orthant.estimate.named import PAPER_KERNELS
 from bayes_orthant.estimate.traced_fit import fit_traced
 from bayes_orthant.kernels import Kernel, resolve
 from bayes_orthant.numerics.arrays import AnyArray, quiet
@@ -48,7 +48,7 @@ class Named(NamedTuple):
         names = [f"x{column}" for column in range(len(truth.kinds))]
         specs = per_column(given.get("kernel"), names, "kernel", "auto")
         kernels = tuple(
-            resolve(_PAPER_KERNELS[kind] if _is(spec, "auto") else spec)
+            resolve(PAPER_KERNELS[kind] if _is(spec, "auto") else spec)
             for spec, kind in zip(specs, truth.kinds, strict=True)
         )
         if tuple(kernel.kind for kernel in kernels) != truth.kinds:

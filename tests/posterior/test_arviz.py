@@ -10,7 +10,6 @@ from scipy import stats
 
 import bayes_orthant as bo
 from bayes_orthant.posterior.arviz_versions import _arviz, _is_legacy
-from bayes_orthant.posterior.draws import to_arviz
 from bayes_orthant.posterior.predictive import Predictive
 
 az = _arviz()
@@ -31,7 +30,7 @@ def test_groups_dims_and_the_view():
     data, weights = PUMPS.to_numpy(float), np.arange(42) % 3
     est = bo.fit(data, start="exponential", weights=weights, normalize=False)
     options = {"draws": 25, "observations": [31, 2], "seed": 0}
-    full, view = to_arviz(est, **options), bo.sample_bandwidths(est, **options)
+    full, view = bo.to_arviz(est, **options), bo.sample_bandwidths(est, **options)
     h = full["posterior"]["bandwidth"]
     assert h.dims == ("chain", "draw", "observation", "feature")
     for group in ("posterior", "prior"):
@@ -89,7 +88,7 @@ def test_compare_ranks_starts_and_kernels_as_held_out_likelihood_does(selector):
         del options["gaussian kernel"]
     fits = {name: bo.fit(data, bandwidth=selector, **given) for name, given in options.items()}
     held_out = sorted(fits, key=lambda name: -fits[name].logpdf(test).mean())
-    compared = az.compare({name: to_arviz(est, 250, seed=0) for name, est in fits.items()})
+    compared = az.compare({name: bo.to_arviz(est, 250, seed=0) for name, est in fits.items()})
     assert list(compared.index) == held_out
 
 
@@ -98,7 +97,7 @@ def test_weights_count_as_repeated_rows():
     rng = np.random.default_rng(0)
     data, weights = rng.gamma(2, size=30), rng.integers(0, 4, 30)
     weighted, repeated = (
-        to_arviz(bo.fit(x, bandwidth="global", weights=w), 100, seed=0)
+        bo.to_arviz(bo.fit(x, bandwidth="global", weights=w), 100, seed=0)
         for x, w in ((data, weights), (np.repeat(data, weights), None))
     )
     for group in ("log_likelihood", "observed_data"):
@@ -173,12 +172,12 @@ USES = BOTH | (LEGACY if _is_legacy() else CURRENT)
 
 @pytest.fixture(scope="module")
 def table():
-    return to_arviz(bo.fit(PUMPS, start="gamma"), 100, observations=3, seed=0)
+    return bo.to_arviz(bo.fit(PUMPS, start="gamma"), 100, observations=3, seed=0)
 
 
 @pytest.fixture(scope="module")
 def one_column():
-    return to_arviz(bo.fit(PUMPS["volume_m3"], start="gamma"), 100, observations=5, seed=0)
+    return bo.to_arviz(bo.fit(PUMPS["volume_m3"], start="gamma"), 100, observations=5, seed=0)
 
 
 def use(name, data):
