@@ -12,6 +12,7 @@ from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.sums.blocks import in_blocks
 from bayes_orthant.sums.leave_one_out import LeftOut
 from bayes_orthant.sums.separated import separate, separated_means
+from bayes_orthant.sums.tabulated import tabulated_sum
 from bayes_orthant.sums.tiles import weighted_means
 
 
@@ -23,6 +24,8 @@ def sums_and_slopes(
     gamma = all(type(kernel) is Gamma for kernel in problem.kernel.factors)
     columns = separate(problem.kernel, x, problem.data, h) if gamma else None
     if columns is None:
+        if found := tabulated_sum(problem.kernel, x, problem.data, h, *weights, slopes=True):
+            return found
         pairs = _log_kernel, (problem.kernel, h), x, problem.data
         return in_blocks(weighted_means, *pairs, *weights, columns=len(h))
     log_sums, mean_logs = separated_means(columns, *weights)

@@ -17,6 +17,7 @@ from bayes_orthant.sums.dense import LOG_NEGLIGIBLE, grid_product, log_kernel_ma
 from bayes_orthant.sums.density import Cap, kernel_pairs, log_kernel_sum
 from bayes_orthant.sums.nearby import among
 from bayes_orthant.sums.separated import separate, separated_sum
+from bayes_orthant.sums.tabulated import tabulated_sum
 from bayes_orthant.sums.tiles import log_sum
 
 __all__ = ["grid_sum", "kernel_sum", "log_kernel_matrix", "pad"]
@@ -55,6 +56,8 @@ def kernel_sum(
     if cap is None and log_weights.ndim == 1 and h.ndim == 1:
         if columns := separate(kernel, x, data, h):
             return separated_sum(columns, log_weights, skip, own_log_weights)
+        if found := tabulated_sum(kernel, x, data, h, log_weights, skip, own_log_weights):
+            return found[0]
         sums = []
         for rows in _core_and_outliers(kernel, x, data, h, log_weights, skip):
             options = {"skip": among(rows, skip), "own_log_weights": own_log_weights}

@@ -72,7 +72,7 @@ def separated_means(
     own_log_weights: np.ndarray | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The same sums, and the mean of each column's log kernel under their terms, shape (m, d)."""
-    if len(columns[0].left) * len(log_weights) <= _ON_HOST // 16:
+    if len(columns[0].left) * len(log_weights) <= _ON_HOST // 4:
         return _on_host(columns, log_weights, skip, own_log_weights)
     sides = [(c.at_x, c.left) for c in columns], [(c.at_u, c.right) for c in columns]
     return in_blocks(weighted_means, _column_logs, None, *sides, log_weights, skip, own_log_weights)
