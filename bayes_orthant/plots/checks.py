@@ -5,6 +5,7 @@ from jaxtyping import Int
 from matplotlib.figure import Figure
 
 from bayes_orthant.diagnostic.diagnosis import PAPER_LIMIT, Diagnosis
+from bayes_orthant.plots.ranks import draw_ranks
 from bayes_orthant.plots.scales import dots, log_axis, scale_of
 from bayes_orthant.plots.style import (
     BLUE,
@@ -12,9 +13,9 @@ from bayes_orthant.plots.style import (
     INK,
     PALE,
     RED,
+    Sheet,
     caption,
     new_figure,
-    new_panels,
     plain,
     tidy,
 )
@@ -35,8 +36,8 @@ def plot_diagnosis(diagnosis: Diagnosis) -> Figure:
     y, band = y.clip(0.95 * low, 0.95 * high), band.clip(low, high)
     size = float(np.clip(45 / np.sqrt(len(rows)), 2, 4.5))
 
-    figure, panels = new_panels(d)
-    for j, axes in enumerate(panels):
+    sheet = Sheet.of(d)
+    for j, axes in enumerate(sheet.panels):
         scale = scale_of(data, j, cut=False)
         x = scale.place(data.values[rows, j], rng if d > 1 else None)
         label = "95% band, simultaneous"
@@ -58,7 +59,7 @@ def plot_diagnosis(diagnosis: Diagnosis) -> Figure:
             axes.yaxis.set_major_formatter("{x:g}")
         scale.apply(axes, ticks=7 if d == 1 else 4)
         axes.set_ylim(low, high)
-    figure.supylabel("log weight", fontsize=10)
+    sheet.figure.supylabel("log weight", fontsize=10)
     notes = [
         f"Verdict: {diagnosis.verdict} (p = {diagnosis.p_value:.2g}); by the paper: "
         f"{diagnosis.paper_verdict}, {diagnosis.percent_inside:.1f}% within ±1.96",
@@ -66,7 +67,7 @@ def plot_diagnosis(diagnosis: Diagnosis) -> Figure:
     ]
     if len(rows) < np.count_nonzero(data.weights):
         notes.append(f"{len(rows):,} of {np.count_nonzero(data.weights):,} rows, with the extremes")
-    return caption(figure, notes, d)
+    return sheet.finish(notes, d)
 
 
 def _thinned(diagnosis: Diagnosis, rng: np.random.Generator) -> Int[np.ndarray, " dots"]:
@@ -79,11 +80,11 @@ def _thinned(diagnosis: Diagnosis, rng: np.random.Generator) -> Int[np.ndarray, 
 
 
 def plot_check(check: BandwidthCheck) -> Figure:
-    """Each bandwidth's posterior interval from NUTS, against quadrature and the closed form."""
-    draws = check.posterior["posterior"]["bandwidth"]
+    """Each bandwidth's interval from NUTS, with its three means; then the draws' ranks."""
+    draws = check.draws["posterior"]["bandwidth"]
     names = list(dict.fromkeys(check.table["column"]))
-    figure, panels = new_panels(len(names))
-    for name, axes in zip(names, panels, strict=False):
+    sheet = Sheet.of(len(names), more=1)
+    for name, axes in zip(names, sheet.panels[:-1], strict=False):
         table = check.table[check.table["column"] == name].sort_values("exact")
         own, x = draws.sel(column=name), np.arange(len(table))
         if "observation" in own.dims:
@@ -101,13 +102,14 @@ def plot_check(check: BandwidthCheck) -> Figure:
         if ends.max() > 10 * ends.min() > 0:
             log_axis(axes, "y", ends.min(), ends.max())
         rows = table["observation"].astype(str).tolist() if len(table) <= _MOST_TICKS else []
-        upright = len(names) > 1 and sum(map(len, rows)) > 20
+        upright = sum(map(len, rows)) > 20
         axes.set_xticks(x[: len(rows)], rows, rotation=90 if upright else 0)
         axes.set_xlim(-0.7, len(table) - 0.3)
         axes.set_title(plain(name, 28), fontsize=10)
         axes.set_xlabel("rows, in order of bandwidth" if "observation" in own.dims else "")
-    figure.supylabel("bandwidth", fontsize=10)
-    return caption(figure, repr(check).splitlines()[:1], len(names))
+        axes.set_ylabel("bandwidth")
+    draw_ranks(sheet.panels[-1], check)
+    return sheet.finish(repr(check).splitlines()[:1], len(names))
 
 
 def plot_indexes(indexes: Indexes) -> Figure:

@@ -1,38 +1,59 @@
 """The figure of an estimate: one column, two with their margins, or all pairs."""
 
+import warnings
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayes_orthant.errors import DataWarning, OptionError
 from bayes_orthant.estimate.base import Estimate
-from bayes_orthant.plots.margins import draw_margin, height_label
+from bayes_orthant.plots.margins import draw_margin, draw_survival, height_label
 from bayes_orthant.plots.pairs import draw_pair
-from bayes_orthant.plots.style import caption, new_figure, plain, tidy
+from bayes_orthant.plots.style import Sheet, caption, new_figure, plain, tidy
 from bayes_orthant.plots.view import View
 
 
-def plot_estimate(estimate: Estimate) -> Figure:
+def plot_estimate(estimate: Estimate, given: Sequence[Axes] = ()) -> Figure:
     """The estimate over its data."""
-    view = View(estimate)
-    return column_figure(view, 0) if len(estimate.columns) == 1 else pairs_figure(view)
+    if len(estimate.columns) == 1:
+        return column_figure(View(estimate), 0, given)
+    if given:
+        raise OptionError(f"ax takes one column. Plot est.marginal({estimate.columns[0]!r}).")
+    return pairs_figure(View(estimate))
 
 
-def column_figure(view: View, j: int) -> Figure:
-    """One column. If it is the only one, it gets intervals and the nonparametric curve."""
-    width = 7.0 if len(view.scales) == 1 else 4.6
-    scale, figure = view.scales[j], new_figure(width, 1.4 + 0.42 * width)
-    axes = tidy(figure.add_subplot())
-    draw_margin(axes, view, j, full=len(view.scales) == 1)
-    scale.apply(axes, ticks=round(width))
-    axes.set_ylabel(height_label(scale))
-    if scale.zero is not None:
-        top = axes.get_ylim()[1]
-        both_ways = partial(np.multiply, 1 / top), partial(np.multiply, top)
-        chance = axes.secondary_yaxis("right", functions=both_ways)
-        chance.set_ylabel("probability of 0")
-        chance.tick_params(labelsize=9)
-    return caption(figure, [*_conditions(view), scale.note])
+def column_figure(view: View, j: int, given: Sequence[Axes] = ()) -> Figure:
+    """One column. If it is the only one, it gets intervals and the nonparametric curve.
+
+    A censored column leads with its survival function, where its data can be seen as they are.
+    """
+    scale, alone, censored = view.scales[j], len(view.scales) == 1, view.cells is not None
+    size = (10, 4.3) if censored else (7, 4.3) if alone else (4.6, 3.3)
+    sheet = Sheet.of(2 if censored else 1, given, size)
+    # The axis's margins may reach where a query would warn that the data say nothing.
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        if censored:
+            draw_survival(sheet.panels[0], view)
+        for axes in sheet.panels[1:] if censored else sheet.panels:
+            draw_margin(axes, view, j, full=alone and not censored)
+            axes.set_ylabel(height_label(scale))
+            if scale.points:
+                _add_chances(axes, "0" if scale.points == (0,) else "a point mass")
+    for axes in sheet.panels:
+        scale.apply(axes, ticks=7 if alone and not censored else 5)
+    return sheet.finish([*_conditions(view), scale.note])
+
+
+def _add_chances(axes: Axes, of: str) -> None:
+    """A second axis, from 0 to 1 over the frame's height."""
+    top = axes.get_ylim()[1]
+    both_ways = partial(np.multiply, 1 / top), partial(np.multiply, top)
+    chance = axes.secondary_yaxis("right", functions=both_ways)
+    chance.set_ylabel(f"probability of {of}")
+    chance.tick_params(labelsize=9)
 
 
 def pairs_figure(view: View) -> Figure:
@@ -63,6 +84,10 @@ def pairs_figure(view: View) -> Figure:
 
 
 def _conditions(view: View) -> list[str]:
+    if view.cells is not None and (entry := view.cells.entry.min()) > 0:
+        return [
+            f"No value under {entry:.4g} could be seen, so the steps start from the estimate there"
+        ]
     if view.has_data:
         return []
     titles = (line.strip().removesuffix(", from:") for line in view.estimate.describe())

@@ -19,15 +19,17 @@ from bayes_orthant.estimate.named import fit_named, pose
 from bayes_orthant.estimate.parts import kernel_part
 from bayes_orthant.numerics.arrays import FAILURES
 from bayes_orthant.plots.scales import Scale, Vector
-from bayes_orthant.plots.style import BLUE, GREY, PALE, Style, line_style, plain
+from bayes_orthant.plots.steps import corners, draw_steps
+from bayes_orthant.plots.style import BLUE, GREY, INK, PALE, Style, line_style, plain
 from bayes_orthant.plots.view import View
-from bayes_orthant.uncertainty.density import intervals
+from bayes_orthant.uncertainty import intervals
 
 Limits: TypeAlias = Float[np.ndarray, "2 m"] | None
 Curve = tuple[int, str, Vector]  # The number of its style, its label and its heights.
 
-_RESELECTED_ROWS = 2000
+_RESELECTED_ROWS, _MOST_LABELS = 2000, 6
 _INTERVAL = "95% interval, pointwise"
+_BAND: Style = {"color": BLUE, "alpha": 0.16, "linewidth": 0, "label": _INTERVAL}
 
 
 def draw_margin(axes: Axes, view: View, j: int, full: bool = False) -> None:
@@ -38,7 +40,8 @@ def draw_margin(axes: Axes, view: View, j: int, full: bool = False) -> None:
     limits = None
     with suppress(*FAILURES):
         curves += _parametric(view, j, x)
-    if full and view.has_data and not view.slow:
+    constant = sum(view.point_masses[j].values()) > 1 - 1e-9
+    if full and view.has_data and not (view.slow or constant):
         points = view.estimate.schema.decode(x)
         with suppress(*FAILURES):
             curves += _nonparametric(view.estimate, points)
@@ -47,15 +50,32 @@ def draw_margin(axes: Axes, view: View, j: int, full: bool = False) -> None:
             limits = np.array([found.lower, found.upper]) * scale.stretch(x)
     curves = [(style, label, y * scale.stretch(x)) for style, label, y in curves]
 
-    tallest = _draw_data(axes, view, j) if view.has_data else 0.0
+    tallest = draw_data(axes, view, j) if view.has_data else 0.0
     (_draw_curves if scale.levels is None else _draw_stems)(axes, scale.place(x), curves, limits)
-    if scale.zero is not None:
-        _draw_zero(axes, view, j)
+    for place, point in enumerate(scale.points):
+        _draw_point_mass(axes, view, j, point, place)
+    for bound in scale.bounds:
+        axes.axvline(bound, color=INK, linestyle=":", linewidth=1, label="Bound")
     # A pole, or a start that is far off, may leave the frame.
     own = curves[0][2]
     bulk = max(tallest, own.max() if scale.levels is not None else np.quantile(own, 0.97))
     highest = max(tallest, *(y.max() for *_, y in curves), 0 if limits is None else limits.max())
     axes.set_ylim(0, 1.06 * min(highest, 1.5 * bulk) or 1)
+
+
+def draw_survival(axes: Axes, view: View) -> None:
+    """A censored column's chance of exceeding each value, beside its step curve."""
+    assert view.cells is not None
+    scale, estimate = view.scales[0], view.estimate
+    x = scale.grid()
+    draw_steps(axes, view.cells, *view.steps)
+    style = "default" if scale.levels is None else "steps-post"
+    axes.plot(x, estimate.sf(x), color=BLUE, linewidth=2, drawstyle=style, label=_title(estimate))
+    with suppress(*FAILURES):
+        found = intervals(estimate, x, seed=0, of="sf")
+        band: Style = {"step": None if scale.levels is None else "post", **_BAND}
+        axes.fill_between(x, found.lower, found.upper, **band)
+    axes.set(ylabel="chance of a greater value", ylim=(0, 1.03))
 
 
 def height_label(scale: Scale) -> str:
@@ -72,12 +92,11 @@ def _title(estimate: Estimate) -> str:
 
 
 def _parametric(view: View, j: int, x: Vector) -> list[Curve]:
-    start, data = view.estimate.start, view.estimate.data
+    start = view.estimate.start
     if start is None or start.kinds[j] is None:
         return []
     y = np.exp(start.marginal([j]).logpdf(x[:, None]))
-    if view.estimate.atoms[j]:
-        y = y * np.average(data.values[:, j] > 0, weights=data.weights)
+    y = y * (1 - sum(view.point_masses[j].values()))
     alone = len(start.kinds) == 1
     return [(1, f"Parametric ({plain(start.name)})" if alone else "Parametric", y)]
 
@@ -103,13 +122,19 @@ def _nonparametric(estimate: Estimate, points: ArrayLike) -> list[Curve]:
     return [] if part is estimate else [(2, "Nonparametric", part.pdf(points))]
 
 
-def _draw_data(axes: Axes, view: View, j: int) -> float:
+def draw_data(axes: Axes, view: View, j: int) -> float:
     """The histogram or bars; returns the height of the tallest."""
     scale, data = view.scales[j], view.sample
-    values, weights = data.values[:, j], data.weights / data.size
-    if scale.zero is not None:
-        weights = weights * (values > 0)
-    heights = np.histogram(scale.place(values), scale.edges, weights=weights)[0].clip(0)
+    if view.cells is None:
+        values = data.values[:, j]
+        weights = np.where(np.isin(values, scale.points), 0, data.weights / data.size)
+        heights = np.histogram(scale.place(values), scale.edges, weights=weights)[0].clip(0)
+    else:
+        steps, reached = view.steps
+        apart = (steps.lower == steps.upper) & np.isin(steps.lower, scale.points)
+        x, survival = corners(replace(steps, masses=np.where(apart, 0, steps.masses)), scale.high)
+        # A bin takes in its lower edge, as a histogram's does.
+        heights = -reached * np.diff(np.interp(scale.edges * (1 - 1e-12), x, survival))
     style: Style = {"color": PALE, "edgecolor": "white", "linewidth": 0.4, "label": "Data"}
     if scale.levels is not None:
         axes.bar(scale.edges[:-1] + 0.5, heights, 0.85, **style)
@@ -124,7 +149,7 @@ def _draw_curves(axes: Axes, x: Vector, curves: list[Curve], limits: Limits) -> 
         width, layer = (2.0, 3) if style == 0 else (1.4, 2)
         axes.plot(x, y, label=label, linewidth=width, zorder=layer, **line_style(style))
     if limits is not None:
-        axes.fill_between(x, *limits, color=BLUE, alpha=0.16, linewidth=0, label=_INTERVAL)
+        axes.fill_between(x, *limits, **_BAND)
 
 
 def _draw_stems(axes: Axes, x: Vector, curves: list[Curve], limits: Limits) -> None:
@@ -139,23 +164,28 @@ def _draw_stems(axes: Axes, x: Vector, curves: list[Curve], limits: Limits) -> N
         axes.vlines(x, *limits, color=BLUE, alpha=0.3, linewidth=size, label=_INTERVAL)
 
 
-def _draw_zero(axes: Axes, view: View, j: int) -> None:
-    """Zeros as a stem, whose share of the frame's height is their probability."""
-    at, frame = view.scales[j].zero or 0.0, axes.get_xaxis_transform()
-    if view.estimate.atoms[j] or view.scales[j].kind == "count":
-        mass, colour, label = view.density(j, np.zeros(1))[0], BLUE, "Point mass at 0"
-    else:
+def _draw_point_mass(axes: Axes, view: View, j: int, point: float, place: int) -> None:
+    """A stem, whose share of the frame's height is the value's probability."""
+    scale, frame = view.scales[j], axes.get_xaxis_transform()
+    at, mass = float(scale.place(np.array([point]))[0]), view.point_masses[j].get(point)
+    colour, label = BLUE, "Point mass at 0" if scale.points == (0,) else "Point mass"
+    if mass is None and scale.kind == "count":
+        mass = view.density(j, np.zeros(1))[0]
+    elif mass is None:
         mass = np.average(view.sample.values[:, j] == 0, weights=view.sample.weights)
         colour, label = GREY, "Share of zeros in the data"
     axes.plot([at, at], [0, mass], color=colour, linewidth=2.5, transform=frame, zorder=4)
     axes.plot(at, mass, "D", color=colour, transform=frame, label=label, zorder=4, clip_on=False)
-    axes.annotate(
-        f"P(0) = {mass:.2g}" if mass < 0.99 else f"P(0) = {mass:.4g}",
-        (at, 1),
-        (7, -9),
-        xycoords=frame,
-        textcoords="offset points",
-        fontsize=8,
-        bbox={"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1},
-        zorder=5,
-    )
+    if len(scale.points) <= _MOST_LABELS:
+        on_right = at > scale.spaced(3)[1]
+        axes.annotate(
+            f"P({point:,.10g}) = {mass:.{2 if mass < 0.99 else 4}g}",
+            (at, 1),
+            (-7 if on_right else 7, -9 - 11 * place),
+            xycoords=frame,
+            textcoords="offset points",
+            horizontalalignment="right" if on_right else "left",
+            fontsize=8,
+            bbox={"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1},
+            zorder=5,
+        )

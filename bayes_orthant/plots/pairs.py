@@ -34,14 +34,11 @@ def _is_few(scale: Scale) -> bool:
 
 
 def _draw_contours(axes: Axes, view: View, i: int, j: int) -> None:
-    """The smallest regions that hold given shares of the mass."""
-    x, y, masses = view.cell_masses(i, j)
-    ordered = np.sort(masses, axis=None)[::-1]
-    for share, dashes in _SHARES.items():
-        last = np.searchsorted(np.cumsum(ordered), share)
-        if last < len(ordered) and ordered[-1] < ordered[last]:
-            level = [0.999 * ordered[last]]
-            axes.contour(x, y, masses.T, level, colors=BLUE, linestyles=dashes, linewidths=1.2)
+    """The highest-density regions: the smallest that hold given shares of the mass."""
+    x, y, density, levels = view.contours(i, j, list(_SHARES))
+    for (share, dashes), level in zip(_SHARES.items(), levels, strict=True):
+        if density.min() < level <= density.max():
+            axes.contour(x, y, density.T, [level], colors=BLUE, linestyles=dashes, linewidths=1.2)
             axes.plot([], [], dashes, color=BLUE, linewidth=1.2, label=f"Densest {share:.0%}")
 
 

@@ -1,20 +1,25 @@
 """Figures of a regression, a hazard and a study."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayes_orthant.data.turnbull import turnbull
 from bayes_orthant.errors import OptionError
 from bayes_orthant.plots.scales import dots, log_axis, scale_of
+from bayes_orthant.plots.steps import draw_steps
 from bayes_orthant.plots.style import (
     BLUE,
     GREY,
+    INK,
+    Sheet,
     Style,
     caption,
     line_style,
     new_figure,
-    new_panels,
     plain,
     tidy,
 )
@@ -25,15 +30,15 @@ from bayes_orthant.survival import Hazard
 _MOST_DOTS = 3000
 
 
-def plot_regression(result: Regression) -> Figure:
+def plot_regression(result: Regression, given: Sequence[Axes] = ()) -> Figure:
     """The data and the fitted curve along each covariate, with the others at typical values."""
     data, schema, rows = result.data, result.data.schema, dots(result.data)
     x, weights = data.values[data.weights > 0], data.weights[data.weights > 0]
     typical = np.quantile(x, 0.5, axis=0, weights=weights, method="inverted_cdf")
     for j in np.flatnonzero(np.array(schema.kinds) == "categorical").tolist():
         typical[j] = np.bincount(x[:, j].astype(int), weights).argmax()
-    figure, panels = new_panels(len(typical))
-    for j, axes in enumerate(panels):
+    sheet = Sheet.of(len(typical), given)
+    for j, axes in enumerate(sheet.panels):
         scale = scale_of(data, j, cut=False)
         grid = np.unique(scale.grid().clip(x[:, j].min(), x[:, j].max()))
         points = np.where(np.arange(len(typical)) == j, grid[:, None], typical)
@@ -41,37 +46,33 @@ def plot_regression(result: Regression) -> Figure:
         axes.plot(*seen, ".", color=GREY, alpha=0.4, markersize=4, label="Data")
         fitted, mark = result.predict(schema.decode(points)), "-" if scale.levels is None else "o"
         axes.plot(scale.place(grid), fitted, mark, color=BLUE, linewidth=2, label="Fit")
-        scale.apply(axes, ticks=7 if len(panels) == 1 else 4)
+        scale.apply(axes, ticks=7 if len(typical) == 1 else 4)
         axes.set_ylabel(plain(result.response_name))
     title = f"Local {('constant', 'linear')[result.degree]} regression"
-    title += ", other covariates at their medians or modes" if len(panels) > 1 else ""
-    return caption(figure, [title], len(typical))
+    title += ", other covariates at their medians or modes" if len(typical) > 1 else ""
+    return sheet.finish([title], len(typical))
 
 
-def plot_hazard(result: Hazard) -> Figure:
-    """The hazard up to the last event, and the survival function beside Kaplan and Meier's."""
-    times, weights = result.data.values[:, 0], result.data.weights
-    marks, index = np.unique(times, return_inverse=True)
-    events = np.bincount(index, weights * result.event)
-    at_risk = np.cumsum(np.bincount(index, weights)[::-1])[::-1]
-    marks, steps = marks[events > 0], np.cumprod(1 - events[events > 0] / at_risk[events > 0])
-    some = np.linspace(0, len(marks) - 1, min(len(marks), _MOST_DOTS)).round().astype(int)
-    t = np.union1d(np.linspace(0, result.last_event, 300), marks[some])
-
-    figure = new_figure(10, 4)
-    left, right = map(tidy, figure.subplots(1, 2))
-    left.plot(t, rates := result.hazard(t), color=BLUE, linewidth=2)
-    rug: Style = {"color": GREY, "alpha": 0.5, "transform": left.get_xaxis_transform()}
-    left.plot(marks[some], np.full(len(some), 0.02), "|", label="events", **rug)
-    right.step([0, *marks[some]], [1, *steps[some]], where="post", color=GREY, label="Kaplan–Meier")
-    right.plot(t, result.survival(t), color=BLUE, linewidth=2, label="estimate")
-    name = plain(result.data.schema.names[0]) if result.data.schema.named else "time"
-    left.set(xlabel=name, ylabel="events per unit of time", title="Hazard")
-    left.set_ylim(0, 1.15 * rates.max() or 1)
-    right.set(xlabel=name, ylabel="chance of no event yet", title="Survival", ylim=(0, 1.03))
-    left.legend(frameon=False)
-    right.legend(frameon=False)
-    return figure
+def plot_hazard(result: Hazard, given: Sequence[Axes] = ()) -> Figure:
+    """The hazard up to the last event, and the survival function beside its step curve."""
+    cells, schema = result.cells, result.data.schema
+    events = np.unique(cells.lower[cells.exact & (cells.weights > 0)])
+    events = events[:: len(events) // _MOST_DOTS + 1]
+    first = cells.entry[cells.weights > 0].min()
+    t = np.union1d(np.linspace(first, result.last_event, 300), events)
+    sheet = Sheet.of(2, given, size=(10, 4.2))
+    left, name = sheet.panels[0], plain(schema.names[0]) if schema.named else "time"
+    left.plot(t, rates := result.hazard(t), color=BLUE, linewidth=2, label="Estimate")
+    rug: Style = {"color": INK, "alpha": 0.5, "transform": left.get_xaxis_transform()}
+    left.plot(events, np.full(len(events), 0.02), "|", label="Events", **rug)
+    left.set(xlabel=name, ylabel="hazard: events per unit of time")
+    left.set_ylim(0, 1.15 * rates[np.isfinite(rates)].max() or 1)
+    for right in sheet.panels[1:]:
+        survival = result.survival(t)
+        draw_steps(right, cells, turnbull(cells), survival[0] if first else 1.0)
+        right.plot(t, survival, color=BLUE, linewidth=2, label="Estimate")
+        right.set(xlabel=name, ylabel="survival: chance of no event yet", ylim=(0, 1.03))
+    return sheet.finish([])
 
 
 def plot_study(result: Study) -> Figure:

@@ -1,5 +1,6 @@
 """How one column is laid along an axis: its range, its bins and its ticks."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
@@ -30,6 +31,8 @@ class Scale:
         levels: the counts or category codes that get a bar each; None where a curve is drawn.
         labels: of those categories.
         zero: where on the axis exact zeros are drawn, if they are set apart.
+        points: the values whose probability is drawn as a stem, and not in the histogram.
+        bounds: those limits of the values that are drawn as lines.
         note: what the range leaves out.
     """
 
@@ -43,6 +46,8 @@ class Scale:
     labels: tuple[str, ...] | None = None
     zero: float | None = None
     note: str = ""
+    points: tuple[float, ...] = ()
+    bounds: tuple[float, ...] = ()
 
     def even(self, x: Vector) -> Vector:
         """Positions in the coordinate that is uniform on the page."""
@@ -124,10 +129,19 @@ def dots(sample: Sample) -> Int[np.ndarray, " dots"]:
     return subsample(whole_counts(sample.weights, rng), _MOST_DOTS, rng)
 
 
-def scale_of(sample: Sample, j: int, atom: bool = False, cut: bool = True) -> Scale:
-    """The axis for a column. Heavy tails get a log axis; if `cut`, stray values are left off."""
+def scale_of(
+    sample: Sample,
+    j: int,
+    masses: Collection[float] = (),
+    bounds: tuple[float, float] = (0, np.inf),
+    cut: bool = True,
+) -> Scale:
+    """The axis for a column. Heavy tails get a log axis; if `cut`, stray values are left off.
+
+    `masses` are the places of the estimate's point masses, and `bounds` the ends of its support.
+    """
     name, kind, labels = sample.schema.names[j], sample.schema.kinds[j], sample.schema.categories[j]
-    values, counts = tally(sample.values[:, j], sample.weights)
+    values, counts = _values(sample, j)
     if labels is not None:
         totals = np.bincount(values.astype(int), counts, len(labels))
         codes = np.sort(np.argsort(-totals, kind="stable")[:_MOST_CATEGORIES])
@@ -142,23 +156,48 @@ def scale_of(sample: Sample, j: int, atom: bool = False, cut: bool = True) -> Sc
             levels = np.arange(0 if low <= 3 else low - 1, high + 2)
             edges = np.append(levels, levels[-1] + 1) - 0.5
             return Scale(name, kind, edges[0] - 0.1, edges[-1], edges, levels=levels, note=note)
-    has_zeros, positive = values[0] == 0, values > 0
+    positive = values > 0
     log = bool(positive.sum() > 3 and _is_heavy(values[positive], counts[positive]))
-    apart = has_zeros and (atom or log)
-    if apart and positive.any():
-        values, counts = values[positive], counts[positive]
+    # In a histogram of counts, zero would be lost among its neighbours.
+    apart = 0 in masses or (values[0] == 0 and (log or kind == "count"))
+    points = tuple(sorted({*masses, 0.0} if apart else masses))
+    if (smooth := ~np.isin(values, points)).any():
+        values, counts = values[smooth], counts[smooth]
     low, high, note = _range(values, counts, cut, log)
-    rounding = float(resolution(values, counts)[0]) if len(values) > 1 else 0.0
+    rounded = len(values) > 1 and sample.censored is None
+    rounding = float(resolution(values, counts)[0]) if rounded else 0.0
     step = 1.0 if kind == "count" else rounding
     edges = _bins(values, counts, low, high, step, log)
+    if sample.censored is not None and not (log or sample.censored.lower.all()):
+        edges = np.union1d(0, edges)
+    edges = np.unique(edges.clip(*bounds))
+    # The axis takes in the point masses, and the bounds that are not far from the data.
+    reach = (
+        (edges[0] / 3, 3 * edges[-1]) if log else edges[[0, -1]] + np.ptp(edges) * np.array([-1, 1])
+    )
+    near = tuple(bound for bound in bounds if bound > 0 and reach[0] <= bound <= reach[1])
+    shown = [*edges, *near, *(point for point in points if point > 0)]
+    low, high = min(shown), max(shown)
     if log:
-        margin = (edges[-1] / edges[0]) ** 0.05
-        low, high = edges[0] / margin, edges[-1] * margin
+        margin = (high / low) ** 0.05
+        low, high = low / margin, high * margin
     else:
-        margin = 0.08 * (edges[-1] - edges[0])
-        low, high = 0 if apart or edges[0] < 3 * margin else edges[0] - margin, edges[-1] + margin
+        margin = 0.08 * (high - low)
+        low, high = 0 if apart or low < 3 * margin else low - margin, high + margin
     zero = (low / (high / low) ** 0.06 if log else 0.0) if apart else None
-    return Scale(name, kind, low, high, edges, log, zero=zero, note=note)
+    return Scale(
+        name, kind, low, high, edges, log, zero=zero, note=note, points=points, bounds=near
+    )
+
+
+def _values(sample: Sample, j: int) -> tuple[Vector, Vector]:
+    """The distinct values that the axis must show, and their frequencies."""
+    if sample.censored is None:
+        return tally(sample.values[:, j], sample.weights)
+    # A cell counts half at each end; an open end is replaced by the row's stand-in.
+    ends = np.array([sample.censored.lower, sample.censored.upper])
+    ends = np.where((ends > 0) & (ends < np.inf), ends, sample.values[:, j])
+    return tally(ends.ravel(), np.tile(sample.weights / 2, 2))
 
 
 def quantiles(values: Vector, counts: Vector, *levels: float) -> Vector:

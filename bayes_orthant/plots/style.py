@@ -6,6 +6,7 @@ import unicodedata
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -91,13 +92,42 @@ def new_figure(width: float = 7.0, height: float = 4.2) -> Figure:
     return figure
 
 
-def new_panels(count: int) -> tuple[Figure, list[Axes]]:
-    """A figure with a panel for each of the first columns."""
-    count = min(count, MOST_COLUMNS)
-    across = 2 if count == 4 else min(count, 3)
-    down = -(-count // across)
-    figure = new_figure(max(7.0, 3.1 * across), 4.4 if count == 1 else 1.2 + 2.4 * down)
-    return figure, [tidy(figure.add_subplot(down, across, k + 1)) for k in range(count)]
+@dataclass(frozen=True)
+class Sheet:
+    """The panels to draw in: those of a new figure, or the user's axes, which may be fewer."""
+
+    figure: Figure
+    panels: list[Axes]
+    own: bool = True
+
+    @classmethod
+    def of(
+        cls,
+        count: int,
+        given: Sequence[Axes] = (),
+        size: tuple[float, float] | None = None,
+        more: int = 0,
+    ) -> "Sheet":
+        """A panel for each of the first `count` things and `more` others, unless axes are given."""
+        if given:
+            return cls(given[0].figure.figure, list(given[:count]), own=False)
+        count = min(count, MOST_COLUMNS) + more
+        across = 2 if count == 4 else min(count, 3)
+        down = -(-count // across)
+        usual = max(7.0, 3.1 * across), 4.4 if count <= 2 else 1.2 + 2.4 * down
+        figure = new_figure(*size or usual)
+        return cls(figure, [tidy(figure.add_subplot(down, across, k + 1)) for k in range(count)])
+
+    def finish(self, notes: Sequence[str], columns: int = 0) -> Figure:
+        """The figure with its caption. Of the user's figure, only the given axes are touched."""
+        if self.own:
+            return caption(self.figure, notes, columns)
+        for axes in self.panels:
+            named = dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
+            axes.legend(named.values(), named.keys(), frameon=False, fontsize=8)
+        if any(notes):
+            self.panels[0].set_title("\n".join(filter(None, notes)), fontsize=9)
+        return self.figure
 
 
 def adopt(figure: Figure) -> Figure:

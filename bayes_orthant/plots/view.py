@@ -1,5 +1,6 @@
 """An estimate as its figures see it: axes, points to scatter, and densities that are quick."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,7 +8,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy.ndimage import gaussian_filter
 
+from bayes_orthant.data.cells import Cells
 from bayes_orthant.data.sample import Sample
+from bayes_orthant.data.turnbull import Steps, turnbull
 from bayes_orthant.distributions.base import Law
 from bayes_orthant.distributions.numeric import tensor_points
 from bayes_orthant.distributions.particles import Particles
@@ -15,7 +18,7 @@ from bayes_orthant.estimate.base import Derived, Estimate
 from bayes_orthant.plots.scales import Scale, Vector, centres, dots, scale_of
 from bayes_orthant.plots.style import MOST_COLUMNS
 
-_EXACT_CELLS, _DRAWN_CELLS = 80, 64
+_EXACT_ROWS, _EXACT_CELLS, _DRAWN_CELLS = 3000, 80, 64
 _DRAWS, _FEWER_DRAWS = 60_000, 15_000
 
 
@@ -50,8 +53,32 @@ class View:
 
     @cached_property
     def scales(self) -> list[Scale]:
-        atoms = self.estimate.atoms[:MOST_COLUMNS]
-        return [scale_of(self.sample, j, atom) for j, atom in enumerate(atoms)]
+        return [
+            scale_of(self.sample, j, self.point_masses[j], self.estimate.bounds[j])
+            for j in range(min(len(self.estimate.columns), MOST_COLUMNS))
+        ]
+
+    @cached_property
+    def cells(self) -> Cells | None:
+        """The rows of a censored column."""
+        censored = self.sample.censored
+        return None if censored is None else censored.cells(self.sample.weights).distinct()
+
+    @cached_property
+    def steps(self) -> tuple[Steps, float]:
+        """Those rows' step estimate, and the chance of the lowest entry, on which it rests."""
+        assert self.cells is not None
+        entry = self.cells.entry.min()
+        return turnbull(self.cells), float(self.estimate.sf(entry)[0]) if entry else 1.0
+
+    @cached_property
+    def point_masses(self) -> list[dict[float, float]]:
+        """For each column, the probability of each coded value that has a mass of its own."""
+        found = self.estimate.point_masses
+        return [
+            dict(zip(points, found[name].values(), strict=True)) if points else {}
+            for name, points in zip(self.estimate.columns, self.estimate.points, strict=True)
+        ]
 
     @cached_property
     def scattered(self) -> Float[np.ndarray, "dots d"]:
@@ -59,41 +86,48 @@ class View:
         return self.sample.values[dots(self.sample)]
 
     def density(self, j: int, x: Vector) -> Vector:
-        """A column's density or probabilities at coded values; at an atom, its mass."""
-        if not self.slow:
+        """A column's density or probabilities at coded values, away from its point masses."""
+        scale = self.scales[j]
+        # A table's draws are needed anyway, and give its bars to a pixel without compiling a sum.
+        if not (self.slow or (len(self.scales) > 2 and scale.levels is not None)):
             return self.estimate.marginal(j).pdf(self.estimate.schema.select([j]).decode(x))
-        scale, draws = self.scales[j], self.draws[:, j]
-        shares = np.array([np.mean(draws == value) for value in x])
-        if scale.levels is not None:
-            return shares
+        draws = self.draws[:, j]
+        if scale.levels is not None or not x.any():
+            return np.array([np.mean(draws == value) for value in x])
         edges = scale.spaced(2 * _DRAWN_CELLS + 1)
-        counts = np.histogram(draws[draws > 0] if scale.zero is not None else draws, edges)[0]
+        counts = np.histogram(draws[~np.isin(draws, scale.points)], edges)[0]
         heights = gaussian_filter(counts / len(draws), 2.0) / np.diff(edges)
-        return np.where(
-            (x == 0) & (scale.zero is not None), shares, np.interp(x, centres(edges), heights)
-        )
+        return np.interp(x, centres(edges), heights)
 
-    def cell_masses(self, i: int, j: int) -> tuple[Vector, Vector, Float[np.ndarray, "m m"]]:
-        """A grid over two columns, and each cell's share of the mass away from their atoms."""
-        scales = self.scales[i], self.scales[j]
-        if self.estimate.kinds == ("continuous",) * 2 and not self.slow:
-            edges = [scale.spaced(_EXACT_CELLS + 1) for scale in scales]
-            x, y = map(centres, edges)
-            masses = np.exp(self.estimate.law.log_density(tensor_points([x, y])))
-            masses = masses.reshape(len(x), len(y)) * np.outer(*map(np.diff, edges))
-            inside = ~((self.sample.values == 0) & self.estimate.atoms).any(axis=1)
-            share = np.average(inside, weights=self.sample.weights)
-            return x, y, masses / max(share, masses.sum(), 1e-300)
+    def contours(
+        self, i: int, j: int, shares: Sequence[float]
+    ) -> tuple[Vector, Vector, Float[np.ndarray, "x y"], list[float]]:
+        """A grid over two columns, their density on it, and its highest-density regions' levels.
+
+        The shares are of the mass away from the point masses. A level is 0 if its region is
+        larger than the grid.
+        """
+        scales, estimate = (self.scales[i], self.scales[j]), self.estimate
+        exact = estimate.kinds == ("continuous",) * 2 and not self.slow
+        if exact and len(self.sample.values) <= _EXACT_ROWS and not any(s.points for s in scales):
+            x, y = (centres(scale.spaced(_EXACT_CELLS + 1)) for scale in scales)
+            density = np.exp(estimate.law.log_density(tensor_points([x, y]))).reshape(len(x), -1)
+            return x, y, density, [float(estimate.hdr(share).threshold) for share in shares]
         rng, draws = np.random.default_rng(0), self.draws[:, [i, j]]
-        draws = draws[~((draws == 0) & [scale.zero is not None for scale in scales]).any(axis=1)]
+        apart = np.isin(draws[:, 0], scales[0].points) | np.isin(draws[:, 1], scales[1].points)
+        draws = draws[~apart]
         draws = draws + rng.uniform(-0.5, 0.5, draws.shape) * [s.kind == "count" for s in scales]
         edges = [scale.spaced(_DRAWN_CELLS + 1) for scale in scales]
-        counts = np.histogram2d(draws[:, 0], draws[:, 1], edges)[0] / max(len(draws), 1)
+        masses = np.histogram2d(draws[:, 0], draws[:, 1], edges)[0] / max(len(draws), 1)
         # The wider the law, the fewer draws a cell has, and the more its noise needs smoothing.
-        ordered = np.sort(counts, axis=None)[::-1]
+        ordered = np.sort(masses, axis=None)[::-1]
         sparse = ordered[np.searchsorted(np.cumsum(ordered), 0.9 * ordered.sum())] * len(draws)
         blur = np.clip(np.sqrt(30 / max(sparse, 1)), 0.6, 2.2)
-        return centres(edges[0]), centres(edges[1]), gaussian_filter(counts, blur)
+        density = gaussian_filter(masses, blur) / np.outer(*map(np.diff, edges))
+        order = np.argsort(-density, axis=None)
+        last = np.searchsorted(np.cumsum(masses.flat[order]), shares)
+        levels = np.append(density.flat[order], 0)[last]
+        return centres(edges[0]), centres(edges[1]), density, levels.tolist()
 
 
 def _has_particles(law: Law) -> bool:

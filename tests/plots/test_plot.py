@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.contour import ContourSet
+from matplotlib.figure import Figure
 from matplotlib.text import Text
+from scipy import stats
 
 import bayes_orthant as bo
 from bayes_orthant.data.sample import read_sample
@@ -93,11 +95,63 @@ def test_counts_are_bars_and_stems():
 def test_contours_hold_their_share_of_the_estimate(columns):
     est = bo.fit(rng().gamma(6, size=(60, columns)), bandwidth=0.3)
     contours = [c for c in bo.plot(est).axes[1].collections if isinstance(c, ContourSet)]
-    x, y, masses = View(est).cell_masses(0, 1)
+    x, y, density, _ = View(est).contours(0, 1, [])
     draws = est.sample(4000, seed=1)
-    at = masses[abs(draws[:, :1] - x).argmin(axis=1), abs(draws[:, 1:2] - y).argmin(axis=1)]
+    at = density[abs(draws[:, :1] - x).argmin(axis=1), abs(draws[:, 1:2] - y).argmin(axis=1)]
     shares = [np.mean(at > contour.levels[0]) for contour in contours]
     np.testing.assert_allclose(shares[-2:], [0.8, 0.5], atol=0.04)
+    assert contours[-1].levels[0] == pytest.approx(est.marginal([0, 1]).hdr(0.5).threshold, rel=0.1)
+
+
+def test_wide_counts_show_the_chance_of_zero():
+    counts = np.append(np.zeros(20), rng().integers(500, 4000, 40))
+    est = bo.fit(counts, kinds="count", kernel="geometric", bandwidth=0.01)
+    axes = bo.plot(est).axes[0]
+    np.testing.assert_allclose(lines(axes)["Point mass at 0"].ravel(), [0, est.pdf(0)[0]])
+    assert sum(bar.get_height() * bar.get_width() for bar in axes.patches) == pytest.approx(2 / 3)
+
+
+def test_bounds_and_their_point_masses_are_drawn():
+    values = np.append(rng().uniform(55, 100, 45), [100] * 15)
+    est = bo.fit(values, bounds=(50, 100), bandwidth=0.1)
+    axes = bo.plot(est).axes[0]
+    np.testing.assert_allclose(lines(axes)["Point mass"].ravel(), [100, 0.25])
+    assert [line.get_xdata()[0] for line in axes.lines if line.get_label() == "Bound"] == [50, 100]
+    assert sum(bar.get_height() * bar.get_width() for bar in axes.patches) == pytest.approx(0.75)
+    assert max(bar.get_x() + bar.get_width() for bar in axes.patches) <= 100 + 1e-9
+
+
+def test_a_censored_fit_stands_beside_kaplan_meier():
+    times, event = rng().gamma(3, size=60), np.arange(60) % 3 > 0
+    est = bo.fit(bo.Censored.right(times, event), bandwidth=0.3)
+    survival, density = bo.plot(est).axes
+    drawn = lines(survival)
+    x, y = drawn["Estimate (nonparametric)"]
+    np.testing.assert_allclose(y[x < times.max()], est.sf(x[x < times.max()]))
+    steps = stats.ecdf(stats.CensoredData.right_censored(times, ~event)).sf
+    between = np.sort(times)[:-1] + 1e-9
+    np.testing.assert_allclose(np.interp(between, *drawn["Kaplan–Meier"]), steps.evaluate(between))
+    area = sum(bar.get_height() * bar.get_width() for bar in density.patches)
+    assert area == pytest.approx(1 - steps.evaluate(times.max()))
+
+
+def test_brackets_stand_beside_turnbull():
+    est = bo.fit(bo.Censored([0, 20, 50], [20, 50, np.inf]), weights=[30, 50, 20], bandwidth=2.0)
+    curve = lines(bo.plot(est, ax=Figure().add_subplot()).axes[0])["Turnbull"]
+    np.testing.assert_allclose(np.interp([10, 20, 50], *curve), [0.85, 0.7, 0.2])
+
+
+def test_ax_is_drawn_into_and_nothing_else_is_touched(waits):
+    figure = Figure()
+    mine, other = figure.subplots(1, 2)
+    assert bo.plot(waits, ax=mine) is figure
+    x, y = lines(mine)["Estimate (semiparametric)"]
+    np.testing.assert_allclose(y, waits.pdf(x))
+    assert mine.get_legend() and not (other.has_data() or figure.legends or figure.texts)
+    with pytest.raises(bo.OptionError, match="marginal"):
+        bo.plot(bo.fit(rng().gamma(6, size=(60, 2)), bandwidth=0.3), ax=other)
+    with pytest.raises(bo.OptionError, match="Matplotlib axes"):
+        bo.plot(waits, ax=figure)
 
 
 def test_a_conditional_is_drawn_without_the_data():
