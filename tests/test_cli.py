@@ -14,7 +14,10 @@ import pytest
 
 import bayes_orthant as bo
 from bayes_orthant.cli import main
+from bayes_orthant.cli.background import SharedFindings, start_worker
 from bayes_orthant.cli.console import as_flags
+from bayes_orthant.cli.parser import parser
+from bayes_orthant.reporting.findings import Findings
 
 ROOT = Path(__file__).parents[1]
 PUMPS = str(ROOT / "bayes_orthant/datasets/water_pumps.csv")
@@ -39,6 +42,11 @@ def run(capsys, tmp_path, monkeypatch):
 
 def strict(text):
     return json.loads(text, parse_constant=lambda token: pytest.fail(f"{token} is not JSON"))
+
+
+def run_help(command):
+    (commands,) = parser()._subparsers._group_actions
+    return commands.choices[command].format_help()
 
 
 def start(*words, code="sys.exit(main())", **environment):
@@ -129,6 +137,15 @@ def test_a_warning_is_one_line_and_an_error_stands_alone(run):
         (["sample", PUMPS], "not a saved estimate"),
         (["evaluate", SAVED, PUMPS], "needs 'cost', 'visits'"),
         (["evaluate", SAVED, PUMPS, "--values", "ppf"], "--values must be one of"),
+        (["evaluate", SAVED], "POINTS, or only --quantiles"),
+        (["evaluate", SAVED, "--quantiles", "0.5,95"], "--quantiles takes probabilities"),
+        (["evaluate", SAVED, "--predict", "price", PUMPS], "--predict: there is no column"),
+        (["families", PUMPS], "one column.*--columns"),
+        (["fit", PUMPS, "--bounds", "100"], "--bounds takes LOW,HIGH"),
+        (["fit", PUMPS, "--columns", "2", "--bounds", "0,10"], "volume_m3"),
+        (["fit", PUMPS, "--entry", "volume_m3"], "one column.*--columns"),
+        (["fit", PUMPS, "--columns", "0", "--event", "2"], "--event volume_m3="),
+        (["fit", PUMPS, "--na-values", "1,0=2"], "not both"),
         (["fit", "absent.csv", "--report", "no/page.html"], "folder does not exist"),
         (["fit", "absent.csv", "--save", "."], "it is a folder"),
         (["fit", "absent.csv", "--save", "a", "--report", "./a"], "also given to --report"),
@@ -137,6 +154,10 @@ def test_a_warning_is_one_line_and_an_error_stands_alone(run):
 def test_bad_input_gets_one_line(run, words, message):
     status, out, (line,) = run(*words)
     assert (status, out, os.listdir()) == (2, "", []) and re.search(message, line)
+    # Whatever is advised must be a flag of this command, and no keyword of Python.
+    assert not re.search(r"\b[a-z_]+=['(]|=\)", line)
+    for flag in re.findall(r"(?<![\w-])--[a-z-]+", line) if words[1:] else ():
+        assert flag in words or flag in run_help(words[0])
 
 
 def test_the_input_is_never_overwritten(run):
@@ -144,6 +165,98 @@ def test_the_input_is_never_overwritten(run):
     Path("link.csv").symlink_to("a.csv")
     status, _, (line,) = run("fit", "a.csv", "--report", "link.csv")
     assert status == 2 and "the input file" in line and Path("a.csv").read_text() == "x\n1\n2\n"
+
+
+@pytest.mark.parametrize("cell", ["T", "-9999"])
+def test_the_advice_on_a_code_works(run, cell):
+    Path("a.csv").write_text(f"Rain\n{cell}\n1.5\n0.2\n{cell}\n3\n")
+    words = ["fit", "a.csv", "--bandwidth", "1", "--json"]
+    for flag in ("--na-values", "--missing"):
+        status, _, (line,) = run(*words)
+        assert status == 2 and "shift" not in line
+        words += re.search(rf"({flag}) ([\w-]+)", line).groups()
+    assert strict(run(*words)[1])["observations"] == 3
+    assert strict(run(*words, "--na-values", "-99,3")[1])["observations"] == 2
+
+
+def test_bounds_reach_the_fit(run):
+    for given in ("0,400", "volume_m3=:400"):
+        assert strict(run(*QUICK, "--bounds", given, "--json")[1])["bounds"] == [[0, 400]]
+
+
+@pytest.mark.parametrize(
+    ("flags", "entry"),
+    [("--event died", None), ("--event status=2 --entry joined", [0, 1, 0, 2, 0.5])],
+)
+def test_events_and_entries_make_a_censored_fit(run, flags, entry):
+    days, died = [2.5, 3.5, 4.25, 6.5, 8.5], np.array([1, 0, 1, 1, 0])
+    table = {"days": days, "died": np.where(died, "yes", "no"), "status": died + 1, "joined": entry}
+    pd.DataFrame(table).to_csv("a.csv")
+    assert (
+        run("fit", "a.csv", "--columns", "days", *flags.split(), "--bandwidth=1", "--save=a")[0]
+        == 0
+    )
+    saved, expected = bo.load("a"), bo.Censored.right(days, died, entry)
+    assert saved.columns == ("days",)
+    for limits in ("lower", "upper", "entry"):
+        assert getattr(saved.data.censored, limits).tolist() == getattr(expected, limits).tolist()
+
+
+def test_families_are_the_librarys(run):
+    record = strict(run("families", PUMPS, "--columns", "volume_m3", "--json")[1])
+    expected = bo.families(bo.datasets.water_pumps()["volume_m3"])
+    assert [row["aic"] for row in record["table"]] == expected.table["aic"].tolist()
+    assert record["best"] == expected.best and record["default"]["ks"] == expected.default["ks"]
+
+
+def test_quantiles_and_values_come_with_intervals(run):
+    estimate = bo.fit(bo.datasets.water_pumps()["volume_m3"], bandwidth=2.0)
+    bo.save(estimate, "a.fit")
+    table = pd.read_csv(
+        io.StringIO(run("evaluate", "a.fit", "--quantiles=0.5,0.9", "--level=0.8")[1])
+    )
+    found = bo.intervals(estimate, [0.5, 0.9], 0.8, seed=0, of="ppf")
+    expected = [estimate.ppf([0.5, 0.9]), found.lower, found.upper]
+    np.testing.assert_allclose(table[["quantile", "lower", "upper"]].T, expected)
+    Path("points").write_text("30\n70\n")
+    record = strict(run("evaluate", "a.fit", "--intervals", "points", "--json")[1])
+    np.testing.assert_allclose(record["pdf_upper"], bo.intervals(estimate, [30, 70], seed=0).upper)
+    np.testing.assert_allclose(np.exp(record["logpdf_lower"]), record["pdf_lower"])
+
+
+@pytest.mark.parametrize("flags", ["--quantiles 0.5", "--predict 2 --quantiles 0.5"])
+def test_predictions_are_the_librarys(run, flags):
+    pumps = bo.datasets.water_pumps()
+    bo.save(estimate := bo.fit(pumps, bandwidth=2.0), "a.fit")
+    given = pumps.iloc[:3, :2]
+    given.assign(note="x").to_csv("points")
+    record = strict(run("evaluate", "a.fit", "points", *flags.split(), "--level=0.8", "--json")[1])
+    found = [record[f"volume_m3_{name}"] for name in ("lower", "q0.5", "upper")]
+    np.testing.assert_allclose(found, estimate.predict(given, quantiles=[0.1, 0.5, 0.9]).T)
+    np.testing.assert_allclose(record["volume_m3_mean"], estimate.predict(given))
+
+
+def test_with_a_report_the_fit_is_printed_before_the_slow_parts(run, monkeypatch):
+    def interrupt(*args, **kwargs):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("bayes_orthant.reporting.findings.diagnose", interrupt)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    status, out, err = run(*QUICK, "--start", "gamma", "--report", "page.html")
+    assert status == 130 and "estimate from 42 observations" in out
+    assert err[:3] == ["Loading ...", "Fitting 42 rows ...", "Testing the simple model ..."]
+
+
+@slow
+@pytest.mark.parametrize("works", [True, False])
+def test_a_second_process_makes_the_same_check(works):
+    estimate = bo.fit(bo.datasets.water_pumps()["volume_m3"], start="exponential")
+    worker = start_worker()
+    if not works:
+        worker.kill()
+    check = SharedFindings(estimate, 0, worker=worker).check
+    assert (worker.returncode == 0) == works
+    pd.testing.assert_frame_equal(check.table, Findings(estimate, 0).check.table)
 
 
 def test_users_text_is_not_reworded():

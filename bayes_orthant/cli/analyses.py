@@ -5,11 +5,12 @@ from functools import cached_property
 
 import bayes_orthant as bo
 from bayes_orthant.cli import console
+from bayes_orthant.cli.background import SharedFindings, start_worker
 from bayes_orthant.cli.formats import as_json, record
 from bayes_orthant.cli.options import by_column, model_keywords, read_data
 from bayes_orthant.errors import BayesOrthantWarning, warn
 from bayes_orthant.io.tables.sources import Source
-from bayes_orthant.numerics.progress import stage
+from bayes_orthant.numerics.progress import available_cores, stage
 from bayes_orthant.reporting.findings import Findings
 
 
@@ -17,19 +18,31 @@ class Analysis:
     """A command's data. What it prints and what its report shows are the same findings."""
 
     def __init__(self, args: Namespace, source: Source) -> None:
-        self.args = args
+        self.args, self.has_shown = args, False
         self.frame, self.keywords = read_data(args, source)
         self.names = list(self.frame.columns)
 
     @cached_property
     def findings(self) -> Findings:
         """Those of the estimate that the flags ask for."""
+        args, model = self.args, model_keywords(self.args, self.names)
+        # `check` and `demo` make a longer check of their own.
+        shared = args.report and args.command in ("fit", "indexes") and args.own_process
+        worker = start_worker() if shared and available_cores() > 1 else None
         stage(f"Fitting {len(self.frame):,} rows")
-        model = model_keywords(self.args, self.names)
-        return Findings(bo.fit(self.frame, **self.keywords, **model), self.args.seed)
+        estimate = bo.fit(**self.keywords, **model)
+        if worker is None:
+            return Findings(estimate, args.seed)
+        return SharedFindings(estimate, args.seed, worker=worker)
 
-    def finish(self, results: dict[str, object], text: str) -> None:
-        """Write the files that were asked for, then print."""
+    def show(self, text: object) -> None:
+        """Print a part of the results as soon as it is known, unless JSON is wanted."""
+        if not self.args.json:
+            console.show(f"\n{text}" if self.has_shown else str(text))
+            self.has_shown = True
+
+    def finish(self, results: dict[str, object]) -> None:
+        """Write the files that were asked for, and say so."""
         args, written = self.args, []
         if args.save:
             bo.save(self.findings.estimate, args.save)
@@ -39,20 +52,24 @@ class Analysis:
             written.append(f"Report: {args.report}")
         if args.json:
             console.write([as_json(results | {"report": args.report, "saved": args.save})])
-        else:
-            console.show("\n\n".join([text, "\n".join(written)]).rstrip())
+        elif written:
+            self.show("\n".join(written))
 
 
 def fit(args: Namespace) -> int:
-    """The verdict on the simple model, then the estimate."""
+    """The verdict on the simple model and the estimate, which leads if a report is to follow."""
     analysis = Analysis(args, args.file)
-    estimate, diagnosis = analysis.findings.estimate, analysis.findings.diagnosis
-    if diagnosis is None:
-        verdict = f"No verdict. {analysis.findings.reasons['diagnosis']}"
+    findings = analysis.findings
+    if args.report:
+        analysis.show(findings.estimate)
+    if (diagnosis := findings.diagnosis) is None:
+        analysis.show(f"No verdict. {findings.reasons['diagnosis']}")
     else:
         by_paper = f" (by the paper's rule: {diagnosis.paper_verdict})\n"
-        verdict = repr(diagnosis).replace("\n", by_paper, 1)
-    analysis.finish(record(estimate) | {"diagnosis": diagnosis}, f"{verdict}\n\n{estimate}")
+        analysis.show(repr(diagnosis).replace("\n", by_paper, 1))
+    if not args.report:
+        analysis.show(findings.estimate)
+    analysis.finish(record(findings.estimate) | {"diagnosis": diagnosis})
     return 0
 
 
@@ -65,8 +82,8 @@ def check(args: Namespace) -> int:
     analysis.findings.check = result
     table = result.table.loc[result.table["z"].abs().nlargest(10).index]
     rows = table.to_string(index=False, float_format="{:.4g}".format)
-    text = f"{result}\n\nThe {len(table)} largest |z| of {len(result.table):,}:\n{rows}"
-    analysis.finish(record(result), text)
+    analysis.show(f"{result}\n\nThe {len(table)} largest |z| of {len(result.table):,}:\n{rows}")
+    analysis.finish(record(result))
     return 0 if result.passed else 1
 
 
@@ -74,14 +91,15 @@ def indexes(args: Namespace) -> int:
     """The indexes. An estimate is fitted only for a report, or to be saved."""
     analysis = Analysis(args, args.file)
     reference = args.reference and by_column(args.reference, analysis.names)
-    result = bo.indexes(analysis.frame, reference, args.seed, **analysis.keywords)
+    result = bo.indexes(reference=reference, seed=args.seed, **analysis.keywords)
     if args.report or args.save:
         analysis.findings.indexes = result
-    elif args.kernel or args.start or args.bandwidth:
+    elif args.kernel or args.start or args.bandwidth or args.bounds:
         warn(
-            "The indexes do not depend on --kernel, --start or --bandwidth, which are for "
-            "--report and --save. To compare with another family, use --reference.",
+            "The indexes do not depend on --kernel, --start, --bandwidth or --bounds, which are "
+            "for --report and --save. To compare with another family, use --reference.",
             BayesOrthantWarning,
         )
-    analysis.finish(record(result), repr(result))
+    analysis.show(result)
+    analysis.finish(record(result))
     return 0

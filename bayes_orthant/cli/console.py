@@ -3,6 +3,7 @@
 import io
 import os
 import re
+import shlex
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
@@ -16,12 +17,16 @@ _OPTIONS = "kernel|start|bandwidth|kinds|zeros|missing|method|reference"
 # The library's remedies, which name Python's keywords, in the words of the command line.
 _WORDINGS = [
     (r"(--[a-z-]+(?: '.*?'| \S+)??) \([a-z_]+=(?:True|False)?\)", r"\1"),
-    (r"\bkinds='(\w+)'", r"--kinds COLUMN=\1"),
+    (r"\bbounds=\(([^(),]+), ([^(),]+)\)", r"--bounds \1,\2"),
+    (r"(?<=\s)bounds=(?:\{.*?\})?", "--bounds"),
     (rf"\b({_OPTIONS})='(\w+)'", r"--\1 \2"),
     (r"(?<=\s)start=None\b", "--start none"),
     (r"(?<=\s)normalize=False\b", "--no-normalize"),
     (r"(?<=\s)max_ratio(?:=| (?=must|applies))", "--max-ratio "),
-    (rf"(?<=error: )({_OPTIONS}|observations|draws)(?=:| must| has)", r"--\1"),
+    (
+        rf"(?<=error: )({_OPTIONS}|bounds|observations|draws|level|quantiles)(?=:| must| has)",
+        r"--\1",
+    ),
     (r"or a dict by name", "or COLUMN=VALUE pairs"),
     (r"a selector such as AdaptiveBayes\(\), |None or (?=a number)|an \(n, d\) array, ", ""),
 ]
@@ -36,6 +41,9 @@ def as_flags(text: str) -> str:
     >>> as_flags("Pass missing='drop', or name it in --columns (columns=).")
     'Pass --missing drop, or name it in --columns.'
     """
+    column = re.search(r"[Cc]olumn '([^'\\=]+)'", text)
+    named = shlex.quote(column[1]) if column else "COLUMN"
+    text = re.sub(r"\bkinds='(\w+)'", lambda kind: f"--kinds {named}={kind[1]}", text)
     for pattern, wording in _WORDINGS:
         text = re.sub(pattern, wording, text)
     return text

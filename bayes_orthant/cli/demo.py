@@ -58,7 +58,8 @@ def demo(args: Namespace) -> int:
         verdicts=_verdicts(diagnoses) if diagnoses else "There is no start to test.",
         check=check or "These bandwidths have no prior, so there is no posterior to check.",
     )
-    analysis.finish(results, text)
+    analysis.show(text)
+    analysis.finish(results)
     return 0 if check is None or check.passed else 1
 
 
@@ -68,7 +69,7 @@ def _diagnoses(analysis: Analysis) -> dict[tuple[str, ...], bo.Diagnosis]:
     names, found = analysis.names, {}
     keywords = analysis.keywords | model_keywords(analysis.args, names)
     per_name = {
-        option: per_column(value, names, option, None if option == "start" else "auto")
+        option: per_column(value, names, option, None if option in ("start", "bounds") else "auto")
         for option, value in keywords.items()
         if isinstance(value, list | dict)
     }
@@ -76,7 +77,7 @@ def _diagnoses(analysis: Analysis) -> dict[tuple[str, ...], bo.Diagnosis]:
         own = {option: [per_name[option][names.index(c)] for c in columns] for option in per_name}
         # A dependent start has no fit to one column, and some columns may have no start.
         with suppress(OptionError):
-            part = bo.fit(analysis.frame[list(columns)], **keywords | own)
+            part = bo.fit(**keywords | own | {"data": analysis.frame[list(columns)]})
             found[columns] = bo.diagnose(part, seed=analysis.args.seed)
     whole = analysis.findings.diagnosis
     return found if whole is None else found | {tuple(names): whole}

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
+from bayes_orthant.cli import console
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.starts import Start
 
@@ -17,7 +18,9 @@ _MEMBERS = {
     "Diagnosis": "verdict p_value paper_verdict percent_inside gain replicates notes finding "
     "departures",
     "Departure": "column where observed expected",
-    "BandwidthCheck": "passed closed_form_error z_limit r_hat_limit notes table",
+    "BandwidthCheck": "passed failures closed_form_error rank_limit z_limit r_hat_limit notes "
+    "table",
+    "Families": "best table default notes",
     "Indexes": "gdi mdi gvi mvi rdi rvi columns size reference level notes table",
 }
 
@@ -41,6 +44,8 @@ def record(result: object) -> dict[str, object]:
             "dropped": result.data.dropped,
             "columns": result.columns,
             "kinds": result.kinds,
+            "bounds": result.bounds,
+            "point_masses": result.point_masses,
             "start": result.start,
             "bandwidths": result.bandwidths if result.bandwidths.size <= _MOST_BANDWIDTHS else None,
             "component_weights": [weight for weight, _ in result.components],
@@ -55,6 +60,8 @@ def _plain(value: object) -> object:
         value = record(value)
     elif isinstance(value, pd.DataFrame):
         value = value.reset_index(drop=value.index.name is None).to_dict("records")
+    elif isinstance(value, pd.Series) and value.index.dtype.kind not in "iu":
+        value = value.to_dict()
     elif isinstance(value, np.ndarray | np.generic | pd.Series):
         value = value.tolist()
     if isinstance(value, Mapping):
@@ -64,6 +71,11 @@ def _plain(value: object) -> object:
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     return value if value is None or isinstance(value, str | int) else str(value)
+
+
+def print_table(table: pd.DataFrame, instead: object | None) -> None:
+    """Print a table as CSV, or else what stands for it as JSON."""
+    console.write(as_csv(table) if instead is None else [as_json(instead)], "utf-8")
 
 
 def as_cell(label: object) -> object:

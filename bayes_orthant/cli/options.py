@@ -2,42 +2,114 @@
 
 import csv
 import re
+import shlex
 from argparse import Namespace
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 import bayes_orthant as bo
-from bayes_orthant.data.options import position
-from bayes_orthant.errors import OptionError
+from bayes_orthant.data.censored import Censored, spelt_limits
+from bayes_orthant.data.options import listing, position
+from bayes_orthant.errors import DataError, OptionError
 from bayes_orthant.io.tables.files import as_key, read_table
 from bayes_orthant.io.tables.sources import Source
 
 Keywords = dict[str, Any]
 Value = float | str | None
+Ends = tuple[Value, Value]
 
 _FILE_FLAGS = ("delimiter", "decimal", "thousands", "encoding", "header", "sheet")
+_YES, _NO = {"1", "true", "t", "yes", "y"}, {"0", "false", "f", "no", "n"}
 
 
 def file_keywords(args: Namespace) -> Keywords:
     """The options of `read_table`."""
-    return {flag: getattr(args, flag, None) for flag in _FILE_FLAGS}
+    keywords = {flag: getattr(args, flag, None) for flag in _FILE_FLAGS}
+    return keywords | {"na_values": _na_values(getattr(args, "na_values", None) or [])}
+
+
+def listed(text: str) -> list[str]:
+    """The items of a flag's value. One with a comma in it is in double quotes."""
+    return [item.strip() for item in next(csv.reader([text]), [])]
 
 
 def read_data(args: Namespace, source: Source) -> tuple[pd.DataFrame, Keywords]:
-    """The table's columns, less that of the weights, and the keywords that describe them."""
-    columns, weights = args.columns, args.weights
-    if columns is not None and weights is not None:
-        listed = [name.strip() for name in next(csv.reader([columns]), [])]
-        columns, weights = [*(name for name in listed if name != weights), weights], -1
+    """The columns to analyse, and the keywords that describe them, the data first."""
+    event, _, marker = (getattr(args, "event", None) or "").partition("=")
+    roles = {"weights": args.weights, "event": event, "entry": getattr(args, "entry", None)}
+    roles = {role: column for role, column in roles.items() if column}
+    columns = args.columns
+    if columns is not None and roles:
+        columns = [name for name in listed(columns) if name not in roles.values()]
+        columns += roles.values()
+        roles = {role: k - len(roles) for k, role in enumerate(roles)}
     frame = read_table(source, columns=columns, **file_keywords(args))
-    if weights is not None:
-        names = list(frame.columns)
-        weights = frame.pop(names[position(as_key(weights, names), names, "--weights")])
-        if frame.columns.empty:
-            raise OptionError("--weights names the only column. Give a column of data too.")
-    kinds = by_column(args.kinds or "auto", list(frame.columns))
-    return frame, {"kinds": kinds, "weights": weights, "missing": args.missing}
+    names = list(frame.columns)
+    roles = {
+        role: names[position(as_key(c, names), names, f"--{role}")] for role, c in roles.items()
+    }
+    own = {role: frame[name] for role, name in roles.items()}
+    frame = frame.drop(columns=list(roles.values()))
+    if frame.columns.empty:
+        raise OptionError(f"--{list(roles)[-1]} names the only column. Give a column of data too.")
+    keywords = {
+        "data": _censored(frame, own, marker) if own.keys() & {"event", "entry"} else frame,
+        "kinds": by_column(args.kinds or "auto", list(frame.columns)),
+        "weights": own.get("weights"),
+        "missing": args.missing,
+    }
+    return frame, keywords
+
+
+def _censored(frame: pd.DataFrame, own: dict[str, pd.Series], marker: str) -> Censored:
+    """The frame's one column, as --event, --entry and its own cells describe it."""
+    if frame.shape[1] > 1:
+        raise OptionError(
+            f"--event and --entry are for one column, but there are {listing(frame.columns)}. "
+            "Choose one with --columns."
+        )
+    values = frame.iloc[:, 0]
+    lower, upper = values, values
+    if values.dtype.kind not in "iuf":
+        lower, upper = np.transpose([spelt_limits(cell) for cell in values])
+        for row in np.flatnonzero(np.isnan(lower) & values.notna())[:1]:
+            raise DataError(
+                f"Column {values.name!r} has {values[row]!r} at row {row}, which is no number. "
+                "Choose the column of times or amounts with --columns."
+            )
+    if "event" in own:
+        exact = _events(own["event"], marker)
+        upper = np.where(exact == 0, np.inf, upper * exact)
+        lower = np.where(np.isnan(upper), np.nan, lower)
+    return Censored(pd.Series(lower, name=values.name), upper, own.get("entry"))
+
+
+def _events(column: pd.Series, marker: str) -> Float[np.ndarray, " n"]:
+    """1 for an exact value, 0 for a censored one, and NaN where the column does not say."""
+    words = column.astype(str).str.lower().str.removesuffix(".0").where(column.notna())
+    seen, marker = sorted(set(words.dropna())), marker.strip().lower()
+    understood = marker in seen if marker else set(seen) <= _YES | _NO
+    if not understood:
+        example = shlex.quote(f"{column.name}={max(seen, default=1)}")
+        raise OptionError(
+            f"--event: column {column.name!r} holds {listing(seen, most=5)}. Say which of them "
+            f"marks an exact value, as in --event {example}."
+        )
+    return np.where(words.isna(), np.nan, words.isin({marker} if marker else _YES))
+
+
+def _na_values(given: list[str]) -> list[str] | dict[str, list[str]]:
+    items = [item for text in given for item in listed(text)]
+    pairs = [item.rpartition("=") for item in items if re.fullmatch(r".*[^<>]=.+", item)]
+    if pairs and len(pairs) < len(items):
+        raise OptionError(
+            "--na-values takes values for all columns or COLUMN=VALUE pairs, not both."
+        )
+    by_name = {name: [code for own, _, code in pairs if own == name] for name, _, _ in pairs}
+    return by_name or items
 
 
 def model_keywords(args: Namespace, names: list[str]) -> Keywords:
@@ -47,6 +119,9 @@ def model_keywords(args: Namespace, names: list[str]) -> Keywords:
     for flag in ("kernel", "start", "bandwidth"):
         if getattr(args, flag) is not None:
             keywords[flag] = by_column(getattr(args, flag), names)
+    if args.bounds:
+        text = ",".join(args.bounds)
+        keywords["bounds"] = _value(text) if text in ("auto", "none") else bounds(text, names)
     if not args.paper:
         return keywords
     recipe = {"kernel": "gamma", "start": "exponential", "bandwidth": bo.AdaptiveBayes(beta=1)}
@@ -66,6 +141,28 @@ def by_column(text: str, names: list[str]) -> Value | list[Value] | dict[str | i
     if re.sub(pair, "", text):
         raise OptionError(f"{text!r} is not a list of COLUMN=VALUE pairs, such as {names[0]}=...")
     return {as_key(name, names): _value(value) for name, value in re.findall(pair, text)}
+
+
+def bounds(text: str, names: list[str]) -> Ends | list[Ends] | dict[str | int, Ends]:
+    """One pair of bounds, a list or a dict of them, as `fit` takes them.
+
+    >>> bounds("0,100", ["a"]), bounds("share=0:1,age=50:", ["age", "share"])
+    ((0.0, 100.0), {'share': (0.0, 1.0), 'age': (50.0, None)})
+    """
+    end = r"\s*(-?[\d.]+(?:e[-+]?\d+)?|none|inf|)\s*"
+    column = "([^=]+)=" if "=" in text else "()"
+    pair = re.compile(rf"{column}{end}[,:]{end}(?:,|$)", re.I)
+    found = pair.findall(text)
+    words = [[_value(word or "none") for word in ends] for _, *ends in found]
+    if not found or pair.sub("", text) or any(isinstance(w, str) for ends in words for w in ends):
+        raise OptionError(
+            f"--bounds takes LOW,HIGH, as in 0,100 or 50,none, or pairs such as {names[0]}=0:1, "
+            f"not {text!r}."
+        )
+    ends = [(low, None if high == np.inf else high) for low, high in words]
+    if "=" in text:
+        return {as_key(name, names): own for (name, *_), own in zip(found, ends, strict=True)}
+    return ends if len(ends) > 1 else ends[0]
 
 
 def _value(text: str) -> Value:

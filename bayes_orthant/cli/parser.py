@@ -4,6 +4,7 @@ Only the standard library is imported until the arguments are parsed, so help is
 """
 
 import argparse
+import re
 import shlex
 import sys
 from collections.abc import Callable, Sequence
@@ -15,6 +16,7 @@ from bayes_orthant.cli import console
 from bayes_orthant.cli.paths import check_destinations
 from bayes_orthant.cli.process import prepare_process
 from bayes_orthant.errors import BayesOrthantError, OptionError
+from bayes_orthant.numerics.progress import stage
 
 _Flags = Callable[[argparse.ArgumentParser], None]
 
@@ -22,6 +24,9 @@ _PROGRAM = "bayes-orthant"
 _EXAMPLES = f"""examples:
   {_PROGRAM} demo
   {_PROGRAM} fit costs.csv --columns cost,visits --report costs.html --save costs.fit
+  {_PROGRAM} fit patients.csv --columns days --event died
+  {_PROGRAM} families losses.csv
+  {_PROGRAM} evaluate costs.fit --quantiles 0.5,0.99 --intervals
   {_PROGRAM} sample costs.fit --size 500
 
 exit status: 0 done, 1 the posterior check failed, 2 bad input, 130 interrupted"""
@@ -31,10 +36,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     words = list(sys.argv[1:] if argv is None else argv)
     try:
-        args = parser().parse_args(words)
+        args = _parsed(words)
         args.call = shlex.join([_PROGRAM, *words])
         check_destinations(args)
-        prepare_process()
+        stage("Loading")
+        args.own_process = prepare_process()
         with console.held_warnings():
             module = import_module(f"bayes_orthant.cli.{args.module}")
             return getattr(module, args.command)(args)
@@ -49,6 +55,20 @@ def main(argv: Sequence[str] | None = None) -> int:
         console.say(f"{_PROGRAM}: interrupted")
         return 130
     return 2
+
+
+def _parsed(words: list[str]) -> argparse.Namespace:
+    # A value such as -9999,-99 is joined to its flag, or it would be taken for a flag itself.
+    joined: list[str] = []
+    for word in words:
+        if joined[-1:] in (["--na-values"], ["--bounds"]) and re.match(r"-+(?![-a-z])", word):
+            word = f"{joined.pop()}={word}"
+        joined.append(word)
+    args, rest = parser().parse_known_args(joined)
+    # argparse gives up on an optional POINTS at the first flag, though it may come after.
+    if getattr(args, "file", "") is None and len(rest) == 1 and not re.match(r"-.", rest[0]):
+        args.file = rest.pop()
+    return parser().parse_args(joined) if rest else args
 
 
 class _Parser(argparse.ArgumentParser):
@@ -84,7 +104,12 @@ def parser() -> argparse.ArgumentParser:
     on_file = (_table_argument, *analysis, _file_flags)
     demo = command("demo", "demo", "analyse the paper's water pumps, with a report", *analysis)
     demo.set_defaults(report="water-pumps-report.html", paper=True)
-    command("fit", "analyses", "estimate the distribution, and test a simple model", *on_file)
+    summary = "estimate the distribution, and test a simple model"
+    command("fit", "analyses", summary, *on_file, _censoring_flags)
+
+    on_column = (_table_argument, _data_flags, _censoring_flags, _file_flags)
+    families = command("families", "families", "rank the textbook laws for a column", *on_column)
+    families.add_argument("--plot", metavar="FILE.png", help="draw densities, Q-Q and P-P plots")
 
     check = command("check", "analyses", "check the Bayesian bandwidths against NUTS", *on_file)
     check.add_argument("--draws", type=_whole(10), default=1000, help="of each chain (1000)")
@@ -96,21 +121,17 @@ def parser() -> argparse.ArgumentParser:
         "--reference", metavar="FAMILY", help="to compare with (Poisson and exponential)"
     )
 
-    evaluate = command("evaluate", "saved", "evaluate a saved fit at given points", _saved_argument)
-    evaluate.add_argument("file", metavar="POINTS", help="a table of points, or - for stdin")
-    evaluate.add_argument(
-        "--values", default="pdf,logpdf", help="any of pdf, logpdf, cdf and sf (pdf,logpdf)"
-    )
-    _file_flags(evaluate)
+    summary = "get densities, quantiles or predictions from a saved fit"
+    command("evaluate", "evaluate", summary, _saved_argument, _query_flags, _file_flags)
 
-    sample = command("sample", "saved", "draw from a saved fit", _saved_argument)
+    sample = command("sample", "sample", "draw from a saved fit", _saved_argument)
     sample.add_argument("-n", "--size", type=_whole(0), default=1000, help="how many rows (1000)")
     sample.add_argument("--seed", type=_whole(0), help="to get the same draws again")
     return top
 
 
 def _table_argument(command: argparse.ArgumentParser) -> None:
-    command.add_argument("file", metavar="FILE", help="CSV, TSV, text or xlsx; - for stdin")
+    command.add_argument("file", metavar="FILE", help="CSV, text, xlsx or Parquet; - for stdin")
 
 
 def _saved_argument(command: argparse.ArgumentParser) -> None:
@@ -125,6 +146,31 @@ def _data_flags(command: argparse.ArgumentParser) -> None:
     add("--missing", choices=("raise", "drop"), default="raise", help="rows with a missing value")
 
 
+def _censoring_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group(
+        "censored data", "For one column. Cells such as <0.5 and >100 need no flag."
+    ).add_argument
+    add(
+        "--event",
+        metavar="COLUMN",
+        help="1 where the value is exact, 0 where the true one is greater; or COLUMN=VALUE, with "
+        "the value that marks an exact one",
+    )
+    add("--entry", metavar="COLUMN", help="what each value had to exceed to be seen at all")
+
+
+def _query_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("file", metavar="POINTS", nargs="?", help="a table of points, or - for stdin")
+    add("--values", default="pdf,logpdf", help="any of pdf, logpdf, cdf and sf (pdf,logpdf)")
+    add("--quantiles", metavar="P,Q", help="of each column; with POINTS, of the predicted one")
+    add("--predict", metavar="COLUMN", help="its mean and any quantiles, given the points")
+    add("--intervals", action="store_true", help="add confidence, or prediction, intervals")
+    add("--level", type=float, help="of the intervals (0.95)")
+    add("--seed", type=_whole(0), default=0, help="of the intervals' bootstrap (0)")
+    add("--columns", metavar="A,B", help="the file's columns of points, in the estimate's order")
+
+
 def _model_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group(
         "the estimator",
@@ -134,6 +180,12 @@ def _model_flags(command: argparse.ArgumentParser) -> None:
     add("--kernel", metavar="NAME", help="such as gamma, lognormal2, binomial or triangular")
     add("--start", metavar="FAMILY", help="such as exponential, gamma or poisson; or none")
     add("--bandwidth", metavar="H", help="numbers, adaptive, local, global, lscv or likelihood_cv")
+    add(
+        "--bounds",
+        action="append",
+        metavar="LOW,HIGH",
+        help="between which the values lie, as in 0,100 or 50,none; or share=0:1,age=50:none",
+    )
     add("--paper", action="store_true", help="the paper's recipe, for whatever is not given")
     add("--zeros", choices=("atom", "kernel"), help="whether exact zeros get a point mass (atom)")
     add("--method", choices=("auto", "exact", "binned"), help="auto bins only large samples")
@@ -158,6 +210,12 @@ def _file_flags(command: argparse.ArgumentParser) -> None:
     add("--encoding", metavar="NAME", help="such as utf-8 or cp1251")
     add("--header", action=argparse.BooleanOptionalAction, help="whether the first row is names")
     add("--sheet", help="a workbook's sheet, by name or by position from 0")
+    add(
+        "--na-values",
+        action="append",
+        metavar="A,B",
+        help="more words or numbers that mean a missing value; or COLUMN=VALUE pairs",
+    )
 
 
 def _whole(least: int) -> Callable[[str], int]:

@@ -9,11 +9,11 @@ from bayes_orthant.io.writing import check_writable
 
 
 def check_destinations(args: Namespace) -> None:
-    """Raise unless --report and --save can be written, and spare the input and each other."""
+    """Raise unless the files asked for can be written, and spare the input and each other."""
     taken = {"-": "standard output is for the results"}
-    if hasattr(args, "file"):
+    if getattr(args, "file", None):
         taken["/dev/stdin" if args.file == "-" else args.file] = "it is the input file"
-    for flag in ("report", "save"):
+    for flag in ("report", "save", "plot"):
         if (path := getattr(args, flag, None)) is not None:
             remedy = f"Give --{flag} another path."
             for other, reason in taken.items():

@@ -1,5 +1,6 @@
 """Telling the user about long jobs."""
 
+import os
 import sys
 from collections.abc import Iterable
 from typing import TypeVar
@@ -11,6 +12,11 @@ T = TypeVar("T")
 # The time of one kernel value for one pair in one column, on a two-core CPU.
 _SECONDS_A_VALUE = 2e-9
 _LONG_SECONDS = 600
+
+
+def available_cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def is_watched() -> bool:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -19,6 +19,7 @@ from bayes_orthant.estimate.parts import bayesian_part, kernel_part
 from bayes_orthant.numerics.arrays import FAILURES
 from bayes_orthant.numerics.progress import stage
 from bayes_orthant.posterior.check import BandwidthCheck, check_bandwidths
+from bayes_orthant.ranking.table import Families, rank
 from bayes_orthant.variability import Indexes, indexes
 
 # A check of this size takes seconds.
@@ -39,7 +40,7 @@ class Findings:
     >>> import bayes_orthant as bo
     >>> found = Findings(bo.fit([0.2, 0.5, 0.9, 1.4, 2.2, 3.1], bandwidth=0.3), seed=0)
     >>> found.diagnosis, found.reasons["diagnosis"]
-    (None, 'The estimate has no parametric start, so there is no simple model to test. ...')
+    (None, "The estimate has no parametric start, so there is no simple model to test. ...")
     """
 
     estimate: Estimate
@@ -64,8 +65,9 @@ class Findings:
     def indexes(self) -> Indexes | None:
         with self._attempt("indexes", "Computing the indexes"):
             _require_sample(est := self.estimate)
-            numeric = [j for j, kind in enumerate(est.kinds) if kind != "categorical"]
-            if not numeric:
+            if est.data.censored is not None:
+                raise _Absent("The indexes need every value, and some of these are censored.")
+            if not (numeric := _numeric(est)):
                 raise _Absent("The indexes measure the spread of numbers, not of categories.")
             columns = {est.columns[j]: est.data.values[:, j] for j in numeric}
             weights = None if (est.data.weights == 1).all() else est.data.weights
@@ -74,9 +76,27 @@ class Findings:
         return None
 
     @cached_property
+    def rankings(self) -> dict[str, Families] | None:
+        """The textbook laws of each column of numbers; those of an only one beside the estimate."""
+        with self._attempt("rankings", "Ranking the textbook laws"):
+            _require_sample(est := self.estimate)
+            if len(est.columns) == 1 and _numeric(est):
+                return {est.columns[0]: rank(est.data, est)}
+            found = {}
+            for j in _numeric(est):
+                with suppress(*FAILURES):  # A constant column has no law.
+                    found[est.columns[j]] = rank(est.marginal(j).data, None)
+            if not found:
+                raise _Absent("The textbook laws are for columns of numbers that vary.")
+            return found
+        return None
+
+    @cached_property
     def check(self) -> BandwidthCheck | None:
         """A short check of a few observations."""
         with self._attempt("check", "Checking the bandwidths"):
+            if self.estimate.data.censored is not None:
+                raise _Absent("The bandwidths' posterior is for exact values, not censored ones.")
             # These would be about the check's own refit, not about the user's estimate.
             with warnings.catch_warnings(action="ignore", category=BandwidthWarning):
                 part, note = _part_to_check(self.estimate, np.random.default_rng(self.seed))
@@ -93,6 +113,10 @@ class Findings:
         except FAILURES as error:
             absent = isinstance(error, _Absent)
             self.reasons[name] = str(error) if absent else f"{work} failed. {error}"
+
+
+def _numeric(est: Estimate) -> list[int]:
+    return [j for j, kind in enumerate(est.kinds) if kind != "categorical"]
 
 
 def _require_sample(est: Estimate) -> None:

@@ -11,7 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bayes_orthant import __version__
-from bayes_orthant.data.options import generator
+from bayes_orthant.data.options import Seed, generator
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.parts import require_estimate
 from bayes_orthant.io.writing import atomic_write, check_writable
@@ -36,11 +36,11 @@ def report(
     est: Estimate,
     path: str | os.PathLike[str],
     *,
-    seed: int | np.random.Generator | None = None,
+    seed: Seed = None,
     findings: Findings | None = None,
     call: str | None = None,
 ) -> None:
-    """Write one HTML page on the data, the fit, the diagnosis, the indexes and the bandwidths.
+    """Write one HTML page on the data, the fit, simple models, the indexes and the bandwidths.
 
     The page has no scripts and needs no network. It is written whole or not at all, in some
     seconds. A part that does not apply, or fails, is replaced by a sentence that says why.
@@ -66,20 +66,31 @@ def report(
     # Always a number, so that the page can say how to make it again.
     seed = int(seed if isinstance(seed, int | np.integer) else rng.integers(10**6))
     findings = findings or Findings(est, seed)
-    found = {name: getattr(findings, name) for name in ("diagnosis", "indexes", "check")}
-    stage("Drawing the report")
+    found = {name: getattr(findings, name) for name in ("diagnosis", "rankings", "indexes")}
+    stage("Drawing")
+    view, alone = View(est), len(est.columns) == 1
+    pictures = {
+        "columns": [_embed(column_figure, view, j) for j in range(len(view.scales))],
+        "pairs": None if alone else _embed(pairs_figure, view),
+        "diagnosis": findings.diagnosis and _embed(plot, findings.diagnosis),
+        "families": alone and findings.rankings and _embed(plot, findings.rankings[est.columns[0]]),
+    }
+    # Last, since a command has it made meanwhile.
+    if check := findings.check:
+        pictures |= {"check": _embed(plot, check), "ranks": _embed(_ranks, check)}
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters["number"] = wording.number
-    environment.globals.update(embed=_embed, posterior_tables=_posterior_tables, wording=wording)
+    environment.globals.update(posterior_tables=_posterior_tables, wording=wording)
     template = files("bayes_orthant.reporting").joinpath("report.html.jinja").read_text("utf-8")
     page = environment.from_string(template).render(
         est=est,
-        view=View(est),
+        view=view,
         **found,
         reasons=findings.reasons,
-        draw={"result": plot, "column": column_figure, "pairs": pairs_figure, "ranks": _ranks},
+        check=check,
+        pictures=pictures,
         python=recipe(est, findings.seed),
         call=call,
         version=__version__,
@@ -100,13 +111,13 @@ def _embed(draw: Callable[..., Figure], *arguments: object) -> dict[str, str | f
 def _ranks(check: BandwidthCheck) -> Figure:
     worst = check.table.nlargest(_RANK_PLOTS, "r_hat")
     cells = list(zip(worst["observation"], worst["column"], strict=True))
-    return adopt(trace_figure(check.posterior, cells))
+    return adopt(trace_figure(check.draws, cells))
 
 
 def _posterior_tables(check: BandwidthCheck) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The means, and ArviZ's summary, of the bandwidths with the largest R-hat."""
     # ArviZ's rows run over the same cells, and over exact zeros, which have no posterior.
-    statistics, constants = summary(check.posterior), check.posterior["constant_data"]
+    statistics, constants = summary(check.draws), check.draws["constant_data"]
     if "has_posterior" in constants:
         statistics = statistics[constants["has_posterior"].values.ravel() > 0]
     worst = check.table.nlargest(_MOST_ROWS, "r_hat").sort_index()

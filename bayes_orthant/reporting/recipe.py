@@ -1,5 +1,6 @@
 """The Python that makes an estimate again, worked out from the estimate itself."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import fields, is_dataclass
 
@@ -7,10 +8,12 @@ import numpy as np
 
 from bayes_orthant import kernels, starts
 from bayes_orthant.auto.average import Average
+from bayes_orthant.auto.features import with_features
+from bayes_orthant.errors import DataWarning
 from bayes_orthant.estimate.base import Derived, Estimate
 from bayes_orthant.estimate.bins import LARGE_SAMPLE
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
-from bayes_orthant.estimate.named import atoms_of
+from bayes_orthant.kernels.bounded import BoundedKernel
 from bayes_orthant.starts.independent import Blocks
 
 _SUPPLIED = {
@@ -52,14 +55,16 @@ def recipe(estimate: Estimate, seed: int | None = None) -> str:
         estimate = estimate.parent
     options, schema = _options(estimate), estimate.schema
     table = "your table as a DataFrame, such as bo.read_table(path) returns"
-    lines = [f"# data: {table if schema.named else 'your observations, one a row'}"]
+    data = f"data[{list(schema.names)!r}]" if schema.named else "data"
+    if estimate.data.censored is not None:
+        table, data = "your bo.Censored, or your column with cells such as '<0.5'", "data"
+    elif not schema.named:
+        table = "your observations, one a row"
+    lines = [f"# data: {table}"]
     lines += [
         f"# {name}: {what}" for name, what in _SUPPLIED.items() if repr(options.get(name)) == name
     ]
-    lines += [
-        "est = bo.fit(",
-        f"    data[{list(schema.names)!r}]," if schema.named else "    data,",
-    ]
+    lines += ["est = bo.fit(", f"    {data},"]
     lines += [f"    {name}={value!r}," for name, value in options.items()] + [")"]
     if not (isinstance(estimate, Average) or _is_named(estimate)):
         lines.append("# This page is about one of est.components.")
@@ -91,7 +96,12 @@ def _options(estimate: Estimate) -> dict[str, object]:
         options["kernel"] = _kernel(estimate)
         options["start"] = _start(estimate.start)
         options["bandwidth"] = _bandwidth(estimate)
-        if estimate.atoms != atoms_of(data):
+        on_bound = [
+            np.isin(data.values[data.weights > 0, j], ends).any()
+            for j, ends in enumerate(estimate.bounds)
+        ]
+        piled = zip(on_bound, estimate.kinds, estimate.points, strict=True)
+        if any(seen and kind == "continuous" and not points for seen, kind, points in piled):
             options["zeros"] = "kernel"
         if not estimate.normalize:
             options["normalize"] = False
@@ -100,6 +110,11 @@ def _options(estimate: Estimate) -> dict[str, object]:
         options["kinds"] = _one_or_each(list(estimate.kinds))
     if cap := getattr(getattr(estimate, "kernel_component", estimate), "max_ratio", None):
         options["max_ratio"] = cap
+    if any(ends != (0, np.inf) for ends in estimate.bounds):
+        ends = [(low, None if high == np.inf else high) for low, high in estimate.bounds]
+        options["bounds"] = _one_or_each([None if pair == (0, None) else pair for pair in ends])
+    elif isinstance(estimate, Average) and _has_ignored_features(estimate):
+        options["bounds"] = None
     if (data.weights != 1).any():
         options["weights"] = _Code("weights")
     if data.dropped:
@@ -109,14 +124,23 @@ def _options(estimate: Estimate) -> dict[str, object]:
     return options
 
 
+def _has_ignored_features(estimate: Average) -> bool:
+    """Whether the data have a cap, a pile or an edge that the fit was told not to look for."""
+    if estimate.data.censored is not None or not estimate.schema.plain:
+        return False
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        return not with_features(estimate.data).schema.plain
+
+
 def _kernel(estimate: KernelEstimate) -> object:
     each: list[str] = []
     for kernel, labels in zip(estimate.kernels, estimate.schema.categories, strict=True):
+        kernel = kernel.kernel if isinstance(kernel, BoundedKernel) else kernel
         if kernel.name not in kernels.names() or type(kernel) is not type(kernels.get(kernel.name)):
             return _Code("kernel")
         # Unless the labels are the codes themselves, the data say how many classes there are.
         own_labels = labels is not None and labels != tuple(range(len(labels)))
-        usual = own_labels or kernel == kernels.get(kernel.name)
+        usual = own_labels or kernel.name == "beta" or kernel == kernels.get(kernel.name)
         options = "".join(f", {f.name}={getattr(kernel, f.name)!r}" for f in fields(kernel))
         each.append(kernel.name if usual else _Code(f"bo.kernels.get({kernel.name!r}{options})"))
     return _one_or_each(each)

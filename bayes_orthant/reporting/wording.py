@@ -1,5 +1,6 @@
 """The report's sentences and tables, for a reader who has not seen the paper."""
 
+from collections.abc import Mapping
 from numbers import Integral
 
 import numpy as np
@@ -7,10 +8,12 @@ import pandas as pd
 
 from bayes_orthant.auto.average import Average
 from bayes_orthant.data.rows import tally
+from bayes_orthant.data.turnbull import turnbull
 from bayes_orthant.diagnostic.diagnosis import Diagnosis
 from bayes_orthant.estimate.base import Derived, Estimate
 from bayes_orthant.plots.scales import quantiles
 from bayes_orthant.posterior.check import BandwidthCheck
+from bayes_orthant.ranking.table import Families
 from bayes_orthant.variability import Indexes
 
 _MOST_LABELS, _MOST_DEPARTURES = 5, 6
@@ -64,7 +67,15 @@ def column_summaries(estimate: Estimate) -> list[tuple[str, str]]:
     for j, (name, kind) in enumerate(zip(estimate.columns, estimate.kinds, strict=True)):
         values, counts = tally(data.values[:, j], data.weights)
         shares, labels = counts / counts.sum(), data.schema.categories[j]
-        if labels is None:
+        if data.censored is not None:
+            steps = turnbull(data.censored.cells(data.weights))
+            median = steps.upper[np.searchsorted(np.cumsum(steps.masses), 0.5 - 1e-9)]
+            half = f"lie at or under {number(median)}" if median < np.inf else "outlast the data"
+            text = (
+                f"Censored {_KINDS[kind]}: {data.censored.describe(data.weights)}. Allowing for "
+                f"that, {'half' if median < np.inf else 'over half'} of the true values {half}."
+            )
+        elif labels is None:
             low, median, high = quantiles(values, counts, 0.05, 0.5, 0.95)
             ends = f"from {number(values[0])} to {number(values[-1])}"
             text = (
@@ -81,6 +92,64 @@ def column_summaries(estimate: Estimate) -> list[tuple[str, str]]:
             text = f"{len(labels):,} categories: {shown}{more}."
         summaries.append((name, text))
     return summaries
+
+
+def supports(estimate: Estimate) -> list[str]:
+    """A sentence for each column that has bounds or point masses."""
+    sentences, point_masses = [], estimate.point_masses
+    for name, (low, high) in zip(estimate.columns, estimate.bounds, strict=True):
+        limits = [f"under {low:,.10g}"] if low > 0 else []
+        limits += [f"over {high:,.10g}"] if high < np.inf else []
+        facts = [f"is never {' or '.join(limits)}"] if limits else []
+        if masses := point_masses.get(name):
+            each = (f"{_value(value)} with probability {p:.3g}" for value, p in masses.items())
+            facts.append(f"is exactly {', or '.join(each)}")
+        if facts:
+            sentences.append(f"In the estimate, {name} {', and '.join(facts)}.")
+    return sentences
+
+
+def _value(value: object) -> str:
+    return f"{value:,.10g}" if isinstance(value, float) else str(value)
+
+
+def family_table(ranking: Families) -> pd.DataFrame:
+    """Every law, and the estimate."""
+    measures = ["log_likelihood", "aic", "bic", "ks", "ad"]
+    table = ranking.table[["family", *measures]].assign(law=_scipy_calls(ranking))
+    if ranking.default is not None:
+        own = {
+            "family": "this estimate",
+            "law": "",
+            **ranking.default.reindex(measures).astype(float),
+        }
+        table = pd.concat([table, pd.DataFrame([own])], ignore_index=True)
+    return table.rename(columns={"law": "in scipy.stats"})
+
+
+def best_families(rankings: Mapping[str, Families]) -> pd.DataFrame:
+    """Each column's best law and its runner-up."""
+    rows = []
+    for name, ranking in rankings.items():
+        best, second = ranking.table.iloc[0], ranking.table.iloc[:2].iloc[-1]
+        rows.append(
+            {
+                "column": name,
+                "best": best["family"],
+                "ks": best["ks"],
+                "next": second["family"],
+                "lead": round(second["aic"] - best["aic"], 1),
+                "in scipy.stats": _scipy_calls(ranking)[0],
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def _scipy_calls(ranking: Families) -> list[str]:
+    return [
+        f"{law}({', '.join(f'{name}={value:.4g}' for name, value in parameters.items())})"
+        for law, parameters in zip(ranking.table["scipy"], ranking.table["parameters"], strict=True)
+    ]
 
 
 def method(estimate: Estimate) -> str:
@@ -134,11 +203,12 @@ def check_finding(check: BandwidthCheck) -> str:
     if not check.passed:
         return (
             "The check did not pass: in this short run, simulation did not confirm the computed "
-            "bandwidths. Run check_bandwidths with more draws before relying on the intervals."
+            f"bandwidths ({check.failures[0]}). Run check_bandwidths with more draws before "
+            "relying on the intervals."
         )
     shortcut = ""
     if check.closed_form_error > 0:
         shortcut = (
             f" The paper's quick formula is off by at most {100 * check.closed_form_error:.2g}%."
         )
-    return f"The check passed: simulation and exact computation agree on the bandwidths.{shortcut}"
+    return f"The check passed: the simulation follows the whole of the exact posterior.{shortcut}"

@@ -49,24 +49,27 @@ def written(table, tmp_path_factory):
     return est, found, Page(path)
 
 
+@pytest.mark.slow
 def test_page_leads_with_the_calibrated_verdict_and_has_every_part(written):
     est, found, page = written
     assert not found.reasons and found.diagnosis.verdict != found.diagnosis.paper_verdict
     parts = [found.diagnosis.finding(), "rule of thumb", "1 row with a missing value", "The fit"]
-    parts += ["GVI", "ess_bulk", "bayes-orthant fit '<a>.csv'", recipe(est, 0)]
+    parts += ["textbook law fits", "GVI", "ess_bulk", "bayes-orthant fit '<a>.csv'", recipe(est, 0)]
     places = [page.text.index(part) for part in parts]
     assert places == sorted(places)
 
 
+@pytest.mark.slow
 def test_page_is_self_contained_and_names_stay_text(written):
     page = written[2]
     images = [attrs for tag, attrs in page.tags if tag == "img"]
-    assert len(images) == 4
+    assert len(images) == 5
     assert all(i["src"].startswith("data:image/png;base64,") and i["alt"] for i in images)
     assert not {"script", "link", "a"} & {tag for tag, _ in page.tags}
     assert NAME in page.text
 
 
+@pytest.mark.slow
 def test_check_plot_sets_the_three_means_side_by_side(written):
     check = written[1].check
     drawn = {line.get_label(): line.get_ydata() for line in bo.plot(check).axes[0].lines}
@@ -85,26 +88,37 @@ def test_parts_that_do_not_apply_become_sentences(table, tmp_path):
     found.check, found.reasons["check"] = None, "It was not checked."
     bo.report(est, tmp_path / "page.html", findings=found)
     page = Page(tmp_path / "page.html")
-    assert set(found.reasons) == {"diagnosis", "indexes", "check"}
+    assert set(found.reasons) == {"diagnosis", "rankings", "indexes", "check"}
     assert all(reason in page.text for reason in found.reasons.values())
     assert "<i>" in page.text
 
 
-def test_a_failed_part_becomes_a_sentence(written, monkeypatch):
+def test_a_censored_page_says_what_the_data_are_and_keeps_names_as_text(tmp_path):
+    times = pd.Series(np.random.default_rng(0).gamma(3, size=60), name=NAME)
+    est = bo.fit(bo.Censored.right(times, np.arange(60) % 3 > 0), bandwidth=0.3, bounds=(0, 40))
+    bo.report(est, tmp_path / "page.html", seed=0)
+    page = Page(tmp_path / "page.html")
+    parts = ["40 exact, 20 right-censored", "never over 40", "weibull_min(", "need every value"]
+    assert [part for part in [*parts, NAME] if part not in page.text] == []
+    assert "could not be drawn" not in page.text and "script" not in dict(page.tags)
+
+
+def test_a_failed_part_becomes_a_sentence(table, monkeypatch):
     def fail(*args, **kwargs):
         raise bo.FitError("It broke.")
 
     monkeypatch.setattr(findings_module, "diagnose", fail)
-    est, earlier, _ = written
+    est = bo.fit(table["rain"], start="gamma", bandwidth=0.2)
     found = Findings(est, seed=0)
     assert found.diagnosis is None and found.reasons["diagnosis"].endswith("It broke.")
-    assert found.indexes.rvi == earlier.indexes.rvi
+    assert found.indexes.rvi == bo.indexes(table["rain"], seed=0).rvi
 
 
-def test_bad_arguments_are_refused_and_nothing_is_written(written, tmp_path):
+def test_bad_arguments_are_refused_and_nothing_is_written(table, tmp_path):
+    est = bo.fit(table["rain"], bandwidth=0.2)
     for path in (tmp_path, tmp_path / "absent" / "page.html", None):
         with pytest.raises(bo.FileError, match="Cannot write"):
-            bo.report(written[0], path)
+            bo.report(est, path)
     with pytest.raises(bo.OptionError, match="Expected an estimate"):
         bo.report([1.0, 2.0], tmp_path / "page.html")
     assert not list(tmp_path.iterdir())
@@ -121,18 +135,31 @@ def test_bad_arguments_are_refused_and_nothing_is_written(written, tmp_path):
         (["rain"], {"max_ratio": 1.5, "method": "binned", "weights": np.arange(61.0)}),
         (["rain"], {"start": "gamma", "bandwidth": 0.2, "method": "binned"}),
         (["visits"], {"kinds": "categorical", "bandwidth": 0.2}),
+        ([NAME], {"bounds": (1, 5), "start": "gamma", "bandwidth": 0.2}),
+        ([NAME], {"bounds": (0.5, 6), "kernel": "beta", "bandwidth": 0.1}),
+        (["capped"], {"bounds": (0, 2), "bandwidth": 0.2, "zeros": "kernel"}),
+        (["capped"], {"bounds": None}),
+        (["capped"], {}),
+        (["rain", "site"], {"bounds": {"rain": (0, 50)}, "bandwidth": 0.2}),
+        (["lead"], {"start": "gamma", "bandwidth": 0.2}),
         pytest.param(["visits"], {"kinds": "continuous"}, marks=pytest.mark.slow),
         pytest.param([NAME, "rain", "site"], {"start": "lognormal"}, marks=pytest.mark.slow),
     ],
 )
 def test_recipe_makes_the_same_estimate(table, columns, options):
+    lead = ["<0.5" if value < 0.5 else value for value in table["rain"]]
+    table = table.assign(capped=(table["rain"] + np.linspace(0.1, 1, 61)).clip(upper=2), lead=lead)
     est = bo.fit(table[columns], missing="drop", **options)
     if "site" in columns:
         est = est.conditional({"site": "<i>"}).marginal("rain")
-    scope = {"data": table, "weights": options.get("weights")}
+    scope = {
+        "data": table["lead"] if "lead" in columns else table,
+        "weights": options.get("weights"),
+    }
     exec(recipe(est).rpartition("bo.report")[0], scope)
     again = scope["est"]
     assert (again.columns, again.kinds, again.atoms) == (est.columns, est.kinds, est.atoms)
+    assert (again.bounds, again.points) == (est.bounds, est.points)
     assert repr(again).splitlines()[-3:] == repr(est).splitlines()[-3:]
     np.testing.assert_allclose(again.bandwidths, est.bandwidths)
     np.testing.assert_allclose(again.pdf([1, 2]), est.pdf([1, 2]))
