@@ -4,14 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_orthant import starts
 from bayes_orthant.auto.imputation import imputed
 from bayes_orthant.auto.one_column import OneColumn
+from bayes_orthant.auto.smooth_part import smooth_sample
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
-from bayes_orthant.estimate.named import Bandwidth, fit_named, pose
+from bayes_orthant.estimate.named import Bandwidth, fit_named, pose, product_kernel
 from bayes_orthant.kernels.product import ProductKernel
+from bayes_orthant.starts import Independent
 
 
 def fit_censored(
@@ -26,33 +27,30 @@ def fit_censored(
         raise OptionError(
             "A censored column has no bandwidth for each row. Give one number, or a selector."
         )
-    column = OneColumn(sample, pose(sample, kernel, None), binned=False)
-    cells, fitted = column.informative, None
-    if start is not None:
-        fitted = pose(sample, kernel, start).start
-    if isinstance(fitted, starts.Independent) and fitted.fitted and fitted.margins[0]:
-        pilot = type(fitted.margins[0]).fit_cells(cells, column=repr(sample.schema.names[0]))
-        fitted = starts.Independent((pilot,), (0,))
-    else:
-        pilot = column.pilot
-    points = imputed(cells, pilot)
-    x, weights = np.rint(points.x) if column.kind == "count" else points.x, points.weights
+    # As in the default fit, the cells are measured from the lower bound.
+    (support,), inner = sample.schema.supports, smooth_sample(sample)
+    low, high = support.window
+    plain = pose(inner, product_kernel(inner, [None], kernel.atoms), None)
+    column = OneColumn(inner, plain, binned=False, high=high - low)
+    cells, pilot = column.informative, None
+    named = pose(sample, kernel, start).start
+    if support.plain and isinstance(named, Independent) and named.fitted and named.margins[0]:
+        pilot = type(named.margins[0]).fit_cells(cells, column=repr(sample.schema.names[0]))
+    points = imputed(cells, pilot or column.pilot)
+    x = low + (np.rint(points.x) if column.kind == "count" else points.x)
 
     # Selectors leave out one unit of weight, and that must be all that one observation holds.
-    exact = cells.exact
-    ties = np.bincount(np.searchsorted(x, cells.lower[exact]), cells.weights[exact], len(x) + 1)
-    weights = weights / np.max(
-        weights / np.maximum(ties[:-1], np.where(ties[:-1], 1, weights).clip(1))
-    )
+    observed = np.searchsorted(points.x, cells.lower[cells.exact]).clip(max=len(x) - 1)
+    ties = np.bincount(observed, cells.weights[cells.exact], len(x))
+    each = points.weights[ties > 0] / np.maximum(ties[ties > 0], 1)
+    weights = points.weights / each.max(initial=1)
     if column.zeros:
-        x, weights = (
-            np.append(0, x),
-            np.append(weights.sum() * column.zeros / (1 - column.zeros), weights),
-        )
+        x, weights = np.append(0, x), np.append(weights.sum() / (1 / column.zeros - 1), weights)
     stand_in = replace(sample, values=x[:, None], weights=weights, censored=None, kept=None)
-    problem = pose(stand_in, kernel, start)
     step = max(column.step, points.quantile([0.5], points.spacings)[0])
-    problem = replace(problem, resolution=np.array([step])).with_start(fitted)
+    problem = replace(pose(stand_in, kernel, start), resolution=np.array([step]))
+    if pilot is not None:
+        problem = problem.with_start(Independent((pilot,), (0,)))
     estimate = fit_named(stand_in, problem, bandwidth, method)
 
     index = estimate.row_index

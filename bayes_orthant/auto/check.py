@@ -13,6 +13,7 @@ from bayes_orthant.auto.average import Member
 from bayes_orthant.auto.candidates import Candidate, heaviest
 from bayes_orthant.auto.recording import exact_cells, with_heaps_spread
 from bayes_orthant.auto.tuning import TUNING
+from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.data.cells import Cells
 from bayes_orthant.data.rows import tally
 from bayes_orthant.data.sample import Sample
@@ -35,6 +36,8 @@ class Source(Protocol):
     """What made one column's candidates."""
 
     @property
+    def problem(self) -> Problem: ...
+    @property
     def counts(self) -> Float[np.ndarray, " rows"]: ...
     def log_likelihoods(self, member: Member) -> Float[np.ndarray, " rows"]: ...
     def last_resort(self) -> Member | None: ...
@@ -49,6 +52,8 @@ def checked_average(
     candidates, and at last to the source's last resort. If none will do, the closest average is
     returned with a warning.
     """
+    if source is not None and sample.censored is None:  # Its rows are already in order.
+        sample = replace(sample, values=source.problem.data, weights=source.problem.weights)
     tests = [
         MarginTest.of(sample, column)
         for column, kind in enumerate(sample.schema.kinds)

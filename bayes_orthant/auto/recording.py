@@ -186,16 +186,15 @@ def _in_bins(cells: Cells, bins: int, whole_numbers: bool) -> Cells:
     lasts = np.append(firsts[1:], len(x)) - 1
     # A bin reaches halfway to its neighbours, unless a real gap lies between.
     middles = np.concatenate([x[:1], x[lasts[:-1]] / 2 + x[firsts[1:]] / 2, x[-1:]])
+    if not plain:  # Where cells meet, a bin starts at their common edge and not inside one.
+        at_edge = np.isin(x[firsts], cells.lower[~cells.exact])
+        middles[:-1] = np.where(at_edge, x[firsts], middles[:-1])
     reach = 4 * (x[lasts] - x[firsts]) / np.maximum(lasts - firsts, 1)
-    low, high = (
-        np.maximum(middles[:-1], x[firsts] - reach),
-        np.minimum(middles[1:], x[lasts] + reach),
-    )
-    if whole_numbers:
-        low, high = np.where(
-            low < high, [np.ceil(low - 0.25) - 0.5, np.ceil(high - 0.25) - 0.5], low
-        )
-        high = np.where(low < high, np.maximum(high, x[lasts] + 0.5), high)
+    low = np.maximum(middles[:-1], x[firsts] - reach)
+    high = np.minimum(middles[1:], x[lasts] + reach)
+    if whole_numbers:  # The limits of a bin of counts lie between two of them.
+        between = np.ceil([low - 0.25, np.maximum(high - 0.25, x[lasts] + 0.25)]) - 0.5
+        low, high = np.where(low < high, between, low)
     if plain:
         return Cells(low, high, np.add.reduceat(counts, firsts), np.zeros(len(low)), cells.high)
 
@@ -207,7 +206,7 @@ def _in_bins(cells: Cells, bins: int, whole_numbers: bool) -> Cells:
 
     lower, upper = nearest(cells.lower), nearest(cells.upper)
     own = np.searchsorted(middles[1:-1], cells.lower / 2 + cells.upper / 2)
-    lower, upper = np.where(lower < upper, [lower, upper], [low[own], high[own]])
+    lower, upper = np.where((lower < upper) | (upper == 0), [lower, upper], [low[own], high[own]])
     entry = np.minimum(nearest(cells.entry), lower)
     return Cells(lower, upper, cells.weights, entry, cells.high).distinct()
 

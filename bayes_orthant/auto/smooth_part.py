@@ -40,6 +40,8 @@ def smooth_sample(sample: Sample) -> Sample:
         censored = Censored(lower, upper, entry)
     schema = replace(sample.schema, supports=(Support(),))
     values = np.clip(sample.values[rows], low, high) - low
+    if censored is not None and schema.kinds[0] == "continuous":
+        values = censored.column().values[:, None]  # A limit under the window is no exact zero.
     return Sample(schema, values, sample.weights[rows], censored=censored)
 
 

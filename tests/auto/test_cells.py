@@ -133,6 +133,13 @@ def test_bins_keep_the_likelihood_ratio(scheme):
     assert ratios[1] == pytest.approx(ratios[0], rel=0.02)
 
 
+def test_bins_of_rounded_values_hold_whole_cells():
+    cells = recorded(np.floor(10 * np.random.default_rng(3).pareto(1, 30_000)) + 0.5)
+    bins = grouped(cells)
+    assert len(bins.lower) < len(cells.lower) / 2
+    np.testing.assert_array_equal(bins.lower[bins.upper < 300][1:] % 1, 0)
+
+
 def test_the_tail_of_a_table_of_unit_cells():
     weights = np.rint(10_000 * np.diff(stats.weibull_min(2, scale=7).cdf(np.arange(31))))
     est = bo.fit(np.arange(30) + 0.5, weights=weights)
