@@ -17,7 +17,7 @@ Columns = tuple[int, ...]
 Moments = tuple[Float[np.ndarray, "*terms d"], Float[np.ndarray, "*terms d d"]]
 Points = Float[np.ndarray, "m d"]
 Along = Callable[[Float[np.ndarray, " g"]], Float[np.ndarray, "m g"]]
-"""A log density at each of g values of one column, joined to each of m rows of the others."""
+"""A function at each of g values of one column, joined to each of m rows of the others."""
 ArrayT = TypeVar("ArrayT", np.ndarray, jax.Array)
 """NumPy in gives NumPy out; JAX in gives a traceable, differentiable result."""
 
@@ -59,15 +59,18 @@ class Law(ABC):
         draws = np.sort(self.sample(np.random.default_rng(0), 512)[:, column])
         return Outline.of_draws(draws.reshape(16, -1).T)
 
-    def along(self, column: int, given: Points) -> Along:
-        """The log density along one column, at rows of the others. Sums of products are quicker."""
+    def along(self, column: int, given: Points, log_factors: Vector) -> Along:
+        """The density along one column at rows of the others, times a factor for each row.
 
-        def logs(values: Vector) -> Float[np.ndarray, "m g"]:
+        The factors bring it into the range of doubles. Sums of products have quicker ways.
+        """
+
+        def densities(values: Vector) -> Float[np.ndarray, "m g"]:
             some = (given[rows, None] for rows in blocks(len(given), 8 * len(values)))
-            found = [self.log_density(joined((column,), values[:, None], rows)) for rows in some]
-            return np.concatenate(found).reshape(len(given), len(values))
+            logs = [self.log_density(joined((column,), values[:, None], rows)) for rows in some]
+            return np.exp(np.concatenate(logs).reshape(len(given), -1) + log_factors[:, None])
 
-        return logs
+        return densities
 
     def others(self, columns: Columns) -> Columns:
         return tuple(column for column in range(self.dimension) if column not in columns)

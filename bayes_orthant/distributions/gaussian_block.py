@@ -8,12 +8,13 @@ from jaxtyping import Float
 from scipy.special import ndtr, ndtri, owens_t
 
 from bayes_orthant.distributions.base import Along, ArrayT, Columns, Moments, Points
+from bayes_orthant.distributions.gaussian_sums import separate_sum, shared_sum
 from bayes_orthant.distributions.outline import Outline
 from bayes_orthant.distributions.product_mixture import Block, KernelForm
 from bayes_orthant.kernels import Gaussian
 from bayes_orthant.numerics.arrays import AnyArray, namespace, quiet
 from bayes_orthant.numerics.axis import Vector
-from bayes_orthant.numerics.masses import blocks, log_product, log_total
+from bayes_orthant.numerics.masses import blocks
 from bayes_orthant.numerics.quadrature import hermite_series, normal_moments
 from bayes_orthant.starts.continuous import ScoredMargin
 
@@ -116,10 +117,9 @@ class GaussianBlock(Block):
         """Bumps as narrow as the column is given the others, wherever those may move it."""
         spreads = np.sqrt(self.covariances[:, column, column])
         narrow = 1 / np.linalg.norm(self._whitening[0][:, :, column], axis=1)
-        count = int(np.minimum(spreads / narrow, _MOST_BUMPS).max())
-        shifts = np.linspace(-2.5, 2.5, 2 * count - 1)[:, None] * np.sqrt(
-            abs(spreads**2 - narrow**2)
-        )
+        count = int((spreads / narrow).clip(1, _MOST_BUMPS).max())
+        moves = np.sqrt(np.abs(spreads**2 - narrow**2))
+        shifts = np.linspace(-2.5, 2.5, 2 * count + 1)[:, None] * moves
         # Terms that share a covariance crowd together; one in each step of its width will do.
         scores = np.round((self.means[:, column] + shifts) / narrow) * narrow
         bumps = np.unique(scores + 1j * narrow)
@@ -150,16 +150,14 @@ class GaussianBlock(Block):
         centres = intercepts[:, 0] / deviations
         shifts = normal_scores(held.margins, given)[0] @ gains[:, :, 0].T / deviations
         log_weights = log_weights + held.log_terms(given) - np.log(deviations) - _LOG_ROOT_TAU
-        shared = _shifted_sum(log_weights, centres, shifts[:, 0]) if len(deviations) == 1 else None
+        total = shared_sum if len(deviations) == 1 else separate_sum
+        summed = total(log_weights, centres, shifts)
 
-        def logs(values: Vector) -> Float[np.ndarray, "m g"]:
+        def densities(values: Vector) -> Float[np.ndarray, "m g"]:
             z, slopes = normal_scores(margins, values[:, None])
-            if shared is not None:
-                return shared(z[:, 0] / deviations) + slopes.T
-            gaps = (z / deviations).T[:, None] - (centres + shifts).T[:, :, None]
-            return log_total(log_weights.T[:, :, None] - gaps**2 / 2, axis=0) + slopes.T
+            return summed(z / deviations, slopes[:, 0])
 
-        return logs
+        return densities
 
     def _regression(
         self, fixed: Columns
@@ -171,34 +169,6 @@ class GaussianBlock(Block):
         gains = np.linalg.solve(held.covariances, cross)
         intercepts = free.means - (held.means[:, None] @ gains)[:, 0]
         return free.margins, intercepts, gains, free.covariances - cross.mT @ gains
-
-
-def _shifted_sum(
-    log_weights: Float[np.ndarray, "m n"], centres: Float[np.ndarray, " n"], shifts: Vector
-) -> Along:
-    """u ↦ log Σ_j exp(log_weights[i, j] − (u − shifts[i] − centres[j])² / 2).
-
-    About a common shift the square splits into factors of two indices each, so the sum is a
-    matrix product. Rows are grouped by their shifts, lest those factors underflow.
-    """
-    middle = centres.mean()
-    centres, shifts = centres - middle, shifts + middle
-    step = min(16, 400 / (np.ptp(centres) + 1))
-    common = np.median(shifts) + step * np.round((shifts - np.median(shifts)) / step)
-    groups = []
-    for shift in np.unique(common):
-        rows = np.flatnonzero(common == shift)
-        rest = shifts[rows, None] - shift
-        groups.append((shift, rows, rest, log_product(log_weights[rows] - rest * centres)))
-
-    def logs(u: Vector) -> Float[np.ndarray, "m g"]:
-        found = np.empty((len(shifts), len(u)))
-        for shift, rows, rest, weighted in groups:
-            sums = weighted(-((u[:, None] - shift - centres) ** 2) / 2)
-            found[rows] = sums + rest * (u - shift - rest / 2)
-        return found
-
-    return logs
 
 
 def _bivariate(limits: np.ndarray, roots: np.ndarray) -> np.ndarray:

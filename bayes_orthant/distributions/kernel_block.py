@@ -66,7 +66,8 @@ class KernelBlock(Block):
 
     def log_terms(self, x: Float[ArrayT, "m k"]) -> Float[ArrayT, "m n"]:
         logs = log_kernel_matrix(self.kernel, x[:, 0], self.data, self.h)
-        return add_logs([logs + self._log_scales, self._log_start(x)])
+        logs = logs + self._log_scales
+        return logs if self.margin is None else add_logs([logs, self._log_start(x)])
 
     def kernel_form(self, x: Float[AnyArray, "m 1"]) -> KernelForm:
         data, h = self.data[:, None], self.h[..., None]

@@ -19,6 +19,7 @@ from bayes_orthant.distributions.base import (
 from bayes_orthant.distributions.outline import Outline
 from bayes_orthant.distributions.product_mixture import ProductMixture
 from bayes_orthant.numerics.arrays import AnyArray, namespace
+from bayes_orthant.numerics.axis import Vector
 from bayes_orthant.numerics.masses import log_total
 
 Points = tuple[tuple[float, ...], ...]
@@ -58,9 +59,10 @@ class Mixture(Law):
     def outline(self, column: int) -> Outline:
         return Outline.union(law.outline(column) for law in self.laws)
 
-    def along(self, column: int, given: Float[np.ndarray, "m d-1"]) -> Along:
-        parts, logs = [law.along(column, given) for law in self.laws], np.log(self.weights)
-        return lambda x: log_total(np.stack([part(x) for part in parts]) + logs[:, None, None], 0)
+    def along(self, column: int, given: Float[np.ndarray, "m d-1"], log_factors: Vector) -> Along:
+        pairs = zip(self.laws, np.log(self.weights), strict=True)
+        parts = [law.along(column, given, log_factors + log_weight) for law, log_weight in pairs]
+        return lambda values: np.asarray(sum(part(values) for part in parts))
 
     def marginal(self, keep: Columns) -> Law:
         return Mixture(self.weights, tuple(law.marginal(keep) for law in self.laws))
@@ -171,22 +173,22 @@ class WithPointMasses(Law):
             return Outline(points=self.pattern.values[[column]])
         return self.law.outline(self.pattern.free.index(column))
 
-    def along(self, column: int, given: Float[np.ndarray, "m d-1"]) -> Along:
+    def along(self, column: int, given: Float[np.ndarray, "m d-1"], log_factors: Vector) -> Along:
         own, rest = self.pattern.select((column,)), self.pattern.select(self.others((column,)))
         rows = np.flatnonzero(rest.matches(given))
         free = given[rows][:, ~rest.fixed]
         if len(rows) and own.free:
-            inner = self.law.along(self.pattern.free.index(column), free)
+            inner = self.law.along(self.pattern.free.index(column), free, log_factors[rows])
         elif len(rows):
-            at_point = self.law.log_density(free)[:, None]
+            at_point = np.exp(self.law.log_density(free) + log_factors[rows])[:, None]
 
-        def logs(values: Float[np.ndarray, " g"]) -> Float[np.ndarray, "m g"]:
-            found, held = np.full((len(given), len(values)), -np.inf), own.matches(values[:, None])
+        def densities(values: Vector) -> Float[np.ndarray, "m g"]:
+            found, held = np.zeros((len(given), len(values))), own.matches(values[:, None])
             if len(rows) and held.any():
-                found[np.ix_(rows, held)] = inner(values[held]) if own.free else at_point
+                found[rows] = np.where(held, inner(values) if own.free else at_point, 0)
             return found
 
-        return logs
+        return densities
 
     def marginal(self, keep: Columns) -> Law:
         return WithPointMasses(self.pattern.select(keep), self.law.marginal(self._inner(keep)))

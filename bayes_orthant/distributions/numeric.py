@@ -20,7 +20,7 @@ from bayes_orthant.distributions.outline import Outline
 from bayes_orthant.distributions.permuted import Permuted
 from bayes_orthant.distributions.product_mixture import ProductMixture
 from bayes_orthant.numerics.arrays import namespace
-from bayes_orthant.numerics.axis import Axis
+from bayes_orthant.numerics.axis import Axis, Vector
 from bayes_orthant.numerics.masses import blocks
 
 
@@ -132,5 +132,5 @@ class Projection(Permuted):
     def outline(self, column: int) -> Outline:
         return super().outline(column)._replace(costly=True)
 
-    def along(self, column: int, given: Points) -> Along:
-        return Law.along(self, column, given)
+    def along(self, column: int, given: Points, log_factors: Vector) -> Along:
+        return Law.along(self, column, given, log_factors)

@@ -49,6 +49,13 @@ class Outline(NamedTuple):
     def cut_at(self, bounds: tuple[float, float]) -> "Outline":
         return self._replace(kinks=np.union1d(self.kinks, bounds))
 
+    def of_column(self, kind: str, bounds: tuple[float, float]) -> "Outline":
+        """Cut at the bounds. A count's point mass is a probability like its others: a bump."""
+        if kind == "continuous":
+            return self.cut_at(bounds)
+        bumps = Outline(self.points, np.ones(len(self.points)))
+        return Outline.union([self._replace(points=_NONE), bumps])
+
     def axis(self, kind: str) -> Axis:
         """A rule for a continuous or count column, with an edge at each kink and point mass."""
         marks = np.union1d(self.kinks, self.points)

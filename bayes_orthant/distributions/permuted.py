@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from bayes_orthant.distributions.base import Along, ArrayT, Columns, Law, Moments, Points, joined
 from bayes_orthant.distributions.outline import Outline
+from bayes_orthant.numerics.axis import Vector
 
 
 def marginal_in_order(law: Law, columns: Columns) -> Law:
@@ -44,9 +45,9 @@ class Permuted(Law):
     def outline(self, column: int) -> Outline:
         return self.law.outline(self.order[column])
 
-    def along(self, column: int, given: Points) -> Along:
+    def along(self, column: int, given: Points, log_factors: Vector) -> Along:
         rest = np.delete(self.order, column)
-        return self.law.along(self.order[column], given[:, np.argsort(rest)])
+        return self.law.along(self.order[column], given[:, np.argsort(rest)], log_factors)
 
     def marginal(self, keep: Columns) -> Law:
         return marginal_in_order(self.law, tuple(self.order[k] for k in keep))

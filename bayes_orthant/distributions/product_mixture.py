@@ -23,7 +23,8 @@ from bayes_orthant.distributions.outline import Outline
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.numerics.arrays import AnyArray, add_logs, namespace
-from bayes_orthant.numerics.masses import blocks, choose, log_product, log_total
+from bayes_orthant.numerics.axis import Vector
+from bayes_orthant.numerics.masses import blocks, choose, flushed_exp, log_total, scaled_rows
 from bayes_orthant.sums.eager import kernel_sum
 from bayes_orthant.sums.leave_one_out import LeftOut
 
@@ -68,8 +69,13 @@ class Block(ABC):
 
     def along(self, column: int, given: Points, log_weights: Float[np.ndarray, "m n"]) -> Along:
         """`Law.along` for the sum of the terms, with each row's own weights."""
-        weighted = log_product(log_weights)
-        return lambda values: weighted(self.log_terms(values[:, None]))
+        weights = flushed_exp(log_weights)
+
+        def densities(values: Vector) -> Float[np.ndarray, "m g"]:
+            terms, peaks = scaled_rows(self.log_terms(values[:, None]))
+            return weights @ terms.T * np.exp(peaks)
+
+        return densities
 
     def marginal(self, keep: Columns) -> "Block":
         """Blocks of several columns override this, `along` and `conditional`."""
@@ -171,11 +177,13 @@ class ProductMixture(Law):
         at, part = self._part_of(column)
         return part.outline(at.index(column))
 
-    def along(self, column: int, given: Points) -> Along:
-        x, logs = joined((column,), np.ones(1), given), [np.tile(self.log_weights, (len(given), 1))]
-        logs += [part.log_terms(x[:, at]) for at, part in self._covered() if column not in at]
+    def along(self, column: int, given: Points, log_factors: Vector) -> Along:
+        x, logs = joined((column,), np.ones(1), given), self.log_weights + log_factors[:, None]
+        for at, part in self._covered():
+            if column not in at:
+                logs += part.log_terms(x[:, at])
         at, part = self._part_of(column)
-        return part.along(at.index(column), x[:, [c for c in at if c != column]], add_logs(logs))
+        return part.along(at.index(column), x[:, [c for c in at if c != column]], logs)
 
     def _part_of(self, column: int) -> tuple[list[int], Block]:
         return next((at, part) for at, part in self._covered() if column in at)

@@ -108,10 +108,14 @@ class CountTable:
 
 @dataclass(frozen=True, eq=False)
 class CurveTable:
-    """Polynomials through a continuous column's log density, and through its log odds."""
+    """Polynomials through a continuous column's log density, and through its log odds.
+
+    `sf`, the law's own, gives the mass beside a pole that is narrower than the rounding of x.
+    """
 
     function: LogFunction
     outline: Outline
+    sf: LogFunction | None = None
 
     @cached_property
     def density(self) -> Piecewise:
@@ -164,7 +168,7 @@ class CurveTable:
     def _sums(self) -> "_RunningSums":
         points = self.outline.points
         log_masses = self.function(points) if len(points) else points
-        return _RunningSums.of(self.function, self.density, points, log_masses)
+        return _RunningSums.of(self, log_masses)
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,19 +194,24 @@ class _RunningSums:
 
     @staticmethod
     @quiet
-    def of(
-        function: LogFunction, density: Piecewise, points: Vector, log_masses: Vector
-    ) -> "_RunningSums":
+    def of(table: CurveTable, log_masses: Float[np.ndarray, " points"]) -> "_RunningSums":
+        density, points = table.density, table.outline.points
         edges, panel = _cells(density, points)
-        under, over = log_tail(function, "continuous", edges[[0, -1]], _OUTWARD)
-        smooth = np.hstack([under, _log_integrals(density, panel, edges[:-1], edges[1:]), over])
+        at_edges, log_zero = np.full(len(edges), -np.inf), float(log_total(log_masses[points == 0]))
+        at_edges[np.isin(edges, points)] = log_masses[np.isin(points, edges)]
+
+        cells = _log_integrals(density, panel, edges[:-1], edges[1:])
+        rough = np.flatnonzero((density.errors[panel] > 1e-5) & (cells > np.log(1e-9)))
+        if len(rough) and table.sf is not None:
+            masses = table.sf(edges[rough]) - table.sf(edges[rough + 1])
+            cells[rough] = np.log(np.maximum(masses - np.exp(at_edges[rough + 1]), 0))
+        under, over = log_tail(table.function, "continuous", edges[[0, -1]], _OUTWARD)
+        smooth = np.hstack([under, cells, over])
         log_smooth, log_points = log_total(smooth), log_total(log_masses)
         log_scale = np.log(-np.expm1(log_points)) - log_smooth
         log_scale = float(log_scale) if abs(log_scale) < 1 else 0.0
         smooth += log_scale
 
-        at_edges, log_zero = np.full(len(edges), -np.inf), float(log_total(log_masses[points == 0]))
-        at_edges[np.isin(edges, points)] = log_masses[np.isin(points, edges)]
         below = np.logaddexp(np.logaddexp.accumulate(np.logaddexp(smooth[:-1], at_edges)), log_zero)
         above = np.logaddexp.accumulate(np.logaddexp(smooth[1:], at_edges)[::-1])[::-1]
         log_mass = float(np.logaddexp(log_smooth, log_points))

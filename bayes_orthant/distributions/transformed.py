@@ -10,6 +10,7 @@ from bayes_orthant.data.support import Support
 from bayes_orthant.distributions.base import Along, ArrayT, Columns, Law, Moments, Points
 from bayes_orthant.distributions.outline import Outline
 from bayes_orthant.numerics.arrays import add_logs, namespace
+from bayes_orthant.numerics.axis import Vector
 
 _TAIL_GRID = np.append(0, np.geomspace(0.02, 400, 48))  # in scales of a tail
 
@@ -76,15 +77,15 @@ class Transformed(Law):
             costly,
         )
 
-    def along(self, column: int, given: Points) -> Along:
+    def along(self, column: int, given: Points, log_factors: Vector) -> Along:
         y, at_rows = self._inward(self.others((column,)), given)
-        inner = self.law.along(column, y)
+        inner = self.law.along(column, y, log_factors + at_rows)
 
-        def logs(values: Float[np.ndarray, " g"]) -> Float[np.ndarray, "m g"]:
+        def densities(values: Vector) -> Float[np.ndarray, "m g"]:
             y, at_values = self._inward((column,), values[:, None])
-            return add_logs([inner(y[:, 0]), at_rows[:, None] + at_values])
+            return np.where(at_values > -np.inf, inner(y[:, 0]) * np.exp(at_values), 0)
 
-        return logs
+        return densities
 
     def _inward(
         self, columns: Columns, x: Float[ArrayT, "m k"]

@@ -22,13 +22,15 @@ _MASS_TOLERANCE = 1e-7
 _FAR_TAIL = 1e-15
 
 
-def tabulate(function: LogFunction, kind: str, outline: Outline) -> Table | None:
+def tabulate(
+    function: LogFunction, kind: str, outline: Outline, sf: LogFunction | None = None
+) -> Table | None:
     """The table of a log density, if one would pay. It is filled when it is first read."""
-    if outline.costly or kind == "categorical":
+    if outline.costly:
         return None
-    return (
-        CurveTable(function, outline) if kind == "continuous" else CountTable.of(function, outline)
-    )
+    if kind == "continuous":
+        return CurveTable(function, outline, sf)
+    return CountTable.of(function, outline)
 
 
 def completed(values: Vector, x: Vector, function: LogFunction) -> Vector:
@@ -49,16 +51,14 @@ class Univariate:
 
     @cached_property
     def outline(self) -> Outline:
-        outline = self.law.outline(0).cut_at(self.bounds)
-        if self.kind == "continuous":
-            return outline
-        # A count's point mass is a probability like its others.
-        bumps = Outline(outline.points, np.ones(len(outline.points)))
-        return Outline.union([outline._replace(points=np.empty(0)), bumps])
+        return self.law.outline(0).of_column(self.kind, self.bounds)
 
     @cached_property
     def table(self) -> Table | None:
-        table = tabulate(self._exact, self.kind, self.outline)
+        def sf(x: Vector) -> Vector:
+            return self.law.probability(x[:, None], above=True)
+
+        table = tabulate(self._exact, self.kind, self.outline, sf)
         return table if table is not None and abs(table.log_mass) < _MASS_TOLERANCE else None
 
     def log_density(self, x: Vector) -> Vector:

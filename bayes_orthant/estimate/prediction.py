@@ -11,11 +11,11 @@ from bayes_orthant.data.columns import library
 from bayes_orthant.data.options import ColumnKey, listing, position
 from bayes_orthant.data.schema import Schema
 from bayes_orthant.data.table import TableLike, labels_of, unpack
-from bayes_orthant.distributions.base import Columns, Points, joined
+from bayes_orthant.distributions.base import Columns, Points
 from bayes_orthant.distributions.conditionals import Conditionals
-from bayes_orthant.errors import DataError, DataWarning, OptionError, warn
+from bayes_orthant.errors import DataError, DataWarning, FitError, OptionError, warn
 from bayes_orthant.estimate.arguments import probabilities
-from bayes_orthant.numerics.masses import blocks
+from bayes_orthant.numerics.axis import Vector
 from bayes_orthant.numerics.progress import progress
 
 if TYPE_CHECKING:
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 # Rows share one rule. More would refine it wherever any of them needs it, and leave the cache.
 _ROWS_AT_ONCE = 256
+_MOST_WEIGHTS = 1 << 21
 
 
 def predict(
@@ -39,15 +40,22 @@ def predict(
         )
     keep = tuple(sorted([*fixed, response]))
     joint, place = estimate.marginal(keep), keep.index(response)
-    outside = ~joint._in_support(joined((place,), np.array([low]), values))
-    _refuse(np.where(outside, -np.inf, 0), estimate.schema, fixed, values, 0)
+    outline = joint.law.outline(place).of_column(kind, (low, high))
+    log_evidence = _log_evidence(estimate, fixed, values)
+    inner = np.empty(0) if levels is None else levels[(levels > 0) & (levels < 1)]
+    least_mass = 1e-18 if levels is None else 1e-4 * np.minimum(inner, 1 - inner).min(initial=1)
 
-    outline = joint.law.outline(place).cut_at((low, high))
     axis, answers = outline.axis(kind), [np.empty((0,) if levels is None else (0, len(levels)))]
-    width = max(min(len(estimate.data.values), 100_000), 2**21 // _ROWS_AT_ONCE)
-    for rows in progress(list(blocks(len(values), width)) if len(values) else [], "Predicting"):
-        laws = Conditionals.of(joint.law.along(place, values[rows]), axis, outline.points)
-        _refuse(laws.log_evidence, estimate.schema, fixed, values, rows.start)
+    step = int(np.clip(_MOST_WEIGHTS // len(estimate.data.values), 32, _ROWS_AT_ONCE))
+    for first in progress(range(0, len(values), step), "Predicting"):
+        rows = slice(first, first + step)
+        along = joint.law.along(place, values[rows], -log_evidence[rows])
+        laws = Conditionals.of(along, axis, outline.points, least_mass)
+        for row in np.flatnonzero(~(np.abs(laws.totals - 1) < 0.01))[:1]:
+            raise FitError(
+                f"Row {first + row} of the given values lies too far from the data for its "
+                "conditional law to be integrated. Leave that row out."
+            )
         answers.append(laws.means() if levels is None else laws.quantiles(levels))
     found = np.concatenate(answers).clip(low, high)
     if levels is not None:
@@ -122,20 +130,18 @@ def _by_name(schema: Schema, given: TableLike) -> dict[int, ArrayLike] | None:
     return found if found or (schema.named and labels != list(range(len(labels)))) else None
 
 
-def _refuse(
-    log_evidence: Float[np.ndarray, " rows"],
-    schema: Schema,
-    fixed: Columns,
-    values: Points,
-    first: int,
-) -> None:
-    """Raise at the first row on which nothing can be conditioned."""
-    for row in np.flatnonzero(~np.isfinite(log_evidence))[:1]:
-        size = "zero" if log_evidence[row] < 0 else "infinite"
+def _log_evidence(estimate: "Estimate", fixed: Columns, values: Points) -> Vector:
+    """The normalised log density of the given values, which must be finite."""
+    given = estimate.marginal(fixed)
+    logs, inside = np.full(len(values), -np.inf), given._in_support(values)
+    if inside.any():
+        logs[inside] = given.law.log_density(values[inside])
+    for row in np.flatnonzero(~np.isfinite(logs))[:1]:
         raise DataError(
-            f"The density is {size} at row {first + row} of the given values "
-            f"({described(schema.select(fixed), values[first + row])}). Leave that row out."
+            f"The density is {'zero' if logs[row] < 0 else 'infinite'} at row {row} of the given "
+            f"values ({described(given.schema, values[row])}). Leave that row out."
         )
+    return logs
 
 
 def described(schema: Schema, point: Float[np.ndarray, " d"]) -> str:

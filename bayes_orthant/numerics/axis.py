@@ -14,7 +14,7 @@ from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 
 from bayes_orthant.numerics.arrays import quiet
-from bayes_orthant.numerics.masses import choose, log_total, safe_log
+from bayes_orthant.numerics.masses import choose, log_total, safe_log, scaled_rows
 from bayes_orthant.numerics.quadrature import gauss, gauss_in_log
 
 ORDER = 12
@@ -126,26 +126,34 @@ class Axis:
         """Split panels until the function is integrated to about 1e-9."""
         return self.tabulate(log_function)[0]
 
-    def tabulate(self, log_function: LogFunction, jumps: bool = False) -> tuple["Axis", AtNodes]:
+    @quiet
+    def tabulate(
+        self,
+        log_function: LogFunction,
+        jumps: bool = False,
+        tolerance: float = 1e-8,
+        least_mass: float = 1e-18,
+    ) -> tuple["Axis", AtNodes]:
         """The refined axis, and the function's logs at its nodes; it may give a batch of rows.
 
-        With `jumps`, it also finds those that hide between a panel's last node and its edge.
+        No panel misplaces more than `tolerance` of the mass, or 1e-3 of its own if it has
+        `least_mass`. With `jumps`, it also finds those between a last node and its edge.
         """
         axis, logs = self, log_function(self.nodes)
         batch = logs.shape[:-1]
         for _ in range(60 if jumps else 40):
             log_masses = (logs + axis.log_weights).reshape(-1, len(axis.nodes))
-            totals = log_total(log_masses)[:, None]
-            finite = np.isfinite(totals[:, 0])
-            if not finite.any() or logs.size > _MOST_VALUES:
+            masses, peaks = scaled_rows(log_masses)
+            if not np.isfinite(peaks).any() or logs.size > _MOST_VALUES:
                 break
-            masses = np.exp(log_masses[finite] - totals[finite])
+            masses = masses[np.isfinite(peaks)]
+            masses /= masses.sum(axis=1, keepdims=True)
             error = axis.panel_errors(masses)
             mass = masses.reshape(len(masses), -1, ORDER) @ np.ones(ORDER)
             # The relative test keeps small tail probabilities and heavy moments right.
-            rough = ((error > 1e-8) | ((error > 1e-3 * mass) & (mass > 1e-18))).any(axis=0)
+            rough = ((error > tolerance) | ((error > 1e-3 * mass) & (mass > least_mass))).any(0)
             if jumps and axis.kind == "continuous":
-                rough |= axis._edge_errors(masses) > 1e-8
+                rough |= axis._edge_errors(masses) > tolerance
             finer = axis.split(rough)
             if len(finer.edges) == len(axis.edges):
                 break

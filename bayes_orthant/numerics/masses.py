@@ -1,6 +1,6 @@
 """Small operations on arrays of masses, on the host."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -29,27 +29,15 @@ def log_total(logs: np.ndarray, axis: int | None = -1) -> np.ndarray:
         return np.log(np.exp(logs - peak).sum(axis=axis)) + np.squeeze(peak, axis)
 
 
-def log_product(
-    left: Float[np.ndarray, "m n"],
-) -> Callable[[Float[np.ndarray, "g n"]], Float[np.ndarray, "m g"]]:
-    """The map from `right` to log Σ_j exp(left[i, j] + right[k, j]), by a matrix product.
-
-    A term that lies e³⁴⁰ below the greatest of its row, on either side, counts as 0.
-    """
-    factors, peaks = _scaled(left)
-
-    def times(right: Float[np.ndarray, "g n"]) -> Float[np.ndarray, "m g"]:
-        others, other_peaks = _scaled(right)
-        return safe_log(factors @ others.T) + peaks + other_peaks.T
-
-    return times
+def flushed_exp(logs: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+    """exp, but 0 under e⁻³⁴⁰: a product of smaller numbers may be subnormal, and those are slow."""
+    return np.exp(logs, out=np.zeros(logs.shape), where=logs > -340)
 
 
-def _scaled(logs: Float[np.ndarray, "m n"]) -> tuple[np.ndarray, np.ndarray]:
-    peaks = logs.max(axis=1, keepdims=True)
-    shifted = logs - np.where(np.isfinite(peaks), peaks, 0)
-    # Products of smaller factors would be subnormal, and those are slow.
-    return np.exp(shifted.clip(-340, 0)) * (shifted > -340), peaks
+def scaled_rows(logs: Float[np.ndarray, "m n"]) -> tuple[np.ndarray, Float[np.ndarray, " m"]]:
+    """`flushed_exp` of each row less its greatest entry, and those entries."""
+    peaks = logs.max(axis=1)
+    return flushed_exp(logs - np.where(np.isfinite(peaks), peaks, 0)[:, None]), peaks
 
 
 def unit_masses(logs: Float[np.ndarray, "*batch n"]) -> Float[np.ndarray, "*batch n"]:

@@ -23,14 +23,24 @@ TABLE = pd.DataFrame(
         "plan": np.where(RNG.random(60) < SIZE / 8, "top", "basic"),
     }
 )
+CAPPED = pd.DataFrame(
+    {
+        "size": SIZE,
+        "share": (12 * SIZE * RNG.lognormal(0, 0.4, 60)).clip(10, 90),
+        "visits": TABLE["visits"],
+    }
+)
 LEVELS = [0, 0.001, 0.1, 0.5, 0.9, 0.999, 1]
 FITS = {
     "named": lambda: bo.fit(TABLE, bandwidth=[0.3, 0.5, 0.5, 0.1, 0.1]),
-    "adaptive": lambda: bo.fit(TABLE, start={"size": "gamma", "price": "lognormal"}),
+    "adaptive": lambda: bo.fit(
+        TABLE[["size", "price"]], start={"size": "gamma", "price": "lognormal"}
+    ),
     "dependent": lambda: bo.fit(TABLE[["size", "price"]], start="multivariate_lognormal"),
-    "default": lambda: bo.fit(TABLE),
+    "bounded": lambda: bo.fit(CAPPED, bounds={"share": (10, 90)}),
+    "default": lambda: bo.fit(TABLE[["size", "claim", "visits"]]),
     "default pair": lambda: bo.fit(TABLE[["size", "price"]]),
-    "derived": lambda: fitted("default").conditional({"plan": "top"}).marginal([3, 1, 0]),
+    "derived": lambda: fitted("named").conditional({"plan": "top"}).marginal([3, 1, 0]),
 }
 
 
@@ -44,7 +54,8 @@ CASES = [("named", "price"), ("named", "claim"), ("named", "visits")] + [
     for case in [
         ("adaptive", "price"),
         ("dependent", "price"),
-        ("default", "price"),
+        ("bounded", "share"),
+        ("bounded", "size"),
         ("default", "claim"),
         ("default", "visits"),
         ("default pair", "size"),
@@ -56,7 +67,7 @@ CASES = [("named", "price"), ("named", "claim"), ("named", "visits")] + [
 @pytest.mark.parametrize(("name", "column"), CASES)
 def test_agrees_with_conditional(name, column):
     est = fitted(name)
-    given = TABLE[list(est.columns)].drop(columns=column)
+    given = (CAPPED if name == "bounded" else TABLE)[list(est.columns)].drop(columns=column)
     means, quantiles = est.predict(given), est.predict(given, quantiles=LEVELS)
     assert (means.shape, quantiles.shape) == ((60,), (60, 7))
     for row in (0, SIZE.argmin(), SIZE.argmax()):
@@ -126,7 +137,8 @@ def test_the_quick_sum_along_a_gaussian_block(shared, column):
     )
     law = ProductMixture(np.full(40, -np.log(40)), ((0, 1, 2),), (block,))
     given, values = np.exp(np.delete(means[:20], column, 1) + 0.1), np.geomspace(1e-3, 1e15, 200)
-    quick, plain = law.along(column, given)(values), Law.along(law, column, given)(values)
-    held = plain > plain.max(axis=1, keepdims=True) - 50
-    assert_allclose(quick[held], plain[held], atol=1e-8)
-    assert np.all(quick <= plain + 1e-6 * (1 + np.abs(plain)))
+    factors = -law.marginal(law.others((column,))).log_density(given)
+    quick = law.along(column, given, factors)(values) * values
+    plain = Law.along(law, column, given, factors)(values) * values
+    assert_allclose(quick, plain, rtol=1e-8, atol=1e-14)
+    assert plain.max() > 0.1

@@ -32,6 +32,8 @@ FITS = {
     "discrete pair": lambda: bo.fit(MIXED[["k", "c"]], bandwidth="local"),
     "mixed": lambda: bo.fit(MIXED, bandwidth="adaptive"),
     "mixed pair": lambda: bo.fit(MIXED[["x", "c"]], bandwidth=0.2),
+    "bounds": lambda: bo.fit(X + 5, bounds=(5, 20), bandwidth=0.1),
+    "cap": lambda: bo.fit(np.minimum(X, 4)),
     "marginal": lambda: bo.fit(PAIR, start="gamma").marginal(1),
     "conditional": lambda: bo.fit(PAIR, start="multivariate_lognormal").conditional({0: 2.0}),
     "default": lambda: bo.fit(X),
@@ -81,7 +83,7 @@ def test_numpyros_contract(name):
     "name",
     [
         "atom",
-        *(pytest.param(n, marks=pytest.mark.slow) for n in ("counts", "tiny", "far", "default")),
+        *(pytest.param(n, marks=pytest.mark.slow) for n in ("counts", "tiny", "bounds", "cap")),
     ],
 )
 def test_cdf_and_icdf_agree_with_the_estimate(name):
@@ -136,6 +138,17 @@ def test_support_and_moments():
     np.testing.assert_allclose([law.mean, law.variance], [est.mean()[0], est.cov()[0, 0]], 1e-6)
     with pytest.raises(bo.OptionError, match="estimate"):
         to_numpyro(X)
+
+
+@pytest.mark.slow
+def test_bounds_are_the_support():
+    law = to_numpyro(FITS["bounds"]())
+    assert (law.support.lower_bound, law.support.upper_bound) == (5, 20)
+    pair = to_numpyro(bo.fit(PAIR, bounds=[(0, 30), (0, None)], bandwidth=0.1))
+    x = dist.biject_to(pair.support)(jnp.array([9.0, 9.0]))
+    assert x[0] < 30 < x[1]
+    with pytest.raises(bo.OptionError, match="cannot be a prior"):
+        dist.biject_to(to_numpyro(FITS["cap"]()).support)
 
 
 def test_traced_draws_in_double_precision(x64):
