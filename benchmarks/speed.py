@@ -2,7 +2,8 @@
 
     python benchmarks/speed.py [--repeats 5] [--no-nuts]
 
-Each time is the best of the repeats, after one run that compiles. Use a quiet machine.
+Each time is the best of the repeats, after one run that compiles. The floor is one `exp` a
+pair in plain JAX; ratios to it carry over between processors. Use a quiet machine.
 """
 
 import argparse
@@ -12,6 +13,7 @@ import time
 import warnings
 from importlib.metadata import version
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,14 +26,19 @@ import bayes_orthant as bo
 RAW = {"kernel": "gamma", "zeros": "kernel", "normalize": False, "method": "exact"}
 
 
+class Times(NamedTuple):
+    elapsed: float
+    cpu: float
+
+
 def best_time(work, repeats):
     """The shortest of `repeats` runs after a first one, in seconds, and the result."""
     result, times = jax.block_until_ready(work()), []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start, used = time.perf_counter(), time.process_time()
         jax.block_until_ready(work())
-        times.append(time.perf_counter() - start)
-    return min(times), result
+        times.append((time.perf_counter() - start, time.process_time() - used))
+    return Times(*np.min(times, axis=0)), result
 
 
 @jax.jit
@@ -63,7 +70,7 @@ def density_rows(rng, repeats):
     # x/h runs from under 1 to several hundred.
     adaptive = np.exp(rng.uniform(np.log(0.02), np.log(0.5), (len(data), 1)))
     pairs, name = len(data) * len(x), "statsmodels `pdf_kernel_asym`"
-    peer, _ = best_time(lambda: pdf_kernel_asym(x, data, 0.1, "gamma", batch_size=200), 2)
+    peer, _ = best_time(lambda: pdf_kernel_asym(x, data, 0.1, "gamma", batch_size=200), 1)
 
     seconds, _ = best_time(lambda: one_exp_a_pair(x, data), repeats)
     yield "one `exp` a pair in plain JAX (the floor)", pairs, seconds, name, peer, None
@@ -73,7 +80,7 @@ def density_rows(rng, repeats):
         estimate = bo.fit(data, bandwidth=h, **RAW)
         single = [np.asarray(a, np.float32) for a in (x, data, h)]
         for route, work in (
-            ("`est.logpdf`", lambda estimate=estimate: estimate.logpdf(x)),
+            ("a fit", lambda estimate=estimate: estimate.log_density(x[:, None])),
             ("`bo.log_density`", lambda h=h: bo.log_density(x, data, h)),
             ("the same in float32", lambda single=single: bo.log_density(*single)),
         ):
@@ -105,6 +112,7 @@ def nuts_summary():
         bo.datasets.water_pumps(), start="exponential", bandwidth=bo.AdaptiveBayes(beta=1), **RAW
     )
     seconds, draws = best_time(lambda: [bo.sample_bandwidths(estimate, seed=0)], 1)
+    seconds = seconds.elapsed
     ess = az.ess(draws[0], var_names=["bandwidth"])["bandwidth"].to_numpy()
     return (
         f"NUTS on the pumps' {ess.size} bandwidths, 4 × 1,000 draws, warm-up included: "
@@ -117,9 +125,11 @@ def hardware():
     listing = Path("/proc/cpuinfo")
     lines = listing.read_text().splitlines() if listing.exists() else []
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    wide = "with" if any("avx512f" in line for line in lines) else "without"
     libraries = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpy", "statsmodels"))
     return (
-        f"{names[0] if names else platform.processor()}, {os.cpu_count()} cores; "
+        f"{names[0] if names else platform.processor()}, {wide} AVX-512, "
+        f"{os.cpu_count()} cores; "
         f"{jax.device_count()} × {jax.devices()[0].device_kind}; "
         f"Python {platform.python_version()}, {libraries}."
     )
@@ -134,14 +144,18 @@ def main():
     rng = np.random.default_rng(0)
 
     print(hardware(), end="\n\n")
-    print("| work | ms | ns a pair | beside | its ms | ratio | error in the log |")
-    print("|---|--:|--:|---|--:|--:|--:|")
+    print("| Work | ns a pair | × the floor | In CPU time | Peer | × as fast | Error in the log |")
+    print("|---|--:|--:|--:|---|--:|--:|")
+    floor = None
     for rows in (density_rows, selector_rows):
-        for work, pairs, seconds, peer, peer_seconds, error in rows(rng, options.repeats):
-            per_pair = f"{seconds / pairs * 1e9:.2f}" if pairs else ""
+        for work, pairs, ours, name, peer, error in rows(rng, options.repeats):
+            cost = "| |"
+            if pairs:
+                each = np.divide(ours, pairs)
+                floor = each if floor is None else floor
+                cost = "{:.1f} | {:.1f} | {:.1f}".format(each[0] * 1e9, *each / floor)
             print(
-                f"| {work} | {seconds * 1e3:,.0f} | {per_pair} | {peer} "
-                f"| {peer_seconds * 1e3:,.0f} | {peer_seconds / seconds:.0f}× "
+                f"| {work} | {cost} | {name} | {peer.elapsed / ours.elapsed:.0f} "
                 f"| {'' if error is None else f'{error:.0e}'} |",
                 flush=True,
             )

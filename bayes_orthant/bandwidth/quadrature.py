@@ -21,7 +21,7 @@ from bayes_orthant.numerics.control import fixed, log_or_nothing, repeat_while, 
 from bayes_orthant.sums.blocks import compiled, pad
 from bayes_orthant.sums.terms import product
 
-_TARGETS, _SOURCES = 64, (64, 256)  # the shapes of a tile on the host
+_TILES = (16, 64), (64, 256)  # targets and data in a tile on the host
 _DEPTH = 19.0  # a window ends where the integrand has fallen by this many factors of e
 _SCANS, _SCAN_NODES, _REACH, _KNEE = 3, 24, 8.5, 8.0
 _BATCH, _MOST_NODES = 16, 4096
@@ -45,12 +45,12 @@ def integrated_moments(
     shared = kernel, prior, tails.may_be_heavy(prior, x.dtype)
     if isinstance(x, Array):
         return tuple(with_partials(_integrate)(shared, x, u))  # type: ignore[return-value]
-    width = _SOURCES[u.size > _SOURCES[0]]
+    rows, width = _TILES[u.size > 64]
     tables = np.empty((2, x.size, u.size))
-    for i in range(0, x.size, _TARGETS):
+    for i in range(0, x.size, rows):
         for j in range(0, u.size, width):
-            part = tables[:, i : i + _TARGETS, j : j + width]
-            tile = pad(x[i : i + _TARGETS], _TARGETS), pad(u[0, j : j + width], width)[None]
+            part = tables[:, i : i + rows, j : j + width]
+            tile = pad(x[i : i + rows], rows), pad(u[0, j : j + width], width)[None]
             part[:] = np.asarray(_on_host(shared, *tile))[:, : part.shape[1], : part.shape[2]]
     return tables[0], tables[1]  # type: ignore[return-value]
 

@@ -1,4 +1,4 @@
-"""`collapse` and `resolution` within fixed shapes, for a trace: rows of weight 0 are padding."""
+"""Preparing a sample within fixed shapes, for a trace: rows of weight 0 are padding."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -42,3 +42,9 @@ def resolution(column: Float[Array, " n"], weights: Float[Array, " n"]) -> Float
     step = gaps[jnp.argmax(running > running[-1] / 4)]
     tied = jnp.maximum(counts - 1, 0).sum() > 1e-4 * distinct
     return jnp.where(distinct > 1, jnp.where(tied, step, 0), levels[0] / 10 * distinct)
+
+
+def frequencies(weights: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Whole weights as they are, and others over the largest, as `weights.frequencies` has it."""
+    whole = (abs(weights - jnp.round(weights)) <= 1e-12 * weights).all()
+    return weights / jnp.where(whole, 1, abs(weights).max())

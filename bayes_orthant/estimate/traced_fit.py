@@ -15,6 +15,8 @@ from bayes_orthant.bandwidth import BandwidthMatrix, as_selector
 from bayes_orthant.bandwidth.base import Problem, Selection, Selector
 from bayes_orthant.data import padded
 from bayes_orthant.errors import DataError, OptionError
+from bayes_orthant.estimate.as_start import as_start
+from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.functional import (
     KernelSpec,
     as_array,
@@ -75,7 +77,14 @@ def fit_traced(
         choice = _for_jit(as_selector(bandwidth), dtype)
     else:
         choice = checked_bandwidths(product, len(rows), bandwidth).astype(dtype)
+    start = (
+        [_as_start(one) for one in start] if isinstance(start, list | tuple) else _as_start(start)
+    )
     return _fit(product, rows.astype(dtype), counts.astype(dtype), start, choice, normalize)
+
+
+def _as_start(start: object) -> object:
+    return as_start(start) if isinstance(start, Estimate) else start
 
 
 def _for_jit(selector: Selector, dtype: np.dtype) -> Selector:
@@ -100,6 +109,7 @@ def _fit(
     bandwidth: Selector | Float[Array, "*n d"],
     normalize: bool,
 ) -> TracedFit:
+    weights = padded.frequencies(weights)
     if isinstance(bandwidth, Selector):
         rows, totals, index = padded.collapse(data, weights)
         problem = _pose(kernel, rows, totals, start)
@@ -137,9 +147,7 @@ def _pose(kernel: ProductKernel, rows: Array, weights: Array, start: object) -> 
     names = tuple(map(str, range(rows.shape[1])))
     kinds = [factor.kind for factor in kernel.factors]
     classes = [getattr(factor, "classes", None) for factor in kernel.factors]
-    fitted = None
-    if start is not None:
-        fitted = fit_start(start, rows, weights, kinds=kinds, names=names, classes=classes)
+    fitted = fit_start(start, rows, weights, kinds=kinds, names=names, classes=classes)
     log_start = jnp.zeros_like(weights) if fitted is None else fitted.logpdf(rows)
     steps = jnp.stack([padded.resolution(column, weights) for column in rows.T])
     return Problem(kernel, rows, weights, fitted, log_start, names, steps)

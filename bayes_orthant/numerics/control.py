@@ -59,9 +59,10 @@ def repeat_while(
         while going(state):
             state = step(state)
         return state
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return lax.while_loop(going, step, state)
-    inputs = state, jax.make_jaxpr(lambda: step(state))().consts
+    inputs: PyTree = state
+    axes = jax.sharding.get_abstract_mesh().manual_axes
+    if axes and _marks(state) != _marks(lax.axis_index(axes)):
+        inputs = state, jax.make_jaxpr(lambda: step(state))().consts
     return lax.while_loop(going, lambda s: varying(step(s), inputs), varying(state, inputs))
 
 
@@ -72,11 +73,21 @@ def varying(tree: Tree, like: PyTree) -> Tree:
     """
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
-    marked = jnp.array(True)
-    for leaf in jax.tree.leaves(like):
-        if isinstance(leaf, jax.core.Tracer) and leaf.size:
-            marked |= leaf.ravel()[0] == 0
-    return jax.tree.map(lambda leaf: jnp.where(marked, leaf, leaf), tree)
+    for source in {_marks(leaf): leaf for leaf in jax.tree.leaves(like) if _marks(leaf)}.values():
+
+        def mark(leaf: Array, source: Array = source) -> Array:
+            if _marks(source) <= _marks(leaf):
+                return leaf
+            return jnp.where(source.ravel()[:1].any(), leaf, leaf)
+
+        tree = jax.tree.map(mark, tree)
+    return tree
+
+
+def _marks(tree: PyTree) -> frozenset:
+    """The axes of a `shard_map` along which any leaf varies."""
+    types = [jax.typeof(leaf) for leaf in jax.tree.leaves(tree) if isinstance(leaf, Array)]
+    return frozenset().union(*(kind.mat.varying for kind in types))
 
 
 def with_partials(function: Callable[..., Array]) -> Callable[..., Array]:
