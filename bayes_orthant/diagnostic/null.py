@@ -121,8 +121,7 @@ class Null:
         sample = self.observed()
         observed = next(self._fitted(*sample), Batch(*sample, self.start))
         values, weights = self.replicated(replicates, rng)
-        batched = self.start.known or isinstance(self.start, Independent)
-        size = max(_BATCH_VALUES // self.rows.size, 1) if batched else 1
+        size = max(_BATCH_VALUES // self.rows.size, 1)
         return observed, [
             batch
             for i in progress(range(0, replicates, size), "Refitting the start")
@@ -132,6 +131,10 @@ class Null:
     def _fitted(
         self, values: Float[np.ndarray, "k b d"], weights: Float[np.ndarray, "k b"]
     ) -> Iterator[Batch]:
+        if not (self.start.known or isinstance(self.start, Independent)):
+            fits = self.start.refit_each(values.swapaxes(0, 1), weights.T, self.atoms)
+            yield from (Batch(values[:, [i]], weights[:, [i]], f) for i, f in enumerate(fits) if f)
+            return
         count, start = values.shape[1], None
         with suppress(FitError):
             samples = (values[:, 0], weights[:, 0])

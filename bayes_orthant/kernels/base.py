@@ -25,8 +25,8 @@ from bayes_orthant.numerics.arrays import (
     floats,
     namespace,
     quiet,
-    repeat_while,
 )
+from bayes_orthant.numerics.control import repeat_while
 
 _BLOCK = 64  # pairs (x, h) summarised by one compiled call
 
@@ -61,6 +61,10 @@ class Kernel(eqx.Module):
     _includes_largest_bandwidth: ClassVar[bool] = False
     _mean_is_target: ClassVar[bool] = False
     _power_law: ClassVar[tuple[float, float, float] | None] = None  # (c, a, b) of a width c xᵃ hᵇ
+
+    # Equinox would wrap each method in a new pytree whenever it is looked up, which costs more
+    # than most calls on the host do.
+    __getattribute__ = object.__getattribute__
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)

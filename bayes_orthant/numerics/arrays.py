@@ -82,17 +82,6 @@ def whole(value: Array) -> tuple[Array, Array]:
     return valid, jnp.where(valid, value, 0)
 
 
-def repeat_while(
-    going: Callable[[Tree], object], step: Callable[[Tree], Tree], state: Tree
-) -> Tree:
-    """`lax.while_loop` if the state is JAX's, else a plain loop. Give it no gradient to carry."""
-    if namespace(*jax.tree.leaves(state))[0] is not np:
-        return jax.lax.while_loop(going, step, state)
-    while going(state):
-        state = step(state)
-    return state
-
-
 def add_logs(terms: Sequence[Float[Arr, "..."]]) -> Float[Arr, "..."]:
     """The log of a product of densities, in which 0 times infinity is 0."""
     xp, _ = namespace(*terms)

@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from bayes_orthant.numerics.arrays import AnyArray, namespace, quiet
+from bayes_orthant.numerics.control import repeat_while
 
 _SPACING = 1e-3
 _LONGEST_STEP = 2.0
@@ -64,7 +65,7 @@ def maximise(
     )
     if xp is np:
         return _on_host(objective, box, least_gain, _clip(firsts, box), *data)
-    return jax.vmap(partial(_traced, objective, box))(firsts.swapaxes(0, 1), *data)
+    return jax.vmap(partial(_traced, jax.jit(objective), box))(firsts.swapaxes(0, 1), *data)
 
 
 def _on_host(
@@ -111,7 +112,7 @@ def _traced(objective: Objective, box: np.ndarray, guesses: AnyArray, *data: Any
         return _advance(search, level, slope, hessian, box, tolerance, tolerance**3), count + 1
 
     first = _begin(guesses[jnp.fmax(levels, -jnp.inf).argmax()])
-    search, _ = jax.lax.while_loop(
+    search, _ = repeat_while(
         lambda state: state[0].going & (state[1] < _ITERATIONS),
         iterate,
         (first, jnp.zeros_like(first.best)),

@@ -7,7 +7,8 @@ would each cost more than all the rest.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import wraps
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from bayes_orthant.numerics.arrays import Arr, Real, floats, namespace, quiet
+
+Formula = Callable[..., Real]
 
 LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)
 
@@ -63,6 +66,30 @@ def polynomial(coefficients: Sequence[float], z: Float[Arr, "..."]) -> Float[Arr
     return total + coefficients[0]
 
 
+def _with_slopes(slopes: Callable[..., tuple[Array, ...]]) -> Callable[[Formula], Formula]:
+    """Give JAX a formula's plain partial derivatives: those of its branches are slow to compile."""
+
+    def decorate(formula: Formula) -> Formula:
+        def jvp(operands: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Real, Real]:
+            value, pairs = traced(*operands), zip(slopes(*operands), tangents, strict=True)
+            moves = (slope * move for slope, move in pairs if not isinstance(move, SymbolicZero))
+            return value, sum(moves, jnp.zeros_like(value))
+
+        traced = jax.custom_jvp(formula)
+        traced.defjvp(jvp, symbolic_zeros=True)
+
+        @wraps(formula)
+        def either(*operands: Real) -> Real:
+            return (
+                formula(*operands) if namespace(*operands)[0] is np else traced(*floats(*operands))
+            )
+
+        return either
+
+    return decorate
+
+
+@_with_slopes(lambda u, x: (1 / u, -1 / x))
 def log_ratio(u: Real, x: Real) -> Real:
     """log(u/x) for positive u and x, with full relative accuracy near 1 and no overflow."""
     xp, _ = namespace(u, x)
@@ -95,6 +122,12 @@ def exp_remainder(t: Real) -> Real:
     return xp.where(small, polynomial(_EXP_REMAINDER, near), (xp.expm1(far) - far) / (far * far))
 
 
+@_with_slopes(lambda t: (jnp.expm1(t),))
+def exp_excess(t: Real) -> Real:
+    """eᵗ − 1 − t."""
+    return t * t * exp_remainder(t)
+
+
 def stirling_series(inverse: Float[Arr, "..."]) -> Float[Arr, "..."]:
     """`stirling_remainder` of a large argument, from its reciprocal."""
     return namespace(inverse)[0].multiply(inverse, polynomial(_STIRLING, inverse * inverse))
@@ -102,10 +135,14 @@ def stirling_series(inverse: Float[Arr, "..."]) -> Float[Arr, "..."]:
 
 def stirling_remainder(a: Real) -> Real:
     """log Γ(a) − (a − ½) log a + a − ½ log 2π, for a > 0."""
-    xp, special = namespace(a)
-    low, series = xp.minimum(a, 16.0), stirling_series(1 / xp.maximum(a, 14.0))
-    direct = special.gammaln(low) - (low - 0.5) * xp.log(low) + low - LOG_ROOT_TAU
-    return xp.where(a > 15, series, direct)
+    xp, _ = namespace(a)
+    # Small arguments climb by Γ(a + 8) = a(a + 1)…(a + 7) Γ(a): `gammaln` is slow to compile.
+    small = a < 15
+    low = xp.where(small, a, 1.0)
+    p = low * (low + 7)
+    rising = xp.log(p * (p + 6) * (p + 10) * (p + 12))
+    climb = (low + 7.5) * xp.log(low + 8) - (low - 0.5) * xp.log(low) - 8 - rising
+    return stirling_series(1 / xp.where(small, a + 8, a)) + xp.where(small, climb, 0.0)
 
 
 def deviance(x: ArrayLike, u: ArrayLike, gap: Array | None = None) -> Array:
@@ -170,7 +207,7 @@ def log_gamma_density(shape: Real, t: Real) -> Real:
     """The log density of T = log(G/shape), for G gamma with unit scale."""
     xp, _ = namespace(shape, t)
     constant = 0.5 * xp.log(shape) - LOG_ROOT_TAU - stirling_remainder(shape)
-    return constant - shape * t * t * exp_remainder(t)
+    return constant - shape * exp_excess(t)
 
 
 @quiet

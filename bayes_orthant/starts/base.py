@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Self, TypeAlias
 
 import numpy as np
@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from bayes_orthant.data.kinds import Kind
+from bayes_orthant.errors import FitError
 from bayes_orthant.numerics.arrays import AnyArray, Arr, namespace
 from bayes_orthant.starts.family import Family
 from bayes_orthant.starts.margin import Margin
@@ -76,6 +77,12 @@ class Start(Family):
     ) -> "Start":
         """The same families fitted to other values (n, d); a known start returns itself."""
 
+    def refit_each(
+        self, values: Float[np.ndarray, "b n d"], weights: Float[np.ndarray, "b n"], atoms: Atoms
+    ) -> "list[Start | None]":
+        """`refit` to each of b samples; None for one that has no fit."""
+        return [or_none(self.refit, *sample, atoms) for sample in zip(values, weights, strict=True)]
+
     @abstractmethod
     def independent(self) -> "Start":
         """Independent margins that roughly match this law; itself if it is independent."""
@@ -87,6 +94,14 @@ class Start(Family):
     def as_known(self) -> Self:
         """The same law, with its parameters held as given."""
         return dataclasses.replace(self, known=True)  # type: ignore[call-arg]
+
+
+def or_none(fit: Callable[..., Start], *arguments: object) -> Start | None:
+    """The fit, if the data admit one."""
+    try:
+        return fit(*arguments)
+    except FitError:
+        return None
 
 
 def label(names: Sequence[str] | None, position: int) -> str:

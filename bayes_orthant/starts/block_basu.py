@@ -88,9 +88,9 @@ class BlockBasu(CommonShock, Dependent):
         first = np.append(np.full(d, -0.3), -0.7)[None]
         theta = maximise(likelihood, first, [(-10, 4)] * (d + 1))
         if likelihood(theta)[0] <= -d:  # The value at independent exponentials.
-            return cls(1 / means[:-1], 0.0)
+            return cls(1 / means[:-1], 0.0, known=False)
         fitted = np.exp(theta[0]) / means
-        return cls(fitted[:-1], fitted[-1])
+        return cls(fitted[:-1], fitted[-1], known=False)
 
     @property
     def jumps_on_diagonal(self) -> bool:

@@ -159,7 +159,7 @@ class _Odds(Margin):
         theta = data.maximise(
             likelihood, [[0, 0]], [(-60, 60)] * 2, data.x, data.shares, centre, spread
         )
-        return position(theta, centre, spread)
+        return tuple(shape[:, 0] for shape in position(theta, centre, spread))
 
     @classmethod
     def _placed(cls, at: Position) -> Estimates:

@@ -8,7 +8,7 @@ import scipy.special
 from bayes_orthant.numerics.arrays import Real, namespace
 from bayes_orthant.numerics.special import (
     LOG_ROOT_TAU,
-    exp_remainder,
+    exp_excess,
     gamma_score,
     gamma_shape,
     log_gamma_density,
@@ -94,7 +94,7 @@ class Gamma(ScoredMargin):
     def _estimate(cls, data: Observations) -> Estimates:
         t = log_ratio(data.x, data.mean[:, None])
         # log(mean) − mean(log), as a sum of positive terms.
-        shape = gamma_shape(data.average(t * t * exp_remainder(t)))
+        shape = gamma_shape(data.average(exp_excess(t)))
         return shape, data.mean / shape
 
     @classmethod

@@ -1,7 +1,9 @@
 """Starts whose dependence is that of a normal law."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Sequence
+from contextlib import suppress
 from operator import itemgetter
 from typing import TYPE_CHECKING, Annotated, Self
 
@@ -11,10 +13,10 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from bayes_orthant.errors import OptionError
+from bayes_orthant.errors import FitError, OptionError
 from bayes_orthant.numerics.arrays import AnyArray, Arr, aligned, namespace, quiet
 from bayes_orthant.numerics.quadrature import hermite_series, normal_moments
-from bayes_orthant.starts.base import Absent, Atoms, Moments, Start, cell_weights
+from bayes_orthant.starts.base import Absent, Atoms, Moments, Start, cell_weights, label, or_none
 from bayes_orthant.starts.continuous import Exponential, Gamma, Lognormal, ScoredMargin, Weibull
 from bayes_orthant.starts.dependent import Dependent
 from bayes_orthant.starts.independent import Independent
@@ -32,7 +34,9 @@ def best_margins(values: np.ndarray, cells: np.ndarray) -> list[ScoredMargin]:
     data = Observations.of(values.T, cells.T)
     fits = [family.fit_observations(data) for family in _CANDIDATES]
     scores = [(cells * fit.logpdf(values)).sum(axis=0) - fit.n_parameters for fit in fits]
-    return [jax.tree.map(itemgetter(j), fits[k]) for j, k in enumerate(np.argmax(scores, axis=0))]
+    return [
+        jax.tree.map(itemgetter((j, ...)), fits[k]) for j, k in enumerate(np.argmax(scores, axis=0))
+    ]
 
 
 def _scores(laws: Sequence[ScoredMargin], x: Float[Arr, "m d"]) -> Float[Arr, "m d"]:
@@ -56,16 +60,62 @@ class _NormalScores(Dependent):
         @property
         def correlation(self) -> Float[np.ndarray, "d d"]: ...
 
+    @classmethod
+    @abstractmethod
+    def _fit_margins(cls, values: np.ndarray, cells: np.ndarray) -> list[ScoredMargin]:
+        """The law of each column alone."""
+
+    @classmethod
+    @abstractmethod
+    def _joined(cls, laws: Sequence[ScoredMargin], of_scores: Moments) -> Self:
+        """The fit, from those laws and the moments of their scores."""
+
+    @classmethod
+    def _fit_margin(cls, values: np.ndarray, weights: np.ndarray) -> Margin:
+        return cls._fit_margins(values[:, None], weights[:, None])[0]
+
+    @classmethod
+    def _estimate(
+        cls,
+        values: np.ndarray,
+        cells: np.ndarray,
+        labels: list[str],
+        laws: Sequence[ScoredMargin] = (),
+    ) -> Self:
+        laws, used = laws or cls._fit_margins(values, cells), cells.any(1)
+        scores = _scores(laws, values[used])
+        return cls._joined(laws, fit_normal(scores, cells[used], cls.name, labels))
+
+    @quiet
+    def refit_each(
+        self, values: Float[np.ndarray, "b n d"], weights: Float[np.ndarray, "b n"], atoms: Atoms
+    ) -> list[Start | None]:
+        """The margins, which take most of a fit's time, are fitted for all samples at once."""
+        cells, d = cell_weights(values, weights, atoms), self._width
+        laws = []
+        if not self.known:
+            with suppress(FitError):
+                laws = self._fit_margins(np.concatenate(values, 1), np.concatenate(cells, 1))
+        if not laws:
+            return super().refit_each(values, weights, atoms)
+        labels = [label(None, j) for j in range(d)]
+        return [
+            or_none(self._estimate, values[i], cells[i], labels, laws[i * d : i * d + d])
+            for i in range(len(values))
+        ]
+
     def _logpdf(self, x: Float[Arr, "m d"], absent: Absent) -> Float[Arr, " m"]:
         (xp, _), laws = namespace(x), aligned(self.laws, x)[0]
         z = _scores(laws, x)
         square, log_det, precision = whiten(z, self.correlation, absent)
         alone = xp.stack([law.logpdf(x[:, j]) for j, law in enumerate(laws)], axis=-1)
-        # Near x_j = 0 the copula adds the factor F_j^(precision_jj − 1), which decides the limit.
-        powers = xp.asarray([law._near_zero()[0] for law in laws])[None]
-        powers = (powers + 1) * precision - 1
-        limit = xp.where(xp.abs(powers) < 1e-12, alone, xp.where(powers > 0, -np.inf, np.inf))
-        alone = xp.where(x > 0, alone, limit if absent is None else xp.where(absent, 0.0, limit))
+        if xp is not np or not x.all():
+            # Near x_j = 0 the copula adds the factor F_j^(precision_jj − 1), which sets the limit.
+            powers = xp.asarray([law._near_zero()[0] for law in laws])[None]
+            powers = (powers + 1) * precision - 1
+            limit = xp.where(xp.abs(powers) < 1e-12, alone, xp.where(powers > 0, -np.inf, np.inf))
+            limit = limit if absent is None else xp.where(absent, 0.0, limit)
+            alone = xp.where(x > 0, alone, limit)
         return alone.sum(-1) - 0.5 * (square - (z * z).sum(-1) + log_det)
 
     def independent(self) -> Independent:
@@ -100,12 +150,15 @@ class MultivariateLognormal(_NormalScores):
         self._require_shapes(mu=self.covariance.shape[:1])
 
     @classmethod
-    def _estimate(cls, values: np.ndarray, cells: np.ndarray, labels: list[str]) -> Self:
-        alone = Lognormal.fit(values.T, cells.T)
-        mean, covariance = fit_normal(np.asarray(alone.score(values)), cells, cls.name, labels)
-        return cls(
-            np.add(alone.mu, alone.sigma * mean), covariance * np.outer(alone.sigma, alone.sigma)
+    def _fit_margins(cls, values: np.ndarray, cells: np.ndarray) -> list[ScoredMargin]:
+        return list(
+            map(Lognormal._unchecked, *Lognormal.fit(values.T, cells.T).parameters.values())
         )
+
+    @classmethod
+    def _joined(cls, laws: Sequence[ScoredMargin], of_scores: Moments) -> Self:
+        mu, sigma = np.array([list(law.parameters.values()) for law in laws]).T
+        return cls(mu + sigma * of_scores[0], of_scores[1] * np.outer(sigma, sigma), known=False)
 
     @classmethod
     def _fit_traced(cls, values: np.ndarray, weights: ArrayLike | None, atoms: Atoms) -> Start:
@@ -161,14 +214,12 @@ class GaussianCopula(_NormalScores):
             raise OptionError(f"{self.name}: each of its laws must be one of {allowed}.")
 
     @classmethod
-    def _fit_margin(cls, values: np.ndarray, weights: np.ndarray) -> Margin:
-        return best_margins(values[:, None], weights[:, None])[0]
+    def _fit_margins(cls, values: np.ndarray, cells: np.ndarray) -> list[ScoredMargin]:
+        return best_margins(values, cells)
 
     @classmethod
-    def _estimate(cls, values: np.ndarray, cells: np.ndarray, labels: list[str]) -> Self:
-        laws = best_margins(values, cells)
-        _, covariance = fit_normal(_scores(laws, values), cells, cls.name, labels)
-        return cls(tuple(laws), standardised(covariance)[1])
+    def _joined(cls, laws: Sequence[ScoredMargin], of_scores: Moments) -> Self:
+        return cls(tuple(laws), standardised(of_scores[1])[1], known=False)
 
     @property
     def parameters(self) -> dict[str, Float[AnyArray, "..."]]:

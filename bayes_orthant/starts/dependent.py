@@ -1,6 +1,5 @@
 """What the starts with dependent columns share."""
 
-import dataclasses
 from abc import abstractmethod
 from collections.abc import Sequence
 from itertools import combinations
@@ -44,7 +43,7 @@ class Dependent(Start):
         if values.shape[1] == 1:
             return Independent((cls._fit_margin(values[:, 0], cells[:, 0]),), (0,))
         labels = [label(names, j) for j in range(values.shape[1])]
-        return dataclasses.replace(cls._estimate(values, cells, labels), known=False)
+        return cls._estimate(values, cells, labels)
 
     def refit(
         self, values: ArrayLike, weights: ArrayLike | None = None, atoms: Atoms = None

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from bayes_orthant.errors import FitError, OptionError
 from bayes_orthant.numerics.arrays import Arr, Real, namespace, quiet
 from bayes_orthant.numerics.special import (
-    exp_remainder,
+    exp_excess,
     log_gamma_density,
     log_ratio,
     stirling_remainder,
@@ -43,7 +43,7 @@ def _log_negative_binomial(k: Real, mean: Real, dispersion: Real) -> Real:
     stirling = (
         stirling_remainder(k + size) - stirling_remainder(size) - 0.5 * xp.log1p(dispersion * k)
     )
-    return log_poisson(k, mean * xp.exp(t)) + stirling - size * t * t * exp_remainder(t)
+    return log_poisson(k, mean * xp.exp(t)) + stirling - size * exp_excess(t)
 
 
 class Poisson(Margin):

@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from bayes_orthant.data.rows import collapse_rows
-from bayes_orthant.numerics.arrays import AnyArray, Arr, Real, in_blocks, namespace, repeat_while
+from bayes_orthant.numerics.arrays import AnyArray, Arr, Real, in_blocks, namespace
+from bayes_orthant.numerics.control import repeat_while
 from bayes_orthant.starts.base import Absent, Moments, Start
 from bayes_orthant.starts.dependent import Dependent, refuse_equal_columns
 from bayes_orthant.starts.discrete import Poisson, log_poisson
@@ -86,7 +87,7 @@ class MultivariatePoisson(CommonShock, Dependent):
 
         # At a maximum the means are the sample's, which leaves one unknown: EM's fixed point.
         def model(share: float) -> "MultivariatePoisson":
-            return cls(means - share * means.min(), share * means.min())
+            return cls(means - share * means.min(), share * means.min(), known=False)
 
         def slope(share: float) -> float:
             return float(shares @ in_blocks(model(share)._shock_surprise, x))

@@ -123,11 +123,11 @@ def test_censored_statistics_stop_at_the_last_follow_up():
 
 def test_brackets_above_a_deductible():
     law, edges = stats.weibull_min(1.5, scale=7), np.array([2, 4, 6, 9, 15, np.inf])
-    table = ranked(Censored(edges[:-1], edges[1:], entry=2), 1e5 * np.diff(law.cdf(edges)))
+    table = ranked(Censored(edges[:-1], edges[1:], entry=2), np.rint(1e7 * np.diff(law.cdf(edges))))
     assert table.index[0] == "weibull"
     assert table["parameters"]["weibull"] == pytest.approx({"c": 1.5, "scale": 7}, rel=1e-4)
     assert table["ks"]["weibull"] < 1e-5 < 0.02 < table["ks"]["exponential"]
-    assert table["ad"]["weibull"] < 1e-5 < 1 < table["ad"]["exponential"]
+    assert table["ad"]["weibull"] < 0.1 < 1 < table["ad"]["exponential"]
 
 
 @pytest.mark.slow

@@ -204,3 +204,17 @@ def test_jax_agrees_and_has_finite_gradients(x64, law):
     gradients, values = jax.jit(jax.grad(total, (0, 1), has_aux=True))(law, x)
     np.testing.assert_allclose(values, law.logpdf(x, atoms), rtol=1e-10)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradients))
+
+
+@pytest.mark.parametrize("name", ["multivariate_lognormal", "gaussian_copula", "marshall_olkin"])
+def test_refit_each_is_refit_of_each(name):
+    samples = COPULA.sample(np.random.default_rng(0), 120).reshape(3, 40, 3)
+    samples[0, :5, 0], samples[1, :, 2] = 0, samples[1, :, 1]
+    weights, atoms = np.random.default_rng(1).integers(0, 3, (3, 40)), (True, False, False)
+    start = starts.fit_start(name, samples[2])
+    fits = start.refit_each(samples, weights, atoms)
+    assert fits[1] is None
+    for i in (0, 2):
+        alone = start.refit(samples[i], weights[i], atoms)
+        np.testing.assert_allclose(fits[i].logpdf(samples[2]), alone.logpdf(samples[2]), rtol=1e-8)
+        assert fits[i].n_parameters == alone.n_parameters > 0

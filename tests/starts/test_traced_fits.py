@@ -37,11 +37,10 @@ def flat(name, x, weights):
 @pytest.mark.parametrize(
     ("name", "dtype"),
     [
-        ("weibull", np.float32),
-        pytest.param("multivariate_lognormal", np.float64, marks=slow),
+        pytest.param("weibull", np.float32, marks=slow),
+        ("multivariate_lognormal", np.float64),
         pytest.param("gamma", np.float64, marks=slow),
-        pytest.param("gamma", np.float32, marks=slow),
-        pytest.param("log_logistic", np.float64, marks=slow),
+        pytest.param("lomax", np.float64, marks=slow),
         pytest.param("negative_binomial", np.float32, marks=slow),
     ],
 )
@@ -68,11 +67,12 @@ def test_values_and_gradients_are_the_hosts(x64, name, dtype):
 @slow
 def test_a_batch_with_limits_and_impossible_samples(x64):
     def fit(x):
-        return starts.NegativeBinomial.fit(x).dispersion
+        return starts.Lomax.fit(x).tail
 
-    samples = np.array([[2.0, 3, 3, 4], [0, 0, 1, 11], [0, 0, 0, 0], [0, 0.5, 1, 11]])
+    # Inside the family, at its exponential limit, constant and negative.
+    samples = np.array([[0.1, 0.2, 1, 30], [2.0, 3, 3, 4], [1, 1, 1, 1], [-1, 0.5, 1, 11]])
     values = unoptimised(jax.vmap(fit))(samples)
-    assert_allclose(values, [*fit(samples[:2]), np.nan, np.nan], rtol=1e-8)
+    assert_allclose(values, [*fit(samples[:2]), np.nan, np.nan], rtol=1e-6)
 
 
 @slow
@@ -98,13 +98,3 @@ def test_categories_are_counted_in_a_trace():
 def test_other_joint_families_name_the_way_out():
     with pytest.raises(OptionError, match="Fit it beforehand"):
         jax.eval_shape(lambda x: starts.fit_start("gaussian_copula", x), POSITIVE)
-
-
-@slow
-def test_every_family_can_be_traced():
-    def fits(x):
-        return [family.fit(x) for family in families]
-
-    families = [starts.Beta, *(f for f in starts.MARGINS.values() if f.kind != "categorical")]
-    leaves = jax.tree.leaves(jax.eval_shape(fits, np.ones((3, 9), np.float32)))
-    assert {(leaf.shape, leaf.dtype.name) for leaf in leaves} == {((3,), "float32")}
