@@ -15,7 +15,7 @@ from jaxtyping import Float
 from bayes_orthant.bandwidth.base import Selection
 from bayes_orthant.diagnostic.diagnosis import LEVEL
 from bayes_orthant.diagnostic.null import Batch, CellNull, Null
-from bayes_orthant.distributions.mixture import at_zero, patterns_of
+from bayes_orthant.distributions.mixture import patterns_of
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.numerics.interpolation import interpolated
@@ -27,6 +27,7 @@ from bayes_orthant.sums.matrices import KernelMatrix, log_own_kernel
 
 BAND_ROWS = 1024
 _TARGETS_IN_CACHE = 128
+_REPLICATES_A_MATRIX = 20
 
 
 def weight_and_band(
@@ -48,9 +49,9 @@ def weight_and_band(
     both = np.isfinite(log_weight) & np.isfinite(plain_weight)
     limits[both] += (log_weight[both] - plain_weight[both])[:, None]
     limits += [-1e-9, 1e-9] * (1 + np.abs(limits.clip(-1e300, 1e300)))
-    # With atoms, the start is completed by the observed frequency of each pattern of zeros.
+    # The start is completed by the observed frequency of each pattern of point masses.
     log_share = np.zeros(len(limits))
-    for _, rows in patterns_of(data.values, at_zero(null.atoms)):
+    for _, rows in patterns_of(data.values, null.points):
         log_share[rows] = np.log(data.weights[rows].sum() / data.size or 1)
     return log_weight - log_share, limits - log_share[:, None]
 
@@ -112,12 +113,12 @@ def _in_rows(
     values = np.concatenate([batch.values[:BAND_ROWS] for batch in batches], axis=1)
     log_p = np.hstack([b.start.logpdf(b.values[:BAND_ROWS], null.atoms) for b in batches])
     k, count = log_p.shape
-    rows = values.swapaxes(0, 1).reshape(k * count, -1)
-    matrix, log_cap = KernelMatrix(kernel, rows, rows, h), np.log(estimate.max_ratio or np.inf)
-    sums = [
-        _others_and_own(matrix, b * k, log_p[:, b], log_cap)
-        for b in progress(range(count), "Smoothing the replicates")
-    ]
+    log_cap, sums = np.log(estimate.max_ratio or np.inf), []
+    for first in progress(range(0, count, _REPLICATES_A_MATRIX), "Smoothing the replicates"):
+        some = slice(first, first + _REPLICATES_A_MATRIX)
+        rows = np.vstack(values[:, some].swapaxes(0, 1))
+        matrix = KernelMatrix(kernel, rows, rows, h)
+        sums += [_others_and_own(matrix, b * k, p, log_cap) for b, p in enumerate(log_p.T[some])]
     others, own = np.transpose(sums, (1, 2, 0)) - np.log(k)
     mean = partial(_log_mean, kernel, h, null)
     return _deviates(others, mean(null.rows[:k])[:, None], own), mean(estimate.data.values)
@@ -144,13 +145,16 @@ def _others_and_own(
 def _log_mean(
     kernel: ProductKernel, h: Float[np.ndarray, " d"], null: Null, x: Float[np.ndarray, "m d"]
 ) -> Float[np.ndarray, " m"]:
-    """log m: the density of what the start leaves free, its patterns of zeros and open columns."""
+    """log m: the density of what the start leaves free, its point masses and open columns."""
     rows, atoms = null.rows[:BAND_ROWS], np.array(null.atoms)
     free = [j for j, how in enumerate(null.roundings) if how is None]
     factors = ProductKernel(tuple(kernel.factors[j] for j in free), tuple(atoms[free]))
     logs = np.empty(len(x))
-    for pattern, members in patterns_of(x, at_zero(null.atoms)):
-        alike = rows[(((rows == 0) & atoms) == pattern.fixed).all(axis=1)][:, free]
+    on_points = np.transpose([null.held(column, j) for j, column in enumerate(rows.T)])
+    for pattern, members in patterns_of(x, null.points):
+        alike = rows[np.where(pattern.fixed, rows == pattern.values, ~on_points).all(axis=1)][
+            :, free
+        ]
         if free:
             shares = np.full(len(alike), -np.log(len(rows)))
             logs[members] = kernel_sum(factors, x[members][:, free], alike, h[free], shares)
@@ -182,11 +186,14 @@ def _in_cells(
         deviates.append(_deviates(*logs))
     # Where a cell is wider than the kernel, its mean is not that of the rows within it.
     coarse = widths > np.maximum(1.5 * null.rounding(0).step, kernel.width(x, h))
-    share = null.counts[null.high > 0].sum() / null.counts.sum()
+    free = ~null.held(x, 0)
+    share = null.counts[null.high > null.low].sum() / null.counts.sum()
     log_mean = safe_log(np.where(coarse & (kernel.kind == "continuous"), share, mean))
-    rows, free = estimate.data.values[:, 0], null.high[used] > 0
+    rows = estimate.data.values[:, 0]
     at_rows = np.interp(rows, x[free], log_mean[free].clip(-1e300))
-    return np.hstack(deviates), np.where((rows == 0) & atom, log_mean[0], at_rows)
+    for point, value in zip(x[~free], log_mean[~free], strict=True):
+        at_rows[rows == point] = value
+    return np.hstack(deviates), at_rows
 
 
 def _deviates(

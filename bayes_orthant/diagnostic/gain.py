@@ -29,31 +29,34 @@ def gain(estimate: KernelEstimate, rows: Float[np.ndarray, "n d"]) -> float:
     started = started.with_rows(*collapse_rows(rows, np.ones(len(rows))))
     weights, plain = started.weights, started.with_start(None)
     ladder = np.unique(scaled_bandwidths(plain, _MULTIPLES), axis=0)
-    sides = [[_terms(estimate, problem, h) for h in ladder] for problem in (started, plain)]
+    sides = np.stack([_terms(estimate, started, h) for h in ladder], axis=1)
     best = np.max(sides, axis=(0, 1))
     scored = np.isfinite(best)
-    scores = np.maximum(np.array(sides)[..., scored] - best[scored], -_MOST_LOSS) @ weights[scored]
+    scores = np.maximum(sides[..., scored] - best[scored], -_MOST_LOSS) @ weights[scored]
     return float(scores[0].max() - scores[1].max() - start.n_parameters)
 
 
 def _terms(
-    estimate: KernelEstimate, problem: Problem, h: Float[np.ndarray, " d"]
-) -> Float[np.ndarray, " k"]:
-    """Normalised leave-one-out log densities; −inf without a finite mass."""
-    with suppress(FitError):
-        mass = _mass(KernelEstimate(estimate.data, problem, Selection("global", h)))
-        if 0 < mass < np.inf:
-            kernel, rows, weights = problem.kernel, problem.data, problem.weights
-            return leave_one_out(kernel, rows, h, weights, problem.log_start) - np.log(mass)
-    return np.full(len(problem.data), -np.inf)
+    estimate: KernelEstimate, started: Problem, h: Float[np.ndarray, " d"]
+) -> Float[np.ndarray, "2 k"]:
+    """Normalised leave-one-out log densities, with the start and without; −inf without a mass."""
+    problems, terms = (started, started.with_start(None)), np.full((2, len(started.data)), -np.inf)
+    estimates = [KernelEstimate(estimate.data, p, Selection("global", h)) for p in problems]
+    for side, problem in enumerate(problems):
+        with suppress(FitError):
+            if 0 < (mass := _mass(estimates[side], estimates[1])) < np.inf:
+                logs = leave_one_out(
+                    problem.kernel, problem.data, h, problem.weights, problem.log_start
+                )
+                terms[side] = logs - np.log(mass)
+    return terms
 
 
-def _mass(estimate: KernelEstimate) -> float:
-    """C_n. Under a dependent start quadrature takes seconds, so it is sampled instead."""
+def _mass(estimate: KernelEstimate, plain: KernelEstimate) -> float:
+    """C_n. Under a dependent start quadrature takes seconds, so it is sampled from `plain`."""
     problem = estimate.problem
     if problem.start is None or problem.start.margins is not None:
         return estimate.normalizing_constant
-    plain = replace(estimate, problem=problem.with_start(None))
     size = _DRAWS_A_ROW * max(round(problem.weights.sum()), 256)
     x = plain.law.sample(np.random.default_rng(0), size)
     log_ratios = replace(estimate, normalize=False).log_density(x) - plain.log_density(x)

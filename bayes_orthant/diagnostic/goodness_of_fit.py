@@ -11,13 +11,15 @@ from bayes_orthant.bandwidth.limits import reference_bandwidths
 from bayes_orthant.data.options import Seed, generator, whole_number
 from bayes_orthant.data.rows import collapse_rows
 from bayes_orthant.data.sample import Sample
+from bayes_orthant.data.support import Support
 from bayes_orthant.diagnostic.band import BAND_ROWS, weight_and_band
+from bayes_orthant.diagnostic.censored import diagnose_censored
 from bayes_orthant.diagnostic.departures import departures
 from bayes_orthant.diagnostic.diagnosis import LEVEL, Diagnosis
 from bayes_orthant.diagnostic.gain import gain
-from bayes_orthant.diagnostic.null import CellNull, Null, subsample, whole_counts
+from bayes_orthant.diagnostic.null import CellNull, Null, subsample, unfitted, whole_counts
 from bayes_orthant.diagnostic.smooth_test import p_value
-from bayes_orthant.errors import FitError, OptionError
+from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.base import Derived, Estimate
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.estimate.named import fit_named, pose, product_kernel
@@ -60,6 +62,8 @@ def diagnose(
             "A conditional estimate has no sample of its own: diagnose the joint one."
         )
     own = isinstance(start, str) and start == "auto"
+    if not own and not isinstance(est, KernelEstimate):
+        data = _without_sharp_edges(data)
     kernel = product_kernel(data, [None] * len(est.kinds), est.atoms)
     tested = est.start if own else pose(data, kernel, start).start
     if tested is None or not any(tested.kinds):
@@ -67,6 +71,11 @@ def diagnose(
             "There is no start to test. Name one, as in start='exponential' or, for counts, "
             "start='poisson'."
         )
+    lenient = ("This start scored best of those tried, which makes the test lenient to it.",)
+    caveats = lenient if own and isinstance(est, Average) else ()
+    if data.censored is not None:
+        result = diagnose_censored(est, tested, replicates, rng)
+        return replace(result, notes=result.notes + caveats)
 
     rows, weights = collapse_rows(data.values, data.weights)
     counts = whole_counts(weights, rng)
@@ -74,23 +83,19 @@ def diagnose(
     cost = (5 if tested.margins is not None else 15) * replicates * rows.shape[1]
     most = int(np.clip(_MOST_VALUES // cost, BAND_ROWS, _TEST_ROWS))
     some = rows[subsample(counts, most, rng)]
+    null_of = partial(Null.of, tested, atoms=est.atoms, supports=data.schema.supports)
     if rows.shape[1] == 1 and (counts.sum() > BAND_ROWS or data.schema.kinds != ("continuous",)):
-        null: Null = CellNull.counting(Null.of(tested, rows, counts, est.atoms), counts)
+        null: Null = CellNull.counting(null_of(rows, counts), counts)
     else:
-        null = Null.of(tested, some, np.ones(len(some)), est.atoms)
+        null = null_of(some, np.ones(len(some)))
     observed, batches = null.bootstrap(replicates, rng)
     if not batches:
-        raise FitError(
-            f"The {tested.name} start could not be refitted to any sample drawn from it. Give "
-            "more data, or test a start with fewer parameters."
-        )
+        raise unfitted(tested)
     p = p_value(null, observed, batches, rng)
 
-    smoother = _smoother(est, tested, rng)
+    smoother = _smoother(est, data, tested, rng)
     used = sum(batch.weights.shape[1] for batch in batches)
     notes = _notes(data, smoother, null, replicates, used)
-    if own and isinstance(est, Average):
-        notes.append("This start scored best of those tried, which makes the test lenient to it.")
     return Diagnosis(
         data,
         tested,
@@ -99,7 +104,7 @@ def diagnose(
         partial(gain, smoother, some[:BAND_ROWS]),
         used,
         departures(data, null, batches) if p <= LEVEL else (),
-        tuple(notes),
+        (*notes, *caveats),
     )
 
 
@@ -110,9 +115,19 @@ def checked_replicates(replicates: int) -> int:
     return int(replicates)
 
 
-def _smoother(estimate: Estimate, start: Start, rng: np.random.Generator) -> KernelEstimate:
+def _without_sharp_edges(data: Sample) -> Sample:
+    """A named start has to explain the edges that the default fit found, not to be given them."""
+    supports = tuple(
+        Support(s.bounds, s.piles, tuple(np.where(s.tails, s.bounds, s.edges).tolist()))
+        for s in data.schema.supports
+    )
+    return replace(data, schema=replace(data.schema, supports=supports))
+
+
+def _smoother(
+    estimate: Estimate, data: Sample, start: Start, rng: np.random.Generator
+) -> KernelEstimate:
     """The kernel estimate with this start, whose weight is shown."""
-    data = estimate.data
     if isinstance(estimate, KernelEstimate):
         cap = estimate.max_ratio if estimate.log_damping is None else _MAX_RATIO
         smoother = replace(estimate, log_damping=None, max_ratio=cap)
@@ -145,6 +160,8 @@ def _notes(data: Sample, smoother: KernelEstimate, null: Null, asked: int, used:
             notes.append(f"Replicates of {name} are rounded to steps of {how.step:.3g}.")
     if any(null.atoms):
         notes.append("Exact zeros have a point mass, so the start is tested on positive values.")
+    if any(support.piles for support in null.supports):
+        notes.append("Values on a point mass are held there, and the start is tested on the rest.")
     if (data.weights % 1).any():
         notes.append("For the test, each row was kept with a chance equal to its weight.")
     if smoother.data.size < data.size:

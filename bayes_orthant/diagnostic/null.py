@@ -2,16 +2,18 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy.special import ndtr
 
+from bayes_orthant.data.support import Support
 from bayes_orthant.diagnostic.rounding import Rounding, before_rounding, infer_rounding
 from bayes_orthant.distributions.base import quantiles
 from bayes_orthant.distributions.margin_block import MarginBlock
+from bayes_orthant.distributions.mixture import Points
 from bayes_orthant.distributions.product_mixture import ProductMixture
 from bayes_orthant.errors import FitError
 from bayes_orthant.numerics.progress import progress
@@ -41,13 +43,14 @@ class Batch(NamedTuple):
 class Null:
     """The hypothesis that `rows` are drawn from `start` and then rounded.
 
-    What the start says nothing of is held as it is in `rows`: the zeros of columns with atoms,
-    and the columns without a margin, whose rounding is None.
+    What the start says nothing of is held as it is in `rows`: the values on point masses, and
+    the columns without a margin, whose rounding is None.
     """
 
     start: Start
     rows: Float[np.ndarray, "k d"]
     atoms: tuple[bool, ...]
+    supports: tuple[Support, ...]
     roundings: tuple[Rounding | None, ...]
 
     @classmethod
@@ -57,15 +60,17 @@ class Null:
         rows: Float[np.ndarray, "k d"],
         weights: Float[np.ndarray, " k"],
         atoms: tuple[bool, ...],
+        supports: tuple[Support, ...] = (),
     ) -> "Null":
         """The hypothesis for weighted rows, to which the start has been fitted."""
         margins = list(start.independent().margins or ())
+        null = cls(start, rows, atoms, supports or (Support(),) * len(atoms), ())
         roundings: list[Rounding | None] = []
         for j, (margin, x) in enumerate(zip(margins, rows.T, strict=True)):
             if margin is None:
                 roundings.append(None)
                 continue
-            counts = weights * (x > 0) if atoms[j] else weights
+            counts = weights * ~null.held(x, j)
             if not counts.any():
                 roundings.append(Rounding())
                 continue
@@ -74,12 +79,22 @@ class Null:
                 margins[j] = before_rounding(margin, x, counts, how)
         if isinstance(start, Independent):
             start = Independent(tuple(margins), start.fitted)
-        return cls(start, rows, atoms, tuple(roundings))
+        return replace(null, start=start, roundings=tuple(roundings))
 
     @property
     def modelled(self) -> list[int]:
         """The columns that have a margin."""
         return [j for j, how in enumerate(self.roundings) if how is not None]
+
+    @property
+    def points(self) -> Points:
+        """The values of each column that have a point mass."""
+        pairs = zip(self.supports, self.atoms, strict=True)
+        return tuple((0.0, *support.piles) if atom else support.piles for support, atom in pairs)
+
+    def held(self, x: Float[np.ndarray, "*m"], column: int) -> Bool[np.ndarray, "*m"]:
+        """Whether values of a column lie on its point masses."""
+        return np.isin(x, self.points[column])
 
     def rounding(self, column: int) -> Rounding:
         """How a column is recorded; exactly, if it has no margin."""
@@ -92,16 +107,21 @@ class Null:
         columns = self.modelled
         values = np.repeat(self.rows, copies, axis=0)
         law = start if len(columns) == len(self.atoms) else start.marginal(columns)
-        roundings = [self.rounding(j) for j in columns]
-        held = ((values == 0) & np.array(self.atoms))[:, columns]
-        cuts = np.where(held, -np.inf, [how.cut for how in roundings])
-        draws = law.sample(rng, len(values))
+        free = np.array([~self.held(values[:, j], j) for j in columns])
+        pending = np.arange(len(values))
         for _ in range(_REDRAWS):
-            if not (lost := (draws < cuts).any(axis=1)).any():
+            draws, lost = law.sample(rng, len(pending)).T, np.zeros(len(pending), bool)
+            for j, x, wanted in zip(columns, draws, free[:, pending], strict=True):
+                how, (low, high) = self.rounding(j), self.supports[j].window
+                x = np.minimum(x, 1e300)
+                recorded = how.record(x)
+                unseen = (
+                    (x < how.cut) | (recorded < low) | (recorded > high) | self.held(recorded, j)
+                )
+                values[pending[wanted], j] = recorded[wanted]
+                lost |= wanted & unseen
+            if not len(pending := pending[lost]):
                 break
-            draws[lost] = law.sample(rng, len(values))[lost]
-        for i, (j, how) in enumerate(zip(columns, roundings, strict=True)):
-            values[:, j] = np.where(held[:, i], 0, how.record(np.minimum(draws[:, i], 1e300)))
         return values.reshape(len(self.rows), copies, -1)
 
     def bounds(self, values: Float[np.ndarray, "k b d"], column: int) -> Limits:
@@ -152,7 +172,7 @@ class CellNull(Null):
     """The hypothesis for one long column, counted in cells: a replicate costs the same at any n.
 
     Attributes:
-        rows: a value for each cell. With an atom, the first cell is its zero.
+        rows: a value for each cell. Each point mass is a cell of its own.
         low, high: the cells' limits.
         counts, expected: the user's observations in each cell, and the start's.
     """
@@ -166,20 +186,24 @@ class CellNull(Null):
     def counting(cls, null: Null, weights: Float[np.ndarray, " n"]) -> "CellNull":
         """Cells that are even in the start's normal scores, and never split a rounding step."""
         (margin,) = null.start.independent().margins or ()
-        how, atom = null.rounding(0), null.atoms[0]
+        how = null.rounding(0)
         assert margin is not None
         edges = _edges(margin, how)
         low, high = np.append(how.cut, edges), np.append(edges, np.inf)
         centres = how.record((low + np.append(edges, 2 * edges[-1] - low[-2])) / 2 + how.step / 8)
         masses = np.maximum(-np.diff(margin.sf(np.append(how.cut, high))), 0)
+        low_end, high_end = null.supports[0].window
+        masses[null.held(centres, 0) | (centres < low_end) | (centres > high_end)] *= 1e-100
         x = null.rows[:, 0]
-        positive = weights * (x > 0) if atom else weights
-        counts = np.bincount(np.searchsorted(edges, x), positive, len(low))
+        counts = np.bincount(np.searchsorted(edges, x), weights * ~null.held(x, 0), len(low))
         cells = np.stack([centres, low, high, counts, counts.sum() * masses / masses.sum()])
-        if atom:
-            zeros = weights.sum() - positive.sum()
-            cells = np.column_stack([[0, 0, 0, zeros, zeros], cells])
-        return cls(null.start, cells[0, :, None], null.atoms, null.roundings, *cells[1:])
+        cells = cells[:, ~null.held(centres, 0) | (counts > 0)]
+        for point in null.points[0]:
+            own = [point, point, point, *[weights[x == point].sum()] * 2]
+            cells = np.insert(cells, np.searchsorted(cells[2], point), own, axis=1)
+        return cls(
+            null.start, cells[0, :, None], null.atoms, null.supports, null.roundings, *cells[1:]
+        )
 
     def bounds(self, values: Float[np.ndarray, "k b d"], column: int) -> Limits:
         return self.low[:, None], self.high[:, None]
@@ -188,10 +212,18 @@ class CellNull(Null):
         return self.rows[:, None], self.counts[:, None]
 
     def replicated(self, count: int, rng: np.random.Generator) -> Samples:
-        weights, free = np.tile(self.counts, (count, 1)), self.high > 0
+        weights, free = np.tile(self.counts, (count, 1)), self.high > self.low
         if total := round(self.counts[free].sum()):
             weights[:, free] = rng.multinomial(total, self.expected[free] / total, count)
         return np.repeat(self.rows[:, None], count, axis=1), weights.T
+
+
+def unfitted(start: Start) -> FitError:
+    """The error for a bootstrap in which no replicate has a fit."""
+    return FitError(
+        f"The {start.name} start could not be refitted to any sample drawn from it. Give more "
+        "data, or test a start with fewer parameters."
+    )
 
 
 def _edges(margin: Margin, how: Rounding) -> Float[np.ndarray, " cells-1"]:

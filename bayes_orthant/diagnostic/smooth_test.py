@@ -12,7 +12,7 @@ from numpy.polynomial.legendre import legvander
 from scipy.special import ndtri
 
 from bayes_orthant.data.rows import collapse
-from bayes_orthant.diagnostic.null import Batch, Null
+from bayes_orthant.diagnostic.null import Batch, CellNull, Null
 from bayes_orthant.starts import Independent, Margin
 
 # Each degree has a handicap, in standard deviations, since most misfits are smooth.
@@ -86,16 +86,12 @@ def _coefficients(null: Null, batch: Batch) -> Scores:
     for j, margin in enumerate(batch.start.independent().margins or ()):
         if margin is None:
             continue
-        low, high = null.bounds(batch.values, j)
-        cut = null.rounding(j).cut
-        lost = np.minimum(margin.cdf(np.array([[cut]])), 1 - 1e-12) if cut > 0 else 0
-        above = ((_cdf(margin, high) - lost) / (1 - lost)).clip(0, 1)
-        below = above if low is high else ((_cdf(margin, low) - lost) / (1 - lost)).clip(0, 1)
-        present = (batch.values[..., j] > 0) | (not null.atoms[j])
-        terms = _legendre(below, above, MOST_DEGREE) * present[..., None]
+        present = ~null.held(batch.values[..., j], j)
+        terms, beyond = _column_terms(null, batch, j, margin)
+        terms = terms * present[..., None]
         singles.append(np.einsum("kb,kbm->bm", weights, terms))
         factors.append(terms[..., :degree])
-        tails.append(np.where(present & (weights > 0), np.minimum(above, 1 - below), 1).min(axis=0))
+        tails.append(np.where(present & (weights > 0), beyond, 1).min(axis=0))
     tail = np.clip(2 * np.min(tails, axis=0), 1e-15, 0.9)
     scores = -ndtri(np.clip(-np.expm1(size * len(tails) * np.log1p(-tail)), 1e-15, 0.99))
     pairs = np.zeros((b, 0, degree, degree))
@@ -109,18 +105,31 @@ def _coefficients(null: Null, batch: Batch) -> Scores:
     return np.stack(singles, axis=1) / root, pairs / root[..., None], scores
 
 
-def _cdf(margin: Margin, x: Float[np.ndarray, "k b"]) -> Float[np.ndarray, "k b"]:
-    """Counts repeat, so theirs are looked up."""
-    if margin.kind == "continuous" or x.max() >= len(x):
-        return margin.cdf(x)
-    table = margin.cdf(np.arange(-1, x.max() + 1)[:, None])
-    return np.take_along_axis(table, np.floor(x).astype(int) + 1, axis=0)
+def _column_terms(
+    null: Null, batch: Batch, j: int, margin: Margin
+) -> tuple[Float[np.ndarray, "k b degree"], Float[np.ndarray, "k b"]]:
+    """Each value's polynomials, and the lesser of the probabilities at or beyond it."""
+    (low, high), index = null.bounds(batch.values, j), None
+    if low is not high and not isinstance(null, CellNull):
+        # Counts and rounded values repeat, so theirs are looked up.
+        levels, found = np.unique(batch.values[..., j], return_inverse=True)
+        if len(levels) <= len(low):
+            (low, high), index = null.rounding(j).bounds(levels[:, None]), found.reshape(low.shape)
+    cut = null.rounding(j).cut
+    lost = np.minimum(margin.cdf(np.array([[cut]])), 1 - 1e-12) if cut > 0 else 0
+    above = ((margin.cdf(high) - lost) / (1 - lost)).clip(0, 1)
+    below = above if low is high else ((margin.cdf(low) - lost) / (1 - lost)).clip(0, 1)
+    terms, beyond = _legendre(below, above, MOST_DEGREE), np.minimum(above, 1 - below)
+    if index is None:
+        return terms, beyond
+    samples = np.arange(above.shape[1])
+    return terms[index, samples], beyond[index, samples]
 
 
 def _held_terms(null: Null) -> list[Float[np.ndarray, "k degree"]]:
     """Terms in the ranks of what the start leaves free, of which the rest must be independent."""
     held = [x for x, how in zip(null.rows.T, null.roundings, strict=True) if how is None]
-    held += [np.sign(null.rows[:, j]) for j in null.modelled if null.atoms[j]]
+    held += [1.0 * ~null.held(null.rows[:, j], j) for j in null.modelled if null.points[j]]
     terms = []
     for x in held:
         _, shares, index = collapse(x[:, None], np.full(len(x), 1 / len(x)))

@@ -64,7 +64,12 @@ def kernel_sum(
             sums.append(kernel_sum(kernel, x, data[rows], h, log_weights[rows], **options))
         if sums:
             return np.logaddexp(*sums)
-    parts = kernel_pairs(kernel, x, data, h, owner, cap and _doubles(*cap))
+    capped = None if cap is None else _doubles(*cap)
+    if capped and log_weights.ndim == 1 and h.ndim == 1 and np.isfinite(capped[1]).all():
+        found = tabulated_sum(kernel, x, data, h, log_weights, skip, own_log_weights, cap=capped)
+        if found:
+            return found[0]
+    parts = kernel_pairs(kernel, x, data, h, owner, capped)
     return _pair_by_pair(parts, log_weights, skip, own_log_weights)
 
 

@@ -5,14 +5,13 @@ from functools import cached_property
 
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from bayes_orthant.kernels.product import ProductKernel
-from bayes_orthant.kernels.separated import Separated
 from bayes_orthant.sums.blocks import SMALL_BLOCK, compiled, pad
 from bayes_orthant.sums.dense import log_kernel_matrix
+from bayes_orthant.sums.tabulated import NOTHING, column_factors
 
-_MOST_LEVELS = 1024
 _MANY_POINTS = 2**13
 _ALL = slice(None)
 
@@ -27,52 +26,43 @@ class KernelMatrix:
     h: Float[np.ndarray, " d"]
 
     def logs(self, targets: slice = _ALL, sources: slice = _ALL) -> Float[np.ndarray, "a b"]:
-        """One block, as a new array. The columns whose logs separate take one matrix product."""
-        x, data, atoms = self.x[targets], self.data[sources], self.kernel.atoms
-        at_x, at_data, lefts, rights, others = np.zeros(len(x)), np.zeros(len(data)), [], [], []
-        for j, (factor, h) in enumerate(zip(self.kernel.factors, self.h, strict=True)):
-            if j in self._tables:
-                table, rows, columns = self._tables[j]
-                others.append(table[rows[targets]].take(columns[sources], axis=1))
-            elif (column := self._separated(j, x[:, j], data[:, j])) is None:
-                others.append(log_kernel_matrix(factor, x[:, j], data[:, j], h, atom=atoms[j]))
+        """One block, as a new array. The columns of low rank take one matrix product."""
+        left, right, others = self._factors
+        logs = left[targets] @ right[sources].T
+        if self._has_zeros:
+            logs[logs < NOTHING / 2] = -np.inf
+        for j in others:
+            factor, atom, h = self.kernel.factors[j], self.kernel.atoms[j], self.h[j]
+            x, data = self.x[targets, j], self.data[sources, j]
+            # A column may be of low rank in this block although it is not in all of them.
+            if (form := column_factors(factor, atom, x, data, h)) is None:
+                logs += log_kernel_matrix(factor, x, data, h, atom=atom)
             else:
-                at_x, at_data = at_x + column.at_x, at_data + column.at_u
-                lefts.append(column.left)
-                rights.append(column.right)
-        logs = np.stack([np.ones(len(x)), *lefts], axis=1) @ np.stack([at_data, *rights])
-        for other in (at_x[:, None], *others):
-            logs += other
-        for j in np.flatnonzero(atoms):
-            logs[(x[:, j, None] > 0) != (data[:, j] > 0)] = -np.inf
+                part = form[0] @ form[1].T
+                logs += np.where(part < NOTHING / 2, -np.inf, part)
         return logs
 
-    def _separated(
-        self, j: int, x: Float[np.ndarray, " a"], u: Float[np.ndarray, " b"]
-    ) -> Separated | None:
-        """A column's separated form, in which a pair of atoms has the factor 1."""
-        atom_x, atom_u = ((values == 0) & self.kernel.atoms[j] for values in (x, u))
-        stand_in = u.max() or 1.0
-        x, u = np.where(atom_x, stand_in, x), np.where(atom_u, stand_in, u)
-        if (column := self.kernel.factors[j].separated(x, u, float(self.h[j]))) is None:
-            return None
-        parts = zip((atom_x, atom_x, atom_u, atom_u), column, strict=True)
-        return Separated(*(np.where(atom, 0, part) for atom, part in parts))
+    @cached_property
+    def _factors(
+        self,
+    ) -> tuple[Float[np.ndarray, "m rank"], Float[np.ndarray, "n rank"], list[int]]:
+        """Matrices whose product is the log over the columns of low rank, and the other columns."""
+        forms, others = [(self.x[:, :0], self.data[:, :0])], []
+        for j, (factor, atom) in enumerate(
+            zip(self.kernel.factors, self.kernel.atoms, strict=True)
+        ):
+            if (
+                form := column_factors(factor, atom, self.x[:, j], self.data[:, j], self.h[j])
+            ) is None:
+                others.append(j)
+            else:
+                forms.append(form)
+        left, right = (np.hstack(side) for side in zip(*forms, strict=True))
+        return left, right, others
 
     @cached_property
-    def _tables(
-        self,
-    ) -> dict[int, tuple[Float[np.ndarray, "k k"], Int[np.ndarray, " m"], Int[np.ndarray, " n"]]]:
-        """For each discrete column of few levels, its logs at them and each row's level."""
-        tables = {}
-        for j, factor in enumerate(self.kernel.factors):
-            if factor.kind != "continuous":
-                both = np.append(self.x[:, j], self.data[:, j])
-                levels, index = np.unique(both, return_inverse=True)
-                if len(levels) <= _MOST_LEVELS:
-                    table = log_kernel_matrix(factor, levels, levels, self.h[j])
-                    tables[j] = table, index[: len(self.x)], index[len(self.x) :]
-        return tables
+    def _has_zeros(self) -> bool:
+        return bool((self._factors[0] < NOTHING / 2).any())
 
 
 def scaled_weights(

@@ -13,7 +13,7 @@ from bayes_orthant.numerics.masses import blocks
 from bayes_orthant.sums.dense import log_kernel_matrix
 
 _MOST_PAIRS, _MOST_RANK = 2**25, 600
-_NOTHING = -1e200  # Stands for -inf, which a product with 0 would turn into NaN.
+NOTHING = -1e200  # Stands for -inf, which a product with 0 would turn into NaN.
 _STEP = 1e-4  # in log h
 
 Factors = tuple[Float[np.ndarray, "m rank"], Float[np.ndarray, "n rank"]]
@@ -28,6 +28,7 @@ def tabulated_sum(
     skip: Int[np.ndarray, " m"] | None = None,
     own_log_weights: Float[np.ndarray, " m"] | None = None,
     slopes: bool = False,
+    cap: list[np.ndarray] | None = None,
 ) -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, "m d"]] | None:
     """`kernel_sum` and, if asked, its slopes in log h; None where this route does not apply."""
     (m, d), n = x.shape, len(data)
@@ -36,7 +37,7 @@ def tabulated_sum(
     forms = []
     for scale in np.exp([0, _STEP, -_STEP] if slopes else [0]):
         for j, (factor, atom) in enumerate(zip(kernel.factors, kernel.atoms, strict=True)):
-            if (form := _factors(factor, atom, x[:, j], data[:, j], h[j] * scale)) is None:
+            if (form := column_factors(factor, atom, x[:, j], data[:, j], h[j] * scale)) is None:
                 return None
             forms.append(form)
     left, right = (np.hstack(side) for side in zip(*forms[:d], strict=True))
@@ -45,12 +46,14 @@ def tabulated_sum(
     sums, means = np.empty(m), np.zeros((m, len(forms) - d))
     for rows in blocks(m, 8 * n):
         logs, some = left[rows] @ right.T, np.flatnonzero(skip[rows] >= 0)
+        if cap is not None:
+            logs += np.minimum(cap[0][rows, None] - cap[1], cap[2])
         cells = some, skip[rows][some]
         own_logs = logs[cells] + own[rows][some]
         logs += log_weights
         logs[cells] = own_logs
         peak = logs.max(axis=1)
-        reached = peak > _NOTHING / 2
+        reached = peak > NOTHING / 2
         logs -= np.where(reached, peak, 0)[:, None]
         # The floor keeps clear of subnormal numbers, which are slow.
         terms = np.exp(np.maximum(logs, -600, out=logs), out=logs)
@@ -61,7 +64,7 @@ def tabulated_sum(
     return sums, (means[:, :d] - means[:, d:]) / (2 * _STEP) if slopes else means
 
 
-def _factors(
+def column_factors(
     kernel: Kernel, atom: bool, x: Float[np.ndarray, " m"], u: Float[np.ndarray, " n"], h: float
 ) -> Factors | None:
     """Two matrices whose product is one column's log kernel."""
@@ -75,7 +78,7 @@ def _factors(
     left, right = (np.zeros((len(side), free[0].shape[1] + 2)) for side in (x, u))
     left[at_x, 2:], right[at_u, 2:] = free
     # A zero and a positive value never meet.
-    left[:, :2], right[:, :2] = _NOTHING * np.stack([at_x, ~at_x], 1), np.stack([~at_u, at_u], 1)
+    left[:, :2], right[:, :2] = NOTHING * np.stack([at_x, ~at_x], 1), np.stack([~at_u, at_u], 1)
     return left, right
 
 
@@ -83,7 +86,7 @@ def _free_factors(
     kernel: Kernel, x: Float[np.ndarray, " m"], u: Float[np.ndarray, " n"], h: float
 ) -> Factors | None:
     if (form := kernel.separated(x, u, float(h))) is not None:
-        left = np.stack([np.maximum(form.at_x, _NOTHING), form.left, np.ones(len(x))], axis=1)
+        left = np.stack([np.maximum(form.at_x, NOTHING), form.left, np.ones(len(x))], axis=1)
         return left, np.stack([np.ones(len(u)), form.right, form.at_u], axis=1)
     if kernel.kind == "continuous":
         return None
@@ -93,4 +96,4 @@ def _free_factors(
     table = log_kernel_matrix(kernel, targets, levels, h)
     if not np.all(table < np.inf):
         return None
-    return np.maximum(table, _NOTHING)[rows], np.eye(len(levels))[columns]
+    return np.maximum(table, NOTHING)[rows], np.eye(len(levels))[columns]

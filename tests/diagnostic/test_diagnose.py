@@ -196,3 +196,21 @@ def test_inches_written_in_millimetres_are_no_misfit():
     result = bo.diagnose(bo.fit((25.4 * inches).round(1), start="exponential"), seed=0)
     assert result.verdict == "parametric"
     assert "steps of 0.254" in repr(result)
+
+
+@pytest.mark.parametrize("n", [60, 2000])
+def test_a_cap_and_a_shift_are_no_misfit(n):
+    q = (np.arange(n) + 0.5) / n
+    x = np.minimum(50 + stats.expon(scale=10).ppf(q), 70)
+    result = diagnosed(x, bandwidth=1.0, replicates=39, bounds=(50, 70))
+    assert result.verdict == "parametric"
+    assert not result.outside.any()
+    np.testing.assert_allclose(result.log_weight[x == 70], 0, atol=1e-9)
+    humped = np.minimum(50 + stats.gamma(6, scale=2).ppf(q), 70)
+    assert diagnosed(humped, bandwidth=1.0, replicates=39, bounds=(50, 70)).p_value == 0.025
+
+
+def test_a_named_start_must_explain_the_edges_that_the_default_fit_found():
+    estimate = bo.fit(50 + stats.expon(scale=10).ppf((np.arange(300) + 0.5) / 300))
+    assert bo.diagnose(estimate, replicates=39, seed=0).verdict == "parametric"
+    assert bo.diagnose(estimate, "exponential", replicates=39, seed=0).p_value == 0.025

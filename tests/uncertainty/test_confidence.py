@@ -73,6 +73,30 @@ def test_zeros_and_counts_get_about_the_binomial_interval():
     assert ends(counts, [0.5], of="ppf").tolist() == [[1], [1]]
 
 
+def test_censored_data_get_about_greenwoods_interval():
+    rng, t = np.random.default_rng(0), np.array([1.5, 3.0])
+    x, end = LAW.rvs(600, random_state=rng), rng.exponential(5, 600)
+    data = stats.CensoredData.right_censored(np.minimum(x, end), x > end)
+    low, high = (curve.evaluate(t) for curve in stats.ecdf(data).sf.confidence_interval())
+    estimate, rate = bo.fit(data), bo.hazard(data)
+    for found in (ends(estimate, t, of="sf"), ends(rate, t)):
+        assert_allclose(found, [low, high], atol=0.02)
+        assert_allclose(np.diff(found, axis=0)[0] / (high - low), 0.95, atol=0.13)
+    for found, truth in [
+        (ends(estimate, t), LAW.pdf(t)),
+        (ends(rate, t, of="hazard"), LAW.pdf(t) / LAW.sf(t)),
+    ]:
+        assert (np.abs(found / truth - [[0.8], [1.2]]) < 0.2).all()
+
+
+def test_late_entry_is_allowed_for():
+    rng = np.random.default_rng(0)
+    x, entry = LAW.rvs(1000, random_state=rng), rng.uniform(0, 4, 1000)
+    seen = bo.Censored(x[x > entry], x[x > entry], entry[x > entry])
+    lower, upper = ends(bo.fit(seen), [0.5], of="ppf", level=0.99)
+    assert lower < LAW.median() < upper < np.median(seen.lower)
+
+
 def test_a_regression_covers_its_curve_and_follows_the_noise():
     rng, at = np.random.default_rng(0), np.linspace(0.2, 2.8, 14)
     x, found = rng.uniform(0, 3, 300), []

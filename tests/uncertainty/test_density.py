@@ -63,3 +63,9 @@ def test_default_fits_marginals_counts_and_long_columns():
 def test_a_bad_level_is_refused(level):
     with pytest.raises(bo.OptionError, match="level"):
         intervals(fitted(20, bandwidth=0.2), X, level)
+
+
+def test_the_truth_is_covered_beside_a_jump():
+    rng = np.random.default_rng(0)
+    results = [intervals(bo.fit(x), [0.97], seed=0) for x in rng.random((12, 200))]
+    assert sum(r.lower[0] < 1 < r.upper[0] for r in results) >= 11
