@@ -15,6 +15,7 @@ import bayes_orthant as bo
 from paper_repro.kernel_table import KERNELS
 from paper_repro.markdown import markdown
 
+QUESTIONS = ["kernels", "starts", "selectors"]
 SIZE = 100
 # Widths of the bump at the median, in interquartile ranges.
 WIDTHS = 2 ** np.arange(-4.5, 0.6, 0.5)
@@ -29,9 +30,19 @@ DENSITIES = {
         dist.Categorical(np.array([0.6, 0.4])), dist.Gamma(np.array([2.0, 40]), np.array([1.0, 4]))
     ),
 }
-STARTS = {
-    name or "none": {"start": name, "bandwidth": "adaptive"}
-    for name in (None, "exponential", "gamma", "lognormal")
+
+
+def bias_corrected(sample: np.ndarray) -> bo.Estimate:
+    """Jones, Linton and Nielsen's estimator: the kernel estimate as its own start."""
+    return bo.fit(sample, start=bo.fit(sample, bandwidth="adaptive"), bandwidth="adaptive")
+
+
+STARTS: dict[str, Any] = {
+    **{
+        name or "none": {"start": name, "bandwidth": "adaptive"}
+        for name in (None, "exponential", "gamma", "lognormal")
+    },
+    "the estimate itself": bias_corrected,
 }
 SELECTORS: dict[str, dict[str, Any]] = {
     "adaptive": {"bandwidth": "adaptive"},
@@ -99,22 +110,26 @@ def _ratio(value: float) -> str:
     return f"{value:.2f}" if value < 100 else f"{value:.2g}"
 
 
-def studies(replicates: int) -> Iterator[tuple[str, pd.DataFrame, str]]:
-    """Each question's name, its fits, and the estimator that the others are measured against."""
-    kernels = at_every_width(replicates)
-    yield "kernels-best-width", at_best_width(kernels), "G"
-    yield "kernels-rule-of-thumb", kernels[kernels["width"] == RULE_OF_THUMB], "G"
-    yield "starts", simulate(STARTS, replicates), "none"
-    yield "selectors", simulate(SELECTORS, replicates), "adaptive"
+def studies(questions: list[str], replicates: int) -> Iterator[tuple[str, pd.DataFrame, str]]:
+    """Each table's name, its fits, and the estimator that the others are measured against."""
+    if "kernels" in questions:
+        kernels = at_every_width(replicates)
+        yield "kernels-best-width", at_best_width(kernels), "G"
+        yield "kernels-rule-of-thumb", kernels[kernels["width"] == RULE_OF_THUMB], "G"
+    if "starts" in questions:
+        yield "starts", simulate(STARTS, replicates), "none"
+    if "selectors" in questions:
+        yield "selectors", simulate(SELECTORS, replicates), "adaptive"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m paper_repro.open_questions", description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("out/paper"), help="folder for every fit")
     parser.add_argument("--replicates", type=int, default=20, help="samples of each density")
+    parser.add_argument("--questions", nargs="+", choices=QUESTIONS, default=QUESTIONS)
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
-    for name, fits, baseline in studies(options.replicates):
+    for name, fits, baseline in studies(options.questions, options.replicates):
         fits.to_csv(options.out / f"study-{name}.csv", index=False)
         table = relative(fits, baseline)
         if name.startswith("kernels"):

@@ -31,6 +31,11 @@ def bayesian_part(estimate: Estimate, refit: bool = False) -> tuple[KernelEstima
 
     A named estimate without a prior is refused, unless `refit`.
     """
+    if require_estimate(estimate).data.censored is not None:
+        raise OptionError(
+            "Bandwidths have a posterior only given exact values, and these data are censored. "
+            "For the uncertainty of this estimate, use intervals."
+        )
     part = kernel_part(estimate)
     if part.selection.priors is not None:
         return part, None
@@ -38,11 +43,6 @@ def bayesian_part(estimate: Estimate, refit: bool = False) -> tuple[KernelEstima
         raise OptionError(
             "These bandwidths have no prior, so they have no posterior. Fit with a Bayesian "
             "selector: bandwidth='adaptive', 'local' or 'global'."
-        )
-    if part.data.censored is not None:
-        raise OptionError(
-            "A default fit of censored data has no posterior of bandwidths. Name a Bayesian "
-            "selector, such as bandwidth='adaptive', for that of its self-consistent weights."
         )
     selector = paper_selector(part.data)
     problem = pose(part.data, part.problem.kernel, None).with_start(part.start)

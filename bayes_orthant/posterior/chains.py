@@ -17,14 +17,15 @@ from bayes_orthant.data.options import Seed, generator, whole_number
 from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
-from bayes_orthant.estimate.parts import bayesian_part, require_estimate
+from bayes_orthant.estimate.parts import bayesian_part
 from bayes_orthant.posterior.mixture import tabulate
-from bayes_orthant.posterior.observations import Indices, problem_rows
+from bayes_orthant.posterior.observations import Indices, on_point_masses, problem_rows
 
 if TYPE_CHECKING:
     from bayes_orthant.bandwidth.nuts import Posteriors
 
 MOST_NUMBERS = 50_000_000
+_NO_POSTERIOR = "Exact zeros and other point masses have no bandwidth posterior."
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +66,7 @@ class Draws:
         """False in a cell on a point mass, whose draws are the prior's."""
         if self.is_global:
             return np.ones(self.t.shape[2:], bool)
-        return ~((targets(self.estimate, self.indices)[0] == 0) & np.array(self.estimate.atoms))
+        return ~on_point_masses(self.estimate, targets(self.estimate, self.indices)[0])
 
 
 def draw(
@@ -78,11 +79,6 @@ def draw(
     """Run NUTS at the observations that `choose` gives, with its sentence about them."""
     draws, chains = whole_number(draws, "draws"), whole_number(chains, "chains")
     rng = generator(seed)
-    if require_estimate(est).data.censored is not None:
-        raise OptionError(
-            "The bandwidths' posterior is that of exact values, and some of these are censored. "
-            "For the uncertainty of this estimate use intervals."
-        )
     part, refitted = bayesian_part(est, refit=False)
     problem, priors = part.problem, part.selection.priors
     assert priors is not None
@@ -103,7 +99,7 @@ def draw(
     else:
         posteriors = _pointwise_posteriors(problem, priors, *targets(part, indices))
         run = run_chains(posteriors, chains, draws, 50, rng)
-        zeros = "Exact zeros have no bandwidth posterior." if any(part.atoms) else None
+        zeros = _NO_POSTERIOR if any(part.points) else None
     notes = tuple(note for note in (refitted, subset, zeros) if note)
     return Draws(part, indices, run.pop("t"), run, integral, notes, int(rng.integers(2**63)))
 

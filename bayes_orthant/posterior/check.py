@@ -126,7 +126,7 @@ def judge(run: Draws) -> BandwidthCheck:
 
     cells = np.flatnonzero(run.has_posterior)
     if not len(cells):
-        raise OptionError("These observations are exact zeros, with no posterior. Choose others.")
+        raise OptionError("These observations are point masses, with no posterior. Choose others.")
     table, marginals, notes = _global_references(run) if run.is_global else _references(run)
     table, marginals = table.iloc[cells].reset_index(drop=True), [marginals[k] for k in cells]
     t, h = (values.reshape(*values.shape[:2], -1)[..., cells] for values in (run.t, run.h))

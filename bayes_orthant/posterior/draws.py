@@ -214,7 +214,7 @@ def _log_likelihoods(
     """The estimate at each draw, a unit's log likelihood at each chosen row, and any caveats."""
     problem, rows = run.estimate.problem, problem_rows(run.estimate, run.indices)
     t, h = (values.reshape(-1, *values.shape[2:]) for values in (run.t, run.h))
-    predictive, logs = Predictive(problem, run.priors, t), raw_leave_one_out(problem, rows, h)
+    predictive, logs = Predictive(run.estimate, t), raw_leave_one_out(problem, rows, h)
     notes = []
     if predictive.has_mass:
         logs = np.where(logs > -np.inf, logs - predictive.log_masses(rows).clip(-1e300), -np.inf)

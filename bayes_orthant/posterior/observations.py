@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import TypeAlias
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from bayes_orthant.data.options import whole_number
 from bayes_orthant.data.sample import Sample
@@ -23,6 +23,13 @@ Indices: TypeAlias = Int[np.ndarray, " m"]
 def user_positions(estimate: KernelEstimate, indices: Indices) -> Indices:
     """Where rows of the validated sample were in the user's data."""
     return indices if estimate.data.kept is None else estimate.data.kept[indices]
+
+
+def on_point_masses(
+    estimate: KernelEstimate, rows: Float[np.ndarray, "m d"]
+) -> Bool[np.ndarray, "m d"]:
+    """Which cells are exact zeros with an atom, or lie on a pile."""
+    return np.column_stack([np.isin(*pair) for pair in zip(rows.T, estimate.points, strict=True)])
 
 
 def problem_rows(estimate: KernelEstimate, indices: Indices) -> Indices:
@@ -100,10 +107,10 @@ def spread_out(estimate: KernelEstimate, observations: Observations) -> tuple[In
     sample = estimate.data
     if np.iterable(observations) and not isinstance(observations, str):
         return _listed(estimate, observations), None
-    on_atoms = ((sample.values == 0) & np.array(estimate.atoms)).all(axis=1)
+    on_atoms = on_point_masses(estimate, sample.values).all(axis=1)
     usable = np.flatnonzero((sample.weights > 0) & ~on_atoms)
     if not len(usable):
-        raise OptionError("Every value is an exact zero, so no bandwidth has a posterior.")
+        raise OptionError("Every value is on a point mass, so no bandwidth has a posterior.")
     if observations is None:
         most, default = 100, 16 * int(np.clip(3000 // estimate.problem.data.size, 1, 3))
         if estimate.selection.scope == "global":

@@ -15,10 +15,12 @@ from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.bandwidth.free_coordinate import bandwidths_at, representable
 from bayes_orthant.bandwidth.priors import Prior
 from bayes_orthant.distributions.kernel_block import KernelBlock
+from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.numerics.masses import blocks, choose, log_total
 from bayes_orthant.numerics.progress import progress
 from bayes_orthant.numerics.quadrature import sobol
+from bayes_orthant.posterior.observations import on_point_masses
 from bayes_orthant.sums.leave_one_out import leave_one_out
 
 _KNEE, _STEP, _KNOTS = 4.0, 0.08, (6, 40)  # knots are even in asinh((t − its median)/knee)
@@ -47,13 +49,15 @@ class _Knots:
 
     bumps: list[KernelBlock]
     places: Float[np.ndarray, "k q"]
+    data: Float[np.ndarray, " n"]
     free: Bool[np.ndarray, " n"]  # the data that are not on a point mass, and so have a bump
 
     @staticmethod
-    def of(problem: Problem, c: int, prior: Prior, t: Float[np.ndarray, "k q"]) -> "_Knots":
+    def of(
+        problem: Problem, c: int, prior: Prior, t: Float[np.ndarray, "k q"], free: np.ndarray
+    ) -> "_Knots":
         """A bump of infinite mass ends the knots, and leaves the draws beyond at the last."""
         data, start = problem.data[:, c], problem.start
-        free = (data > 0) | (not problem.kernel.atoms[c])
         margins = None if start is None else start.independent().margins
         t = t.clip(*representable([prior]))
         middle = np.median(t)
@@ -68,7 +72,7 @@ class _Knots:
                 break
             bumps.append(block)
         places = np.interp(v, knots, np.arange(count))
-        return _Knots(bumps, places.clip(max=len(bumps) - 1), free)
+        return _Knots(bumps, places.clip(max=len(bumps) - 1), data, free)
 
     @cached_property
     def log_sizes(self) -> Float[np.ndarray, "knots n"]:
@@ -85,9 +89,9 @@ class _Knots:
         return CubicSpline(np.arange(count), np.eye(count))(self.places[draws])
 
     def quantiles(self, knots: np.ndarray, terms: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        """Of these data's bumps at these knots; 0 for a datum on the point mass."""
+        """Of these data's bumps at these knots; a datum on a point mass stays there."""
         knots, terms, levels = np.broadcast_arrays(knots, terms, levels)
-        x, among_free = np.zeros(levels.shape), np.cumsum(self.free) - 1
+        x, among_free = self.data[terms], np.cumsum(self.free) - 1
         for knot in np.unique(knots[self.free[terms]]):
             here = (knots == knot) & self.free[terms]
             x[here] = self.bumps[knot].quantile(among_free[terms[here]], levels[here, None])[:, 0]
@@ -97,11 +101,15 @@ class _Knots:
 class Predictive:
     """The estimate f_h/C(h), for k draws of t that are each one set (q = 1) or one for each row."""
 
-    def __init__(self, problem: Problem, priors: tuple[Prior, ...], t: Float[np.ndarray, "k q d"]):
-        self.problem = problem
-        self.columns = [_Knots.of(problem, c, prior, t[..., c]) for c, prior in enumerate(priors)]
-        free = np.column_stack([column.free for column in self.columns])
-        self.patterns = np.unique(free, axis=0, return_inverse=True)[1].ravel()
+    def __init__(self, estimate: KernelEstimate, t: Float[np.ndarray, "k q d"]):
+        self.problem = problem = estimate.problem
+        fixed = on_point_masses(estimate, problem.data)
+        self.columns = [
+            _Knots.of(problem, c, prior, t[..., c], ~fixed[:, c])
+            for c, prior in enumerate(estimate.selection.priors or ())
+        ]
+        patterns = np.where(fixed, problem.data, -1)
+        self.patterns = np.unique(patterns, axis=0, return_inverse=True)[1].ravel()
 
     @property
     def has_mass(self) -> bool:
@@ -112,7 +120,7 @@ class Predictive:
     def log_masses(self, rows: Int[np.ndarray, " m"]) -> Float[np.ndarray, "k m"]:
         """What the log of each row's raw leave-one-out density exceeds the normalised one by.
 
-        As in the estimate, each pattern of zeros is normalised apart, and keeps its frequency.
+        As in the estimate, each pattern of point masses is normalised apart, at its frequency.
         """
         weights, taken = self.problem.weights, np.minimum(self.problem.weights[rows], 1)
         logs = np.empty((len(self.columns[0].places), len(rows)))

@@ -56,16 +56,16 @@ def test_the_normalised_estimate_at_each_draw(start, zeros, tolerance):
     data = np.exp(rng.normal(size=(40, 1)) * 0.5 + rng.normal(size=(40, 2)) * 0.4)
     data[:zeros, 0] = 0
     est = bo.fit(data, start=start, bandwidth=0.3)
-    problem, priors = est.problem, bo.fit(data, normalize=False, start=None).selection.priors
+    problem, bayesian = est.problem, bo.fit(data, start=start, normalize=False)
     t = np.log(0.3) + 0.4 * rng.normal(size=(20_000, 1, 2))
-    predictive, rows = Predictive(problem, priors, t), np.array([0, 39])
+    predictive, rows = Predictive(bayesian, t), np.array([0, 39])
     for row, log_mass in zip(rows, predictive.log_masses(rows)[5], strict=True):
         options = {"start": est.start.as_known(), "bandwidth": np.exp(t[5, 0])}
         others, x = np.delete(problem.data, row, axis=0), problem.data[[row]]
         raw, whole = (bo.fit(others, normalize=flag, **options).logpdf(x) for flag in (False, True))
         assert log_mass == pytest.approx((raw - whole)[0], abs=tolerance)
 
-    fixed = Predictive(problem, priors, np.full((20_000, 1, 2), np.log(0.3)))
+    fixed = Predictive(bayesian, np.full((20_000, 1, 2), np.log(0.3)))
     replicates = fixed.sample(rng, np.array([0]))[:, 0]
     corners = np.array([[0, 50], [0.8, 0.8], [1.5, 0.7], [1.5, 2], [50, 1]])
     shares = (replicates[:, None] <= corners).all(axis=2).mean(axis=0)
@@ -102,6 +102,29 @@ def test_weights_count_as_repeated_rows():
     )
     for group in ("log_likelihood", "observed_data"):
         assert_allclose(weighted[group]["data"], repeated[group]["data"], rtol=1e-6)
+
+
+@slow
+def test_bounds_and_their_piles():
+    data = np.minimum(np.random.default_rng(0).gamma(2, size=45), 3.0)
+    est = bo.fit(data, start="exponential", bounds=(0, 3))
+    result = bo.to_arviz(est, 100, seed=0)
+    replicates, capped = result["posterior_predictive"]["data"].values, data == 3
+    assert replicates.max() == 3
+    assert np.mean(replicates == 3) == pytest.approx(capped.mean(), abs=0.02)
+    logs = result["log_likelihood"]["data"].values[..., capped]
+    assert_allclose(logs, np.log((capped.sum() - 1) / 44))
+    check = bo.check_bandwidths(est, 200, seed=0)
+    assert check.passed
+    assert len(check.table) == np.sum(~capped)
+
+
+@slow
+def test_censored_data_are_refused():
+    times = PUMPS["failure_months"].to_numpy(float)
+    est = bo.fit(bo.Censored.right(times, times < 100), bandwidth=5.0, normalize=False)
+    with pytest.raises(bo.OptionError, match="censored"):
+        bo.to_arviz(est)
 
 
 def compared(data):
