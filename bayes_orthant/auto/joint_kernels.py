@@ -130,6 +130,9 @@ class JointKernels:
         if len(small.data) != len(problem.data):
             shrinkage = (small.weights.sum() / problem.weights.sum()) ** (1 / (4 + len(h)))
         for column, kernel in enumerate(small.kernel.factors):
+            if kernel.kind == "count":  # Under one unit its width falls too fast to step by.
+                h[column] *= shrinkage * multiple
+                continue
             scale = column_scale(small, column)
             width, least = kernel.width(scale.centre, np.array([tuned[column], floor[column]]))
             width = max(shrinkage * max(multiple * width, least), scale.least_width)

@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
 
-from bayes_orthant.numerics.arrays import Arr, namespace
+if TYPE_CHECKING:  # Reading a table does not wait for JAX to load.
+    from bayes_orthant.numerics.arrays import Arr
 
 Interval = tuple[float, float]
 HALF_LINE: Interval = (0.0, math.inf)
@@ -43,12 +45,12 @@ class Support:
         low, high = np.where(self.tails, ends, self.edges).tolist()
         return low, high
 
-    def squeeze(self, x: Float[Arr, " m"]) -> tuple[Float[Arr, " m"], Float[Arr, " m"]]:
+    def squeeze(self, x: 'Float[Arr, " m"]') -> 'tuple[Float[Arr, " m"], Float[Arr, " m"]]':
         """The points of the window that stand for x, and the log of that map's slope.
 
         At t scales past an edge, a share exp(2 − 2√(1 + t)) of the tail's mass is left.
         """
-        xp, log_slope = namespace(x)[0], 0 * x
+        xp, log_slope = x.__array_namespace__(), 0 * x
         for side, edge, scale in zip((-1, 1), self.edges, self.tails, strict=True):
             if scale:
                 beyond = side * (x - edge) > 0

@@ -47,7 +47,7 @@ def diagnose_censored(
         bounds = {"bounds": (margin.low, margin.high)} if isinstance(margin, Beta) else {}
         return margin if start.known else margin.fit_cells(cells, **bounds)
 
-    null = _with_rounding(rows, margin)
+    null = _with_rounding(rows, margin, est.atoms[0])
     observed = null.recorded(null.rows)
     null = replace(null, margin=refitted(observed))
     if not start.known:
@@ -85,12 +85,12 @@ def _free_rows(est: Estimate, rng: np.random.Generator) -> tuple[Cells, tuple[st
     return replace(rows, weights=counts).distinct(), tuple(notes)
 
 
-def _with_rounding(rows: Cells, margin: Margin) -> CensoredNull:
+def _with_rounding(rows: Cells, margin: Margin, atom: bool) -> CensoredNull:
     """A time censored at t outlasts the events at t, and "<0.5" lies under the values of 0.5."""
     x, counts = rows.lower[rows.exact], rows.weights[rows.exact]
     if margin.kind != "continuous" or counts.max(initial=0) < 2:
         return CensoredNull(rows, margin, Rounding(float(margin.kind == "count")))
-    how = infer_rounding(x, counts, margin, atom=False)._replace(cut=0.0)
+    how = infer_rounding(x, counts, margin, atom)
 
     def moved(limits: Float[np.ndarray, " n"], side: int) -> Float[np.ndarray, " n"]:
         recorded = how.record(np.minimum(limits, 1e290))
@@ -100,7 +100,8 @@ def _with_rounding(rows: Cells, margin: Margin) -> CensoredNull:
     lower = np.where(rows.upper == np.inf, moved(rows.lower, 1), rows.lower)
     under = (rows.lower == 0) & (moved(rows.upper, 0) > 0)
     upper = np.where(under, moved(rows.upper, 0), rows.upper)
-    entry = np.minimum(moved(rows.entry, 1), lower)
+    # What would have rounded to 0 is not among the rows.
+    entry = np.minimum(np.maximum(moved(rows.entry, 1), how.cut), lower)
     return CensoredNull(Cells(lower, upper, rows.weights, entry, rows.high), margin, how)
 
 

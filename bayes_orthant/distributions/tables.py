@@ -177,6 +177,7 @@ class _RunningSums:
 
     Attributes:
         panel: the panel in which each cell between `edges` lies.
+        rough: the cells that no polynomial follows, whose masses are the law's own.
         below, above: log P(X ≤ edge) and log P(X ≥ edge), at each edge.
         beyond: the smooth part's log mass under the first edge, and over the last.
         log_scale: what brings the smooth part to the mass that the point masses leave it.
@@ -185,6 +186,7 @@ class _RunningSums:
     density: Piecewise
     edges: Vector
     panel: Int[np.ndarray, " cells"]
+    rough: Int[np.ndarray, " few"]
     below: Vector
     above: Vector
     beyond: Float[np.ndarray, " 2"]
@@ -216,7 +218,7 @@ class _RunningSums:
         above = np.logaddexp.accumulate(np.logaddexp(smooth[1:], at_edges)[::-1])[::-1]
         log_mass = float(np.logaddexp(log_smooth, log_points))
         scalars = log_zero, log_scale, log_mass
-        return _RunningSums(density, edges, panel, below, above, smooth[[0, -1]], *scalars)
+        return _RunningSums(density, edges, panel, rough, below, above, smooth[[0, -1]], *scalars)
 
     @quiet
     def log_odds(self, x: Vector) -> Vector:
@@ -243,7 +245,8 @@ class _RunningSums:
         cell = np.searchsorted(self.edges, x, side="right") - 1
         ends = np.stack([self.edges[cell], x]), np.stack([x, self.edges[cell + 1]])
         left, right = _log_integrals(self.density, self.panel[cell], *ends) + self.log_scale
-        return np.logaddexp(self.below[cell], left) - np.logaddexp(self.above[cell + 1], right)
+        odds = np.logaddexp(self.below[cell], left) - np.logaddexp(self.above[cell + 1], right)
+        return np.where(np.isin(cell, self.rough), np.nan, odds)
 
 
 def _cells(density: Piecewise, points: Vector) -> tuple[Vector, Int[np.ndarray, " cells"]]:

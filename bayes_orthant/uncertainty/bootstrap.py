@@ -55,7 +55,7 @@ def density_limits(
         limits[1, rows] = np.quantile(sums / totals, (1 + level) / 2, axis=1, method="weibull")
     if est.kinds == ("continuous",):
         factors = _corrections(est, problem, h, x[inside])
-        limits[:, inside] *= np.minimum(factors, 1), np.maximum(factors, 1)
+        limits[:, inside] *= factors.min(axis=0, initial=1), factors.max(axis=0, initial=1)
     return limits
 
 
@@ -78,21 +78,30 @@ def _sums(
 
 def _corrections(
     est: Estimate, problem: Problem, h: Float[np.ndarray, " 1"], x: Float[np.ndarray, "m 1"]
-) -> Float[np.ndarray, " m"]:
-    """The estimate over what the sums would average if it were the truth.
+) -> Float[np.ndarray, "2 m"]:
+    """A density over what the sums would average if it were the truth.
 
-    Beside a jump even a narrow bump loses up to half of its mass; elsewhere this is about 1.
+    Beside a jump even a narrow bump loses up to half of its mass; elsewhere this is about 1. One
+    density is the estimate. The other is flat up to a jump at each end of the data, which the fit
+    may have been too unsure of to report.
     """
     quantiles = est.ppf(ndtr(np.linspace(-5, 5, _NODES)))
-    edges = np.union1d(quantiles, np.linspace(problem.data.min(), problem.data.max(), _NODES))
+    ends = problem.data.min(), problem.data.max()
+    edges = np.union1d(quantiles, np.linspace(*ends, _NODES))
     centres = edges[:-1] + np.diff(edges) / 2
-    nodes = problem.with_rows(centres[:, None], est.pdf(centres) * np.diff(edges))
+
+    def densities(at: Float[np.ndarray, " k"]) -> Float[np.ndarray, "2 k"]:
+        return np.array([est.pdf(at), (ends[0] <= at) & (at <= ends[-1])])
+
+    masses = (densities(centres) * np.diff(edges)).T
+    nodes = problem.with_rows(centres[:, None], masses[:, 0])
     usable = np.isfinite(nodes.log_start) & np.isfinite(nodes.weights)
     if not usable.any():
-        return np.ones(len(x))
+        return np.ones((2, len(x)))
     nodes = problem.with_rows(nodes.data[usable], nodes.weights[usable])
-    expected = _sums(nodes, h, x, nodes.weights[:, None])[:, 0]
-    return np.divide(est.pdf(x), expected, out=np.ones(len(x)), where=expected > 0).clip(0.4, 2.5)
+    expected, true = _sums(nodes, h, x, masses[usable]).T, densities(x[:, 0])
+    factors = np.divide(true, expected, out=np.ones(true.shape), where=expected > 0)
+    return factors.clip([[0.4], [1]], 2.5)
 
 
 def _undersmoothed(

@@ -18,7 +18,7 @@ def two_bumps(rng, n):
 
 def mass(est):
     x = np.geomspace(*est.ppf([est.pdf(0)[0] * est.atoms[0] + 1e-9, 1 - 1e-9]), 40_001)
-    return np.trapezoid(est.pdf(x) * x, np.log(x)) + est.pdf(0)[0] * est.atoms[0]
+    return np.trapezoid(est.pdf(x) * x, np.log(x)) + sum(est.point_masses["x0"].values())
 
 
 def modes(est, low, high):

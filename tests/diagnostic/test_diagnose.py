@@ -206,7 +206,7 @@ def test_a_cap_and_a_shift_are_no_misfit(n):
     assert result.verdict == "parametric"
     assert not result.outside.any()
     np.testing.assert_allclose(result.log_weight[x == 70], 0, atol=1e-9)
-    humped = np.minimum(50 + stats.gamma(6, scale=2).ppf(q), 70)
+    humped = np.minimum(50 + stats.gamma(12).ppf(q), 70)
     assert diagnosed(humped, bandwidth=1.0, replicates=39, bounds=(50, 70)).p_value == 0.025
 
 

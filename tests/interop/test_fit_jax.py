@@ -101,6 +101,7 @@ def test_it_agrees_with_fit(data, options):
         pytest.param(COUNTS, {"kernel": "geometric"}, marks=slow),
     ],
 )
+@pytest.mark.filterwarnings("ignore::bayes_orthant.StartWarning")
 def test_the_distribution_of_one_column(data, options):
     est, levels = on_host(data, bandwidth=0.3, **options), np.array([0.001, 0.4, 0.999])
 

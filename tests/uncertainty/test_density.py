@@ -67,5 +67,5 @@ def test_a_bad_level_is_refused(level):
 
 def test_the_truth_is_covered_beside_a_jump():
     rng = np.random.default_rng(0)
-    results = [intervals(bo.fit(x), [0.97], seed=0) for x in rng.random((12, 200))]
-    assert sum(r.lower[0] < 1 < r.upper[0] for r in results) >= 11
+    results = [intervals(bo.fit(x), [0.97], seed=0) for x in rng.random((40, 200))]
+    assert sum(r.lower[0] < 1 < r.upper[0] for r in results) >= 36

@@ -19,6 +19,8 @@ PARTS = {
         lambda scope, values, priors, notes, exact=False: Selection(
             scope, values, priors, notes, exact
         ),
+        # `converged` is for traces; a fit on the host warns instead.
+        lambda selection: {k: v for k, v in vars(selection).items() if k != "converged"},
     ),
     "selector.adaptive": Part(
         AdaptiveBayes,
