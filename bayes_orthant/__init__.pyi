@@ -35,9 +35,10 @@ from .estimate.functional import (
     log_density as log_density,
     loo_log_likelihood as loo_log_likelihood,
 )
+from .estimate.regions import HighestDensityRegion as HighestDensityRegion
 from .fitting import fit as fit
 from .interop.distribution import to_numpyro as to_numpyro
-from .interop.fitted import fit_jax as fit_jax
+from .interop.fitted import FittedDistribution as FittedDistribution, fit_jax as fit_jax
 from .interop.scikit import OrthantDensity as OrthantDensity
 from .io.saved.storage import load as load, save as save
 from .io.tables.files import read_table as read_table

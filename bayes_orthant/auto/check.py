@@ -1,6 +1,5 @@
 """From candidates to the average that is returned: two checks keep it near its data."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
@@ -11,14 +10,14 @@ from jaxtyping import Float
 
 from bayes_orthant.auto.average import Member
 from bayes_orthant.auto.candidates import Candidate, heaviest
-from bayes_orthant.auto.recording import exact_cells, with_heaps_spread
+from bayes_orthant.auto.recording import with_heaps_spread
 from bayes_orthant.auto.tuning import TUNING
 from bayes_orthant.bandwidth.base import Problem
-from bayes_orthant.data.cells import Cells
+from bayes_orthant.data.cells import Cells, exact_cells
 from bayes_orthant.data.rows import tally
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.distributions.base import Law
-from bayes_orthant.errors import DataWarning
+from bayes_orthant.errors import DataWarning, warn
 
 # The 1% point of √n times Kolmogorov's distance, and the slack for what smoothing rightly moves.
 _KOLMOGOROV, _SLACK = 1.63, 0.02
@@ -87,12 +86,11 @@ def checked_average(
         remaining = [candidate for candidate in remaining if candidate not in at_fault]
 
     distance, column, weights, members = min(attempts, key=lambda attempt: attempt[0])
-    warnings.warn(
+    warn(
         f"No candidate fits column {sample.schema.names[column]!r}: the best cdf is "
         f"{distance:.2f} from the data's, where chance explains {limit:.2f}. Look at bo.plot(est) "
         "for codes, piles or mixed units.",
         DataWarning,
-        stacklevel=4,
     )
     return weights, members
 
@@ -141,7 +139,7 @@ class MarginTest:
     @staticmethod
     def of(sample: Sample, column: int) -> "MarginTest":
         if sample.censored is not None:
-            cells = sample.censored.cells(sample.weights).distinct()
+            cells = sample.cells().distinct()
         else:
             cells = exact_cells(*tally(sample.values[:, column], sample.weights))
         if sample.censored is None and sample.schema.kinds[column] == "continuous":

@@ -15,11 +15,11 @@ from bayes_orthant.auto.column_kernels import KernelScores
 from bayes_orthant.auto.column_mixtures import blocks_of_ranks, mixtures
 from bayes_orthant.auto.grid import Grid, mesh_for
 from bayes_orthant.auto.imputation import Imputed, imputed
-from bayes_orthant.auto.recording import exact_cells, grouped, recorded_cells
+from bayes_orthant.auto.recording import grouped, recorded_cells
 from bayes_orthant.auto.splines import log_splines
 from bayes_orthant.auto.tuning import TUNING
 from bayes_orthant.bandwidth.base import Problem, Selection
-from bayes_orthant.data.cells import Cells
+from bayes_orthant.data.cells import Cells, exact_cells
 from bayes_orthant.data.rows import resolution
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.distributions.base import Law
@@ -72,7 +72,7 @@ class OneColumn:
         if self.sample.censored is None:
             rows = slice(1, None) if self.has_atom else slice(None)
             return exact_cells(self.problem.data[rows, 0], self.problem.weights[rows], self.high)
-        cells = self.sample.censored.cells(self.sample.weights)
+        cells = self.sample.cells()
         says = (cells.lower > cells.entry) | (cells.upper < np.inf)
         lower, entry = cells.lower, cells.entry
         if self.kind == "count":  # Limits lie between the counts.

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from bayes_orthant.data.cells import Cells
+from bayes_orthant.data.cells import Cells, exact_cells
 from bayes_orthant.data.rows import common_divisor, tally
 
 Vector = Float[np.ndarray, " n"]
@@ -24,10 +24,6 @@ _FEWEST_HEAPS, _MOST_HEAPS = 3, 1000
 _FEWEST_DIFFERENCES = 12
 # The odd offset keeps cuts off round numbers, where a change of units could move them across.
 _OFFSET = 0.618034
-
-
-def exact_cells(values: Vector, weights: Vector, high: float = np.inf) -> Cells:
-    return Cells(values, values, weights, np.zeros(len(values)), high)
 
 
 def recorded_cells(cells: Cells, step: float) -> Cells:

@@ -72,6 +72,12 @@ class Cells:
         return edges[1:-1], *(np.searchsorted(edges, end) for end in ends)
 
 
+def exact_cells(
+    values: Float[np.ndarray, " n"], weights: Float[np.ndarray, " n"], high: float = np.inf
+) -> Cells:
+    return Cells(values, values, weights, np.zeros(len(values)), high)
+
+
 def _log_tails(
     law: OneColumnLaw, x: Float[np.ndarray, " m"]
 ) -> tuple[Float[np.ndarray, "... m+2"], Float[np.ndarray, "... m+2"]]:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
+from bayes_orthant.data.cells import Cells, exact_cells
 from bayes_orthant.data.censored import Censored
 from bayes_orthant.data.checks import NamedColumn
 from bayes_orthant.data.columns import Column
@@ -46,6 +47,12 @@ class Sample:
     def size(self) -> float:
         """The number of observations, n: the sum of the weights."""
         return float(self.weights.sum())
+
+    def cells(self) -> Cells:
+        """What each row says of the first column's value."""
+        if self.censored is not None:
+            return self.censored.cells(self.weights)
+        return exact_cells(self.values[:, 0], self.weights)
 
 
 def read_sample(

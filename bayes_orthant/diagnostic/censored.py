@@ -75,8 +75,7 @@ def diagnose_censored(
 
 def _free_rows(est: Estimate, rng: np.random.Generator) -> tuple[Cells, tuple[str, ...]]:
     """The distinct rows that are on no point mass, with whole weights; and notes on them."""
-    assert est.data.censored is not None
-    rows = est.data.censored.cells(est.data.weights).distinct()
+    rows = est.data.cells().distinct()
     counts = whole_counts(rows.weights * ~(rows.exact & np.isin(rows.lower, est.points[0])), rng)
     notes = ["Replicates are censored as the data are. A censored row counts in parts."]
     if counts.sum() > _MOST_ROWS and (rows.exact.any() or len(counts) > _MOST_ROWS):

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from bayes_orthant.distributions.outline import Outline
 from bayes_orthant.numerics.arrays import AnyArray, namespace, quiet
 from bayes_orthant.numerics.axis import Vector
-from bayes_orthant.numerics.masses import blocks, log_total
+from bayes_orthant.numerics.masses import blocks
 
 Columns = tuple[int, ...]
 Moments = tuple[Float[np.ndarray, "*terms d"], Float[np.ndarray, "*terms d d"]]
@@ -86,11 +86,6 @@ def joined(
     d = given.shape[-1] + rest.shape[-1]
     order = np.argsort([*columns, *(column for column in range(d) if column not in columns)])
     return xp.concatenate(parts, axis=-1)[..., order].reshape(-1, d)
-
-
-def log_sum_of_rows(logs: Float[ArrayT, "m n"]) -> Float[ArrayT, " m"]:
-    """log Σ exp over the last axis, for NumPy or JAX."""
-    return log_total(logs) if isinstance(logs, np.ndarray) else jax.nn.logsumexp(logs, axis=-1)
 
 
 @quiet

@@ -13,13 +13,13 @@ from bayes_orthant.distributions.base import (
     Columns,
     Law,
     Moments,
-    log_sum_of_rows,
     mixed_moments,
 )
 from bayes_orthant.distributions.outline import Outline
 from bayes_orthant.distributions.product_mixture import ProductMixture
 from bayes_orthant.numerics.arrays import AnyArray, namespace
 from bayes_orthant.numerics.axis import Vector
+from bayes_orthant.numerics.control import log_sum_exp
 from bayes_orthant.numerics.masses import log_total
 
 Points = tuple[tuple[float, ...], ...]
@@ -39,7 +39,7 @@ class Mixture(Law):
 
     def log_density(self, x: Float[AnyArray, "m d"]) -> Float[AnyArray, " m"]:
         logs = namespace(x)[0].stack([law.log_density(x) for law in self.laws])
-        return log_sum_of_rows(logs.T + np.log(self.weights))
+        return log_sum_exp(logs.T + np.log(self.weights))
 
     def probability(self, x: Float[np.ndarray, "m d"], above: bool) -> Float[np.ndarray, " m"]:
         return self.weights @ np.array([law.probability(x, above) for law in self.laws])
@@ -91,8 +91,6 @@ class Pattern:
     def fixed(self) -> Bool[np.ndarray, " d"]:
         return ~np.isnan(self.values)
 
-    zeros = fixed
-
     @property
     def free(self) -> Columns:
         return tuple(np.flatnonzero(~self.fixed).tolist())
@@ -132,7 +130,6 @@ Group = tuple[Pattern, Int[np.ndarray, " rows"]]
 
 def patterns_of(rows: Float[np.ndarray, "n d"], points: Points) -> list[Group]:
     """Each pattern among the rows, with the indices of its rows."""
-    points = at_zero(points) if isinstance(points, np.ndarray) else points
     if not any(points):
         return [(Pattern(points, np.full(len(points), np.nan)), np.arange(len(rows)))]
     on_point = np.stack([np.isin(x, own) for x, own in zip(rows.T, points, strict=True)], axis=1)

@@ -14,13 +14,13 @@ from bayes_orthant.distributions.base import (
     Law,
     Points,
     joined,
-    log_sum_of_rows,
 )
 from bayes_orthant.distributions.outline import Outline
 from bayes_orthant.distributions.permuted import Permuted
 from bayes_orthant.distributions.product_mixture import ProductMixture
 from bayes_orthant.numerics.arrays import namespace
 from bayes_orthant.numerics.axis import Axis, Vector
+from bayes_orthant.numerics.control import log_sum_exp
 from bayes_orthant.numerics.masses import blocks
 
 
@@ -92,7 +92,7 @@ class Numeric(Law):
         sums = []
         for rows in blocks(len(x), len(points) * self.dimension):
             logs = self.integrand.log_function(joined(keep, x[rows, None], points))
-            sums.append(log_sum_of_rows(logs.reshape(-1, len(points)) + log_weights))
+            sums.append(log_sum_exp(logs.reshape(-1, len(points)) + log_weights))
         return namespace(x)[0].concatenate(sums)
 
     def outline(self, column: int) -> Outline:

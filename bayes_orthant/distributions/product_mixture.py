@@ -16,7 +16,6 @@ from bayes_orthant.distributions.base import (
     Moments,
     Points,
     joined,
-    log_sum_of_rows,
     mixed_moments,
 )
 from bayes_orthant.distributions.outline import Outline
@@ -24,6 +23,7 @@ from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.numerics.arrays import AnyArray, add_logs, namespace
 from bayes_orthant.numerics.axis import Vector
+from bayes_orthant.numerics.control import log_sum_exp
 from bayes_orthant.numerics.masses import blocks, choose, flushed_exp, log_total, scaled_rows
 from bayes_orthant.sums.eager import kernel_sum
 from bayes_orthant.sums.leave_one_out import LeftOut
@@ -111,7 +111,7 @@ class ProductMixture(Law):
         forms = [form for at, part in parts if (form := part.kernel_form(x[:, at]))]
         if not forms or len(forms) < len(self.parts):
             rows = blocks(len(x), len(self.log_weights)) if eager else [slice(None)]
-            return xp.concatenate([log_sum_of_rows(self.log_terms(x[some])) for some in rows])
+            return xp.concatenate([log_sum_exp(self.log_terms(x[some])) for some in rows])
         per_datum = any(form.h.ndim == 2 for form in forms)
         h = [np.broadcast_to(form.h, form.data.shape) if per_datum else form.h for form in forms]
         at_data = np.zeros(len(self.log_weights)) + sum(form.at_data for form in forms)

@@ -1,6 +1,5 @@
 """The estimate as users see it: a distribution over named columns."""
 
-import html
 from abc import abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
@@ -11,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from bayes_orthant.data.display import ShownAsText
 from bayes_orthant.data.kinds import Kind
 from bayes_orthant.data.options import ColumnKey
 from bayes_orthant.data.sample import Sample
@@ -35,7 +35,7 @@ class _PointMasses(dict[str, dict[Hashable, float]]):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimate(Queries):
+class Estimate(Queries, ShownAsText):
     """An immutable distribution, made by `fit`. Methods compute in float64 and return NumPy.
 
     Points are given as the data were: shape (m,) for one column, else (m, d) or a frame, which is
@@ -186,9 +186,6 @@ class Estimate(Queries):
 
     def __repr__(self) -> str:
         return "\n".join(self.describe())
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(repr(self))}</pre>"
 
     def __getstate__(self) -> dict[str, object]:
         # What is cached holds closures, and is made again on demand.

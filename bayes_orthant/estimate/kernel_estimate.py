@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from bayes_orthant.bandwidth import local_bandwidths
 from bayes_orthant.bandwidth.base import Problem, Selection, Selector
 from bayes_orthant.data.table import TableLike
-from bayes_orthant.distributions.base import Law, log_sum_of_rows
+from bayes_orthant.distributions.base import Law
 from bayes_orthant.distributions.mixture import (
     Mixture,
     Pattern,
@@ -24,6 +24,7 @@ from bayes_orthant.estimate.raw_density import RawDensity
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.numerics.arrays import AnyArray, namespace
+from bayes_orthant.numerics.control import log_sum_exp
 from bayes_orthant.starts import Start
 
 
@@ -115,7 +116,7 @@ class KernelEstimate(Estimate):
         if self.normalize:
             return self.law.log_density(points)
         logs = [pattern.log_density(part, points) for pattern, _, part in self._raw_pieces]
-        return logs[0] if len(logs) == 1 else log_sum_of_rows(namespace(points)[0].stack(logs).T)
+        return logs[0] if len(logs) == 1 else log_sum_exp(namespace(points)[0].stack(logs).T)
 
     @cached_property
     def pieces(self) -> list[tuple[Pattern, float, RawDensity]]:

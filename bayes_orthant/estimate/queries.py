@@ -185,6 +185,7 @@ class Queries(ABC):
         column = self._columns[0]
         low = 0.0 if lb is None else real_number(lb, "lb", finite=False)
         high = math.inf if ub is None else real_number(ub, "ub", finite=False)
+        self._warn_if_unobserved(np.array([low, high]))
         total = column.expect(lambda x: x if func is None else elementwise(func, x), low, high)
         mass = column.expect(np.ones_like, low, high) if conditional else 1.0
         if mass == 0:

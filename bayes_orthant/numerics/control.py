@@ -16,6 +16,8 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
+from bayes_orthant.numerics.masses import log_total
+
 Tree = TypeVar("Tree")
 
 
@@ -128,11 +130,11 @@ def with_partials(function: Callable[..., Array]) -> Callable[..., Array]:
 
 def log_sum_exp(logs: Tree, axis: int = -1) -> Tree:
     """log Σ exp(logs) in either library; an empty sum is −inf with a gradient of zero."""
-    xp = jnp if isinstance(logs, Array) else np
-    top = fixed(xp.max(logs, axis=axis, keepdims=True))
-    top = xp.where(xp.isfinite(top), top, 0)
-    total = xp.exp(logs - top).sum(axis=axis)
-    return log_or_nothing(total) + top.squeeze(axis)
+    if not isinstance(logs, Array):
+        return log_total(logs, axis)  # type: ignore[arg-type, return-value]
+    top = lax.stop_gradient(logs.max(axis=axis, keepdims=True, initial=-np.inf))
+    top = jnp.where(jnp.isfinite(top), top, 0)
+    return log_or_nothing(jnp.exp(logs - top).sum(axis=axis)) + top.squeeze(axis)  # type: ignore[return-value]
 
 
 def log_or_nothing(masses: Tree) -> Tree:

@@ -189,11 +189,7 @@ def _beside(result: Families, estimate: Estimate) -> Families:
 
 def _cells(sample: Sample) -> Cells:
     """The distinct rows that say something."""
-    x, weights = sample.values[:, 0], sample.weights
-    cells = (
-        Cells(x, x, weights, 0 * x) if sample.censored is None else sample.censored.cells(weights)
-    )
-    cells = cells.distinct()
+    cells = sample.cells().distinct()
     return _rows(cells, (cells.lower > cells.entry) | (cells.upper < np.inf))
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from html import escape
 
 import numpy as np
 from jaxtyping import Float
@@ -10,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from bayes_orthant import kernels
 from bayes_orthant.bandwidth.base import Selector
+from bayes_orthant.data.display import ShownAsText
 from bayes_orthant.data.options import PerColumn, choice, listing, per_column
 from bayes_orthant.data.outcomes import outcome_cells, read_with_outcome
 from bayes_orthant.data.sample import Sample
@@ -28,7 +28,7 @@ _CANDIDATES = ("gaussian", "gamma", "lognormal2")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Regression:
+class Regression(ShownAsText):
     """A fitted mean response, made by `regress`.
 
     Attributes:
@@ -97,9 +97,6 @@ class Regression:
                 *self.data.notes,
             ]
         )
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{escape(repr(self))}</pre>"
 
 
 def regress(

@@ -68,7 +68,7 @@ def column_summaries(estimate: Estimate) -> list[tuple[str, str]]:
         values, counts = tally(data.values[:, j], data.weights)
         shares, labels = counts / counts.sum(), data.schema.categories[j]
         if data.censored is not None:
-            steps = turnbull(data.censored.cells(data.weights))
+            steps = turnbull(data.cells())
             median = steps.upper[np.searchsorted(np.cumsum(steps.masses), 0.5 - 1e-9)]
             half = f"lie at or under {number(median)}" if median < np.inf else "outlast the data"
             text = (

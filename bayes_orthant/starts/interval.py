@@ -11,7 +11,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 from scipy.special import expit, ndtri_exp
 
-from bayes_orthant.data.cells import Cells
+from bayes_orthant.data.cells import exact_cells
 from bayes_orthant.data.kinds import Kind
 from bayes_orthant.data.support import Support
 from bayes_orthant.errors import FitError
@@ -170,5 +170,5 @@ class BoundedMargin(ScoredMargin):
     ) -> Margin:
         y, weights = y[weights > 0], weights[weights > 0]
         with suppress(FitError):
-            return self.margin.fit_cells(Cells(y, y, weights, 0 * y, self.high - self.origin))
+            return self.margin.fit_cells(exact_cells(y, weights, self.high - self.origin))
         return self.margin.refit(y, weights)

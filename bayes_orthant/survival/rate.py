@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from html import escape
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -12,6 +11,7 @@ from bayes_orthant import kernels
 from bayes_orthant.auto.fit import fit_automatic
 from bayes_orthant.data.cells import Cells
 from bayes_orthant.data.censored import Censored
+from bayes_orthant.data.display import ShownAsText
 from bayes_orthant.data.outcomes import outcome_cells, read_with_outcome
 from bayes_orthant.data.sample import Sample, validate
 from bayes_orthant.data.table import TableLike, as_table
@@ -30,7 +30,7 @@ _CANDIDATES = ("gamma", "gaussian", "lognormal2")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Hazard:
+class Hazard(ShownAsText):
     """A smooth hazard rate, made by `hazard`. Methods take m times and return shape (m,).
 
     They warn of times beyond the last event, or before the first entry. After the end of follow-up
@@ -109,9 +109,6 @@ class Hazard:
                 *self.data.notes,
             ]
         )
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{escape(repr(self))}</pre>"
 
     @property
     def _table(self) -> LifeTable:

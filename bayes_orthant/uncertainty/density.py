@@ -1,7 +1,7 @@
 """`intervals`: pointwise confidence limits for an estimate, a hazard or a regression."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from html import escape
 from numbers import Real
 
 import numpy as np
@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from bayes_orthant.auto.average import Average
 from bayes_orthant.auto.fit import fit_automatic
+from bayes_orthant.data.display import ShownAsText
 from bayes_orthant.data.options import Seed, choice, generator
 from bayes_orthant.data.table import TableLike
 from bayes_orthant.diagnostic.goodness_of_fit import checked_replicates
@@ -31,7 +32,7 @@ _ROWS_SHOWN = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Intervals:
+class Intervals(ShownAsText):
     """Pointwise confidence intervals.
 
     Attributes:
@@ -39,6 +40,7 @@ class Intervals:
         level: the nominal coverage at each point by itself.
         replicates: as given to `intervals`.
         of: what is estimated, such as "pdf" or "ppf".
+        x: the points or levels, if they are single numbers.
     """
 
     value: Float[np.ndarray, "*m"]
@@ -47,6 +49,7 @@ class Intervals:
     level: float
     replicates: int
     of: str = "pdf"
+    x: Float[np.ndarray, "*m"] | None = None
 
     @property
     def pdf(self) -> Float[np.ndarray, "*m"]:
@@ -59,13 +62,12 @@ class Intervals:
         table = np.column_stack([np.ravel(part) for part in (self.value, self.lower, self.upper)])
         title = _TITLES.get(self.of, self.of.capitalize())
         lines = [f"{title} with pointwise {100 * self.level:g}% intervals"]
-        lines += ["  {:.4g}  [{:.4g}, {:.4g}]".format(*row) for row in table[:_ROWS_SHOWN]]
+        for k, row in enumerate(table[:_ROWS_SHOWN]):
+            place = "" if self.x is None else f"at {self.x.flat[k]:g}:  "
+            lines.append(f"  {place}" + "{:.4g}  [{:.4g}, {:.4g}]".format(*row))
         if len(table) > _ROWS_SHOWN:
             lines.append(f"  and {len(table) - _ROWS_SHOWN:,} more")
         return "\n".join(lines)
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{escape(repr(self))}</pre>"
 
 
 def intervals(
@@ -134,7 +136,10 @@ def intervals(
             limits = method() if x is None else method(query_points(est.data.schema, x)[0][:, 0])
     lower, upper = limits.reshape(2, *value.shape)
     lower, upper = np.fmin(lower, value), np.fmax(upper, value)
-    return Intervals(value, lower, upper, float(level), replicates, quantity)
+    at = None if x is None or isinstance(x, Mapping) else np.asarray(x)
+    numbers = at is not None and at.size == value.size and at.dtype.kind in "iuf"
+    at = at.astype(float).reshape(value.shape) if at is not None and numbers else None
+    return Intervals(value, lower, upper, float(level), replicates, quantity, at)
 
 
 def _check_estimate(est: Estimate, quantity: str, has_points: bool) -> None:

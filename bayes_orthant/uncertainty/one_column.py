@@ -66,9 +66,7 @@ class ColumnLimits:
 
 def _cells(fitted: Estimate) -> Cells:
     """The rows, with a rounded value as its cell; counts and point masses stay exact."""
-    data, x = fitted.data, fitted.data.values[:, 0]
-    given = data.censored.cells(data.weights) if data.censored else Cells(x, x, data.weights, 0 * x)
-    given = given.distinct()
+    given = fitted.data.cells().distinct()
     columns = np.array([given.lower, given.upper, given.weights, given.entry])
     fixed = given.exact & np.isin(given.lower, fitted.points[0])
     if fitted.kinds[0] != "continuous" or fixed.all():
