@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from numbers import Real
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -138,7 +139,7 @@ def _kinds(
     """Each column's kind as given, or as its kernel or start implies; None to infer it."""
     given = per_column(kinds, table.names, "kinds", default="auto")
     by_start = implied_kinds(start, table.names)
-    found = []
+    found: list[Kind | None] = []
     for j, (name, column, factor) in enumerate(zip(table.names, table.columns, named, strict=True)):
         kind = choice(given[j] or "auto", ("auto", *KINDS), "kinds")
         if factor is not None and kind not in ("auto", factor.kind):
@@ -146,12 +147,15 @@ def _kinds(
                 f"Column {name!r} is {kind}, but the {factor.name} kernel is for {factor.kind} "
                 f"columns. Choose from {', '.join(kernels.names(kind))}."
             )
-        if kind == "auto" and factor is not None:
-            kind = factor.kind
-        elif kind == "auto":
+        if kind != "auto":
+            found.append(cast(Kind, kind))
+        elif factor is not None:
+            found.append(factor.kind)
+        else:
             # A start settles only what the data leave open: whether whole numbers are counts.
-            values, kind = column.values[~column.missing], by_start[j]
-            if column.labels is not None or (kind == "count" and (values != np.rint(values)).any()):
-                kind = None
-        found.append(kind)
+            values, implied = column.values[~column.missing], by_start[j]
+            settled = column.labels is not None or (
+                implied == "count" and (values != np.rint(values)).any()
+            )
+            found.append(None if settled else implied)
     return found

@@ -107,7 +107,7 @@ class Average(Estimate):
         return float(self.weights @ [member.normalizing_error for member in self.members])
 
     def describe(self) -> list[str]:
-        shown = self.components[:_COMPONENTS_SHOWN]
+        shown = list(zip(self.weights, self.members, strict=True))[:_COMPONENTS_SHOWN]
         lines = [f"  {weight:4.0%}  {member.label}" for weight, member in shown]
         if hidden := len(self.members) - len(shown):
             lines.append(f"  {self.weights[len(shown) :].sum():4.0%}  in {hidden} more")

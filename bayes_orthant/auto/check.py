@@ -69,7 +69,8 @@ def checked_average(
         columns = zip(tests, *map(tails, members), strict=True)
         return [test.distance(weights @ np.array(each)) for test, *each in columns]
 
-    remaining, built, attempts, one = list(candidates), {}, [], np.ones(1)
+    built: dict[Candidate, Member] = {}
+    remaining, attempts, one = list(candidates), [], np.ones(1)
     for attempt in range(_ROUNDS + 1):
         if remaining and attempt < _ROUNDS:
             weights, chosen = _confirmed(remaining, weigh, built, source)

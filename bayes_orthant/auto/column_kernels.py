@@ -152,7 +152,7 @@ class KernelScores:
                 whole, rest = totals @ weights, self._remaining @ (totals * weights)
             left_out = (terms * self._remaining) @ weights / np.maximum(rest, 1e-300)
             logs.append(safe_log(np.array([terms @ weights / np.maximum(whole, 1e-300), left_out])))
-        in_sample, left_out = np.moveaxis(logs, 1, 0)
+        in_sample, left_out = np.stack(logs, axis=1)
         return KernelFit(h, in_sample, left_out, safe_log(damping))
 
     def _integrals(

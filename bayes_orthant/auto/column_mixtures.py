@@ -122,7 +122,8 @@ class BetaPart(Part):
         return np.array([a - 1, b - 1, -betaln(a, b) - np.log(self.high)]).T @ self._features[:3]
 
     def block(self, parameters: Parameters) -> Block:
-        return MarginBlock(starts.Beta(*parameters, 0.0, self.high))
+        a, b = parameters
+        return MarginBlock(starts.Beta(a, b, 0.0, self.high))
 
     def poles(self, parameters: Parameters) -> Bool[np.ndarray, " c"]:
         return np.minimum(*parameters) < 1
@@ -170,14 +171,15 @@ def _part(
         prior = TUNING.mixture_prior * _variance(points.x / high, points.weights)
         return BetaPart((0,), x, high, floors, prior, np.where(sorts == "beta", 0.0, 1.0))
     unit = float(np.exp(np.average(np.log(points.x), weights=points.weights)))
-    variance = _variance(log_ratio(points.x, unit), points.weights)
+    variance = _variance(np.asarray(log_ratio(points.x, unit)), points.weights)
     floors = np.interp(x, points.x, least_spreads / points.x) ** 2 + 1e-10 * variance + 1e-30
     # Only the first class may have a pole at 0, or be held exponential.
     first = np.concatenate([np.arange(guess.max() + 1) == 0 for _, guess in models])
     least = np.where(first & (sorts == "gamma"), 0.05, 1.0)
     most = np.where(first & (sorts == "exponential and gamma"), 1.0, _MOST_SHAPE)
     prior, shapes = TUNING.mixture_prior * variance, np.array([least, most])
-    return PositivePart((0,), log_ratio(x, unit), unit, floors, prior, sorts == "lognormal", shapes)
+    logs = np.asarray(log_ratio(x, unit))
+    return PositivePart((0,), logs, unit, floors, prior, sorts == "lognormal", shapes)
 
 
 def _variance(x: np.ndarray, weights: np.ndarray) -> float:

@@ -110,7 +110,7 @@ def piles(levels: Levels, counts: Levels, total: float) -> Bool[np.ndarray, " k"
     # A first cell that reaches down to 0 may hold a pole.
     suspects[0] = levels[0] > 1.5 * np.median(np.diff(levels[:5]))
     reach = max(len(levels) // 10, 10)
-    for k in np.flatnonzero(suspects & (counts >= 4)):
+    for k in np.flatnonzero(suspects & (counts >= 4)).tolist():
         at_end = k in (0, len(levels) - 1)
         ratio = _CAP_RATIO if at_end else _PILE_RATIO
         heap = _heap_size(levels, counts, (counts > adjacent) & (counts > 1), k)
@@ -191,5 +191,5 @@ def sharp_edge(
     )
     if not convincing[1:].any():
         return None
-    near = min(max(np.searchsorted(rows, 20), 1), len(rows) - 1)
+    near = min(max(int(np.searchsorted(rows, 20)), 1), len(rows) - 1)
     return float(gaps[: near + 1].min() / 2 if rounded else 0), float(stretch[near] / rows[near])

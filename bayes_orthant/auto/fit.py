@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 from jaxtyping import Float
@@ -22,7 +23,7 @@ from bayes_orthant.bandwidth.base import Problem, Selection
 from bayes_orthant.bandwidth.limits import reference_bandwidths
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.support import HALF_LINE, Support
-from bayes_orthant.distributions.base import Law
+from bayes_orthant.distributions.base import Columns, Law
 from bayes_orthant.distributions.margin_block import MarginBlock
 from bayes_orthant.distributions.mixture import patterns_of
 from bayes_orthant.errors import FitError
@@ -85,7 +86,7 @@ def _average(
         )
     leading = next((member for member in members if isinstance(member, KernelEstimate)), None)
     if leading is None and (smoothers := [c for c in candidates if c.form == "kernel"]):
-        leading = _best(smoothers, counts).build()
+        leading = cast(KernelEstimate, _best(smoothers, counts).build())
     if leading is None:  # Every cell is on a point mass.
         leading = KernelEstimate(
             sample, problem, Selection("global", reference_bandwidths(problem))
@@ -112,7 +113,8 @@ class SeveralColumns:
         many = len(self.rows.pool.data) > _MANY_ROWS
         found = [*self.starts.candidates(), *mixture_candidates(self.rows, transforms)]
         matrices = [partial(smoothers.matrix, t) for t in (transforms[-1:] if many else transforms)]
-        for form in map(smoothers.at_widths, [smoothers.product, *matrices]):
+        makers: list[Callable[[float], Candidate]] = [smoothers.product, *matrices]
+        for form in map(smoothers.at_widths, makers):
             found += [_best(form, self.counts)] if many else form
         return found
 
@@ -132,7 +134,8 @@ def _has_gaps(sample: Sample, problem: Problem) -> bool:
 
 def _reserve(sample: Sample) -> Law:
     """A broad product law that reaches everything within the bounds."""
-    schema, blocks = sample.schema, {}
+    schema = sample.schema
+    blocks: dict[Columns, MarginBlock] = {}
     for j, classes in enumerate(class_counts(sample)):
         bounds, points = schema.supports[j].bounds, schema.points(atoms_of(sample))[j]
         extent = sample.values[sample.weights > 0, j].max() - bounds[0]

@@ -42,7 +42,9 @@ class JointKernels:
         """Candidates at multiples of a width, until the best has a worse one on each side."""
         multiples = TUNING.table_width_step ** np.arange(most, -most, -1)
         score = partial(scores, counts=self.rows.counts)
-        return scan(make, multiples, score, start=most, drop=1e-6, most=most).results
+        return scan(
+            lambda m: make(float(m)), multiples, score, start=most, drop=1e-6, most=most
+        ).results
 
     def product(self, multiple: float) -> Candidate:
         """The product kernel, at a multiple of the cross-validated widths."""
@@ -97,7 +99,7 @@ class JointKernels:
         self, data: Float[np.ndarray, "n d"], multiple: float, without: Columns = ()
     ) -> dict[Columns, KernelBlock]:
         h, factors = self._bandwidths(multiple, self.rows.pool), self.rows.pool.kernel.factors
-        blocks = {}
+        blocks: dict[Columns, KernelBlock] = {}
         for j in self.rows.columns():
             if j not in without:
                 # The bump of a cell on a point mass is never used; any other may stand in for it.

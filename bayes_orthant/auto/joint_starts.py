@@ -128,7 +128,7 @@ class JointStarts:
             for j, margin in zip(columns, margins, strict=True)
         )
         scored = cast(tuple[ScoredMargin, ...], confined)
-        return NormalScores(columns, scored, standardised(matrix)[1])
+        return NormalScores(columns, scored, standardised(np.asarray(matrix))[1])
 
     def _completed(self, *joint: tuple[Start, Columns]) -> Start:
         """A start for all columns: those that no dependent law covers are independent."""

@@ -175,7 +175,7 @@ class OneColumn:
         first, last = (logs[k] - logs[k + 1] if logs[k] > -np.inf else np.inf for k in (1, 3))
         is_beta = margin.name == "beta"
         cut_off = self.high < np.inf and not is_beta
-        has_pole = bool(logs[0] == np.inf) or (is_beta and margin.parameters["b"] < 1)
+        has_pole = bool(logs[0] == np.inf or (is_beta and margin.parameters["b"] < 1))
         charges = {
             "second_parameter": margin.n_parameters >= 2,
             "third_parameter": margin.n_parameters >= 3,

@@ -64,7 +64,7 @@ class Rows:
         schema = sample.schema
         continuous = np.isin(np.arange(len(schema.kinds)), _columns(schema, pool, "continuous"))
         # Copies of a continuous row are no evidence for a spike, unless rounding explains them.
-        once = schema.masked(training.data)[:, continuous].any(axis=1)
+        once = np.asarray(schema.masked(training.data)[:, continuous].any(axis=1))
         once &= not _fills_lattice(pool, continuous)
         counts = scoring.weights.copy()
         if (single := once[scored]).any():
@@ -123,7 +123,9 @@ class Rows:
                 masses *= weights * pattern.matches(self.pool.data)
                 removed = shares[rows] * masses[own[rows]]
                 left, log_scales = leave_out(masses, 0 * masses, own[rows], removed)
-                law = replace(terms.marginal(pattern.free), log_weights=left.log_weights)
+                law = replace(
+                    terms.marginal(pattern.free), log_weights=np.asarray(left.log_weights)
+                )
                 logs[rows] = law.log_density(self.x[rows][:, ~pattern.fixed], left) + log_scales
         return logs
 

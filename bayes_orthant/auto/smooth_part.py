@@ -99,7 +99,7 @@ def on_support(sample: Sample, smooth: Average, reserve: Law | None) -> Average:
     return replace(
         smooth,
         data=sample,
-        members=members,
+        members=members,  # type: ignore[arg-type]
         kernel_component=KernelEstimate(sample, problem, leading.selection),
         start=_start_on(support, smooth.start),
         reserve=reserve,

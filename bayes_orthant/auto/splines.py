@@ -106,9 +106,7 @@ def _likeliest_corner(state: "_State", penalty: np.ndarray, places: np.ndarray) 
     bends = np.maximum(model.t[:, None] - places, 0)
     wider = replace(state, model=replace(model, basis=np.hstack([model.basis, bends])))
     slopes, cross = model.grid.cells.weights @ wider.scores[:, p:], wider.information[:p, p:]
-    explained = np.vecdot(
-        cross, np.linalg.solve(wider.information[:p, :p] + penalty, cross), axis=0
-    )
+    explained = (cross * np.linalg.solve(wider.information[:p, :p] + penalty, cross)).sum(axis=0)
     gains = np.minimum(slopes, 0) ** 2 / (wider.information.diagonal()[p:] - explained) / 2
     return float(places[np.argmax(gains.round(6))]) if gains.max(initial=0) > _LEAST_GAIN else None
 

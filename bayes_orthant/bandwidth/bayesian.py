@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, cast
 
 import jax
 import numpy as np
@@ -196,7 +196,7 @@ def _is_single(value: object) -> bool:
 def _checked_number(value: object, option: str) -> float | None:
     value = _plain(value)
     if value is None or isinstance(value, jax.core.Tracer):
-        return value
+        return cast("float | None", value)
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise OptionError(
             f"{option} must be a positive number, one per column, or None, not {value!r}"

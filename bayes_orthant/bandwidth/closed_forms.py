@@ -12,11 +12,11 @@ from scipy.special import kl_div
 from bayes_orthant import kernels
 from bayes_orthant.bandwidth.priors import BetaPrior, InverseGammaPrior, Prior
 from bayes_orthant.kernels.base import Kernel
-from bayes_orthant.numerics.arrays import Arr, is_traced, namespace, quiet
+from bayes_orthant.numerics.arrays import AnyArray, Arr, is_traced, namespace, quiet
 from bayes_orthant.numerics.elementary import quick_log
 from bayes_orthant.numerics.special import deviance
 
-Formula = Callable[..., tuple[np.ndarray, np.ndarray]]
+Formula = Callable[..., tuple[AnyArray, AnyArray]]
 
 _BINOMIAL_TERMS = 24  # term j is under 2^j/j! of the first
 
@@ -41,6 +41,7 @@ def gamma_stirling(kernel: Kernel, prior: InverseGammaPrior, x: Arr, u: Arr) -> 
     """
     xp, _ = namespace(x, u)
     target, datum = xp.where(x > 0, x, 1), xp.where(u > 0, u, 1)
+    log: Callable
     if xp is np:
         ratio, log = (datum - target) / target, np.log
         gap = np.where(abs(ratio) < 0.5, target * (ratio - np.log1p(ratio)), kl_div(target, datum))
@@ -65,11 +66,13 @@ def binomial(kernel: Kernel, prior: BetaPrior, x: Arr, u: Arr) -> tuple[Arr, Arr
         moment = moment + term
         term = term * (u - j) * (inverse / (j + 1))
     log = special.betaln(a, b) - special.betaln(u + 1, x + 2 - u) + u * xp.log(xp.maximum(x, 1))
-    return xp.where(possible, log + xp.log(mass), -np.inf), moment / mass
+    return xp.where(possible, log + xp.log(mass), -np.inf), xp.divide(moment, mass)
 
 
 def dirac(kernel: kernels.DiracUniform, prior: BetaPrior, x: Arr, u: Arr) -> tuple[Arr, Arr]:
     """The kernel is linear in h, so a pair's posterior is a beta distribution again."""
     assert kernel.classes is not None
     xp, a, b = namespace(x, u)[0], prior.alpha, prior.beta
-    return xp.log(xp.where(u == x, b, a / (kernel.classes - 1))), (a + (u != x)) / (a + b + 1)
+    return xp.log(xp.where(u == x, b, a / (kernel.classes - 1))), xp.where(u == x, a, a + 1) / (
+        a + b + 1
+    )

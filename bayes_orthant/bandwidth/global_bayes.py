@@ -89,7 +89,7 @@ class GlobalBayes(BayesianSelector):
             return replace(posterior, shifts=(floor - lows) * resting)
         warn_at_floor(problem, floor, resting)
         for column in np.flatnonzero(resting):
-            priors[column] = replace(priors[column], bounds=(float(floor[column]), math.inf))
+            priors[column] = replace(priors[column], bounds=(float(floor[column]), math.inf))  # type: ignore[call-arg]
         return replace(posterior, priors=tuple(priors)) if resting.any() else posterior
 
     def _sampled(self, posterior: GlobalPosterior) -> tuple[np.ndarray, str, bool]:

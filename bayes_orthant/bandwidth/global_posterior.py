@@ -4,7 +4,7 @@ import itertools
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -76,7 +76,8 @@ class GlobalPosterior:
     def log_density(self, t: Float[AnyArray, " d"]) -> float:
         """Up to a constant; -inf where there is no mass."""
         value = sum(self._log_priors(t)) + self.likelihood.value(self.bandwidths(t))
-        return select(namespace(value)[0].isfinite(value), value, np.array(-np.inf, t.dtype)[()])
+        nothing = np.array(-np.inf, t.dtype)[()]
+        return cast(float, select(namespace(value)[0].isfinite(value), value, nothing))
 
     def value(self, g: np.ndarray) -> float:
         """The log density as a criterion of g = exp(t)."""
@@ -104,8 +105,8 @@ class GlobalPosterior:
                 "positive estimate: use another prior or kernel, or 'adaptive'"
             )
         best, reach = t[xp.argmax(logs)], xp.maximum(abs(t[1] - t[0]), 1.5) if d == 1 else 30
-        limits = (xp.exp(best + move) for move in (-reach, reach, 0.8))
-        found = xp.log(find_peak(posterior, *limits, tolerance=1e-3)[0])
+        low, high, first = (xp.exp(best + move) for move in (-reach, reach, 0.8))
+        found = xp.log(find_peak(posterior, low, high, first, tolerance=1e-3)[0])
         mode = select(xp.isfinite(found).all(), found, best)
         mode, top = fixed(mode), posterior.log_density(fixed(mode))
         mode, top = select(top >= logs.max(), (mode, top), (best, logs.max()))

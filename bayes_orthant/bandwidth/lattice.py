@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Int
 
 from bayes_orthant.bandwidth import tails
 from bayes_orthant.bandwidth.priors import Prior
-from bayes_orthant.numerics.arrays import AnyArray, namespace, quiet
+from bayes_orthant.numerics.arrays import AnyArray, Real, namespace, quiet
 from bayes_orthant.numerics.control import (
     assign,
     fixed,
@@ -102,7 +102,7 @@ def _place(posterior: Posterior, frame: Frame, keys: Int[AnyArray, " k"]) -> tup
     return t, log_h, stretched, log_crowding
 
 
-def _log_density(model: tuple[Posterior, list], t: Float[AnyArray, " d"]) -> AnyArray:
+def _log_density(model: tuple[Posterior, list], t: Float[AnyArray, " d"]) -> Real:
     (posterior, far), reach = model, tails.reach(t.dtype)
     near = namespace(t)[0].clip(t, -reach, reach)
     log = posterior.log_density(near)
@@ -112,7 +112,9 @@ def _log_density(model: tuple[Posterior, list], t: Float[AnyArray, " d"]) -> Any
 
 
 @quiet
-def _flood(model: tuple[Posterior, list], frame: Frame, budget: int) -> tuple[AnyArray, ...]:
+def _flood(
+    model: tuple[Posterior, list], frame: Frame, budget: int
+) -> tuple[AnyArray, AnyArray, int, int]:
     """The points' keys and log densities, how many there are, and their step."""
     xp, d, room = namespace(frame.mode)[0], len(frame.mode), 2 * budget
     digits = xp.array([1, _BASE][:d], np.int32)
@@ -175,7 +177,7 @@ def _estimate(
     earlier, latest = (xp.nan_to_num(abs(mean - means[2]), nan=np.inf) for mean in means[:2])
     # The error falls at least as fast as it last did.
     error = latest * xp.where((latest < earlier) & (earlier < means[2]), latest / earlier, 1)
-    return Nodes(t, xp.exp(logs - log_sum_exp(logs)), means[2], error)
+    return Nodes(xp.asarray(t), xp.exp(logs - log_sum_exp(logs)), means[2], error)
 
 
 def _nodes(model: tuple[Posterior, list], frame: Frame, budget: int) -> Nodes:

@@ -14,7 +14,7 @@ from bayes_orthant.bandwidth.limits import column_scale, reference_bandwidths, s
 from bayes_orthant.bandwidth.slopes import sums_and_slopes
 from bayes_orthant.errors import FitError
 from bayes_orthant.kernels.product import ProductKernel
-from bayes_orthant.numerics.arrays import namespace, quiet
+from bayes_orthant.numerics.arrays import AnyArray, Real, namespace, quiet
 from bayes_orthant.numerics.axis import Axis
 from bayes_orthant.numerics.control import fixed, in_jax, log_or_nothing, log_sum_exp
 from bayes_orthant.numerics.masses import choose, log_total
@@ -33,7 +33,7 @@ _DIFFERENCE = 1e-4  # in log h. Unlike autodiff, a difference sees the edge of a
 
 
 class _Integral(Protocol):
-    def __call__(self, h: np.ndarray, slopes: bool) -> tuple[float, np.ndarray]:
+    def __call__(self, h: np.ndarray, slopes: bool) -> tuple:
         """∫f², and its derivatives in log h if asked for."""
 
 
@@ -129,14 +129,16 @@ class _Column:
             kinks, widths = np.empty(0), widths / 4
         return Axis.covering(kernel.kind, centres, widths, kinks, getattr(kernel, "classes", None))
 
-    def bumps(self, h: Array) -> Bumps:
-        return Bumps(self.kernel, self.margin, self.values, jnp.broadcast_to(h, self.values.shape))
+    def bumps(self, h: Real) -> Bumps:
+        values = jnp.asarray(self.values)
+        return Bumps(self.kernel, self.margin, values, jnp.broadcast_to(h, values.shape))
 
-    def drawn(self, parents: np.ndarray, levels: np.ndarray, h: float) -> tuple[np.ndarray, ...]:
+    def drawn(self, parents: np.ndarray, levels: np.ndarray, h: float) -> tuple[AnyArray, ...]:
         """A quantile of each parent's bump, and the log mass of every row's."""
         if in_jax(self.values):
             bumps = self.bumps(h)
-            return bumps.quantiles(parents, levels), jnp.nan_to_num(bumps.log_moments(), neginf=0)
+            points = bumps.quantiles(jnp.asarray(parents), jnp.asarray(levels))
+            return points, jnp.nan_to_num(bumps.log_moments(), neginf=0)
         axis, top = self.axis(h), self.values[-1]
         near = axis.nodes <= top + 10 * self.kernel.width(top, h) + self.spread
         masses = self.log_kernels(axis.nodes[near], h) + axis.log_weights[near]
@@ -165,7 +167,8 @@ class _Column:
 
 def _log_units(columns: list[_Column], x: np.ndarray) -> np.ndarray:
     """The log of the factor that puts a density at x into units of the columns' spreads."""
-    return sum(((x[:, j] > 0) | (not c.atom)) * c.log_unit for j, c in enumerate(columns))
+    units = [((x[:, j] > 0) | (not c.atom)) * c.log_unit for j, c in enumerate(columns)]
+    return sum(units[1:], units[0])
 
 
 class _Factorised:
@@ -213,7 +216,7 @@ class _Traced:
         self.columns, self.shares = columns, problem.weights / problem.weights.sum()
 
     def __call__(self, h: np.ndarray, slopes: bool) -> tuple[Array, None]:
-        factors, finite = [], True
+        factors, finite = [], jnp.array(True)
         for column, bandwidth in zip(self.columns, h, strict=True):
             bumps = column.bumps(bandwidth)
             nodes, log_weights, edges = bumps.shared_rule(min(48 + len(self.shares) // 8, 256))
@@ -257,7 +260,7 @@ class _Sampled:
             - math.log(_POINTS)
         )
 
-    def __call__(self, h: np.ndarray, slopes: bool) -> tuple[float, np.ndarray | None]:
+    def __call__(self, h: np.ndarray, slopes: bool) -> tuple[Real, np.ndarray | None]:
         problem = self.problem
         weights, _ = leave_out(problem.weights, problem.log_start, np.full(len(self.x), -1))
         if in_jax(h):

@@ -63,9 +63,16 @@ def posterior_means(
         log_total, h = _tabled_means(problem, priors, formulas, x, rows)
     else:
         pairs = _separated_pairs(priors, x, problem.data) if xp is np else None
-        pairs = pairs or (_pair, (problem.kernel, priors, formulas), x, problem.data)
+        pair, shared, targets, sources = pairs or (
+            _pair,
+            (problem.kernel, priors, formulas),
+            x,
+            problem.data,
+        )
         weights, _ = leave_out(problem.weights, problem.log_start, rows)
-        log_total, h = in_blocks(weighted_means, *pairs, *weights, columns=len(priors))
+        log_total, h = in_blocks(
+            weighted_means, pair, shared, targets, sources, *weights, columns=len(priors)
+        )
     at_atom = (x == 0) & np.array([problem.kernel.atoms])
     informed = inside & xp.isfinite(log_total)[:, None] & (h > 0) & ~at_atom
     low, high = np.array([[prior.bounds for prior in priors]], dtype).transpose(2, 0, 1)
@@ -76,7 +83,7 @@ def posterior_means(
 
 def _formulas(problem: Problem, priors: tuple[Prior, ...], exact: Exact) -> tuple[Formula, ...]:
     flags = exact if isinstance(exact, Sequence) else [exact] * len(priors)
-    formulas = []
+    formulas: list[Formula] = []
     for kernel, prior, flag in zip(problem.kernel.factors, priors, flags, strict=True):
         formula = closed_form(kernel, prior, bool(flag)) or integrated_moments
         formulas.append(_by_alpha if flag is None and formula is gamma_stirling else formula)

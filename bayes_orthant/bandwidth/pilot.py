@@ -11,7 +11,7 @@ from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.bandwidth.likelihood import LogLikelihood, target_rows, without_padding
 from bayes_orthant.bandwidth.limits import scaled_bandwidths
 from bayes_orthant.kernels.base import Kernel
-from bayes_orthant.numerics.arrays import add_logs, namespace, quiet
+from bayes_orthant.numerics.arrays import AnyArray, add_logs, namespace, quiet
 from bayes_orthant.numerics.control import log_or_nothing, log_sum_exp, mapped, select
 from bayes_orthant.numerics.quadrature import gauss_in_root
 from bayes_orthant.sums.blocks import compiled, pad
@@ -96,6 +96,7 @@ def _log_constants(
         width = kernel.width(u, h)
         x, sizes = gauss_in_root(xp.maximum(u - 5 * width, 1e-14 * width), u + 7 * width, 24)
         u, h = u[..., None], h[..., None]
+        terms: AnyArray
         if xp is np:
             terms = np.asarray(_logpdf(kernel, pad(u, _ROWS), pad(x, _ROWS), h))[: len(u)]
         else:

@@ -173,7 +173,7 @@ class NumPyroPrior(Prior):
 
 
 @compiled
-def _on_host(method: Callable[[Prior, Array], Array], prior: Prior, t: Array) -> Array:
+def _on_host(method: Callable[..., Real], prior: Prior, t: Real) -> Real:
     return method(prior, t)
 
 
@@ -202,7 +202,7 @@ def from_numpyro(law: "Distribution", like: AnyArray | None = None) -> Prior:
         return BetaPrior(law.concentration1, law.concentration0)
     xp, uncentred = namespace(like)[0], NumPyroPrior(law, 0.0, support_of(law))
     t = xp.linspace(-80, 80, 2**14, dtype=getattr(like, "dtype", float))
-    h, log_mass = uncentred.from_free(t), uncentred.free_log_prob(t)
+    h, log_mass = xp.asarray(uncentred.from_free(t)), uncentred.free_log_prob(t)
     log_mass = xp.where(xp.isfinite(log_mass), log_mass, -np.inf)
     mass = xp.exp(log_mass - log_sum_exp(log_mass))
     mean, median = mass @ h, h[xp.argmax(xp.cumsum(mass) >= 0.5)]

@@ -16,7 +16,7 @@ from bayes_orthant import kernels
 from bayes_orthant.bandwidth import tails
 from bayes_orthant.bandwidth.priors import Prior
 from bayes_orthant.kernels.base import Kernel
-from bayes_orthant.numerics.arrays import Arr
+from bayes_orthant.numerics.arrays import AnyArray, Arr
 from bayes_orthant.numerics.control import fixed, log_or_nothing, repeat_while, with_partials
 from bayes_orthant.sums.blocks import compiled, pad
 from bayes_orthant.sums.terms import product
@@ -61,17 +61,18 @@ def _log_integrand(kernel: Kernel, prior: Prior, x: Array, u: Array, t: Array) -
 
 
 def _at_nodes(
-    kernel: Kernel, prior: Prior, x: Array, u: Array, far: Array | None, s: Array
+    kernel: Kernel, prior: Prior, x: Array, u: Array, far: Array | None, s: AnyArray
 ) -> tuple[Array, Array, Array]:
     """The log integrand at the stretched coordinate s; and h, as a factor and a further log."""
     offset, log_slope = tails.stretch(s, _KNEE)
     t, reach = fixed(prior.free_centre) + offset, tails.reach(s.dtype)
     near = jnp.clip(t, -reach, reach)
     log = _log_integrand(kernel, prior, x, u, near) + log_slope
+    h = jnp.asarray(prior.from_free(near))
     if far is None:
-        return jnp.where(t == near, log, -jnp.inf), prior.from_free(near), 0 * t
+        return jnp.where(t == near, log, -jnp.inf), h, jnp.zeros_like(t)
     excess = jnp.maximum(t - reach, 0) * (prior.bounds[1] == np.inf)
-    return log + tails.beyond(far, t), prior.from_free(near), excess
+    return log + tails.beyond(far, t), h, excess
 
 
 def _window(kernel: Kernel, prior: Prior, x: Array, u: Array, far: Array | None) -> Array:
@@ -105,7 +106,8 @@ def _window(kernel: Kernel, prior: Prior, x: Array, u: Array, far: Array | None)
 def _integrate(shared: tuple[Kernel, Prior, bool], x: Array, u: Array) -> Float[Array, "2 a b"]:
     """Arrays run over targets, nodes and data."""
     (kernel, prior, heavy), x, u = shared, x[:, None], u[:, None]
-    far, diverges, limits = None, False, jnp.finfo(x.dtype)
+    far: Array | None = None
+    diverges, limits = jnp.array(False), jnp.finfo(x.dtype)
     if heavy:
         logs = _log_integrand(
             kernel, prior, x, u, jnp.asarray(tails.probes(x.dtype))[None, :, None]

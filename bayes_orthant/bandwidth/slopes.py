@@ -20,15 +20,17 @@ def sums_and_slopes(
     problem: Problem, x: Float[np.ndarray, "m d"], h: Float[np.ndarray, " d"], weights: LeftOut
 ) -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, "m d"]]:
     """The log kernel sum over the problem's rows under these weights, and its slopes in log h."""
-    h = np.asarray(h, float)
+    h, (log_weights, skip, own) = np.asarray(h, float), map(np.asarray, weights)
     gamma = all(type(kernel) is Gamma for kernel in problem.kernel.factors)
     columns = separate(problem.kernel, x, problem.data, h) if gamma else None
     if columns is None:
-        if found := tabulated_sum(problem.kernel, x, problem.data, h, *weights, slopes=True):
+        if found := tabulated_sum(
+            problem.kernel, x, problem.data, h, log_weights, skip, own, slopes=True
+        ):
             return found
         pairs = _log_kernel, (problem.kernel, h), x, problem.data
         return in_blocks(weighted_means, *pairs, *weights, columns=len(h))
-    log_sums, mean_logs = separated_means(columns, *weights)
+    log_sums, mean_logs = separated_means(columns, log_weights, skip, own)
     # Apart from its constant −log Γ(1 + a) − log h, the gamma kernel's log is a log z − z, with
     # a = x/h and z = u/h. Its slope in log h is that negated, less a.
     a = x / h

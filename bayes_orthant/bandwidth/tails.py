@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from bayes_orthant.bandwidth.priors import Prior
-from bayes_orthant.numerics.arrays import Arr, is_traced, namespace, quiet
+from bayes_orthant.numerics.arrays import AnyArray, Arr, Real, is_traced, namespace, quiet
 
 _PLACES = np.array([1, 0.85, 0.7, 0.55])
 _FIT = np.linalg.inv(np.stack([_PLACES - 1, np.log(_PLACES), 1 / _PLACES - 1], axis=1)[1:])
@@ -53,13 +53,13 @@ def fit_tails(
         ends = ~alive | endless
         sides.append([xp.where(ends, steep, b), xp.where(ends, 0, c), xp.where(ends, 0, d)])
         diverges = diverges | endless
-    return xp.array(sides), diverges
+    return xp.array(sides), xp.asarray(diverges)
 
 
 def beyond(coefficients: Float[Arr, "2 3 ..."], t: Arr) -> Arr:
     """What the log integrand at t adds to that at ±T; 0 in between."""
     xp, _ = namespace(coefficients, t)
-    ratio = xp.maximum(abs(t) / reach(t.dtype), 1)
+    ratio = xp.maximum(xp.abs(t) / reach(t.dtype), 1)
     b, c, d = (xp.where(t < 0, left, right) for left, right in zip(*coefficients, strict=True))
     return b * (ratio - 1) + c * xp.log(ratio) + d * (1 / ratio - 1)
 
@@ -70,7 +70,7 @@ def stretch(s: Arr, knee: float) -> tuple[Arr, Arr]:
     return knee * xp.sinh(s / knee), xp.log(xp.cosh(s / knee))
 
 
-def crowd(s: Arr, point: Arr, width: Arr) -> tuple[Arr, Arr]:
+def crowd(s: AnyArray, point: Real, width: Real) -> tuple[AnyArray, AnyArray]:
     """A map that lingers at `point`, which hides a break there; and the log of its slope."""
     z = (s - point) / width
     # z⁷/(1 + z²)³ has six vanishing derivatives at 0, and tends to z.

@@ -1,6 +1,7 @@
 """The commands `fit`, `check` and `indexes`. Each returns its exit status."""
 
 from argparse import Namespace
+from collections.abc import Mapping
 from functools import cached_property
 
 import bayes_orthant as bo
@@ -41,7 +42,7 @@ class Analysis:
             console.show(f"\n{text}" if self.has_shown else str(text))
             self.has_shown = True
 
-    def finish(self, results: dict[str, object]) -> None:
+    def finish(self, results: Mapping[str, object]) -> None:
         """Write the files that were asked for, and say so."""
         args, written = self.args, []
         if args.save:
@@ -51,7 +52,7 @@ class Analysis:
             bo.report(self.findings.estimate, args.report, findings=self.findings, call=args.call)
             written.append(f"Report: {args.report}")
         if args.json:
-            console.write([as_json(results | {"report": args.report, "saved": args.save})])
+            console.write([as_json({**results, "report": args.report, "saved": args.save})])
         elif written:
             self.show("\n".join(written))
 

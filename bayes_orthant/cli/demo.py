@@ -77,7 +77,8 @@ def _diagnoses(analysis: Analysis) -> dict[tuple[str, ...], bo.Diagnosis]:
         own = {option: [per_name[option][names.index(c)] for c in columns] for option in per_name}
         # A dependent start has no fit to one column, and some columns may have no start.
         with suppress(OptionError):
-            part = bo.fit(**keywords | own | {"data": analysis.frame[list(columns)]})
+            changed: dict = keywords | own | {"data": analysis.frame[list(columns)]}
+            part = bo.fit(**changed)
             found[columns] = bo.diagnose(part, seed=analysis.args.seed)
     whole = analysis.findings.diagnosis
     return found if whole is None else found | {tuple(names): whole}

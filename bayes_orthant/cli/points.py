@@ -34,7 +34,8 @@ def _read_columns(args: Namespace, schema: Schema, some: bool) -> pd.DataFrame:
     def read(columns: Columns | None, **more: bool) -> pd.DataFrame:
         file = io.StringIO(content) if isinstance(content, str) else io.BytesIO(content)
         file.name = args.file
-        return read_table(file, columns=columns, **file_keywords(args) | more)
+        keywords: dict = file_keywords(args) | more
+        return read_table(file, columns=columns, **keywords)
 
     def named(names: tuple[str, ...]) -> pd.DataFrame | None:
         # `sample` writes a name that looks like a formula behind an apostrophe.

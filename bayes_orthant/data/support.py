@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 if TYPE_CHECKING:  # Reading a table does not wait for JAX to load.
-    from bayes_orthant.numerics.arrays import Arr
+    from bayes_orthant.numerics.arrays import AnyArray, Arr
 
 Interval = tuple[float, float]
 HALF_LINE: Interval = (0.0, math.inf)
@@ -45,7 +45,7 @@ class Support:
         low, high = np.where(self.tails, ends, self.edges).tolist()
         return low, high
 
-    def squeeze(self, x: 'Float[Arr, " m"]') -> 'tuple[Float[Arr, " m"], Float[Arr, " m"]]':
+    def squeeze(self, x: 'Float[Arr, " m"]') -> 'tuple[Float[Arr, " m"], Float[AnyArray, " m"]]':
         """The points of the window that stand for x, and the log of that map's slope.
 
         At t scales past an edge, a share exp(2 − 2√(1 + t)) of the tail's mass is left.

@@ -116,7 +116,7 @@ def _in_rows(
     log_cap, sums = np.log(estimate.max_ratio or np.inf), []
     for first in progress(range(0, count, _REPLICATES_A_MATRIX), "Smoothing the replicates"):
         some = slice(first, first + _REPLICATES_A_MATRIX)
-        rows = np.vstack(values[:, some].swapaxes(0, 1))
+        rows = np.vstack(list(values[:, some].swapaxes(0, 1)))
         matrix = KernelMatrix(kernel, rows, rows, h)
         sums += [_others_and_own(matrix, b * k, p, log_cap) for b, p in enumerate(log_p.T[some])]
     others, own = np.transpose(sums, (1, 2, 0)) - np.log(k)

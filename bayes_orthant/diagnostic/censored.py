@@ -44,7 +44,7 @@ def diagnose_censored(
         rows = Cells(lower, upper, rows.weights, entry, bounded.high - origin)
 
     def refitted(cells: Cells) -> Margin:
-        bounds = {"bounds": (margin.low, margin.high)} if isinstance(margin, Beta) else {}
+        bounds: dict = {"bounds": (margin.low, margin.high)} if isinstance(margin, Beta) else {}
         return margin if start.known else margin.fit_cells(cells, **bounds)
 
     null = _with_rounding(rows, margin, est.atoms[0])

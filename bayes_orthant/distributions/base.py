@@ -2,14 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Protocol, TypeVar
+from typing import Protocol
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from bayes_orthant.distributions.outline import Outline
-from bayes_orthant.numerics.arrays import AnyArray, namespace, quiet
+from bayes_orthant.numerics.arrays import AnyArray, Arr, namespace, quiet
 from bayes_orthant.numerics.axis import Vector
 from bayes_orthant.numerics.masses import blocks
 
@@ -18,8 +17,6 @@ Moments = tuple[Float[np.ndarray, "*terms d"], Float[np.ndarray, "*terms d d"]]
 Points = Float[np.ndarray, "m d"]
 Along = Callable[[Float[np.ndarray, " g"]], Float[np.ndarray, "m g"]]
 """A function at each of g values of one column, joined to each of m rows of the others."""
-ArrayT = TypeVar("ArrayT", np.ndarray, jax.Array)
-"""NumPy in gives NumPy out; JAX in gives a traceable, differentiable result."""
 
 
 class Law(ABC):
@@ -31,7 +28,7 @@ class Law(ABC):
         """The number of columns, which may be 0."""
 
     @abstractmethod
-    def log_density(self, x: Float[ArrayT, "m d"]) -> Float[ArrayT, " m"]:
+    def log_density(self, x: Float[Arr, "m d"]) -> Float[Arr, " m"]:
         """The log density, which at counts, categories and point masses is a log probability."""
 
     @abstractmethod
@@ -77,8 +74,8 @@ class Law(ABC):
 
 
 def joined(
-    columns: Columns, given: Float[ArrayT, "... k"], rest: Float[AnyArray, "... d-k"]
-) -> Float[ArrayT, "m d"]:
+    columns: Columns, given: Float[Arr, "... k"], rest: Float[AnyArray, "... d-k"]
+) -> Float[Arr, "m d"]:
     """Points with `given` in the columns named and `rest` in the others; leading axes broadcast."""
     xp = namespace(given, rest)[0]
     shape = np.broadcast_shapes(given.shape[:-1], rest.shape[:-1])

@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtr, ndtri, owens_t
 
-from bayes_orthant.distributions.base import Along, ArrayT, Columns, Moments, Points
+from bayes_orthant.distributions.base import Along, Columns, Moments, Points
 from bayes_orthant.distributions.gaussian_sums import separate_sum, shared_sum
 from bayes_orthant.distributions.outline import Outline
 from bayes_orthant.distributions.product_mixture import Block, KernelForm
 from bayes_orthant.kernels import Gaussian
-from bayes_orthant.numerics.arrays import AnyArray, namespace, quiet
+from bayes_orthant.numerics.arrays import AnyArray, Arr, namespace, quiet
 from bayes_orthant.numerics.axis import Vector
 from bayes_orthant.numerics.masses import blocks
 from bayes_orthant.numerics.quadrature import hermite_series, normal_moments
@@ -25,9 +25,7 @@ _MOST_BUMPS = 256
 
 
 @quiet
-def normal_scores(
-    margins: tuple[ScoredMargin, ...], x: Float[ArrayT, "m k"]
-) -> tuple[ArrayT, ArrayT]:
+def normal_scores(margins: tuple[ScoredMargin, ...], x: Float[Arr, "m k"]) -> tuple[Arr, Arr]:
     """z = Φ⁻¹(F(x)) and log dz/dx for each cell of x; 0 and -inf where x is 0."""
     xp = namespace(x)[0]
     scores, slopes = [], []
@@ -60,7 +58,7 @@ class GaussianBlock(Block):
         inverse = np.linalg.inv(self._roots)
         return inverse, np.log(np.diagonal(inverse, axis1=1, axis2=2)).sum(axis=1)
 
-    def log_terms(self, x: Float[ArrayT, "m k"]) -> Float[ArrayT, "m n"]:
+    def log_terms(self, x: Float[Arr, "m k"]) -> Float[Arr, "m n"]:
         z, slopes = normal_scores(self.margins, x)
         inverse, log_determinant = self._whitening
         logs = slopes.sum(axis=1)[:, None] + log_determinant - z.shape[1] * _LOG_ROOT_TAU

@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
-from bayes_orthant.distributions.base import ArrayT, Columns, Moments, Points, joined
+from bayes_orthant.distributions.base import Columns, Moments, Points, joined
 from bayes_orthant.distributions.numeric import Integrand, Numeric
+from bayes_orthant.numerics.arrays import Arr
 from bayes_orthant.numerics.axis import ORDER, Axis
 from bayes_orthant.numerics.masses import blocks, choose, log_total, unit_masses
 from bayes_orthant.numerics.quadrature import gauss_in_log
@@ -134,11 +135,11 @@ class Plane(Numeric):
     def of(self, integrand: Integrand) -> Numeric:
         return Line(integrand)
 
-    def log_section(self, keep: Columns, x: Float[ArrayT, "m k"]) -> Float[ArrayT, " m"]:
+    def log_section(self, keep: Columns, x: Float[Arr, "m k"]) -> Float[Arr, " m"]:
         if not isinstance(x, np.ndarray):
             return super().log_section(keep, x)
         axis = self._table[0][1 - keep[0]]
-        return np.concatenate(
+        return np.concatenate(  # type: ignore[return-value]
             [self._section(keep, axis, x[rows, 0]) for rows in blocks(len(x), len(axis.nodes))]
         )
 

@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
-from bayes_orthant.distributions.base import ArrayT, Moments, Points
+from bayes_orthant.distributions.base import Moments, Points
 from bayes_orthant.distributions.outline import Outline
 from bayes_orthant.distributions.product_mixture import Block, KernelForm
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.product import ProductKernel
-from bayes_orthant.numerics.arrays import AnyArray, add_logs
+from bayes_orthant.numerics.arrays import AnyArray, Arr, add_logs
 from bayes_orthant.numerics.axis import Axis
 from bayes_orthant.numerics.masses import blocks, log_total, unit_masses
 from bayes_orthant.starts import Margin
@@ -64,10 +64,10 @@ class KernelBlock(Block):
         sizes = self._interpolated_sizes()
         return self._log_sizes(self.axis)[self._distinct[2]] if sizes is None else sizes
 
-    def log_terms(self, x: Float[ArrayT, "m k"]) -> Float[ArrayT, "m n"]:
+    def log_terms(self, x: Float[Arr, "m k"]) -> Float[Arr, "m n"]:
         logs = log_kernel_matrix(self.kernel, x[:, 0], self.data, self.h)
         logs = logs + self._log_scales
-        return logs if self.margin is None else add_logs([logs, self._log_start(x)])
+        return logs if self.margin is None else add_logs([logs, self._log_start(x)])  # type: ignore[return-value, type-var]
 
     def kernel_form(self, x: Float[AnyArray, "m 1"]) -> KernelForm:
         data, h = self.data[:, None], self.h[..., None]

@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
-from bayes_orthant.distributions.base import ArrayT, Columns, Law, Moments, Points
+from bayes_orthant.distributions.base import Columns, Law, Moments, Points
 from bayes_orthant.distributions.grids import Line
 from bayes_orthant.distributions.numeric import Integrand
 from bayes_orthant.distributions.outline import Outline
 from bayes_orthant.distributions.product_mixture import ProductMixture
-from bayes_orthant.numerics.arrays import namespace
+from bayes_orthant.numerics.arrays import Arr, namespace
 from bayes_orthant.numerics.axis import Axis
 
 
@@ -21,7 +21,7 @@ class Integrated(Law):
     """A law that is saved as its fields, and is integrated when first asked."""
 
     @abstractmethod
-    def _log_function(self, x: Float[ArrayT, "m 1"]) -> Float[ArrayT, " m"]:
+    def _log_function(self, x: Float[Arr, "m 1"]) -> Float[Arr, " m"]:
         """The log density, up to a constant."""
 
     @abstractmethod
@@ -38,7 +38,7 @@ class Integrated(Law):
     def dimension(self) -> int:
         return 1
 
-    def log_density(self, x: Float[ArrayT, "m 1"]) -> Float[ArrayT, " m"]:
+    def log_density(self, x: Float[Arr, "m 1"]) -> Float[Arr, " m"]:
         return self._line.log_density(x)
 
     def probability(self, x: Points, above: bool) -> Float[np.ndarray, " m"]:
@@ -74,7 +74,7 @@ class Truncated(Integrated):
     def _mass(self) -> float:
         return float(self.law.probability(np.array([[self.high]]), above=False)[0])
 
-    def _log_function(self, x: Float[ArrayT, "m 1"]) -> Float[ArrayT, " m"]:
+    def _log_function(self, x: Float[Arr, "m 1"]) -> Float[Arr, " m"]:
         logs = self.law.log_density(x) - np.log(max(self._mass, 1e-300))
         return namespace(x)[0].where(x[:, 0] <= self.high, logs, -np.inf)
 
@@ -83,7 +83,7 @@ class Truncated(Integrated):
         outline = Outline.union([self.law.outline(0), near_the_end])
         return outline.cut_at((0.0, self.high)).axis("continuous")
 
-    def log_density(self, x: Float[ArrayT, "m 1"]) -> Float[ArrayT, " m"]:
+    def log_density(self, x: Float[Arr, "m 1"]) -> Float[Arr, " m"]:
         return self._log_function(x)
 
     def probability(self, x: Points, above: bool) -> Float[np.ndarray, " m"]:

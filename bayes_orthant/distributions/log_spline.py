@@ -6,9 +6,8 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
-from bayes_orthant.distributions.base import ArrayT
 from bayes_orthant.distributions.line import Integrated
-from bayes_orthant.numerics.arrays import namespace, quiet
+from bayes_orthant.numerics.arrays import Arr, namespace, quiet
 from bayes_orthant.numerics.axis import Axis
 
 _PAST_THE_DATA = 2.0 ** np.append(np.arange(-7, -3), np.arange(-3, 3.1, 0.5))
@@ -24,7 +23,7 @@ class ShiftedLog:
     high: float
     ceiling: float = np.inf
 
-    def _logs(self, x: Float[ArrayT, " m"]) -> tuple[Float[ArrayT, " m"], Float[ArrayT, " m"]]:
+    def _logs(self, x: Float[Arr, " m"]) -> tuple[Float[Arr, " m"], Float[Arr, " m"]]:
         log1p, offset = namespace(x)[0].log1p, x - self.low
         return log1p(offset / (self.low + self.shift)), log1p(offset / (self.low - self.ceiling))
 
@@ -34,11 +33,11 @@ class ShiftedLog:
         return float(rising - falling)
 
     @quiet
-    def forward(self, x: Float[ArrayT, " m"]) -> tuple[Float[ArrayT, " m"], Float[ArrayT, " m"]]:
+    def forward(self, x: Float[Arr, " m"]) -> tuple[Float[Arr, " m"], Float[Arr, " m"]]:
         """t, and log dt/dx."""
         rising, falling = self._logs(x)
         at_low = (1 / (self.low + self.shift) + 1 / (self.ceiling - self.low)) / self._span
-        return (rising - falling) / self._span, np.log(at_low) - rising - falling
+        return (rising - falling) / self._span, np.log(at_low) - rising - falling  # type: ignore[return-value]
 
     @quiet
     def inverse(self, t: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
@@ -46,9 +45,9 @@ class ShiftedLog:
         return self.low + below * growth / (1 + below / (self.ceiling - self.low) * (1 + growth))
 
 
-def tail_penalty(t: Float[ArrayT, " m"]) -> Float[ArrayT, " m"]:
+def tail_penalty(t: Float[Arr, " m"]) -> Float[Arr, " m"]:
     """Beyond the data the log density carries on straight, less this, so that moments exist."""
-    return 2 * (t - t.clip(0, 1)) ** 2
+    return 2 * (t - t.clip(0, 1)) ** 2  # type: ignore[return-value]
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +64,7 @@ class LogSpline(Integrated):
     bound: float = np.inf
 
     @quiet
-    def _log_function(self, x: Float[ArrayT, "m 1"]) -> Float[ArrayT, " m"]:
+    def _log_function(self, x: Float[Arr, "m 1"]) -> Float[Arr, " m"]:
         xp = namespace(x)[0]
         t, log_slope = self.scale.forward(xp.minimum(x[:, 0], self.bound))
         piece = xp.searchsorted(xp.asarray(self.knots[1:]), t, side="right")

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from bayes_orthant.distributions.base import ArrayT, Moments, Points
+from bayes_orthant.distributions.base import Moments, Points
 from bayes_orthant.distributions.outline import Outline
 from bayes_orthant.distributions.product_mixture import Block
-from bayes_orthant.numerics.arrays import namespace, quiet
+from bayes_orthant.numerics.arrays import Arr, namespace, quiet
 from bayes_orthant.numerics.axis import Axis
 from bayes_orthant.starts import Margin
 
@@ -28,7 +28,7 @@ class MarginBlock(Block):
         """The block of one term."""
         return MarginBlock(jax.tree.map(lambda leaf: np.asarray(leaf)[None], margin), zero_share)
 
-    def log_terms(self, x: Float[ArrayT, "m k"]) -> Float[ArrayT, "m n"]:
+    def log_terms(self, x: Float[Arr, "m k"]) -> Float[Arr, "m n"]:
         logs = self.margin.logpdf(x)
         if not self.zero_share:
             return logs

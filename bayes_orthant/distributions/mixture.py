@@ -17,7 +17,7 @@ from bayes_orthant.distributions.base import (
 )
 from bayes_orthant.distributions.outline import Outline
 from bayes_orthant.distributions.product_mixture import ProductMixture
-from bayes_orthant.numerics.arrays import AnyArray, namespace
+from bayes_orthant.numerics.arrays import AnyArray, Arr, namespace
 from bayes_orthant.numerics.axis import Vector
 from bayes_orthant.numerics.control import log_sum_exp
 from bayes_orthant.numerics.masses import log_total
@@ -37,7 +37,7 @@ class Mixture(Law):
     def dimension(self) -> int:
         return self.laws[0].dimension
 
-    def log_density(self, x: Float[AnyArray, "m d"]) -> Float[AnyArray, " m"]:
+    def log_density(self, x: Float[Arr, "m d"]) -> Float[Arr, " m"]:
         logs = namespace(x)[0].stack([law.log_density(x) for law in self.laws])
         return log_sum_exp(logs.T + np.log(self.weights))
 
@@ -111,18 +111,18 @@ class Pattern:
         x[:, ~self.fixed] = free
         return x
 
-    def log_density(self, of_free: Callable, x: Float[AnyArray, "m d"]) -> Float[AnyArray, " m"]:
+    def log_density(self, of_free: Callable, x: Float[Arr, "m d"]) -> Float[Arr, " m"]:
         """A function of the free columns at rows of this pattern, and -inf at other rows."""
         if not any(self.points):
             return of_free(x)
         matches = self.matches(x)
         if not isinstance(x, np.ndarray):
             safe = jnp.where(matches[:, None], x, 1)
-            return jnp.where(matches, of_free(safe[:, ~self.fixed]), -jnp.inf)
+            return jnp.where(matches, of_free(safe[:, ~self.fixed]), -jnp.inf)  # type: ignore[return-value]
         logs = np.full(len(x), -np.inf)
         if matches.any():
             logs[matches] = of_free(x[matches][:, ~self.fixed])
-        return logs
+        return logs  # type: ignore[return-value]
 
 
 Group = tuple[Pattern, Int[np.ndarray, " rows"]]
@@ -149,7 +149,7 @@ class WithPointMasses(Law):
     def dimension(self) -> int:
         return len(self.pattern.points)
 
-    def log_density(self, x: Float[AnyArray, "m d"]) -> Float[AnyArray, " m"]:
+    def log_density(self, x: Float[Arr, "m d"]) -> Float[Arr, " m"]:
         return self.pattern.log_density(self.law.log_density, x)
 
     def probability(self, x: Float[np.ndarray, "m d"], above: bool) -> Float[np.ndarray, " m"]:

@@ -9,7 +9,6 @@ from jaxtyping import Float
 
 from bayes_orthant.distributions.base import (
     Along,
-    ArrayT,
     Columns,
     Law,
     Points,
@@ -18,7 +17,7 @@ from bayes_orthant.distributions.base import (
 from bayes_orthant.distributions.outline import Outline
 from bayes_orthant.distributions.permuted import Permuted
 from bayes_orthant.distributions.product_mixture import ProductMixture
-from bayes_orthant.numerics.arrays import namespace
+from bayes_orthant.numerics.arrays import Arr, namespace
 from bayes_orthant.numerics.axis import Axis, Vector
 from bayes_orthant.numerics.control import log_sum_exp
 from bayes_orthant.numerics.masses import blocks
@@ -83,10 +82,10 @@ class Numeric(Law):
     def dimension(self) -> int:
         return len(self.integrand.axes)
 
-    def log_density(self, x: Float[ArrayT, "m d"]) -> Float[ArrayT, " m"]:
+    def log_density(self, x: Float[Arr, "m d"]) -> Float[Arr, " m"]:
         return self.integrand.log_function(x) - self.log_mass
 
-    def log_section(self, keep: Columns, x: Float[ArrayT, "m k"]) -> Float[ArrayT, " m"]:
+    def log_section(self, keep: Columns, x: Float[Arr, "m k"]) -> Float[Arr, " m"]:
         """The function's log integral over all columns but `keep`."""
         points, log_weights = self.rule(self.others(keep))
         sums = []
@@ -126,8 +125,8 @@ class Projection(Permuted):
 
     law: Numeric
 
-    def log_density(self, x: Float[ArrayT, "m d"]) -> Float[ArrayT, " m"]:
-        return self.law.log_section(self.order, x) - self.law.log_mass
+    def log_density(self, x: Float[Arr, "m d"]) -> Float[Arr, " m"]:
+        return self.law.log_section(self.order, x) - self.law.log_mass  # type: ignore[return-value]
 
     def outline(self, column: int) -> Outline:
         return super().outline(column)._replace(costly=True)

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from bayes_orthant.distributions.base import Along, ArrayT, Columns, Law, Moments, Points, joined
+from bayes_orthant.distributions.base import Along, Columns, Law, Moments, Points, joined
 from bayes_orthant.distributions.outline import Outline
+from bayes_orthant.numerics.arrays import Arr
 from bayes_orthant.numerics.axis import Vector
 
 
@@ -28,8 +29,8 @@ class Permuted(Law):
     def dimension(self) -> int:
         return len(self.order)
 
-    def log_density(self, x: Float[ArrayT, "m d"]) -> Float[ArrayT, " m"]:
-        return self.law.log_density(x[:, np.argsort(self.order)])
+    def log_density(self, x: Float[Arr, "m d"]) -> Float[Arr, " m"]:
+        return self.law.log_density(x[:, np.argsort(self.order)])  # type: ignore[return-value]
 
     def probability(self, x: Points, above: bool) -> Float[np.ndarray, " m"]:
         anything = np.full(self.law.dimension - self.dimension, -1.0 if above else np.inf)

@@ -10,7 +10,6 @@ from jaxtyping import Float
 
 from bayes_orthant.distributions.base import (
     Along,
-    ArrayT,
     Columns,
     Law,
     Moments,
@@ -21,7 +20,7 @@ from bayes_orthant.distributions.base import (
 from bayes_orthant.distributions.outline import Outline
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.product import ProductKernel
-from bayes_orthant.numerics.arrays import AnyArray, add_logs, namespace
+from bayes_orthant.numerics.arrays import AnyArray, Arr, add_logs, namespace
 from bayes_orthant.numerics.axis import Vector
 from bayes_orthant.numerics.control import log_sum_exp
 from bayes_orthant.numerics.masses import blocks, choose, flushed_exp, log_total, scaled_rows
@@ -44,7 +43,7 @@ class Block(ABC):
     """For each of n terms, a distribution over the same k columns."""
 
     @abstractmethod
-    def log_terms(self, x: Float[ArrayT, "m k"]) -> Float[ArrayT, "m n"]:
+    def log_terms(self, x: Float[Arr, "m k"]) -> Float[Arr, "m n"]:
         """Each term's log density."""
 
     @abstractmethod
@@ -97,14 +96,14 @@ class ProductMixture(Law):
     def dimension(self) -> int:
         return sum(map(len, self.columns))
 
-    def log_terms(self, x: Float[ArrayT, "m k"]) -> Float[ArrayT, "m n"]:
+    def log_terms(self, x: Float[Arr, "m k"]) -> Float[Arr, "m n"]:
         """Each weighted term's log density."""
         logs = namespace(x)[0].zeros((len(x), 1)) + self.log_weights
-        return add_logs([logs, *(part.log_terms(x[:, at]) for at, part in self._covered())])
+        return add_logs([logs, *(part.log_terms(x[:, at]) for at, part in self._covered())])  # type: ignore[return-value]
 
     def log_density(
-        self, x: Float[ArrayT, "m d"], left_out: LeftOut | None = None
-    ) -> Float[ArrayT, " m"]:
+        self, x: Float[Arr, "m d"], left_out: LeftOut | None = None
+    ) -> Float[Arr, " m"]:
         """Where the terms are kernels, `left_out` gives each point's own term another weight."""
         xp, eager = namespace(x)[0], isinstance(x, np.ndarray)
         parts = self._covered() if len(self.log_weights) > 1 else ()
@@ -124,7 +123,7 @@ class ProductMixture(Law):
             skip=left_out and left_out.skip,
             own_log_weights=left_out and left_out.own_log_weights + at_data[left_out.skip],
         )
-        return add_logs([sums, *(form.at_x for form in forms)])
+        return add_logs([sums, *(form.at_x for form in forms)])  # type: ignore[return-value, type-var]
 
     def probability(self, x: Points, above: bool) -> Float[np.ndarray, " m"]:
         weights, total = np.exp(self.log_weights), np.zeros(len(x))

@@ -7,9 +7,9 @@ from jaxtyping import Float
 
 from bayes_orthant.data.schema import Schema
 from bayes_orthant.data.support import Support
-from bayes_orthant.distributions.base import Along, ArrayT, Columns, Law, Moments, Points
+from bayes_orthant.distributions.base import Along, Columns, Law, Moments, Points
 from bayes_orthant.distributions.outline import Outline
-from bayes_orthant.numerics.arrays import add_logs, namespace
+from bayes_orthant.numerics.arrays import Arr, add_logs, namespace
 from bayes_orthant.numerics.axis import Vector
 
 _TAIL_GRID = np.append(0, np.geomspace(0.02, 400, 48))  # in scales of a tail
@@ -27,7 +27,7 @@ class Transformed(Law):
     def dimension(self) -> int:
         return len(self.supports)
 
-    def log_density(self, x: Float[ArrayT, "m d"]) -> Float[ArrayT, " m"]:
+    def log_density(self, x: Float[Arr, "m d"]) -> Float[Arr, " m"]:
         y, log_slopes = self._inward(self.others(()), x)
         return add_logs([self.law.log_density(y), log_slopes])
 
@@ -88,8 +88,8 @@ class Transformed(Law):
         return densities
 
     def _inward(
-        self, columns: Columns, x: Float[ArrayT, "m k"]
-    ) -> tuple[Float[ArrayT, "m k"], Float[ArrayT, " m"]]:
+        self, columns: Columns, x: Float[Arr, "m k"]
+    ) -> tuple[Float[Arr, "m k"], Float[Arr, " m"]]:
         """Points of the inner law, and the log of the map's slope: -inf where there is none."""
         xp, points, log_slopes = namespace(x)[0], [], x[:, :0].sum(axis=1)
         for j, own in zip(columns, x.T, strict=True):
@@ -104,7 +104,7 @@ class Transformed(Law):
             inside = (own >= support.bounds[0]) & (own <= support.bounds[1]) & (y >= origin)
             points.append(xp.where(y >= origin, y - origin, 1))
             log_slopes = log_slopes + xp.where(inside, log_slope, -np.inf)
-        return xp.stack(points, axis=1) if points else x, log_slopes
+        return xp.stack(points, axis=1) if points else x, log_slopes  # type: ignore[return-value]
 
     def _of(self, law: Law, columns: Columns) -> Law:
         origins = [self.origins[j] for j in columns]

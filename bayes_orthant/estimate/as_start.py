@@ -81,11 +81,11 @@ def _log_density(estimate: Estimate, x: Float[Arr, "*m d"]) -> Float[Arr, "*m"]:
     xp = namespace(x)[0]
     rows = x.reshape(-1, x.shape[-1]) * 1.0
     if not len(rows):
-        return x.sum(axis=-1) * 1.0
+        return xp.sum(x, axis=-1) * 1.0
     if xp is np:
-        return estimate._coded_logpdf(rows).reshape(x.shape[:-1])
+        return estimate._coded_logpdf(rows).reshape(x.shape[:-1])  # type: ignore[arg-type, return-value]
     inside = ((rows >= 0) & (rows < np.inf)).all(axis=1)
-    logs = estimate.log_density(xp.where(inside[:, None], rows, estimate.data.values[0]))
+    logs = estimate.log_density(xp.where(inside[:, None], rows, estimate.data.values[0]))  # type: ignore[index]
     return xp.where(inside, logs, -np.inf).reshape(x.shape[:-1]).astype(rows.dtype)
 
 
@@ -106,7 +106,7 @@ class EstimateMargin(Margin):
         return _log_density(self.estimate, namespace(x)[0].asarray(x)[..., None])
 
     def _logpdf(self, x: Real) -> Real:
-        return self.logpdf(x)
+        return self.logpdf(namespace(x)[0].asarray(x))
 
     def _log_tails(self, x: np.ndarray) -> Tails:
         below, above = (self.estimate.law.probability(x.reshape(-1, 1), up) for up in (False, True))
@@ -144,8 +144,8 @@ class EstimateStart(Start):
         for gone in np.unique(absent.reshape(-1, x.shape[-1]), axis=0):
             if not gone.all():
                 rows = (absent == gone).all(axis=-1)
-                logs[rows] = self.marginal(np.flatnonzero(~gone)).logpdf(x[rows][:, ~gone])
-        return logs
+                logs[rows] = self.marginal(np.flatnonzero(~gone).tolist()).logpdf(x[rows][:, ~gone])
+        return logs  # type: ignore[return-value]
 
     def marginal(self, columns: Sequence[int]) -> Start:
         return as_start(self.estimate.marginal([int(column) for column in columns]))

@@ -172,7 +172,7 @@ class Estimate(Queries, ShownAsText):
         if not keep:
             raise OptionError("conditional: every column is given a value. Leave one free.")
         condition = self.marginal(fixed)
-        point = {self.columns[column]: np.atleast_1d(given[column]) for column in fixed}
+        point = {self.columns[column]: np.atleast_1d(np.asarray(given[column])) for column in fixed}
         if any(len(value) != 1 for value in point.values()):
             raise DataError("conditional takes one value for each column.")
         evidence = condition.logpdf(point)[0]
@@ -256,7 +256,9 @@ class Estimate(Queries, ShownAsText):
             phrases, x = self.schema.supports[j].describe(), self.data.values[:, j]
             shares = {p: np.average(x == p, weights=self.data.weights) for p in self.points[j]}
             if list(shares.values()) == [1]:
-                phrases.append(f"constant at {self.schema.select([j]).decode(self.points[j])[0]}")
+                phrases.append(
+                    f"constant at {self.schema.select([j]).decode(np.array(self.points[j]))[0]}"
+                )
             elif shares:
                 masses = ", ".join(f"{share:.3g} at {at:.10g}" for at, share in shares.items())
                 some = "a point mass" if len(shares) == 1 else "point masses"

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike
 
 from bayes_orthant import starts
 from bayes_orthant.data.options import choice, per_column
@@ -96,7 +96,7 @@ def _for_sums(*arrays: AnyArray) -> list[AnyArray]:
 
 
 def _arguments(
-    kernel: KernelSpec, data: ArrayLike, h: ArrayLike, dtype: DTypeLike
+    kernel: KernelSpec, data: ArrayLike, h: ArrayLike, dtype: np.dtype
 ) -> tuple[ProductKernel, AnyArray, AnyArray]:
     product, rows = checked_data(kernel, data)
     return product, rows.astype(dtype), checked_bandwidths(product, len(rows), h).astype(dtype)

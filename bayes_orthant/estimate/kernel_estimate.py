@@ -23,7 +23,7 @@ from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.raw_density import RawDensity
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.product import ProductKernel
-from bayes_orthant.numerics.arrays import AnyArray, namespace
+from bayes_orthant.numerics.arrays import Arr, namespace
 from bayes_orthant.numerics.control import log_sum_exp
 from bayes_orthant.starts import Start
 
@@ -112,7 +112,7 @@ class KernelEstimate(Estimate):
             return laws[0].law
         return Mixture(np.array([share for _, share, _ in self.pieces]), laws)
 
-    def log_density(self, points: Float[AnyArray, "m d"]) -> Float[AnyArray, " m"]:
+    def log_density(self, points: Float[Arr, "m d"]) -> Float[Arr, " m"]:
         if self.normalize:
             return self.law.log_density(points)
         logs = [pattern.log_density(part, points) for pattern, _, part in self._raw_pieces]

@@ -1,6 +1,6 @@
 """Fitting the one estimator that the user names."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from bayes_orthant.bandwidth import AdaptiveBayes, BandwidthMatrix, LocalBayes, as_selector
 from bayes_orthant.bandwidth.base import Problem, Selection, Selector
-from bayes_orthant.data.options import per_column
+from bayes_orthant.data.options import PerColumn, per_column
 from bayes_orthant.data.rows import collapse, collapse_rows, resolution
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.errors import FitError, OptionError
@@ -21,7 +21,7 @@ from bayes_orthant.kernels.bounded import BoundedKernel
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.starts import Start, fit_start
 
-Bandwidth = str | Selector | type[Selector] | BandwidthMatrix | ArrayLike | Mapping[str, float]
+Bandwidth = str | Selector | type[Selector] | BandwidthMatrix | ArrayLike | PerColumn[float]
 
 PAPER_KERNELS = {"continuous": "gamma", "count": "binomial", "categorical": "dirac_uniform"}
 
@@ -147,7 +147,7 @@ def given_bandwidths(sample: Sample, kernel: ProductKernel, bandwidth: Bandwidth
     if h.shape not in ((), (d,), (n, d)):
         hint = " For a full matrix use BandwidthMatrix(H)." if h.shape == (d, d) else ""
         raise OptionError(
-            f"bandwidth has shape {np.shape(bandwidth)}, but must be a number, or of shape "
+            f"bandwidth has shape {h.shape}, but must be a number, or of shape "
             f"({d},) or ({n}, {d}).{hint}"
         )
     h = np.full(d, h) if h.ndim == 0 else h

@@ -1,7 +1,7 @@
 """Conditional means and quantiles of one column, for many rows of the others."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from jaxtyping import Float
@@ -19,6 +19,8 @@ from bayes_orthant.numerics.axis import Vector
 from bayes_orthant.numerics.progress import progress
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from bayes_orthant.estimate.base import Estimate
 
 # Rows share one rule. More would refine it wherever any of them needs it, and leave the cache.
@@ -108,26 +110,30 @@ def _read(
 
 def _by_name(schema: Schema, given: TableLike) -> dict[int, ArrayLike] | None:
     """The estimate's columns that are given, by position; None if the values have no names."""
-    if library(given) and len(given.shape) == 1:
+    if library(given) and len(cast("pd.Series", given).shape) == 1:
         # A Series is one column if it bears a column's name; or one row, such as frame.iloc[0].
-        if given.name in schema.names:
-            given = {given.name: given}
-        elif any(key in schema.names for key in getattr(given, "index", ())):
-            given = {key: value for key, value in given.items() if key in schema.names}
+        series = cast("pd.Series", given)
+        if series.name in schema.names:
+            return _by_key(schema, {series.name: series})
+        if any(key in schema.names for key in getattr(series, "index", ())):
+            return _by_key(schema, {key: x for key, x in series.items() if key in schema.names})
     if isinstance(given, Mapping):
-        # A misspelt key would otherwise be taken for a column to average over.
-        complete = sum(name in given for name in schema.names) >= len(schema.names) - 1
-        keys = [
-            key for key in given if key in schema.names or not (complete and isinstance(key, str))
-        ]
-        rows = max((len(given[key]) for key in keys if np.ndim(given[key])), default=1)
-        columns = (given[key] if np.ndim(given[key]) else [given[key]] * rows for key in keys)
-        return dict(zip(schema.positions(keys), columns, strict=True))
-    labels = labels_of(given)
+        return _by_key(schema, given)
+    labels, frame = labels_of(given), cast("pd.DataFrame", given)
     if labels is None:
         return None
-    found = {schema.names.index(str(x)): given[x] for x in labels if str(x) in schema.names}
+    found = {schema.names.index(str(x)): frame[x] for x in labels if str(x) in schema.names}
     return found if found or (schema.named and labels != list(range(len(labels)))) else None
+
+
+def _by_key(schema: Schema, given: Mapping) -> dict[int, ArrayLike]:
+    """A mapping's columns by position; a single value stands for every row."""
+    # A misspelt key would otherwise be taken for a column to average over.
+    complete = sum(name in given for name in schema.names) >= len(schema.names) - 1
+    keys = [key for key in given if key in schema.names or not (complete and isinstance(key, str))]
+    rows = max((len(given[key]) for key in keys if np.ndim(given[key])), default=1)
+    columns = (given[key] if np.ndim(given[key]) else [given[key]] * rows for key in keys)
+    return dict(zip(schema.positions(keys), columns, strict=True))
 
 
 def _log_evidence(estimate: "Estimate", fixed: Columns, values: Points) -> Vector:

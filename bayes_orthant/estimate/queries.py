@@ -13,11 +13,12 @@ from numpy.typing import ArrayLike
 from bayes_orthant.data.options import Seed, generator, listing, whole_number
 from bayes_orthant.data.schema import Schema
 from bayes_orthant.data.table import TableLike
-from bayes_orthant.distributions.base import ArrayT, Law, Moments, Points
+from bayes_orthant.distributions.base import Law, Moments, Points
 from bayes_orthant.distributions.univariate import Univariate
 from bayes_orthant.errors import DataError, OptionError
 from bayes_orthant.estimate.arguments import elementwise, probabilities, query_points, real_number
 from bayes_orthant.estimate.regions import HighestDensityRegion, highest_density_region
+from bayes_orthant.numerics.arrays import Arr
 from bayes_orthant.numerics.axis import Vector
 from bayes_orthant.numerics.masses import safe_log
 
@@ -58,7 +59,7 @@ class Queries(ABC):
     def _warn_if_unobserved(self, values: np.ndarray) -> None:
         """Warn if an answer is for values about which the data say nothing."""
 
-    def log_density(self, points: Float[ArrayT, "m d"]) -> Float[ArrayT, " m"]:
+    def log_density(self, points: Float[Arr, "m d"]) -> Float[Arr, " m"]:
         """`logpdf` of coded points in the support; traceable for JAX arrays. Internal."""
         return self.law.log_density(points)
 

@@ -86,7 +86,7 @@ class RawDensity:
             logs = add_logs([self.log_weights - self.log_start, *(b.log_sizes for b in blocks)])
             return Normalised(self._terms(logs, blocks), float(log_total(logs)), 1e-9 * d)
         integrand = Integrand(
-            self,
+            self,  # type: ignore[arg-type]
             tuple(axis_for(block.kernel, block.data, block.h) for block in self.blocks()),
             self.guide,
             self._on_grid if self._plain_sum else None,

@@ -60,8 +60,8 @@ class TracedEstimate(eqx.Module):
         if not self._is_mixture:
             x, logs = self._cubature()
             return product(jax.nn.softmax(logs), x)
-        logs = [log_sum_exp(self._log_terms(column)) for column in range(len(self._bumps))]
-        return jnp.exp(jnp.stack(logs) - self.log_mass())
+        moments = [log_sum_exp(self._log_terms(column)) for column in range(len(self._bumps))]
+        return jnp.exp(jnp.stack(moments) - self.log_mass())
 
     def table(self) -> "Table":
         """The distribution of a single column."""
@@ -126,7 +126,7 @@ class TracedEstimate(eqx.Module):
         return weights, weights + jnp.where(usable, shares - logs, 0)
 
     def _log_guide(self, x: Float[Array, "m d"]) -> Float[Array, " m"]:
-        problem, log_weights, log_p = self.problem, self._guide_weights()[1], 0.0
+        problem, log_weights, log_p = self.problem, self._guide_weights()[1], jnp.zeros((), x.dtype)
         if problem.start is not None:
             start = problem.start.independent()
             log_weights, log_p = log_weights - start.logpdf(problem.data), start.logpdf(x)

@@ -73,14 +73,16 @@ def fit_traced(
         raise OptionError(
             "A full bandwidth matrix cannot be traced: give one h a column, or use bo.fit."
         )
+    choice: Selector | Array
     if isinstance(bandwidth, str | Selector | type):
         choice = _for_jit(as_selector(bandwidth), dtype)
     else:
-        choice = checked_bandwidths(product, len(rows), bandwidth).astype(dtype)
+        choice = jnp.asarray(checked_bandwidths(product, len(rows), bandwidth), dtype)
     start = (
         [_as_start(one) for one in start] if isinstance(start, list | tuple) else _as_start(start)
     )
-    return _fit(product, rows.astype(dtype), counts.astype(dtype), start, choice, normalize)
+    rows, counts = jnp.asarray(rows, dtype), jnp.asarray(counts, dtype)
+    return _fit(product, rows, counts, start, choice, normalize)
 
 
 def _as_start(start: object) -> object:
@@ -114,7 +116,7 @@ def _fit(
         rows, totals, index = padded.collapse(data, weights)
         problem = _pose(kernel, rows, totals, start)
         selection = bandwidth.select(problem)
-        bandwidths = selection.values
+        bandwidths = jnp.asarray(selection.values)
         if selection.scope != "global":
             # An observation of weight 0 is no part of the estimate; it gets the typical bandwidth.
             typical = jnp.exp(totals @ jnp.log(bandwidths) / totals.sum())
@@ -122,7 +124,7 @@ def _fit(
     else:
         rows = jnp.where(weights[:, None] > 0, data, fixed(data[jnp.argmax(weights)])[None])
         problem, bandwidths = _pose(kernel, rows, weights, start), bandwidth
-        selection = Selection("global" if bandwidth.ndim == 1 else "adaptive", bandwidth)
+        selection = Selection("global" if bandwidth.ndim == 1 else "adaptive", bandwidth)  # type: ignore[arg-type]
     estimate = TracedEstimate(
         problem, replace(selection, converged=jnp.asarray(selection.converged))
     )
@@ -147,7 +149,7 @@ def _pose(kernel: ProductKernel, rows: Array, weights: Array, start: object) -> 
     names = tuple(map(str, range(rows.shape[1])))
     kinds = [factor.kind for factor in kernel.factors]
     classes = [getattr(factor, "classes", None) for factor in kernel.factors]
-    fitted = fit_start(start, rows, weights, kinds=kinds, names=names, classes=classes)
+    fitted = fit_start(start, rows, weights, kinds=kinds, names=names, classes=classes)  # type: ignore[arg-type]
     log_start = jnp.zeros_like(weights) if fitted is None else fitted.logpdf(rows)
     steps = jnp.stack([padded.resolution(column, weights) for column in rows.T])
-    return Problem(kernel, rows, weights, fitted, log_start, names, steps)
+    return Problem(kernel, rows, weights, fitted, log_start, names, steps)  # type: ignore[arg-type]

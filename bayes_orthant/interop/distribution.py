@@ -19,7 +19,7 @@ from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.estimate.parts import require_estimate
 from bayes_orthant.interop.base import OrthantDistribution
 from bayes_orthant.interop.tables import Traceable, traceable_cdf, traceable_log_density
-from bayes_orthant.numerics.arrays import AnyArray
+from bayes_orthant.numerics.arrays import AnyArray, namespace
 
 Result = TypeVar("Result")
 
@@ -48,7 +48,7 @@ def to_numpyro(est: Estimate) -> Distribution:
 
 def _untraced(function: Callable[..., Result], *arguments: object) -> Result:
     """Call host code from within any trace: JAX's tracing state belongs to the thread."""
-    device = jax.config.jax_default_device  # So does this, which is to be kept.
+    device = jax.default_device.value  # So does this, which is to be kept.
 
     def call() -> Result:
         with jax.default_device(device):
@@ -66,7 +66,7 @@ class _Host:
 
     def inside(self, x: Float[AnyArray, "m d"]) -> Bool[AnyArray, " m"]:
         """Which points are in the support."""
-        inside = True
+        inside = namespace(x)[0].ones(len(x), bool)
         for j, (low, high) in enumerate(_limits(self.est)):
             inside &= (x[:, j] >= low) & (x[:, j] <= high) & (x[:, j] < math.inf)
             if self.est.kinds[j] != "continuous":

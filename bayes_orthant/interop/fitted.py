@@ -6,8 +6,8 @@ from collections.abc import Callable
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, PyTree
-from numpy.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from bayes_orthant.bandwidth.base import Selector

@@ -1,5 +1,7 @@
 """A kernel confined to an interval, beside point masses."""
 
+from typing import cast
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ from jaxtyping import Float
 from bayes_orthant.data.kinds import Kind
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.separated import Separated
-from bayes_orthant.numerics.arrays import Arr, Real, floats, namespace
+from bayes_orthant.numerics.arrays import AnyArray, Arr, Real, floats, namespace
 
 
 class BoundedKernel(Kernel):
@@ -76,13 +78,13 @@ class BoundedKernel(Kernel):
         least, greatest = self.kernel.support(self._shifted(x), h)
         return self.low + least, jnp.minimum(self.low + greatest, self.high)
 
-    def _free(self, x: Arr) -> Arr:
+    def _free(self, x: Real) -> AnyArray:
         free = (x >= self.low) & (x <= self.high)
         for pile in self.piles:
             free &= x != pile
-        return free
+        return cast(AnyArray, free)
 
-    def _shifted(self, x: Real) -> Real:
+    def _shifted(self, x: Arr | float) -> Arr:
         """x − low, and a harmless value in place of one that is outside or on a pile."""
         stand_in = (
             1.0 if self.kind != "continuous" else min((self.high - self.low) / 2, self.low or 1)

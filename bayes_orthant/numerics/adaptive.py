@@ -62,14 +62,14 @@ def refined_panels(
         (panels, jnp.int32(first.shape[2])),
     )
     # Two jumps use up the splits, and still leave an error that no one would notice.
-    return *panels[:3], settled(panels.at[3].add(-np.log(30).item()))
+    return panels[0], panels[1], panels[2], settled(panels.at[3].add(-np.log(30).item()))
 
 
 def node_masses(
     log_function: Callable[[Array], Array], low: Float[Array, "n p"], high: Float[Array, "n p"]
 ) -> tuple[Float[Array, "n p order"], Float[Array, "n p"]]:
     """Weight times value at each panel's nodes over exp(shift), and the shift."""
-    nodes, weights = gauss(low, high, ORDER)
+    nodes, weights = map(jnp.asarray, gauss(low, high, ORDER))
     logs = log_function(nodes.reshape(len(nodes), -1)).reshape(nodes.shape)
     shift = fixed(logs.max(axis=-1))
     shift = jnp.where(jnp.isfinite(shift), shift, 0)

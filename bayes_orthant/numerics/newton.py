@@ -65,7 +65,7 @@ def maximise(
     )
     if xp is np:
         return _on_host(objective, box, least_gain, _clip(firsts, box), *data)
-    return jax.vmap(partial(_traced, jax.jit(objective), box))(firsts.swapaxes(0, 1), *data)
+    return jax.vmap(partial(_traced, jax.jit(objective), box))(firsts.swapaxes(0, 1), *data)  # type: ignore[return-value]
 
 
 def _on_host(
@@ -94,7 +94,7 @@ def _on_host(
 def _traced(objective: Objective, box: np.ndarray, guesses: AnyArray, *data: AnyArray) -> jax.Array:
     """One problem. Its maximum is differentiated as a root of the gradient."""
     fixed = jax.lax.stop_gradient(data)
-    guesses = jax.vmap(_clip, (0, None))(jax.lax.stop_gradient(guesses), box)
+    guesses = jax.vmap(_clip, (0, None))(jax.lax.stop_gradient(jnp.asarray(guesses)), box)  # type: ignore[arg-type]
     levels = jax.vmap(lambda theta: objective(theta, *fixed))(guesses)
     tolerance = max(1e-6, float(jnp.finfo(guesses.dtype).eps) ** 0.5)
 
@@ -106,7 +106,7 @@ def _traced(objective: Objective, box: np.ndarray, guesses: AnyArray, *data: Any
         hessian, (level, slope) = jax.jacfwd(gradient, has_aux=True)(theta)
         return level, slope, hessian
 
-    def iterate(state: tuple[_Search, AnyArray]) -> tuple[_Search, AnyArray]:
+    def iterate(state: tuple[_Search, jax.Array]) -> tuple[_Search, jax.Array]:
         search, count = state
         level, slope, hessian = expansion(search.trial, fixed)
         return _advance(search, level, slope, hessian, box, tolerance, tolerance**3), count + 1

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +56,7 @@ def find_peak(
 
         def with_slopes(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             value, gradient = criterion.value_and_gradient(np.clip(np.exp(t), low, high))
-            return -np.float64(value), -gradient * np.exp(t)
+            return -np.array(value, float)[()], -gradient * np.exp(t)
 
         t, status = _search(loss, with_slopes, begin, bottom, top, tolerance)
     else:
@@ -85,7 +85,7 @@ def _inverse(matrix: Arr) -> Arr:
     """Gauss–Jordan, for a few columns: unlike LAPACK's, it lowers for every device."""
     xp, d = namespace(matrix)[0], len(matrix)
     if xp is np:
-        return np.linalg.pinv(matrix)
+        return xp.linalg.pinv(matrix)
     both = xp.hstack([matrix, xp.eye(d, dtype=matrix.dtype)])
     for k in range(d):
         row = (both[k] / both[k, k]).at[k].set(1)
@@ -110,7 +110,7 @@ def _search(
         middle = xp.maximum(peak, 1).astype(int)
         bend = losses[middle - 1] - 2 * losses[middle] + losses[middle + 1]
         guess = select((least != 0) & found, abs(least) / 100, 1.0)
-        curvature = select(xp.isfinite(bend) & (bend > 0), bend / step**2 / d, guess)
+        curvature = xp.where(xp.isfinite(bend) & (bend > 0), bend / step**2 / d, guess)
         best, least, converged, blocked = _bfgs(
             with_slopes, best, bottom, top, curvature, tolerance
         )
@@ -185,7 +185,7 @@ def _brent(
     x = _Trial(0 * low, at_zero)
     state = low, high, x, x, x, x.at, x.at, xp.int32(_MOST_STEPS) * ~wanted
     _, _, best, *_, count = repeat_while(going, narrow, state)
-    return best.at, count < _MOST_STEPS
+    return cast(Arr, best.at), count < _MOST_STEPS
 
 
 def _bfgs(
@@ -218,7 +218,7 @@ def _bfgs(
     t, least, *_, blocked, done = repeat_while(
         lambda state: ~state[7] & (state[5] < _MOST_STEPS), advance, state
     )
-    return t, least, done, blocked
+    return t, cast(Arr, least), done, blocked
 
 
 def _compass(loss: Loss, start: Arr, least: Arr, bottom: Arr, top: Arr, wanted: Arr) -> Arr:

@@ -163,7 +163,7 @@ def finder(
 
     An even grid is laid over most of x. Only points that share a cell with a knot are searched.
     """
-    search = partial(knots.searchsorted, side=side)
+    search: Callable = partial(knots.searchsorted, side=side)
     if len(x) < _CHUNK:
         return search
     low, high = np.sort(x[:: len(x) // 512])[[1, -2]]

@@ -32,10 +32,10 @@ def plot_families(result: Families) -> Figure:
     for k, (name, law) in enumerate(list(result.laws.items())[:_SHOWN]):
         label = f"{name} (ΔAIC {excess[k]:,.1f})"
         y = (1 - result.zero_share) * np.exp(law.logpdf(x)) * scale.stretch(x)
-        style = line_style(k, marker=bool(bars)) | bars | {"zorder": 9 - k}
+        style: Style = {**line_style(k, marker=bool(bars)), **bars, "zorder": 9 - k}
         density.plot(x, y, linewidth=1.5 if k else 2.2, label=label, **style)
-        dots = line_style(k, marker=True) | {"linestyle": "none", "markersize": 3.5, "mew": 0.8}
-        dots.update(markerfacecolor="none", zorder=9 - k)
+        dots = line_style(k, marker=True)
+        dots.update(linestyle="none", markersize=3.5, mew=0.8, markerfacecolor="none", zorder=9 - k)
         qq.plot(law.ppf(1 - (1 - middles) * law.sf(empirical.floor)), values, **dots)
         pp.plot(np.exp(empirical.log_tails(law, values)[0]), reached, **dots)
         if k == 0:

@@ -15,7 +15,7 @@ from bayes_orthant.bandwidth.limits import reference_bandwidths
 from bayes_orthant.errors import BayesOrthantWarning
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
-from bayes_orthant.estimate.named import fit_named, pose
+from bayes_orthant.estimate.named import Bandwidth, fit_named, pose
 from bayes_orthant.estimate.parts import kernel_part
 from bayes_orthant.numerics.arrays import FAILURES
 from bayes_orthant.plots.scales import Scale, Vector
@@ -108,7 +108,7 @@ def _nonparametric(estimate: Estimate, points: ArrayLike) -> list[Curve]:
     part = kernel_part(estimate)
     if part.start is not None:
         problem = pose(part.data, part.problem.kernel, None)
-        bandwidth: object = part.typical_bandwidths
+        bandwidth: Bandwidth = part.typical_bandwidths
         if part is not estimate:
             bandwidth = reference_bandwidths(problem)
         elif part.selector is None:

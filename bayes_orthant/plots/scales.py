@@ -176,8 +176,8 @@ def scale_of(
         (edges[0] / 3, 3 * edges[-1]) if log else edges[[0, -1]] + np.ptp(edges) * np.array([-1, 1])
     )
     near = tuple(bound for bound in bounds if bound > 0 and reach[0] <= bound <= reach[1])
-    shown = [*edges, *near, *(point for point in points if point > 0)]
-    low, high = min(shown), max(shown)
+    covered = [*edges, *near, *(point for point in points if point > 0)]
+    low, high = min(covered), max(covered)
     if log:
         margin = (high / low) ** 0.05
         low, high = low / margin, high * margin

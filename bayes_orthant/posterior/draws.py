@@ -187,7 +187,7 @@ def packed(run: Draws, groups: dict[str, Group], notes: tuple[str, ...] = ()) ->
 
 def _bandwidths(run: Draws, column: str, values: Float[np.ndarray, "chain draw m d"]) -> Group:
     part = run.estimate
-    coords = {"observation": user_positions(part, run.indices), column: list(part.columns)}
+    coords: dict = {"observation": user_positions(part, run.indices), column: list(part.columns)}
     if run.is_global:
         return Group({"bandwidth": ((*_DRAWN, column), values[:, :, 0])}, coords)
     return Group({"bandwidth": ((*_DRAWN, "observation", column), values)}, coords)

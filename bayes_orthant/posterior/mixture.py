@@ -48,7 +48,7 @@ class _Column:
         kernel, atom = problem.kernel.factors[c], problem.kernel.atoms[c]
         no_nodes = np.empty(0), np.empty((0, len(x), len(values)))
         column = _Column(kernel, atom, prior, x[:, c], values, codes, flat, *no_nodes)
-        return column.adding(prior.free_centre + _FIRST_NODES)
+        return column.adding(np.asarray(prior.free_centre) + _FIRST_NODES)
 
     @quiet
     def adding(self, t: Float[np.ndarray, " k"]) -> "_Column":
@@ -56,11 +56,11 @@ class _Column:
         inside = t.clip(*representable([self.prior]))
         nodes, places = np.unique([inside, inside - np.sign(t - inside)], return_inverse=True)
         h, log_prior = (
-            self.prior.from_free(nodes),
+            np.asarray(self.prior.from_free(nodes)),
             log_priors_at([self.prior], nodes[:, None, None]),
         )
-        logs = [log_kernel_matrix(self.kernel, self.x, self.values, v, atom=self.atom) for v in h]
-        table = np.where(self.flat[:, None], 0, logs) + log_prior
+        each = [log_kernel_matrix(self.kernel, self.x, self.values, v, atom=self.atom) for v in h]
+        table = np.where(self.flat[:, None], 0, each) + log_prior
         last, before = table[places.reshape(2, -1)]
         last += np.fmin(last - before, 0) * abs(t - inside)[:, None, None]
         logs = np.concatenate([self.logs, np.where(last < np.inf, last, -np.inf)])

@@ -88,7 +88,7 @@ def repeated(
 
 def _even_size(estimate: KernelEstimate) -> int:
     """The most observations that are taken unasked."""
-    cells = np.count_nonzero(estimate.data.weights) * len(estimate.columns)
+    cells = int(np.count_nonzero(estimate.data.weights)) * len(estimate.columns)
     return MOST_UNITS if estimate.selection.scope == "global" else max(_PAIRS // cells, 100)
 
 

@@ -25,6 +25,7 @@ __all__ = ["Regression", "regress"]
 
 # Their widths are constant, grow as √x, and grow as x.
 _CANDIDATES = ("gaussian", "gamma", "lognormal2")
+_DEGREES: tuple[str | int, ...] = ("auto", 0, 1)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -135,7 +136,7 @@ def regress(
     >>> regress(x, [1, 2, 3, 4, 5, 6], bandwidth=0.3).predict([0, 1, 2]).round(4)
     array([1.4191, 3.2896, 4.7277])
     """
-    degree = choice(degree, ("auto", 0, 1), "degree")
+    degree = choice(degree, _DEGREES, "degree")
     table = as_table(x)
     named = [
         None if isinstance(spec, str) and spec == "auto" else kernels.resolve(spec)

@@ -135,7 +135,7 @@ def _part_to_check(est: Estimate, rng: np.random.Generator) -> tuple[KernelEstim
     data = replace(part.data, weights=np.bincount(chosen, minlength=len(part.data.values)) * 1.0)
     start = None if part.start is None else part.start.as_known()
     problem = replace(pose(data, part.problem.kernel, start), start=part.start)
-    selector = paper_selector(data) if part.selection.priors is None else part.selector
+    selector = (part.selection.priors and part.selector) or paper_selector(data)
     return replace(fit_named(data, problem, selector, "exact"), normalize=False), (
         f"To save time, the kernel part was refitted with {type(selector).__name__} to "
         f"{data.size:,.0f} random observations; check_bandwidths uses them all."

@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping
 from numbers import Real
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
 
+from bayes_orthant.bandwidth.base import Selector
 from bayes_orthant.data.options import per_column
 from bayes_orthant.errors import BayesOrthantError
 from bayes_orthant.estimate.bins import LARGE_SAMPLE
@@ -32,7 +34,7 @@ class Named(NamedTuple):
 
     kernel: tuple[Kernel, ...]
     start: object
-    bandwidth: object
+    bandwidth: ArrayLike | str | Selector
     normalize: bool
 
     @staticmethod
@@ -56,16 +58,16 @@ class Named(NamedTuple):
         bandwidth = given.get("bandwidth", "adaptive" if "continuous" in truth.kinds else "local")
         if isinstance(bandwidth, Real) and not isinstance(bandwidth, bool):
             bandwidth = np.array(bandwidth, float)  # so that another number compiles nothing
-        return Named(kernels, given.get("start"), bandwidth, bool(normalize))
+        return Named(kernels, given.get("start"), cast("ArrayLike", bandwidth), bool(normalize))
 
 
 class _Points(NamedTuple):
-    """A rule cut into blocks, of which only the first `count` are evaluated."""
+    """A rule cut into blocks, of which only the first `used` are evaluated."""
 
     points: Float[AnyArray, "blocks block d"]
     weights: Float[AnyArray, "blocks block"]
     log_truth: Float[AnyArray, "blocks block"]
-    count: Int[AnyArray, ""]
+    used: Int[AnyArray, ""]
 
     @staticmethod
     def of(rule: Rule) -> "_Points":
@@ -121,7 +123,7 @@ def _fit_and_score(
         return sums[0] + jnp.stack(terms), sums[1].at[k].set(logs)
 
     nothing = jnp.zeros(2), jnp.zeros_like(rule.weights)
-    errors, logs = jax.lax.fori_loop(0, rule.count, add_block, nothing)
+    errors, logs = jax.lax.fori_loop(0, rule.used, add_block, nothing)
     log_mass = fit.log_normalizer - fit.log_divisor
     return errors, fit.converged, log_mass, logs.ravel() if sample.shape[1] == 1 else None
 

@@ -65,7 +65,7 @@ class Beta(Margin):
         cls, data: Observations, column: str = "the column", bounds: Bounds = (0.0, 1.0)
     ) -> Self:
         low, high = two_bounds(*bounds, "beta")
-        faults = data.faults | {"out of bounds": ((data.x <= low) | (data.x >= high)).any(-1)}
+        faults: dict = data.faults | {"out of bounds": ((data.x <= low) | (data.x >= high)).any(-1)}
         odds = replace(data, x=(data.x - low) / (high - data.x), faults=faults)
         return _Odds.fit_observations(odds, column).on(cls, low, high)
 
@@ -125,7 +125,7 @@ class Beta(Margin):
     def moments(self) -> Pair:
         span, size = self.high - self.low, np.add(self.a, self.b)
         variance = span**2 * (self.a / size) * (self.b / size) / (size + 1)
-        return self.low + span * self.a / size, variance
+        return np.asarray(self.low + span * self.a / size), np.asarray(variance)
 
     def _scipy_terms(self) -> ScipyTerms:
         return "beta", {"a": self.a, "b": self.b, "loc": self.low, "scale": self.high - self.low}
@@ -151,9 +151,8 @@ class _Odds(Margin):
 
         def likelihood(theta: np.ndarray, *rows: np.ndarray) -> np.ndarray:
             x, shares, centre, spread = rows
-            return xp.vecdot(
-                shares, _log_density_of_logit(*position(theta, centre, spread), x, 1.0)
-            )
+            a, b = position(theta, centre, spread)
+            return xp.vecdot(shares, _log_density_of_logit(a, b, x, 1.0))
 
         xp, (centre, spread) = data.xp, (part[:, None] for part in data.standard_logs[1:])
         theta = data.maximise(

@@ -83,7 +83,7 @@ class BoundedMargin(ScoredMargin):
         return logs
 
     def _logpdf(self, x: Real) -> Real:
-        return self.logpdf(x)
+        return self.logpdf(namespace(x)[0].asarray(x))
 
     @quiet
     def _log_tails(self, x: np.ndarray) -> Tails:
@@ -95,7 +95,7 @@ class BoundedMargin(ScoredMargin):
     def score(self, x: Real) -> Real:
         xp, special = namespace(x)
         inside, margin = (x > self.low) & (x < self.high), cast(ScoredMargin, self.margin)
-        z = margin.score(xp.where(inside, x, self.stand_in()) - self.low)
+        z = xp.asarray(margin.score(xp.where(inside, x, self.stand_in()) - self.low))
         if self.high < np.inf:
             top = margin.score(xp.asarray(self.high - self.low, z.dtype))
             log_share = special.log_ndtr(z) - special.log_ndtr(top)

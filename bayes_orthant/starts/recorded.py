@@ -31,7 +31,7 @@ class Position(NamedTuple):
         form: the coordinate of its tail or skewness, if the family has one.
     """
 
-    centre: float
+    centre: Float[np.ndarray, "k 1"] | float
     shift: Float[np.ndarray, "k 1"]
     spread: Float[np.ndarray, "k 1"]
     form: Float[np.ndarray, "k 1"]
@@ -82,10 +82,14 @@ class Recorded:
     @cached_property
     def is_plain(self) -> bool:
         """Whether these are exact values that would have been seen wherever they lay."""
-        return self.given.high == np.inf and self.given.exact.all() and not self.given.entry.any()
+        return (
+            bool(self.given.exact.all())
+            and self.given.high == np.inf
+            and not self.given.entry.any()
+        )
 
     @cached_property
-    def _summary(self) -> tuple[float, float, float, float]:
+    def _summary(self) -> tuple[float, ...]:
         """The stand-ins' centre and spread, and the logs of their two means over the centre."""
         data = self.stand_ins
         x = data.x + 0.5 if self.counts else np.where(data.x > 0, data.x, data.x[data.x > 0].min())

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from functools import wraps
-from typing import ParamSpec, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -24,17 +24,16 @@ _FEW_TARGETS = 16
 _WORTH_SHARING = 2**22
 _LEAST_TARGETS, _MOST_WORKERS = 256, 8
 
-P = ParamSpec("P")
 Result = TypeVar("Result")
 
 
-def compiled(function: Callable[P, Result]) -> Callable[P, Result]:
+def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
     """`jit` for host code: in float64, with the CPU's widest vectors, and outside any trace."""
     options: dict = {"compiler_options": {"xla_cpu_prefer_vector_width": 512}}
     jitted = eqx.filter_jit(function, **options)
 
     @wraps(function)
-    def call(*arguments: P.args, **keywords: P.kwargs) -> Result:
+    def call(*arguments: object, **keywords: object) -> Result:
         with jax.enable_x64(True), jax.core.eval_context():
             return jitted(*arguments, **keywords)
 

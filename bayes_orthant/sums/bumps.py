@@ -19,7 +19,7 @@ from bayes_orthant.numerics.adaptive import (
     place_of,
     refined_panels,
 )
-from bayes_orthant.numerics.arrays import add_logs
+from bayes_orthant.numerics.arrays import AnyArray, add_logs
 from bayes_orthant.numerics.control import fixed, log_or_nothing, log_sum_exp, with_partials
 from bayes_orthant.numerics.quadrature import gauss_in_log, log_trapezoid
 from bayes_orthant.starts import Exponential, Margin
@@ -79,7 +79,7 @@ class Bumps(eqx.Module):
         place = place_of(node_masses(chosen._log_integrand, low, high)[0][:, 0], share)
         return chosen._targets(low + (high - low) * place[:, None])[0][:, 0]
 
-    def shared_rule(self, panels: int, kinks: Float[Array, " k"] | None = None) -> Rule:
+    def shared_rule(self, panels: int, kinks: Float[AnyArray, " k"] | None = None) -> Rule:
         """One rule for all the bumps. Of its nodes, only those at kinks have a gradient."""
         bumps, dtype = fixed(self), self.data.dtype
         if self.kernel.kind == "categorical":
@@ -101,7 +101,7 @@ class Bumps(eqx.Module):
         kinks = jnp.append(own[:_MOST_KINKS], own[:0] if kinks is None else kinks)
         if len(kinks):
             edges = jnp.sort(jnp.append(edges, jnp.clip(kinks, edges[0], edges[-1])))
-        nodes, weights = gauss_in_log(edges[:-1], edges[1:], ORDER)
+        nodes, weights = map(jnp.asarray, gauss_in_log(edges[:-1], edges[1:], ORDER))
         return Rule(nodes.ravel(), log_or_nothing(weights.ravel()), edges)
 
     def _places(self) -> tuple[Array, Array]:
@@ -143,7 +143,8 @@ class Bumps(eqx.Module):
     def _on_lattice(self, power: int) -> tuple[Array, Array]:
         """Nodes (n, k) and log masses: every count near the datum, and fewer further out."""
         if self.kernel.kind == "categorical":
-            nodes, log_weights = self.shared_rule(0).nodes[None] + 0 * self.data[:, None], 0.0
+            nodes = self.shared_rule(0).nodes[None] + 0 * self.data[:, None]
+            log_weights = jnp.zeros_like(nodes)
         else:
             index = jnp.arange(-_COUNTS, _COUNTS + 1, dtype=self.data.dtype)[None]
             reach = 60 * jnp.maximum(fixed(self)._places()[1], 1)[:, None]
@@ -198,7 +199,7 @@ def _volterra_series() -> list[float]:
         return np.log((-np.expm1(-np.exp(log_y)) + np.exp(-np.exp(log_y)) * rest) / w)
 
     domain = 0, 1 / (_VOLTERRA_POLE - _VOLTERRA_END)
-    return Chebyshev.interpolate(log_ratio, 56, domain).coef.tolist()
+    return np.asarray(Chebyshev.interpolate(log_ratio, 56, domain).coef, float).tolist()
 
 
 def _choose(logs: Array, rows: Array, levels: Array) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -43,10 +44,11 @@ def kernel_sum(
     On the host, equal targets are summed once, and targets that fill a grid go through `grid_sum`.
     """
     if namespace(x, data, h, log_weights)[0] is jnp:
-        options = {"owner": owner, "skip": skip, "own_log_weights": own_log_weights, "cap": cap}
-        return _traced_sum(kernel, x, data, h, log_weights, **options)
+        options: dict = {"owner": owner, "skip": skip, "own_log_weights": own_log_weights}
+        return _traced_sum(kernel, x, data, h, log_weights, cap=cap, **options)  # type: ignore[return-value]
     x, data, h, log_weights = _doubles(x, data, h, log_weights)
     skip = None if skip is None else np.asarray(skip, int)
+    own_log_weights = None if own_log_weights is None else np.asarray(own_log_weights, float)
     separable = skip is None and cap is None and (h.ndim == 1 or owner == "datum")
     if separable and log_weights.ndim == 1 and x.shape[1] > 1 and len(x) * len(data) > 2**24:
         axes, cells = zip(*(np.unique(column, return_inverse=True) for column in x.T), strict=True)
@@ -69,7 +71,7 @@ def kernel_sum(
         found = tabulated_sum(kernel, x, data, h, log_weights, skip, own_log_weights, cap=capped)
         if found:
             return found[0]
-    parts = kernel_pairs(kernel, x, data, h, owner, capped)
+    parts = kernel_pairs(kernel, x, data, h, owner, cast("Cap | None", capped))
     return _pair_by_pair(parts, log_weights, skip, own_log_weights)
 
 

@@ -54,7 +54,7 @@ def leave_one_out(
     owner: str = "datum",
     rows: Int[AnyArray, " m"] | None = None,
     removed: float | Float[AnyArray, " m"] = 1.0,
-) -> Float[AnyArray, " m"]:
+) -> Float[np.ndarray, " m"]:
     """The log of the raw estimate at data[i], made without `removed` units of row i.
 
     NumPy gives NumPy, and JAX can be traced. `rows` are the i to evaluate, all by default, and
@@ -63,5 +63,5 @@ def leave_one_out(
     rows = np.arange(len(data)) if rows is None else rows
     (log_weights, skip, own), log_factors = leave_out(weights, log_start, rows, removed)
     x = namespace(data, rows)[0].asarray(data)[rows]
-    options = {"owner": owner, "skip": skip, "own_log_weights": own}
-    return kernel_sum(kernel, x, data, h, log_weights, **options) + log_factors
+    sums = kernel_sum(kernel, x, data, h, log_weights, owner=owner, skip=skip, own_log_weights=own)
+    return sums + log_factors

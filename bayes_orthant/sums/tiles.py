@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int, PyTree
 
+from bayes_orthant.numerics.arrays import AnyArray
 from bayes_orthant.sums.devices import across_devices
 from bayes_orthant.sums.sweep import sweep
 from bayes_orthant.sums.terms import (
@@ -33,10 +34,10 @@ def log_sum(
     shared: PyTree,
     targets: PyTree,
     sources: PyTree,
-    log_weights: Float[Array, "n ..."],
-    skip: Int[Array, " m"] | None = None,
+    log_weights: Float[AnyArray, "n ..."],
+    skip: Int[AnyArray, " m"] | None = None,
     *,
-    own_log_weights: Float[Array, " m"] | None = None,
+    own_log_weights: Float[AnyArray, " m"] | None = None,
     live: Live | None = None,
 ) -> Array:
     """log Σ_j exp(log_weights[j] + pair(shared, target_i, source_j)) for each target.
@@ -53,7 +54,7 @@ def log_sum(
         Shape (m,) or (m, k). An empty sum is −inf, with a gradient of zero.
     """
     summand, log_weights = Summand(pair, shared), jnp.asarray(log_weights)
-    targets = Targets(targets, skip, own_log_weights)
+    targets = Targets(targets, skip, own_log_weights)  # type: ignore[arg-type]
 
     def one_sum(log_weights: Array) -> Array:
         return _reduce(summand, targets, sources, log_weights, None, live)[0]

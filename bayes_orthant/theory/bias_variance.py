@@ -15,10 +15,9 @@ from numpy.typing import ArrayLike
 from bayes_orthant import kernels
 from bayes_orthant.data.kinds import Kind
 from bayes_orthant.data.options import per_column, whole_number
-from bayes_orthant.distributions.base import ArrayT
 from bayes_orthant.errors import DataError, OptionError
 from bayes_orthant.kernels.base import Kernel
-from bayes_orthant.numerics.arrays import AnyArray
+from bayes_orthant.numerics.arrays import AnyArray, Arr
 from bayes_orthant.numerics.axis import Axis
 from bayes_orthant.numerics.cubature import Guide, cubature
 from bayes_orthant.numerics.masses import log_total
@@ -132,8 +131,8 @@ class _LogFunction(eqx.Module):
     function: Callable[[Array], Array]
     least: float = eqx.field(static=True, default=0.0)
 
-    def logpdf(self, x: Float[ArrayT, "m d"]) -> Float[ArrayT, " m"]:
-        return self._rows(x) if isinstance(x, Array) else _in_blocks(self._rows, x)
+    def logpdf(self, x: Float[Arr, "m d"]) -> Float[Arr, " m"]:
+        return self._rows(x) if isinstance(x, Array) else _in_blocks(self._rows, x)  # type: ignore[return-value]
 
     @eqx.filter_jit
     def _rows(self, x: Array) -> Array:
@@ -150,12 +149,12 @@ class _Model(NamedTuple):
     def smooth(self) -> np.ndarray:
         return np.array([factor.kind == "continuous" for factor in self.kernels])
 
-    def log_scaled_truth(self, points: Float[ArrayT, "m d"], x: AnyArray, power: int) -> ArrayT:
+    def log_scaled_truth(self, points: Float[Arr, "m d"], x: AnyArray, power: int) -> Arr:
         """log of f(u) (p(x)/p(u))^power at the points u; NaN where f and p vanish."""
         logs = self.truth.logpdf(points)
         if self.start is None:
             return logs
-        return logs + power * (self.start.logpdf(x[None]) - self.start.logpdf(points))
+        return logs + power * (self.start.logpdf(x[None]) - self.start.logpdf(points))  # type: ignore[return-value]
 
 
 def _setting(

@@ -6,11 +6,11 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from bayes_orthant.distributions.base import ArrayT, Points
+from bayes_orthant.distributions.base import Points
 from bayes_orthant.distributions.outline import Outline
 from bayes_orthant.errors import ConvergenceWarning, FitError, OptionError, warn
 from bayes_orthant.estimate.base import Estimate
-from bayes_orthant.numerics.arrays import AnyArray, namespace, quiet
+from bayes_orthant.numerics.arrays import AnyArray, Arr, namespace, quiet
 from bayes_orthant.numerics.axis import Axis
 from bayes_orthant.numerics.cubature import Guide, cubature
 from bayes_orthant.numerics.masses import log_total
@@ -63,9 +63,9 @@ def ise(estimate: Estimate, truth: object) -> float:
 @quiet
 def squared_error(
     rule: Axis | Float[AnyArray, " m"],
-    log_g: Float[ArrayT, "*batch m"],
+    log_g: Float[Arr, "*batch m"],
     log_f: Float[AnyArray, " m"],
-) -> Float[ArrayT, "*batch"]:
+) -> Float[Arr, "*batch"]:
     """∫(g − f)², from their logs at a rule's points. The rule is its log weights, or an axis.
 
     An axis takes NumPy only, and gives inf where the integral diverges.

@@ -121,7 +121,8 @@ def _from_frame(
     frame: pd.DataFrame,
 ) -> tuple[dict[str, Texts], dict[str, pd.Series], Int[np.ndarray, " n"]]:
     """Each column as text, and those that keep their stored type, of which the text is a part."""
-    table, stored = {}, {}
+    table: dict[str, Texts] = {}
+    stored = {}
     for label, column in frame.items():
         name = _unused(tidy(str(label)) or f"x{len(table)}", table)
         if column.dtype.kind in "biuf" or column.dtype == "category":

@@ -41,7 +41,7 @@ def _odds(row: list[str], columns: Texts, decimal: str) -> float:
         values = _numbers(cells[:HEAD], decimal)
         if len(cells) > HEAD and values.sum() <= 1.01 * number.value:
             values = _numbers(cells, decimal)
-        count, gap = np.count_nonzero(values), abs(values.sum() - number.value)
+        count, gap = int(np.count_nonzero(values)), abs(values.sum() - number.value)
         step = next((s for s in 0.1 ** np.arange(9) if _are_whole(values / s)), 1e-9 * number.value)
         if count > 1 and gap <= min(step * np.sqrt(count) / 2, number.value / 100):
             rarity = min(math.factorial(min(count, 9)), 10 * count)  # Of a value this large.
