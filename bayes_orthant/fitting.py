@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from bayes_orthant import kernels
 from bayes_orthant.auto.censored import fit_censored
-from bayes_orthant.auto.features import with_features
 from bayes_orthant.auto.fit import fit_automatic
 from bayes_orthant.bandwidth import BandwidthMatrix
 from bayes_orthant.data.kinds import KINDS, Kind
@@ -112,9 +111,7 @@ def fit(
                 "The automatic fit always gives zeros a point mass. For zeros='kernel', name a "
                 "kernel, start or bandwidth too, such as kernel='gamma'."
             )
-        if bounds is not None and sample.censored is None:
-            sample = with_features(sample)
-        return fit_automatic(sample, method, max_ratio)
+        return fit_automatic(sample, method, max_ratio, search=bounds is not None)
 
     product = product_kernel(sample, named, atoms_of(sample, zeros))
     bandwidth = paper_selector(sample) if _is_auto(bandwidth) else bandwidth

@@ -4,13 +4,12 @@ python benchmarks/features.py [--replicates 20]
 """
 
 import argparse
+import warnings
 
 import numpy as np
 from scipy import stats
 
-from bayes_orthant.auto.features import continuous_support
-from bayes_orthant.data.rows import tally
-from bayes_orthant.data.support import Support
+import bayes_orthant as bo
 
 SMOOTH = {
     "exponential": stats.expon(),
@@ -44,8 +43,8 @@ def detector(replicates):
             for step in np.array(steps) * (law.ppf(0.75) - law.ppf(0.25)):
                 for x in law.rvs((replicates, n), random_state=rng):
                     recorded = np.round(x / step) * step if step else x
-                    support = continuous_support(*tally(recorded), Support(), alone=True)
-                    table[row, column] += (not support.plain) / (replicates * len(steps))
+                    found = not bo.fit(recorded, kinds="continuous").schema.plain
+                    table[row, column] += found / (replicates * len(steps))
         for name, shares in (*zip(laws, table, strict=True), (f"all {title}", table.mean(axis=0))):
             print(f"| {name} |", " | ".join(f"{share:.1%}" for share in shares), "|")
 
@@ -53,4 +52,5 @@ def detector(replicates):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=20)
+    warnings.simplefilter("ignore")
     detector(parser.parse_args().replicates)

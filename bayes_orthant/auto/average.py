@@ -73,6 +73,7 @@ class Average(Estimate):
         start: the start family with the best score, or None if none could be fitted.
         reserve: a law that reaches every pattern, count and value past an edge, if one is needed.
         binned: whether many points at once are evaluated by interpolation.
+        complaint: why the data reject even this average, if they do.
     """
 
     weights: Float[np.ndarray, " k"]
@@ -82,6 +83,7 @@ class Average(Estimate):
     start: Start | None = None
     reserve: Law | None = None
     binned: bool = False
+    complaint: str | None = None
 
     @cached_property
     def law(self) -> Law:

@@ -17,10 +17,9 @@ from bayes_orthant.data.cells import Cells, exact_cells
 from bayes_orthant.data.rows import tally
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.distributions.base import Law
-from bayes_orthant.errors import DataWarning, warn
 
 # The 1% point of √n times Kolmogorov's distance, and the slack for what smoothing rightly moves.
-_KOLMOGOROV, _SLACK = 1.63, 0.02
+KOLMOGOROV, _SLACK = 1.63, 0.02
 _PROBES = 40
 _ROUNDS = 3
 # Past this many rows, draws from a table's estimate are quicker than its distribution functions.
@@ -44,12 +43,12 @@ class Source(Protocol):
 
 def checked_average(
     candidates: Sequence[Candidate], weigh: Weigh, sample: Sample, source: Source | None = None
-) -> tuple[Float[np.ndarray, " members"], tuple[Member, ...]]:
+) -> tuple[Float[np.ndarray, " members"], tuple[Member, ...], str | None]:
     """The weights and members, heaviest first, of the best average that the data do not reject.
 
     While some margin's cdf is plainly rejected, the members at fault give way to the next
     candidates, and at last to the source's last resort. If none will do, the closest average is
-    returned with a warning.
+    returned with a complaint.
     """
     if source is not None and sample.censored is None:  # Its rows are already in order.
         sample = replace(sample, values=source.problem.data, weights=source.problem.weights)
@@ -59,7 +58,7 @@ def checked_average(
         if kind != "categorical"
     ]
     by_draws = len(sample.schema.kinds) > 1 and len(sample.values) > _DRAWS
-    limit = _SLACK + _KOLMOGOROV * np.sqrt(1 / sample.size + by_draws / _DRAWS)
+    limit = _SLACK + KOLMOGOROV * np.sqrt(1 / sample.size + by_draws / _DRAWS)
 
     @cache
     def tails(member: Member) -> list[np.ndarray]:
@@ -81,19 +80,18 @@ def checked_average(
             break
         apart = distances(weights, members)
         if max(apart, default=0) <= limit:
-            return weights, members
+            return weights, members, None
         attempts.append((max(apart), tests[np.argmax(apart)].column, weights, members))
         at_fault = [c for c in chosen if max(distances(one, [built[c]])) > limit] or chosen
         remaining = [candidate for candidate in remaining if candidate not in at_fault]
 
     distance, column, weights, members = min(attempts, key=lambda attempt: attempt[0])
-    warn(
+    complaint = (
         f"No candidate fits column {sample.schema.names[column]!r}: the best cdf is "
         f"{distance:.2f} from the data's, where chance explains {limit:.2f}. Look at bo.plot(est) "
-        "for codes, piles or mixed units.",
-        DataWarning,
+        "for codes, piles or mixed units."
     )
-    return weights, members
+    return weights, members, complaint
 
 
 def _confirmed(

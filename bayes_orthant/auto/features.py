@@ -18,7 +18,7 @@ _CODE = re.compile(r"9{2,}(\.9+)?|9+\.9{2,}|9+[678]|8{3,}|7{3,}")
 _PILE_LEVEL = 1e-4  # The chance that one value of a smooth density passes for a pile.
 _LARGE_SHARE, _SMALL_SHARE = 0.1, 0.01
 _EDGE_LEVELS = 2000
-_CAP_RATIO, _PILE_RATIO, _LEAST_TABLE_PILE = 1.5, 3.0, 10
+_CAP_RATIO, PILE_RATIO, _LEAST_TABLE_PILE = 1.5, 3.0, 10
 _EDGE_EVIDENCE, _EDGE_DOUBT, _EDGE_SHARE = 4.5, 1.5, 0.36
 
 
@@ -48,14 +48,24 @@ def with_features(sample: Sample) -> Sample:
     return replace(sample, schema=replace(schema, supports=tuple(supports)))
 
 
-def continuous_support(levels: Levels, counts: Levels, given: Support, alone: bool) -> Support:
-    """The support that a column's distinct values and their frequencies show within the given."""
+def continuous_support(
+    levels: Levels,
+    counts: Levels,
+    given: Support,
+    alone: bool,
+    sharp: tuple[bool, bool] = (False, False),
+) -> Support:
+    """The support that a column's distinct values and their frequencies show within the given.
+
+    `sharp` says at which ends an edge is known to be.
+    """
+    known = np.array([pile for pile in given.piles if pile not in given.bounds])
     total, free = counts.sum(), (levels > 0) & ~np.isin(levels, given.piles)
     levels, counts = levels[free], counts[free]
     piled = piles(levels, counts, total) | (missing_codes(levels) & (counts >= 2))
     if not alone:  # Each pile of a table splits its rows, so a small one costs more than it gains.
         piled &= (counts >= _LEAST_TABLE_PILE) | missing_codes(levels)
-    found, levels, counts = levels[piled], levels[~piled], counts[~piled]
+    found, levels, counts = np.union1d(known, levels[piled]), levels[~piled], counts[~piled]
     edges, tails = list(given.edges), [0.0, 0.0]
     for end, side in enumerate((-1, 1) if len(levels) else ()):
         inward = slice(None, None, -side)
@@ -65,7 +75,8 @@ def continuous_support(levels: Levels, counts: Levels, given: Support, alone: bo
             edges[end] = float(outer[inward][0])
         distances = abs(levels[inward][:_EDGE_LEVELS] - last)
         room = abs(edges[end] - last)
-        if edge := sharp_edge(distances, counts[inward][:_EDGE_LEVELS], counts.sum(), room):
+        outermost = counts[inward][:_EDGE_LEVELS]
+        if edge := sharp_edge(distances, outermost, counts.sum(), room, sharp[end]):
             edges[end], tails[end] = float(last + side * edge[0]), edge[1]
     every = tuple(sorted({*given.piles, *found.tolist()}))
     return Support(given.bounds, every, (edges[0], edges[1]), (tails[0], tails[1]))
@@ -100,20 +111,18 @@ def piles(levels: Levels, counts: Levels, total: float) -> Bool[np.ndarray, " k"
     found = np.zeros(len(levels), bool)
     if len(levels) < 2 or counts.max() < 4:
         return found | (counts >= 5)
-    # A neighbour beyond some empty rounding cells says that much less about a value's own cell.
-    gaps = np.diff(levels)
-    nearness = np.minimum(np.quantile(gaps[:: 1 + len(gaps) // 1000], 0.25) / gaps, 1)
-    left, right = np.append(0, counts[:-1] * nearness), np.append(counts[1:] * nearness, 0)
+    left, right = _neighbours(levels, counts)
     adjacent = np.maximum(left, right)
     suspects = (counts >= _SMALL_SHARE * total) & (counts > adjacent)
     suspects[[0, -1]] = True
     # A first cell that reaches down to 0 may hold a pole.
     suspects[0] = levels[0] > 1.5 * np.median(np.diff(levels[:5]))
     reach = max(len(levels) // 10, 10)
-    for k in np.flatnonzero(suspects & (counts >= 4)).tolist():
+    suspects &= counts >= 4
+    heaps = heap_sizes(levels, counts, suspects)
+    for k in np.flatnonzero(suspects):
         at_end = k in (0, len(levels) - 1)
-        ratio = _CAP_RATIO if at_end else _PILE_RATIO
-        heap = _heap_size(levels, counts, (counts > adjacent) & (counts > 1), k)
+        ratio, heap = _CAP_RATIO if at_end else PILE_RATIO, heaps[k]
         others = np.append(counts[max(k - reach, 0) : k], counts[k + 1 : k + 1 + reach])
         # Survey weights and copied rows make all counts vary more than chance would.
         scatter = np.quantile(others, 0.9) / np.median(others)
@@ -136,16 +145,27 @@ def _exceeds(count: float, expected: float, ratio: float) -> bool:
     return count >= ratio * expected and chance < _PILE_LEVEL
 
 
-def _heap_size(levels: Levels, counts: Levels, peaks: Bool[np.ndarray, " k"], k: int) -> float:
-    """The rows that value k would hold as one of the heaps at the multiples of a coarser step."""
-    value, places, sizes = levels[k], levels[peaks], counts[peaks]
-    steps, largest = abs(places[places != value] - value), 0.0
-    for step in steps[abs(value / steps - np.rint(value / steps)) < 0.01][:200]:
-        around = value + step * np.array([-1, 1, -2, 2])
-        around = around[(around > 0.999 * levels[0]) & (around < 1.001 * levels[-1])][:2]
-        if len(around) == 2:
-            first, second = (sizes[abs(places - place) < 0.01 * step].sum() for place in around)
-            largest = max(largest, np.sqrt((first + 0.5) * (second + 0.5)))
+def _neighbours(levels: Levels, counts: Levels) -> tuple[Levels, Levels]:
+    """The rows that each value's left and right neighbours suggest for it."""
+    # A neighbour beyond some empty rounding cells says that much less about a value's own cell.
+    gaps = np.diff(levels)
+    nearness = np.minimum(np.quantile(gaps[:: 1 + len(gaps) // 1000], 0.25) / gaps, 1)
+    return np.append(0, counts[:-1] * nearness), np.append(counts[1:] * nearness, 0)
+
+
+def heap_sizes(levels: Levels, counts: Levels, wanted: Bool[np.ndarray, " k"]) -> Levels:
+    """The rows that the wanted values would hold as heaps at the multiples of a coarser step."""
+    peaks = (counts > np.maximum(*_neighbours(levels, counts))) & (counts > 1)
+    places, sizes, largest = levels[peaks], counts[peaks], np.zeros(len(levels))
+    for k in np.flatnonzero(wanted):
+        value = levels[k]
+        steps = abs(places[places != value] - value)
+        for step in steps[abs(value / steps - np.rint(value / steps)) < 0.01][:200]:
+            around = value + step * np.array([-1, 1, -2, 2])
+            around = around[(around > 0.999 * levels[0]) & (around < 1.001 * levels[-1])][:2]
+            if len(around) == 2:
+                first, second = (sizes[abs(places - place) < 0.01 * step].sum() for place in around)
+                largest[k] = max(largest[k], np.sqrt((first + 0.5) * (second + 0.5)))
     return largest
 
 
@@ -158,7 +178,7 @@ def _fills_lattice(levels: Levels, counts: Levels) -> bool:
 
 
 def sharp_edge(
-    distances: Levels, counts: Levels, total: float, room: float
+    distances: Levels, counts: Levels, total: float, room: float, known: bool = False
 ) -> tuple[float, float] | None:
     """How far past the last value a density jumps to 0, and the mean gap between rows there.
 
@@ -169,11 +189,12 @@ def sharp_edge(
     Args:
         distances: of the values from the last one, rising from 0.
         room: the distance from the last value to the end of the support.
+        known: whether there is an edge, whatever the gaps say.
     """
     if len(distances) < 4:
         return None
     rounded = _fills_lattice(distances, counts)
-    unit = 1.0 if rounded else counts.mean()
+    unit = 1.0 if rounded or known else counts.mean()
     ranks = (np.cumsum(counts) - counts / 2) / unit
     rows, gaps = ranks[1:] - ranks[0], np.diff(distances)
     mean_roots = np.diff(ranks**1.5) / (1.5 * np.diff(ranks))
@@ -189,7 +210,8 @@ def sharp_edge(
         & (stretch < 3 * halfway)
         & (stretch < room)
     )
-    if not convincing[1:].any():
-        return None
     near = min(max(int(np.searchsorted(rows, 20)), 1), len(rows) - 1)
-    return float(gaps[: near + 1].min() / 2 if rounded else 0), float(stretch[near] / rows[near])
+    margin, scale = gaps[: near + 1].min() / 2 if rounded else 0, stretch[near] / rows[near]
+    if convincing[1:].any() or (known and margin + 3 * scale < room):
+        return float(margin), float(scale)
+    return None

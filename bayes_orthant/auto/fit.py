@@ -13,11 +13,13 @@ from bayes_orthant import kernels
 from bayes_orthant.auto.average import Average
 from bayes_orthant.auto.candidates import Candidate, scores, stacking_weights, tempered_weights
 from bayes_orthant.auto.check import checked_average
+from bayes_orthant.auto.features import with_features
 from bayes_orthant.auto.joint_kernels import JointKernels
 from bayes_orthant.auto.joint_mixtures import mixture_candidates
 from bayes_orthant.auto.joint_starts import JointStarts
 from bayes_orthant.auto.one_column import OneColumn
 from bayes_orthant.auto.rows import Rows, product_mixture
+from bayes_orthant.auto.second_look import revised_support
 from bayes_orthant.auto.smooth_part import on_support, smooth_rows, smooth_sample
 from bayes_orthant.bandwidth.base import Problem, Selection
 from bayes_orthant.bandwidth.limits import reference_bandwidths
@@ -26,7 +28,7 @@ from bayes_orthant.data.support import HALF_LINE, Support
 from bayes_orthant.distributions.base import Columns, Law
 from bayes_orthant.distributions.margin_block import MarginBlock
 from bayes_orthant.distributions.mixture import patterns_of
-from bayes_orthant.errors import FitError
+from bayes_orthant.errors import DataWarning, FitError, warn
 from bayes_orthant.estimate.bins import should_bin
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.estimate.named import atoms_of, class_counts, pose, product_kernel
@@ -37,14 +39,29 @@ from bayes_orthant.starts.interval import BoundedMargin
 _MANY_ROWS = 10_000
 
 
-def fit_automatic(sample: Sample, method: str, max_ratio: float | None) -> Average:
-    """The average of the candidates that earn a weight, on the sample's supports."""
-    schema, support = sample.schema, sample.schema.supports[0]
+def fit_automatic(
+    sample: Sample, method: str = "auto", max_ratio: float | None = None, search: bool = False
+) -> Average:
+    """The average of the candidates that earn a weight; with `search`, on the supports found."""
+    search &= sample.censored is None
+    sample = with_features(sample) if search else sample
+    schema = sample.schema
     if sample.size < 2 and np.count_nonzero(sample.weights) == 1:
         raise FitError(
             f"Column {schema.names[0]!r} has one observation, and choosing a model needs two. "
             "Give more data, or name a bandwidth."
         )
+    average = _on_supports(sample, method, max_ratio)
+    if search and (support := revised_support(sample, average.law)) != schema.supports[0]:
+        revised = replace(sample, schema=replace(schema, supports=(support,)))
+        average = _on_supports(revised, method, max_ratio)
+    if average.complaint:
+        warn(average.complaint, DataWarning)
+    return average
+
+
+def _on_supports(sample: Sample, method: str, max_ratio: float | None) -> Average:
+    schema, support = sample.schema, sample.schema.supports[0]
     alone = len(schema.names) == 1 and schema.kinds[0] != "categorical"
     if not (alone and sample.weights[smooth_rows(sample)].any()):
         return _average(sample, SeveralColumns, method, max_ratio)
@@ -78,7 +95,7 @@ def _average(
     candidates, counts = source.candidates(), source.counts
     column = source if isinstance(source, OneColumn) else None
     weigh = partial(stacking_weights if column is None else tempered_weights, counts=counts)
-    shares, members = checked_average(candidates, weigh, sample, column)
+    shares, members, complaint = checked_average(candidates, weigh, sample, column)
     if max_ratio is not None:
         members = tuple(
             replace(member, max_ratio=max_ratio) if isinstance(member, KernelEstimate) else member
@@ -92,8 +109,9 @@ def _average(
             sample, problem, Selection("global", reference_bandwidths(problem))
         )
     reserve = _reserve(sample) if _has_gaps(sample, problem) else None
+    start = source.best_start()
     return Average(
-        sample, shares, members, leading, len(candidates), source.best_start(), reserve, binned
+        sample, shares, members, leading, len(candidates), start, reserve, binned, complaint
     )
 
 

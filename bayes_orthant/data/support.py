@@ -82,4 +82,6 @@ class Support:
                 phrases.append(f"with a sharp {word} edge at {edge:g}")
             elif edge != bound and edge in self.piles:
                 phrases.append(f"{'capped' if word == 'upper' else 'with a floor'} at {edge:g}")
+            elif edge != bound and not self.piles:  # Counts have no tail.
+                phrases.append(f"ending at {edge:g}")
         return phrases

@@ -9,6 +9,7 @@ import numpy as np
 from bayes_orthant import kernels, starts
 from bayes_orthant.auto.average import Average
 from bayes_orthant.auto.features import with_features
+from bayes_orthant.auto.second_look import revised_support
 from bayes_orthant.errors import DataWarning
 from bayes_orthant.estimate.base import Derived, Estimate
 from bayes_orthant.estimate.bins import LARGE_SAMPLE
@@ -129,7 +130,8 @@ def _has_ignored_features(estimate: Average) -> bool:
     if estimate.data.censored is not None or not estimate.schema.plain:
         return False
     with warnings.catch_warnings(action="ignore", category=DataWarning):
-        return not with_features(estimate.data).schema.plain
+        found = with_features(estimate.data).schema
+    return not (found.plain and revised_support(estimate.data, estimate.law).plain)
 
 
 def _kernel(estimate: KernelEstimate) -> object:

@@ -207,7 +207,7 @@ def unwarned(est: Estimate) -> Estimate:
 def _default_fit(cells: Cells) -> Estimate:
     table = as_table(Censored(cells.lower, cells.upper, cells.entry))
     sample = validate(table, kinds="continuous", weights=cells.weights, censoring=True)
-    return fit_automatic(sample, "auto", None)
+    return fit_automatic(sample)
 
 
 def _read(

@@ -39,7 +39,7 @@ def density_limits(
     are scarce.
     """
     if not isinstance(est, KernelEstimate | Average):
-        est = fit_automatic(est.data, "auto", None)
+        est = fit_automatic(est.data)
     problem, h = _undersmoothed(est, _MOST_WEIGHTS // replicates, rng)
     weights = rng.gamma(problem.weights[:, None], size=(len(problem.data), replicates))
     half = rng.gamma(0.5, size=replicates)

@@ -155,4 +155,4 @@ def _check_estimate(est: Estimate, quantity: str, has_points: bool) -> None:
 
 def _default_fit(est: Estimate) -> Estimate:
     """The limits are for the truth, whichever estimator was named."""
-    return est if isinstance(est, Average) else fit_automatic(est.data, "auto", None)
+    return est if isinstance(est, Average) else fit_automatic(est.data)

@@ -151,3 +151,32 @@ def test_what_is_found_does_not_depend_on_the_unit():
     assert once.piles == (4,)
     np.testing.assert_allclose(np.array(scaled.window) / 2**20, once.window)
     assert once.window[0] == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        ("COUNT", "rwm5yr", "educ"),
+        ("AER", "CPS1988", "wage"),
+        ("Ecdat", "Tuna", "price.sko"),
+        ("carData", "Blackmore", "age"),
+        ("mlmRev", "Chem97", "gcsescore"),
+        ("asaur", "prostateSurvival", "survTime"),
+    ],
+)
+def test_a_second_look_mends_what_the_data_reject(column):
+    x = real(*column)
+    est, (levels, counts) = bo.fit(x), np.unique(x, return_counts=True)
+    cdf, through = len(x) * est.cdf(levels), np.cumsum(counts)
+    assert np.maximum(cdf - through, through - counts - cdf).max() < 1.63 * np.sqrt(len(x))
+    assert len(x) * est.sf(1.5 * levels[-1] - levels[-2] / 2)[0] < 10
+    assert np.isfinite(est.logpdf(2 * levels[-1])[0])
+
+
+def test_a_second_look_spares_heaps_copies_and_survey_weights():
+    rng = np.random.default_rng(0)
+    x = rng.gamma(4, 8, 5000)
+    heaped = np.where(rng.random(5000) < 0.4, np.maximum(np.round(x, -1), 10), np.round(x, 1))
+    assert bo.fit(heaped).schema.plain
+    assert bo.fit(np.repeat(x[:40], 50)).schema.plain
+    assert bo.fit(x[:300], weights=rng.integers(20, 60, 300)).schema.plain

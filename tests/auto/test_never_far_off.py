@@ -96,6 +96,14 @@ def test_a_winner_that_the_data_reject_gives_way(shape):
     winner = Candidate(np.zeros(1), 0, lambda: wrong, "kernel")
     second = replace(winner, penalty=50, build=lambda: right)
     weigh = partial(tempered_weights, counts=np.ones(1))
-    assert checked_average([winner, second], weigh, right.data)[1] == (right,)
-    with pytest.warns(bo.DataWarning, match="No candidate fits column 'x"):
-        assert checked_average([winner], weigh, right.data)[1] == (wrong,)
+    assert checked_average([winner, second], weigh, right.data)[1:] == ((right,), None)
+    _, members, complaint = checked_average([winner], weigh, right.data)
+    assert members == (wrong,)
+    assert "No candidate fits column 'x" in complaint
+
+
+def test_a_fit_that_nothing_mends_warns(monkeypatch):
+    monkeypatch.setattr("bayes_orthant.auto.check._SLACK", -1.0)
+    with pytest.warns(bo.DataWarning, match="No candidate fits column 'x0'") as caught:
+        bo.fit(np.random.default_rng(0).gamma(3, size=50))
+    assert len(caught) == 1

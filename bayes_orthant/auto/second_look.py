@@ -1,0 +1,87 @@
+"""What one column's first fit reveals: edges and piles that the search of the data missed."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_orthant.auto.check import KOLMOGOROV
+from bayes_orthant.auto.features import PILE_RATIO, Levels, continuous_support, heap_sizes
+from bayes_orthant.auto.recording import with_heaps_spread
+from bayes_orthant.data.cells import Cells, exact_cells
+from bayes_orthant.data.rows import tally
+from bayes_orthant.data.sample import Sample
+from bayes_orthant.data.support import Support
+from bayes_orthant.distributions.base import Law
+
+# A tail that should hold this many rows is empty by chance three times in 10,000.
+_EMPTY_TAIL = 8
+_LEAST_PILE, _PROBES, _FEW_MODES = 10, 40, 3
+
+
+def revised_support(sample: Sample, law: Law) -> Support:
+    """The first column's support; if it is alone, with what it needs for the law to fit."""
+    support, weights = sample.schema.supports[0], sample.weights[sample.weights > 0]
+    # Survey weights would make every row look like a pile.
+    is_frequency = weights.min() == 1 and not (weights % 1).any() and weights.sum() < 2**53
+    if sample.schema.kinds not in (("continuous",), ("count",)) or not is_frequency:
+        return support
+    levels, counts = tally(sample.values[:, 0], sample.weights)
+    if len(levels) < 5:
+        return support
+    if sample.schema.kinds[0] == "count":
+        last = float(np.floor(1.5 * levels[-1] - levels[-2] / 2))
+        ends_there = _empty_tails(levels, counts.sum(), law)[1]
+        return replace(support, edges=(support.edges[0], last)) if ends_there else support
+    counts = counts / np.gcd.reduce(counts.astype(int))  # Copies of a whole table say nothing new.
+    ends = _empty_tails(levels, counts.sum(), law)
+    piles = tuple(np.union1d(support.piles, _missed_piles(levels, counts, law)).tolist())
+    if not any(ends) and piles == support.piles:
+        return support
+    given = Support(support.bounds, piles, support.bounds)
+    return continuous_support(levels, counts, given, alone=True, sharp=ends)
+
+
+def _empty_tails(levels: Levels, total: float, law: Law) -> tuple[bool, bool]:
+    """Whether the law expects many rows under the least value's cell, and over the greatest's."""
+    first, last = 1.5 * levels[[0, -1]] - levels[[1, -2]] / 2
+    if total < 4 * _EMPTY_TAIL:
+        return False, False
+    above = law.probability(np.array([[max(first, 0)], [last]]), above=True)
+    return first > 0 and total * (1 - above[0]) > _EMPTY_TAIL, total * above[1] > _EMPTY_TAIL
+
+
+def _missed_piles(levels: Levels, counts: Levels, law: Law) -> Levels:
+    """If Kolmogorov's test rejects the law, the values whose steps in the cdf are to blame.
+
+    Heaps at the multiples of a round step are spared, if spreading them gave a smooth fit.
+    """
+    total = counts.sum()
+    heavy = (counts >= max(np.sqrt(total), _LEAST_PILE)) & (levels > 0)
+    if not heavy.any():
+        return levels[:0]
+    probed = np.convolve(heavy, np.ones(3), "same") > 0
+    probed[np.searchsorted(np.cumsum(counts), np.linspace(0, total, _PROBES))] = True
+    x, cells = levels[probed], exact_cells(levels, counts)
+    cdf = law.probability(x[:, None], above=False)
+    if not _rejects(cells, x, cdf):
+        return levels[:0]
+    if not _rejects(with_heaps_spread(cells), x, cdf) and _modes(law, levels[heavy]) <= _FEW_MODES:
+        heavy &= counts >= PILE_RATIO * heap_sizes(levels, counts, heavy)
+    return levels[heavy]
+
+
+def _rejects(cells: Cells, x: Levels, cdf: Levels) -> bool:
+    """Kolmogorov's test at x, with each cell's rows spread evenly over it."""
+    exact, total = cells.exact, cells.weights.sum()
+    shares = (x[:, None] - cells.lower[~exact]) / (cells.upper - cells.lower)[~exact]
+    spread = shares.clip(0, 1) @ cells.weights[~exact]
+    through = np.append(0, np.cumsum(cells.weights[exact]))
+    least, most = (through[np.searchsorted(cells.lower[exact], x, s)] for s in ("left", "right"))
+    rest = total * cdf - spread
+    return bool(np.maximum(rest - most, least - rest).max() > KOLMOGOROV * np.sqrt(total))
+
+
+def _modes(law: Law, values: Levels) -> int:
+    """The density's peaks between the first and the last of the values."""
+    rises = np.diff(law.log_density(np.linspace(values[0], values[-1], 200)[1:-1, None])) > 0
+    return int(np.sum(rises[:-1] & ~rises[1:]))
