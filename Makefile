@@ -4,7 +4,7 @@ PYTHON ?= $(shell for p in python3 python3.11 python3.12 python3.13 python3.14 p
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow test-lowest lint paper notebooks benchmarks
+.PHONY: demo test test-slow test-lowest lint site paper notebooks benchmarks
 
 demo: $(VENV)/.core
 	mkdir -p out
@@ -29,6 +29,9 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 	$(BIN)/mypy
 
+site: $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --keep-going -c docs . out/site
+
 paper: $(VENV)/.core
 	$(BIN)/python -m paper_repro
 
@@ -36,7 +39,8 @@ notebooks: $(VENV)/.dev
 	$(BIN)/python notebooks/execute.py $(NOTEBOOK_FLAGS)
 
 benchmarks: $(VENV)/.benchmarks
-	for name in accuracy tables calibration coverage regression speed memory scale; do \
+	for name in accuracy features real_columns censoring tables prediction calibration coverage \
+		posterior regression speed traced study queries default_speed report memory scale; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; done
 
 $(VENV)/.core: pyproject.toml
@@ -45,6 +49,6 @@ $(VENV)/.core: pyproject.toml
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e .
 	touch $@
 
-$(VENV)/.test $(VENV)/.dev $(VENV)/.benchmarks: $(VENV)/.%: $(VENV)/.core
+$(VENV)/.test $(VENV)/.dev $(VENV)/.docs $(VENV)/.benchmarks: $(VENV)/.%: $(VENV)/.core
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e ".[$*]"
 	touch $@
