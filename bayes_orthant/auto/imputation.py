@@ -38,7 +38,7 @@ class Imputed(NamedTuple):
         )
 
 
-def imputed(cells: Cells, pilot: Margin | None) -> Imputed:
+def imputed(cells: Cells, pilot: Margin | None, tolerance: float = 1e-8) -> Imputed:
     """Self-consistent weights (Efron's, Turnbull's), placed within their intervals by a pilot law.
 
     An interval gets about one point for each observation that it holds, at even levels of the
@@ -46,7 +46,7 @@ def imputed(cells: Cells, pilot: Margin | None) -> Imputed:
     """
     if cells.exact.all() and not cells.entry.any():
         return Imputed(cells.lower, cells.weights, 0 * cells.lower, 0 * cells.lower)
-    n, steps = cells.weights.sum(), turnbull(cells)
+    n, steps = cells.weights.sum(), turnbull(cells, tolerance)
     held = steps.masses > 1e-3 * min(1, cells.weights.min()) / n
     lower, upper, masses = steps.lower[held], steps.upper[held], steps.masses[held]
     if (entry := cells.entry.min()) > 0 and pilot is not None:

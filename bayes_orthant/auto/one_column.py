@@ -205,7 +205,8 @@ class OneColumn:
 
     @cached_property
     def _points(self) -> Imputed:
-        points = imputed(self.cells, self.pilot)
+        # EM's last thousands of steps only sharpen what the candidates smooth again.
+        points = imputed(self.cells, self.pilot, tolerance=0.02 / max(self.counts.sum(), 200))
         if self.kind == "count":
             return points._replace(x=np.rint(points.x))
         return points._replace(widths=np.maximum(points.widths, self.step))

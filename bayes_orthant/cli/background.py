@@ -16,6 +16,7 @@ from importlib import import_module
 
 from bayes_orthant.errors import BayesOrthantWarning, warn
 from bayes_orthant.numerics.progress import stage
+from bayes_orthant.posterior.arviz_versions import load_arviz
 from bayes_orthant.posterior.check import BandwidthCheck
 from bayes_orthant.reporting.findings import Findings
 
@@ -51,6 +52,7 @@ class SharedFindings(Findings):
     def check(self) -> BandwidthCheck | None:
         assert self.worker.stdout is not None
         stage("Checking the bandwidths")
+        load_arviz()  # The check's figures will need it, and this process would only wait.
         with self.worker.stdout as pipe:
             answer = pipe.read()
         if self.worker.wait():

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from bayes_orthant.data.cells import Cells
 
 _MOST_STEPS = 5000
-_TOLERANCE = 1e-8
 # Keeps rows that enter after everyone at risk has failed from having no mass to share.
 _HIGHEST_HAZARD = 1 - 1e-12
 
@@ -36,12 +35,12 @@ class Steps:
         return 1 - self.sf(x)
 
 
-def turnbull(cells: Cells) -> Steps:
+def turnbull(cells: Cells, tolerance: float = 1e-8) -> Steps:
     """The nonparametric maximum-likelihood estimate, given that X exceeds the lowest entry.
 
     EM shares each bounded cell among the intervals in it, then takes the product-limit estimate.
     Exact and right-censored rows need no sharing, so for them the first step is Kaplan–Meier's
-    estimate. A step costs O(n).
+    estimate. A step costs O(n), and the last moves the survival curve by under `tolerance`.
 
     >>> times, ones = np.array([1.0, 2.0, 3.0]), np.ones(3)
     >>> turnbull(Cells(times, np.array([1, np.inf, 3]), ones, 0 * ones)).sf([1, 2, 3]).round(3)
@@ -66,7 +65,7 @@ def turnbull(cells: Cells) -> Steps:
         hazards = np.minimum(events / np.maximum(at_risk, 1e-300), _HIGHEST_HAZARD)
         survival = np.cumprod(np.append(1, 1 - hazards[:-1]))
         masses = survival * np.append(hazards[:-1], 1)
-        if np.abs(survival - tails[:-1]).max() < _TOLERANCE:
+        if np.abs(survival - tails[:-1]).max() < tolerance:
             break
     return Steps(lower, upper, masses, at_risk)
 

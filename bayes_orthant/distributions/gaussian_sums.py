@@ -5,16 +5,19 @@ This is row i's conditional density at value k, in a mixture of normal scores.
 
 from collections.abc import Callable
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Float
 
-from bayes_orthant.numerics.masses import flushed_exp, scaled_rows
+from bayes_orthant.numerics.masses import scaled_rows
+from bayes_orthant.sums.blocks import compiled, pad, padded_size
 
 Sum = Callable[[Float[np.ndarray, "g n"], Float[np.ndarray, " g"]], Float[np.ndarray, "m g"]]
 """From u, whose n may be 1, and the log slopes to the sums."""
 
-_NEGLIGIBLE = -40.0  # the log of a term's share of a row
-_REACH = 16.0  # deviations from its mean, beyond which a term adds nothing even to a heavy moment
+_VALUES = 128
 
 
 def shared_sum(
@@ -54,19 +57,28 @@ def separate_sum(
     centres: Float[np.ndarray, " n"],
     shifts: Float[np.ndarray, "m n"],
 ) -> Sum:
-    """For a few terms, each with a covariance of its own: an exponential for each that counts."""
-    means = centres + shifts
+    """For a few terms, each with a covariance of its own: an exponential for each, compiled."""
+    (m, n), size = log_weights.shape, padded_size(len(log_weights))
+    # The terms come first, and those that are only padding are never reached.
+    means, log_weights = (pad(pad(a, size).T) for a in (centres + shifts, log_weights))
 
     def sums(u: np.ndarray, log_slopes: np.ndarray) -> np.ndarray:
-        found = np.zeros((len(means), len(u)))
-        for own_weights, own_means, own_u in zip(log_weights.T, means.T, u.T, strict=True):
-            rows = np.flatnonzero(own_weights > _NEGLIGIBLE)
-            low, high = own_means[rows].min(initial=np.inf), own_means[rows].max(initial=-np.inf)
-            near = np.flatnonzero((own_u > low - _REACH) & (own_u < high + _REACH))
-            if len(near):
-                span = slice(near[0], near[-1] + 1)
-                logs = own_weights[rows, None] - (own_u[span] - own_means[rows, None]) ** 2 / 2
-                found[rows, span] += flushed_exp(logs)
+        found = np.empty((m, len(u)))
+        for first in range(0, len(u), _VALUES):
+            part, some = found[:, first : first + _VALUES], pad(u[first : first + _VALUES], _VALUES)
+            block = _add_terms(log_weights, means, pad(some.T), np.array(n))
+            part[:] = np.asarray(block)[:m, : part.shape[1]]
         return found * np.exp(log_slopes)
 
     return sums
+
+
+@compiled
+def _add_terms(
+    log_weights: Float[Array, "n m"], means: Float[Array, "n m"], u: Float[Array, "n g"], count: int
+) -> Float[Array, "m g"]:
+    def add(j: Array, total: Array) -> Array:
+        logs = log_weights[j, :, None] - (u[j, None] - means[j, :, None]) ** 2 / 2
+        return total + jnp.where(logs > -340, jnp.exp(logs), 0)
+
+    return jax.lax.fori_loop(0, count, add, jnp.zeros((means.shape[1], u.shape[1])))

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from bayes_orthant.estimate.base import Estimate
 
 # Rows share one rule. More would refine it wherever any of them needs it, and leave the cache.
-_ROWS_AT_ONCE = 256
+_ROWS_AT_ONCE = 512
 _MOST_WEIGHTS = 1 << 21
 
 

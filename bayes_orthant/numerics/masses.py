@@ -31,7 +31,10 @@ def log_total(logs: np.ndarray, axis: int | None = -1) -> np.ndarray:
 
 def flushed_exp(logs: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
     """exp, but 0 under e⁻³⁴⁰: a product of smaller numbers may be subnormal, and those are slow."""
-    return np.exp(logs, out=np.zeros(logs.shape), where=logs > -340)
+    values = np.fmax(logs, -340.0, out=np.empty(logs.shape))
+    np.exp(values, out=values)
+    values *= logs > -340
+    return values
 
 
 def scaled_rows(logs: Float[np.ndarray, "m n"]) -> tuple[np.ndarray, Float[np.ndarray, " m"]]:

@@ -28,7 +28,7 @@ class Group(NamedTuple):
 
 
 @cache
-def _arviz() -> ModuleType:
+def load_arviz() -> ModuleType:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
         import arviz
@@ -37,7 +37,7 @@ def _arviz() -> ModuleType:
 
 
 def _is_legacy() -> bool:
-    return _arviz().__version__.startswith("0.")
+    return load_arviz().__version__.startswith("0.")
 
 
 def container(groups: Mapping[str, Group], attrs: Mapping[str, str]) -> Container:
@@ -51,7 +51,7 @@ def container(groups: Mapping[str, Group], attrs: Mapping[str, str]) -> Containe
         labels = {dim: coords.get(str(dim), np.arange(n)) for dim, n in dataset.sizes.items()}
         datasets[name] = dataset.assign_coords(labels)
     if _is_legacy():
-        return _arviz().InferenceData(attrs=dict(attrs), **datasets)
+        return load_arviz().InferenceData(attrs=dict(attrs), **datasets)
     tree = xr.DataTree.from_dict(datasets)
     tree.attrs.update(attrs)
     return tree
@@ -59,14 +59,14 @@ def container(groups: Mapping[str, Group], attrs: Mapping[str, str]) -> Containe
 
 def summary(posterior: Container) -> pd.DataFrame:
     """ArviZ's summary of the bandwidths, unrounded; its interval columns differ by version."""
-    return pd.DataFrame(_arviz().summary(posterior, var_names=["bandwidth"], round_to="none"))
+    return pd.DataFrame(load_arviz().summary(posterior, var_names=["bandwidth"], round_to="none"))
 
 
 def diagnostics(
     t: Float[np.ndarray, "chain draw k"], h: Float[np.ndarray, "chain draw k"]
 ) -> Float[np.ndarray, "3 k"]:
     """The Monte Carlo error of each mean of h, and the bulk ESS and R-hat of its coordinate t."""
-    az, (chains, draws, count) = _arviz(), t.shape
+    az, (chains, draws, count) = load_arviz(), t.shape
     # R-hat needs two chains; the halves of a lone one will do.
     halves = t if chains > 1 else t[0, : draws // 2 * 2].reshape(2, -1, count)
     # In units of the mean, because ArviZ takes very small numbers for constants.
@@ -104,7 +104,7 @@ def trace_figure(posterior: Container, cells: Sequence[tuple[int | str, str]]) -
 
 
 def _rank_plot(draws: "xr.Dataset", axes: "Axes") -> None:
-    az = _arviz()
+    az = load_arviz()
     if _is_legacy():
         az.plot_rank(draws, ax=axes, show=False, backend="matplotlib")
         labels = "rank among all chains", "chain"

@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayes_orthant as bo
-from bayes_orthant.posterior.arviz_versions import _arviz, _is_legacy
+from bayes_orthant.posterior.arviz_versions import _is_legacy, load_arviz
 from bayes_orthant.posterior.predictive import Predictive
 
-az = _arviz()
+az = load_arviz()
 PUMPS = bo.datasets.water_pumps()
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_orthant.errors.BayesOrthantWarning")
 slow = pytest.mark.slow

@@ -57,7 +57,7 @@ def test_container_and_displays(small):
 
 def test_netcdf_round_trip(small, tmp_path):
     small.posterior.to_netcdf(str(tmp_path / "draws.nc"))
-    back = arviz_versions._arviz().from_netcdf(str(tmp_path / "draws.nc"))
+    back = arviz_versions.load_arviz().from_netcdf(str(tmp_path / "draws.nc"))
     for group in ("posterior", "prior", "sample_stats", "log_likelihood", "constant_data"):
         for name, values in small.posterior[group].data_vars.items():
             assert back[group][name].equals(values)
