@@ -86,7 +86,8 @@ def test_censored_data_get_about_greenwoods_interval():
         (ends(estimate, t), LAW.pdf(t)),
         (ends(rate, t, of="hazard"), LAW.pdf(t) / LAW.sf(t)),
     ]:
-        assert (np.abs(found / truth - [[0.8], [1.2]]) < 0.2).all()
+        lower, upper = found / truth
+        assert ((lower < 1) & (upper > 1) & (upper - lower < 0.55)).all()
 
 
 def test_late_entry_is_allowed_for():
