@@ -42,6 +42,16 @@ def with_bump(rng):
     return np.where(rng.random(60) < 0.25, rng.gamma(100, 0.02, 60), rng.exponential(1, 60))
 
 
+def censored_weibull(rng):
+    life, end = rng.weibull(2, 60), rng.exponential(2.2, 60)
+    return bo.Censored.right(np.minimum(life, end), life <= end)
+
+
+def under_a_limit(rng):
+    x = rng.lognormal(size=60)
+    return bo.Censored.left(np.maximum(x, 0.65), x > 0.65)
+
+
 EXP, PAPER = "exponential", {"bandwidth": bo.AdaptiveBayes(beta=1)}
 TRUE_STARTS = [
     Case("exponential, any scale", lambda r: r.exponential(any_scale(r), 60), EXP, anderson=True),
@@ -68,6 +78,8 @@ TRUE_STARTS = [
         "multivariate_lognormal",
         0.06,
     ),
+    Case("Weibull(2), a third censored", censored_weibull, "weibull", 0.2),
+    Case("lognormal, a third under a limit", under_a_limit, "lognormal", 0.2),
     Case("exponential, rounded, long", lambda r: r.exponential(1, 5000).round(1), EXP, 0.3),
 ]
 WRONG_STARTS = [
@@ -85,6 +97,7 @@ WRONG_STARTS = [
         EXP,
         0.1,
     ),
+    Case("Weibull(2), a third censored", censored_weibull, EXP, 0.1),
     Case("gamma(1.5)", lambda r: r.gamma(1.5, 1, 60), EXP, 0.2, True),
     Case("Lomax(3)", lambda r: r.pareto(3, 60), EXP, 0.2, True),
     Case("lognormal(1)", lambda r: r.lognormal(0, 1, 60), EXP, 0.2, True),
@@ -116,7 +129,8 @@ def row(case, samples):
         outcomes.append([result.p_value <= 0.05, anderson, paper, not result.outside.any()])
     shares = [f"{share:.1%}" for share in np.mean(outcomes, axis=0)]
     shares[1] = shares[1] if case.anderson else "–"
-    return f"| {case.name} | {case.start} | {len(x)} | {len(outcomes)} | {' | '.join(shares)} |"
+    cells = [case.name, case.start, f"{estimate.data.size:.0f}", str(len(outcomes)), *shares]
+    return f"| {' | '.join(cells)} |"
 
 
 def seconds(shape):

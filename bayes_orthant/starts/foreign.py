@@ -172,7 +172,7 @@ class NumPyroMargin(_Foreign, Margin):  # type: ignore[misc, override]
             nodes, weights = gauss_in_log(edges[:-1], edges[1:], 12)
             ends, masses = edges[1:], logsumexp(self.logpdf(nodes) + np.log(weights), axis=1)
         passed = np.searchsorted(ends, x, side="right")
-        masses -= logsumexp(masses)
+        masses = masses - logsumexp(masses)
         below = np.append(-np.inf, np.logaddexp.accumulate(masses))[passed]
         above = np.append(np.logaddexp.accumulate(masses[::-1])[::-1], -np.inf)[passed]
         return from_smaller(below, above)

@@ -86,7 +86,9 @@ def _free_factors(
     kernel: Kernel, x: Float[np.ndarray, " m"], u: Float[np.ndarray, " n"], h: float
 ) -> Factors | None:
     if (form := kernel.separated(x, u, float(h))) is not None:
-        left = np.stack([np.maximum(form.at_x, NOTHING), form.left, np.ones(len(x))], axis=1)
+        # A target whose own term is cut off at NOTHING must not gain it back from the others.
+        slopes = np.where(form.at_x > NOTHING, form.left, 0)
+        left = np.stack([np.maximum(form.at_x, NOTHING), slopes, np.ones(len(x))], axis=1)
         return left, np.stack([np.ones(len(u)), form.right, form.at_u], axis=1)
     if kernel.kind == "continuous":
         return None

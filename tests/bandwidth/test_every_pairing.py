@@ -21,7 +21,8 @@ def test_every_kernel_with_every_selector(name, selector):
     kernel = bo.kernels.get(name)
     data = DATA[kernel.kind]
     for start in {STARTS[kernel.kind], "exponential" if name == "inverse_gaussian" else None}:
-        est = bo.fit(data, kernel=name, start=start, bandwidth=selector)
+        bounds = (0, 20) if name == "beta" else "auto"
+        est = bo.fit(data, kernel=name, start=start, bandwidth=selector, bounds=bounds)
         h = est.bandwidths_at(data) if selector == "local" else est.bandwidths
         kernel.check_bandwidth(h, "x")
         # This kernel exists only for x ≥ h, and least squares may give up the smallest data.

@@ -102,7 +102,8 @@ QUICK_KERNELS = ("gamma", "lognormal2", "epanechnikov")
     ],
 )
 def test_every_continuous_kernel_has_mass_one_with_a_start(kernel):
-    est = bo.fit(Y, kernel=kernel, start="exponential", bandwidth=0.15)
+    bounds = (0, 15) if kernel == "beta" else "auto"
+    est = bo.fit(Y, kernel=kernel, start="exponential", bandwidth=0.15, bounds=bounds)
     x = np.linspace(0, 12, 480_001)[1:] - 1.25e-5
     assert est.pdf(x).mean() * 12 == pytest.approx(est.cdf(12)[0], abs=2e-6)
 

@@ -68,7 +68,9 @@ def test_agrees_with_the_estimate_in_single_precision(name):
     assert np.isfinite(slopes).all()
     if set(est.kinds) == {"continuous"} and not any(est.atoms):
         up, down = (est.logpdf(x[1].astype(float) * (1 + step)) for step in (1e-6, -1e-6))
-        np.testing.assert_allclose(slopes[1], (up - down) / 2e-6, rtol=0.02, atol=0.02)
+        smooth = ~np.isin(x[1].reshape(5, -1), sum(est.points, ())).any(axis=1)
+        expected = np.where(smooth, (up - down) / 2e-6, 0)
+        np.testing.assert_allclose(slopes[1], expected, rtol=0.02, atol=0.02)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """`fit_jax` against a dense NumPy estimator, against `fit`, and against finite differences."""
 
+import warnings
 from functools import partial
 
 import jax
@@ -33,7 +34,8 @@ class Laplace(bo.kernels.Kernel):
 
 def on_host(data, **options):
     options = {"kernel": "gamma", "bandwidth": "adaptive"} | options
-    return bo.fit(data, zeros="kernel", method="exact", **options)
+    with warnings.catch_warnings(action="ignore", category=bo.StartWarning):
+        return bo.fit(data, zeros="kernel", method="exact", **options)
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-8), (np.float32, 1e-4)])
@@ -101,7 +103,6 @@ def test_it_agrees_with_fit(data, options):
         pytest.param(COUNTS, {"kernel": "geometric"}, marks=slow),
     ],
 )
-@pytest.mark.filterwarnings("ignore::bayes_orthant.StartWarning")
 def test_the_distribution_of_one_column(data, options):
     est, levels = on_host(data, bandwidth=0.3, **options), np.array([0.001, 0.4, 0.999])
 
@@ -156,7 +157,8 @@ def test_gradients_in_the_data_the_prior_and_the_start(selector, kernel):
     point = np.append([3, 0.7, 0.4], X)
     gradient = both(point)[1]
     for move in np.vstack([np.eye(3, 33), np.append([0, 0, 0], X * np.cos(np.arange(30)) / 5)]):
-        difference = (both(point + 1e-4 * move)[0] - both(point - 1e-4 * move)[0]) / 2e-4
+        # A shorter step would measure the tolerance of the search for h.
+        difference = (both(point + 1e-3 * move)[0] - both(point - 1e-3 * move)[0]) / 2e-3
         assert float(gradient @ move) == pytest.approx(float(difference), rel=2e-3, abs=1e-6)
 
 

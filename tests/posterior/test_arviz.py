@@ -87,9 +87,15 @@ def test_compare_ranks_starts_and_kernels_as_held_out_likelihood_does(selector):
     if selector == "adaptive":
         del options["gaussian kernel"]
     fits = {name: bo.fit(data, bandwidth=selector, **given) for name, given in options.items()}
-    held_out = sorted(fits, key=lambda name: -fits[name].logpdf(test).mean())
+
+    def held_out(name):
+        if selector == "adaptive":
+            return fits[name].logpdf(test).mean()
+        given = options[name] | {"bandwidth": fits[name].bandwidths}
+        return sum(bo.fit(np.delete(data, i), **given).logpdf(x)[0] for i, x in enumerate(data))
+
     compared = az.compare({name: bo.to_arviz(est, 250, seed=0) for name, est in fits.items()})
-    assert list(compared.index) == held_out
+    assert list(compared.index) == sorted(fits, key=held_out, reverse=True)
 
 
 @slow
