@@ -6,6 +6,7 @@ python benchmarks/features.py [--replicates 20]
 import argparse
 import warnings
 
+import densities
 import numpy as np
 from scipy import stats
 
@@ -23,6 +24,7 @@ SMOOTH = {
     "half-Cauchy": stats.halfcauchy(),
     "beta(2, 2)": stats.beta(2, 2),
     "10 + lognormal": stats.lognorm(0.7, 10),
+    **{name: densities.TUNING[name][0] for name in ("two gammas", "three normals", "three gammas")},
 }
 SHARP = {
     "uniform(2, 5)": stats.uniform(2, 3),
@@ -40,8 +42,8 @@ def detector(replicates):
         for (row, law), (column, n) in (
             (a, b) for a in enumerate(laws.values()) for b in enumerate(sizes)
         ):
-            for step in np.array(steps) * (law.ppf(0.75) - law.ppf(0.25)):
-                for x in law.rvs((replicates, n), random_state=rng):
+            for step in np.array(steps) * stats.iqr(law.rvs(10_000, random_state=0)):
+                for x in (law.rvs(n, random_state=rng) for _ in range(replicates)):
                     recorded = np.round(x / step) * step if step else x
                     found = not bo.fit(recorded, kinds="continuous").schema.plain
                     table[row, column] += found / (replicates * len(steps))

@@ -20,6 +20,7 @@ _LARGE_SHARE, _SMALL_SHARE = 0.1, 0.01
 _EDGE_LEVELS = 2000
 _CAP_RATIO, PILE_RATIO, _LEAST_TABLE_PILE = 1.5, 3.0, 10
 _EDGE_EVIDENCE, _EDGE_DOUBT, _EDGE_SHARE = 4.5, 1.5, 0.36
+_EDGE_ROWS, _WAVES, _SURE_EDGE = 120, 7.0, 14.0
 
 
 def with_features(sample: Sample) -> Sample:
@@ -184,7 +185,8 @@ def sharp_edge(
 
     Under a jump, the gaps between the outer rows are exponential with one mean. Under a density
     that falls to 0 even as steeply as a straight line, the gap at rank i shrinks like 1/√i. The
-    likelihood ratio of the two must be high over some stretch, and low over no shorter one.
+    likelihood ratio of the two must be high over some stretch, and low over no shorter one. The
+    outer rows must also show no mode, whose far side would make up for its near one.
 
     Args:
         distances: of the values from the last one, rising from 0.
@@ -212,6 +214,19 @@ def sharp_edge(
     )
     near = min(max(int(np.searchsorted(rows, 20)), 1), len(rows) - 1)
     margin, scale = gaps[: near + 1].min() / 2 if rounded else 0, stretch[near] / rows[near]
-    if convincing[1:].any() or (known and margin + 3 * scale < room):
+    outer = slice(np.searchsorted(ranks, min(_EDGE_SHARE * total / unit, _EDGE_ROWS)) + 1)
+    best = evidence[1:][convincing[1:]].max(initial=0)
+    found = best > _SURE_EDGE or (best and not _has_waves(distances[outer], counts[outer] / unit))
+    if found or (known and margin + 3 * scale < room):
         return float(margin), float(scale)
     return None
+
+
+def _has_waves(distances: Levels, counts: Levels) -> bool:
+    """Whether Neyman's smooth test finds more in the values' density than a straight slope."""
+    if len(distances) < 12:
+        return False
+    margin = distances[-1] / (len(distances) - 1) / 2
+    u = 2 * (distances + margin) / (distances[-1] + 2 * margin) - 1
+    sums = counts @ np.polynomial.legendre.legvander(u, 5)
+    return bool((sums**2 * (2 * np.arange(6) + 1))[2:].sum() / counts.sum() > _WAVES)

@@ -54,7 +54,7 @@ class Support:
         for side, edge, scale in zip((-1, 1), self.edges, self.tails, strict=True):
             if scale:
                 beyond = side * (x - edge) > 0
-                root = xp.sqrt(1 + xp.clip(side * (x - edge), 0, 1e20 * scale) / scale)
+                root = xp.sqrt(1 + xp.clip(side * (x - edge), 0, 1e26 * scale) / scale)
                 x = xp.where(beyond, edge - side * scale * xp.expm1(2 - 2 * root), x)
                 log_slope = log_slope + 2 - 2 * root - xp.log(root)
         return x, log_slope

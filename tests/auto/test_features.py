@@ -180,3 +180,17 @@ def test_a_second_look_spares_heaps_copies_and_survey_weights():
     assert bo.fit(heaped).schema.plain
     assert bo.fit(np.repeat(x[:40], 50)).schema.plain
     assert bo.fit(x[:300], weights=rng.integers(20, 60, 300)).schema.plain
+
+
+def test_an_outer_mode_is_no_edge():
+    rng = np.random.default_rng(0)
+    samples = rng.normal(rng.choice([3, 6, 10], (100, 150)), 0.6)
+    assert sum(not found_in(x).plain for x in samples) <= 2
+
+
+def test_a_thin_tail_has_finite_moments_of_every_order():
+    est = bo.fit(np.random.default_rng(1).uniform(2, 5, 300))
+    assert est.schema.supports[0].tails[1] > 0
+    assert est.moment(4) == pytest.approx((5**5 - 2**5) / 15, rel=0.1)
+    assert est.expect(est.pdf) == pytest.approx(1 / 3, rel=0.05)
+    assert np.isfinite(bo.theory.ise(est, stats.uniform(2, 3)))
