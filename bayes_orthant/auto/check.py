@@ -20,8 +20,10 @@ from bayes_orthant.distributions.base import Law
 
 # The 1% point of √n times Kolmogorov's distance, and the slack for what smoothing rightly moves.
 KOLMOGOROV, _SLACK = 1.63, 0.02
+_STRICT = 1.4  # under that point, since the probes may miss the worst place
 _PROBES = 40
 _ROUNDS = 3
+_FINENESSES = (0.2, 0.6, 2.0)  # of the last resorts
 # Past this many rows, draws from a table's estimate are quicker than its distribution functions.
 _DRAWS = 4_000
 # A score that is within √n times this many nats of its estimate's likelihood stands.
@@ -38,17 +40,21 @@ class Source(Protocol):
     @property
     def counts(self) -> Float[np.ndarray, " rows"]: ...
     def log_likelihoods(self, member: Member) -> Float[np.ndarray, " rows"]: ...
-    def last_resort(self) -> Member | None: ...
+    def last_resort(self, fineness: float) -> Member | None: ...
 
 
 def checked_average(
-    candidates: Sequence[Candidate], weigh: Weigh, sample: Sample, source: Source | None = None
+    candidates: Sequence[Candidate],
+    weigh: Weigh,
+    sample: Sample,
+    source: Source | None = None,
+    strict: bool = False,
 ) -> tuple[Float[np.ndarray, " members"], tuple[Member, ...], str | None]:
     """The weights and members, heaviest first, of the best average that the data do not reject.
 
     While some margin's cdf is plainly rejected, the members at fault give way to the next
-    candidates, and at last to the source's last resort. If none will do, the closest average is
-    returned with a complaint.
+    candidates, and at last to the source's last resorts. If none will do, the closest average is
+    returned with a complaint. A `strict` check allows no slack before it moves on.
     """
     if source is not None and sample.censored is None:  # Its rows are already in order.
         sample = replace(sample, values=source.problem.data, weights=source.problem.weights)
@@ -59,6 +65,7 @@ def checked_average(
     ]
     by_draws = len(sample.schema.kinds) > 1 and len(sample.values) > _DRAWS
     limit = _SLACK + KOLMOGOROV * np.sqrt(1 / sample.size + by_draws / _DRAWS)
+    aim = _STRICT / np.sqrt(sample.size) if strict else limit
 
     @cache
     def tails(member: Member) -> list[np.ndarray]:
@@ -69,20 +76,21 @@ def checked_average(
         return [test.distance(weights @ np.array(each)) for test, *each in columns]
 
     built: dict[Candidate, Member] = {}
-    remaining, attempts, one = list(candidates), [], np.ones(1)
-    for attempt in range(_ROUNDS + 1):
-        if remaining and attempt < _ROUNDS:
+    attempts: list[tuple] = []
+    remaining, finenesses, one = list(candidates), list(_FINENESSES), np.ones(1)
+    while True:
+        if remaining and len(attempts) < _ROUNDS:
             weights, chosen = _confirmed(remaining, weigh, built, source)
             members = tuple(built[candidate] for candidate in chosen)
-        elif source is not None and (rough := source.last_resort()) is not None:
+        elif source and finenesses and (rough := source.last_resort(finenesses.pop(0))):
             weights, members = one, (rough,)
         else:
             break
         apart = distances(weights, members)
-        if max(apart, default=0) <= limit:
+        if max(apart, default=0) <= aim:
             return weights, members, None
         attempts.append((max(apart), tests[np.argmax(apart)].column, weights, members))
-        at_fault = [c for c in chosen if max(distances(one, [built[c]])) > limit] or chosen
+        at_fault = [c for c in chosen if max(distances(one, [built[c]])) > aim] or chosen
         remaining = [candidate for candidate in remaining if candidate not in at_fault]
 
     distance, column, weights, members = min(attempts, key=lambda attempt: attempt[0])
@@ -91,7 +99,7 @@ def checked_average(
         f"{distance:.2f} from the data's, where chance explains {limit:.2f}. Look at bo.plot(est) "
         "for codes, piles or mixed units."
     )
-    return weights, members, complaint
+    return weights, members, complaint if distance > limit else None
 
 
 def _confirmed(

@@ -200,11 +200,11 @@ def _first_guesses(
     return guesses
 
 
-def blocks_of_ranks(points: Imputed) -> ProductMixture:
+def blocks_of_ranks(points: Imputed, fineness: float) -> ProductMixture:
     """A gamma law on each of some blocks of equal rank: rough, but never far from the data."""
     x, weights, n = points.x, points.weights, points.weights.sum()
     ranks = (np.cumsum(weights) - weights / 2) / n
-    labels = np.floor(ranks * np.clip(2 * np.sqrt(n), 8, 128) + 1e-7)
+    labels = np.floor(ranks * np.clip(fineness * np.sqrt(n), 8, 128) + 1e-7)
     _, firsts, labels = np.unique(labels, return_index=True, return_inverse=True)
     sizes, least = np.add.reduceat(weights, firsts), x[firsts]
     means = least + np.add.reduceat(weights * (x - least[labels]), firsts) / sizes

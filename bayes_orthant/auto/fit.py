@@ -52,30 +52,33 @@ def fit_automatic(
             "Give more data, or name a bandwidth."
         )
     average = _on_supports(sample, method, max_ratio)
-    if search and (support := revised_support(sample, average.law)) != schema.supports[0]:
+    if search and (support := revised_support(sample, average.law)):
         revised = replace(sample, schema=replace(schema, supports=(support,)))
-        average = _on_supports(revised, method, max_ratio)
+        average = _on_supports(revised, method, max_ratio, strict=True)
     if average.complaint:
         warn(average.complaint, DataWarning)
     return average
 
 
-def _on_supports(sample: Sample, method: str, max_ratio: float | None) -> Average:
+def _on_supports(
+    sample: Sample, method: str, max_ratio: float | None, strict: bool = False
+) -> Average:
+    averaged = partial(_average, method=method, max_ratio=max_ratio, strict=strict)
     schema, support = sample.schema, sample.schema.supports[0]
     alone = len(schema.names) == 1 and schema.kinds[0] != "categorical"
     if not (alone and sample.weights[smooth_rows(sample)].any()):
-        return _average(sample, SeveralColumns, method, max_ratio)
+        return averaged(sample, SeveralColumns)
     if support.plain:
-        return _average(sample, OneColumn, method, max_ratio)
+        return averaged(sample, OneColumn)
     low, high = support.window
     smooth = smooth_sample(sample)
     if schema.kinds[0] == "count" and high < np.inf:
         # Only a table's candidates can be cut off between two counts.
         cut = Support((0.0, high - low), (), (0.0, high - low))
         smooth = replace(smooth, schema=replace(schema, supports=(cut,)))
-        average = _average(smooth, SeveralColumns, method, max_ratio)
+        average = averaged(smooth, SeveralColumns)
     else:
-        average = _average(smooth, partial(OneColumn, high=high - low), method, max_ratio)
+        average = averaged(smooth, partial(OneColumn, high=high - low))
     return on_support(
         sample, average, _reserve(sample) if support.edges != support.bounds else None
     )
@@ -86,6 +89,7 @@ def _average(
     search: Callable[[Sample, Problem, bool], "OneColumn | SeveralColumns"],
     method: str,
     max_ratio: float | None,
+    strict: bool,
 ) -> Average:
     # Unlike the paper's binomial kernel, the geometric one shrinks to its target.
     factors = [kernels.get("geometric") if k == "count" else None for k in sample.schema.kinds]
@@ -95,7 +99,7 @@ def _average(
     candidates, counts = source.candidates(), source.counts
     column = source if isinstance(source, OneColumn) else None
     weigh = partial(stacking_weights if column is None else tempered_weights, counts=counts)
-    shares, members, complaint = checked_average(candidates, weigh, sample, column)
+    shares, members, complaint = checked_average(candidates, weigh, sample, column, strict)
     if max_ratio is not None:
         members = tuple(
             replace(member, max_ratio=max_ratio) if isinstance(member, KernelEstimate) else member

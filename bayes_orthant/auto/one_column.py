@@ -116,8 +116,8 @@ class OneColumn:
         logs = replace(self.cells, high=np.inf).log_likelihoods(_Positive(member.law, self.zeros))
         return np.where(np.isnan(logs), -np.inf, logs)
 
-    def last_resort(self) -> Member | None:
-        """An estimate that is rough, but close to the data whatever they are."""
+    def last_resort(self, fineness: float = 2.0) -> Member | None:
+        """An estimate of `fineness` · √n blocks: rough, but close to the data whatever they are."""
         if self.kind == "count":
             return None
         points = self._points
@@ -125,7 +125,7 @@ class OneColumn:
             x, weights = self.problem.data[:, 0], self.problem.weights
             spacings = np.minimum(np.diff(x, append=np.inf), self.problem.resolution[0])
             points = Imputed(*(array[x > 0] for array in (x, weights, spacings, spacings)))
-        law = blocks_of_ranks(points)
+        law = blocks_of_ranks(points, fineness)
         label = f"{len(law.log_weights)} gamma laws, one for each block of ranks"
         return self._model(lambda: law if self.high == np.inf else Truncated(law, self.high), label)
 

@@ -15,59 +15,46 @@ from bayes_orthant.distributions.base import Law
 
 # A tail that should hold this many rows is empty by chance three times in 10,000.
 _EMPTY_TAIL = 8
-_LEAST_PILE, _PROBES, _FEW_MODES = 10, 40, 3
+_LEAST_PILE, _PROBES, _FEW_MODES = 10, 64, 3
 
 
-def revised_support(sample: Sample, law: Law) -> Support:
-    """The first column's support; if it is alone, with what it needs for the law to fit."""
+def revised_support(sample: Sample, law: Law) -> Support | None:
+    """If the data of one column plainly reject the law, the support on which to try again."""
     support, weights = sample.schema.supports[0], sample.weights[sample.weights > 0]
     # Survey weights would make every row look like a pile.
     is_frequency = weights.min() == 1 and not (weights % 1).any() and weights.sum() < 2**53
     if sample.schema.kinds not in (("continuous",), ("count",)) or not is_frequency:
-        return support
+        return None
     levels, counts = tally(sample.values[:, 0], sample.weights)
-    if len(levels) < 5:
-        return support
-    if sample.schema.kinds[0] == "count":
-        last = float(np.floor(1.5 * levels[-1] - levels[-2] / 2))
-        ends_there = _empty_tails(levels, counts.sum(), law)[1]
-        return replace(support, edges=(support.edges[0], last)) if ends_there else support
-    counts = counts / np.gcd.reduce(counts.astype(int))  # Copies of a whole table say nothing new.
-    ends = _empty_tails(levels, counts.sum(), law)
-    piles = tuple(np.union1d(support.piles, _missed_piles(levels, counts, law)).tolist())
-    if not any(ends) and piles == support.piles:
-        return support
-    given = Support(support.bounds, piles, support.bounds)
-    return continuous_support(levels, counts, given, alone=True, sharp=ends)
-
-
-def _empty_tails(levels: Levels, total: float, law: Law) -> tuple[bool, bool]:
-    """Whether the law expects many rows under the least value's cell, and over the greatest's."""
-    first, last = 1.5 * levels[[0, -1]] - levels[[1, -2]] / 2
-    if total < 4 * _EMPTY_TAIL:
-        return False, False
-    above = law.probability(np.array([[max(first, 0)], [last]]), above=True)
-    return first > 0 and total * (1 - above[0]) > _EMPTY_TAIL, total * above[1] > _EMPTY_TAIL
-
-
-def _missed_piles(levels: Levels, counts: Levels, law: Law) -> Levels:
-    """If Kolmogorov's test rejects the law, the values whose steps in the cdf are to blame.
-
-    Heaps at the multiples of a round step are spared, if spreading them gave a smooth fit.
-    """
+    is_count = sample.schema.kinds[0] == "count"
+    if not is_count:  # Copies of a whole table say nothing new.
+        counts = counts / np.gcd.reduce(counts.astype(int))
     total = counts.sum()
+    if len(levels) < 5 or total < 4 * _EMPTY_TAIL:
+        return None
+
     heavy = (counts >= max(np.sqrt(total), _LEAST_PILE)) & (levels > 0)
-    if not heavy.any():
-        return levels[:0]
     probed = np.convolve(heavy, np.ones(3), "same") > 0
     probed[np.searchsorted(np.cumsum(counts), np.linspace(0, total, _PROBES))] = True
+    first, last = 1.5 * levels[[0, -1]] - levels[[1, -2]] / 2
     x, cells = levels[probed], exact_cells(levels, counts)
-    cdf = law.probability(x[:, None], above=False)
-    if not _rejects(cells, x, cdf):
-        return levels[:0]
-    if not _rejects(with_heaps_spread(cells), x, cdf) and _modes(law, levels[heavy]) <= _FEW_MODES:
+    cdf = law.probability(np.append(x, [max(first, 0), last])[:, None], above=False)
+    sharp = first > 0 and total * cdf[-2] > _EMPTY_TAIL, total * (1 - cdf[-1]) > _EMPTY_TAIL
+    rejected = _rejects(cells, x, cdf[:-2])
+    if is_count:
+        ended = replace(support, edges=(support.edges[0], float(np.floor(last))))
+        return ended if sharp[1] else support if rejected else None
+    if not (rejected or any(sharp)):
+        return None
+
+    # The steps in the cdf are to blame, but for round heaps whose spreading gave a smooth fit.
+    heavy &= rejected
+    spread_well = heavy.any() and not _rejects(with_heaps_spread(cells), x, cdf[:-2])
+    if spread_well and _modes(law, levels[heavy]) <= _FEW_MODES:
         heavy &= counts >= PILE_RATIO * heap_sizes(levels, counts, heavy)
-    return levels[heavy]
+    piles = tuple(np.union1d(support.piles, levels[heavy]).tolist())
+    given = Support(support.bounds, piles, support.bounds)
+    return continuous_support(levels, counts, given, alone=True, sharp=sharp)
 
 
 def _rejects(cells: Cells, x: Levels, cdf: Levels) -> bool:

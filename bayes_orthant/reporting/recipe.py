@@ -131,7 +131,7 @@ def _has_ignored_features(estimate: Average) -> bool:
         return False
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         found = with_features(estimate.data).schema
-    return not (found.plain and revised_support(estimate.data, estimate.law).plain)
+    return not found.plain or revised_support(estimate.data, estimate.law) is not None
 
 
 def _kernel(estimate: KernelEstimate) -> object:
