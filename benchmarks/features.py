@@ -42,7 +42,7 @@ def detector(replicates):
         for (row, law), (column, n) in (
             (a, b) for a in enumerate(laws.values()) for b in enumerate(sizes)
         ):
-            for step in np.array(steps) * stats.iqr(law.rvs(10_000, random_state=0)):
+            for step in np.array(steps) * stats.iqr(law.rvs(10_000, random_state=rng)):
                 for x in (law.rvs(n, random_state=rng) for _ in range(replicates)):
                     recorded = np.round(x / step) * step if step else x
                     found = not bo.fit(recorded, kinds="continuous").schema.plain
