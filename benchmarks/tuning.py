@@ -1,6 +1,6 @@
 """Derive the penalties and weights of the one-column default fit from the tuning densities.
 
-python benchmarks/tuning.py [--replicates 3] [--sizes 50 200 2000] [--cache FILE] [--bounded]
+python benchmarks/tuning.py [--replicates 12] [--sizes 50 200 2000] [--cache FILE] [--bounded]
 
 Each sample is fitted once. Its candidates' scores and the Gram matrix of their errors are cached,
 so the squared error of any average is a quadratic form. A coordinate search then lowers the
@@ -34,10 +34,8 @@ PENALTIES = {
     "small_class": (0, 5),
     "spline": (0, 0.5),
     "spline_freedom": (0, 0.1),
-    "spline_size": (0, 0.25),
     "cusp": (1, 0.5),
     "kernel": (0, 1),
-    "kernel_start": (1, 0.5),
     "pole": (0, 1),
     "truncated_family": (0, 0.5),
 }
@@ -142,7 +140,7 @@ def report(cache, constants):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=3)
+    parser.add_argument("--replicates", type=int, default=12)
     parser.add_argument("--sizes", type=int, nargs="+", default=[50, 200, 2000])
     parser.add_argument("--cache", type=Path, help="a file to keep the fits in, or to reuse")
     parser.add_argument("--bounded", action="store_true", help="tune on the densities on [0, 1]")

@@ -275,7 +275,6 @@ class OneColumn:
                         "spline": 1,
                         "cusp": fit.has_cusp,
                         "spline_freedom": fit.freedom,
-                        "spline_size": -np.log(n / 200),
                     }
                     yield Candidate.charged(
                         fit.logs, charges, build, "spline", optimism=fit.optimism
@@ -294,7 +293,6 @@ class OneColumn:
                     has_pole = start is not None and pilot_has_pole
                     charges = {
                         "count_kernel" if self.kind == "count" else "kernel": 1,
-                        "kernel_start": 0 if start is None else start.n_parameters - 1,
                         "pole": has_pole,
                     }
                     build = partial(self._kernel_estimate, kernel, fit.h, start, fit.log_damping[k])

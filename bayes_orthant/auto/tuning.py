@@ -18,9 +18,9 @@ class Tuning:
     """The most that one row can cost a candidate, against the best candidate there."""
 
     # One column.
-    temperature: float = 1.6
+    temperature: float = 1.4
     """Weights are in proportion to exp(score / temperature)."""
-    spline_share: float = 0.3
+    spline_share: float = 0.2
     """The extra weight of the splines, since a family can win on its tails and miss the peak."""
     spline_lag: float = 20.0
     """That weight falls by a factor e for each such lag of the best spline behind the winner."""
@@ -32,26 +32,22 @@ class Tuning:
     """Each class also sees this share of one observation's worth of the column's variance."""
 
     # What one column's candidates pay, beside a family of one parameter.
-    second_parameter: float = 3.0
-    third_parameter: float = 2.0
+    second_parameter: float = 2.0
+    third_parameter: float = 3.0
     truncated_family: float = 1.0
     """For a family that is cut off at an upper bound."""
-    mixture: float = 2.0
-    mixture_parameter: float = 1.4
-    small_class: float = 10.0
+    mixture: float = 2.5
+    mixture_parameter: float = 1.5
+    small_class: float = 5.0
     """Divided by the size of each class of a mixture."""
-    spline: float = 2.5
-    spline_freedom: float = 0.5
+    spline: float = 1.5
+    spline_freedom: float = 0.6
     """For each degree of freedom, beyond what leaving one out has charged."""
-    spline_size: float = 0.5
-    """Times log(200/n): a large sample is less likely to be in any family."""
-    cusp: float = 2.0
+    cusp: float = 3.5
     """For the search for a spline's corner."""
-    kernel: float = 9.0
+    kernel: float = 10.0
     count_kernel: float = 5.0
-    kernel_start: float = 1.0
-    """For each parameter of the start but the first."""
-    pole: float = 2.0
+    pole: float = 4.0
     """For a density that is infinite at an end, where a mistake costs much squared error."""
     heavy_tail_lead: float = 1.0
     """The lead that a candidate needs to make the mean or the variance infinite."""
