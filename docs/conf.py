@@ -1,5 +1,6 @@
 """The manual as a site. Its source is the whole checkout, so the pages' own links work in it."""
 
+import os
 import re
 
 from docutils import nodes
@@ -23,12 +24,13 @@ nb_execution_excludepatterns = ["*.ipynb"]
 nb_execution_in_temp = nb_execution_raise_on_error = nb_execution_show_tb = True
 nb_execution_timeout = 600
 nb_merge_streams = True
+os.environ.pop("MPLBACKEND", None)  # The kernel's own backend shows the figures.
 
 default_role = "code"
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 add_module_names = False
-napoleon_use_ivar = True
+napoleon_use_ivar, napoleon_attr_annotations = True, False
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"

@@ -80,7 +80,7 @@ class Estimate(Queries, ShownAsText):
 
     @property
     def point_masses(self) -> dict[str, dict[Hashable, float]]:
-        """`{column: {value: probability}}` for each column that has zeros, piles or one value."""
+        """For each column that has zeros, piles or one value, the probability of each, by value."""
         found = _PointMasses()
         for j, (name, points) in enumerate(zip(self.columns, self.points, strict=True)):
             if points:

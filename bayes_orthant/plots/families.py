@@ -44,6 +44,8 @@ def plot_families(result: Families) -> Figure:
     scale.apply(density, ticks=5)
     density.set(ylim=(0, 1.15 * tallest or 1), ylabel=height_label(scale))
     _square(qq, scale, values)
+    if qq.get_xscale() == "linear":
+        qq.locator_params(nbins=4)
     qq.set(xlabel="the law's quantile", ylabel=plain(scale.name, 30))
     pp.plot([0, 1], [0, 1], color=GREY, linewidth=0.8)
     pp.set(xlim=(0, 1), ylim=(0, 1), xlabel="the law's cdf", ylabel="the data's cdf")
