@@ -42,7 +42,7 @@ STARTS: dict[str, Any] = {
         name or "none": {"start": name, "bandwidth": "adaptive"}
         for name in (None, "exponential", "gamma", "lognormal")
     },
-    "the estimate itself": bias_corrected,
+    "itself": bias_corrected,
 }
 SELECTORS: dict[str, dict[str, Any]] = {
     "adaptive": {"bandwidth": "adaptive"},
