@@ -58,7 +58,7 @@ class Piecewise:
             values = function(x.ravel()).reshape(x.shape)
             finite, lengths = np.isfinite(values).all(axis=1), _lengths(low, high)
             errors = np.where(finite, np.abs(_series(values)[:, -2:]).sum(axis=1), np.inf)
-            noise = np.where(finite, 1e-14 * np.ptp(values, axis=1) / lengths, 0)
+            noise = np.where(finite, _noise(values, lengths), 0)
             aim = _AIM * np.maximum(np.abs(values).max(axis=1) / 10, 1)
             trusted = errors <= _TOLERANCE + noise
             # At a corner, or in the function's own rounding, the error falls slowly.
@@ -148,7 +148,9 @@ class Piecewise:
     @cached_property
     def _padded(self) -> tuple[Vector, Vector, Float[np.ndarray, "terms panels+2"]]:
         """Lower edges, scales and trusted powers, with a panel of NaN at each end."""
-        powers = np.where(self.trusted, self.powers, np.nan)
+        # Where the last digits of x move the function, as beside a pole at 1, it must speak itself.
+        steep = _noise(self.values, _lengths(self.edges[:-1], self.edges[1:])) > _TOLERANCE
+        powers = np.where(self.trusted & ~steep, self.powers, np.nan)
         return (
             np.append(1.0, self.edges),
             np.pad(self._scales, 1),
@@ -201,6 +203,12 @@ def subdivided(low: Vector, high: Vector, parts: Int[np.ndarray, " m"]) -> tuple
     low, high, parts = (np.repeat(array, parts) for array in (low, high, parts))
     starts = low + low * np.expm1(_lengths(low, high) * index / parts)
     return starts, np.where(index + 1 < parts, np.roll(starts, -1), high)
+
+
+@quiet
+def _noise(values: Float[np.ndarray, "panels terms"], lengths: Vector) -> Vector:
+    """How far the rounding of x may move the function on each panel."""
+    return 1e-14 * np.ptp(values, axis=1) / lengths
 
 
 def _lengths(low: np.ndarray, high: np.ndarray) -> np.ndarray:

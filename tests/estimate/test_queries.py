@@ -115,8 +115,7 @@ def test_the_table_gives_the_same_answers(name):
     x = np.append(est.law.sample(RNG, 5000), np.clip([0, 1e-300, 60, 1e4], *est.support()))
     few = est.logpdf(x[-50:])
     assert est._columns[0].table is not None
-    # Beside a pole at 1, the rounding of x alone moves the log density by over 1e-9.
-    tolerance = {"corners": 1e-7, "two poles": 1e-8}.get(name, 1e-9)
+    tolerance = 1e-7 if name == "corners" else 1e-9
     assert_allclose(est.logpdf(x), est.log_density(x[:, None]), rtol=1e-11, atol=tolerance)
     assert_allclose(est.logpdf(x)[-50:], few, rtol=1e-11, atol=tolerance)
     assert_array_equal(est.logpdf(x)[:9], est.logpdf(x[:9]))
@@ -236,3 +235,8 @@ def test_the_density_keeps_falling_out_to_the_largest_numbers(options):
     assert (bo.fit(X, bandwidth=0.2, **options).logpdf(far) < -1e10).all()
     table = bo.fit(np.column_stack([X, K]), bandwidth=0.2, **options | {"start": None})
     assert (table.logpdf(np.column_stack([far, np.ones(len(far))])) < -1e10).all()
+
+
+def test_the_table_is_right_in_the_last_digits_before_a_pole():
+    est, x = FITS["two poles"](), 1 - np.geomspace(2e-16, 1e-3, 5000)
+    assert_allclose(est.logpdf(x), est.log_density(x[:, None]), rtol=0, atol=1e-9)
