@@ -10,6 +10,7 @@ from scipy import stats
 
 import bayes_orthant as bo
 from bayes_orthant.posterior.arviz_versions import _is_legacy, load_arviz
+from bayes_orthant.posterior.chains import draw
 from bayes_orthant.posterior.predictive import Predictive
 
 az = load_arviz()
@@ -26,7 +27,15 @@ def left_out(data, weights, row, h, est):
     return others.logpdf(data[[row]])[0]
 
 
-def test_groups_dims_and_the_view():
+def test_groups_dims_and_the_view(monkeypatch):
+    # Both containers are packed from one run; `test_check.py` tests that a seed repeats a run.
+    runs = []
+
+    def draw_once(*arguments):
+        runs.append(runs[0] if runs else draw(*arguments))
+        return runs[0]
+
+    monkeypatch.setattr("bayes_orthant.posterior.draws.draw", draw_once)
     data, weights = PUMPS.to_numpy(float), np.arange(42) % 3
     est = bo.fit(data, start="exponential", weights=weights, normalize=False)
     options = {"draws": 25, "observations": [31, 2], "seed": 0}
