@@ -13,12 +13,17 @@ RELEASES = {path.stem: json.loads(path.read_text()) for path in today.FOLDER.glo
 every_release = pytest.mark.parametrize("release", RELEASES.values(), ids=list(RELEASES))
 RESULTS = {
     "Diagnosis": "verdict p_value band log_weight percent_inside paper_verdict gain departures",
-    "Intervals": "lower pdf upper level replicates",
-    "BandwidthCheck": "passed table closed_form_error posterior z_limit r_hat_limit notes",
+    "Intervals": "lower pdf upper level replicates value x of",
+    "BandwidthCheck": "passed table closed_form_error posterior z_limit r_hat_limit notes "
+    "failures ranks",
     "Indexes": "gdi mdi gvi mvi rdi rvi table",
-    "Regression": "predict",
-    "Hazard": "hazard cumulative_hazard survival",
+    "Regression": "predict bandwidths",
+    "Hazard": "hazard cumulative_hazard survival bandwidths",
     "Study": "table replicates",
+    "Families": "table best estimate default zero_share notes laws",
+    "Censored": "lower upper entry",
+    "HighestDensityRegion": "threshold intervals level",
+    "FittedDistribution": "bandwidths log_normalizer converged",
 }
 
 

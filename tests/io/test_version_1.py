@@ -1,4 +1,4 @@
-"""Files that release 01ac1f2 wrote, one or more for each tag, give the values that it gave."""
+"""Files that the releases wrote, one or more for each tag, give the values that they gave."""
 
 import json
 import zipfile
@@ -10,9 +10,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import bayes_orthant as bo
 from bayes_orthant.io.saved.labels import PLAIN
+from tests.fixtures import make_version_1_later as later
 from tests.fixtures.make_version_1_tags import FOLDER, LABELS
 
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+LATER = json.loads((later.FOLDER / "expected.json").read_text())
 QUICK = ("margin_", "start_", "automatic_counts", "plain_values")
 
 
@@ -21,10 +23,10 @@ def manifest(path: Path):
         return archive.read("manifest.json").decode()
 
 
-def test_the_files_hold_all_69_tags_and_every_plain_value():
+def test_the_files_hold_all_81_tags_and_every_plain_value():
     texts = [manifest(path) for path in FOLDER.parent.rglob("*.fit")]
     tags = {entry["tag"] for text in texts for entry in json.loads(text)["objects"]}
-    assert len({tag for tag in tags if not tag.startswith("numpyro.")}) == 69
+    assert len({tag for tag in tags if not tag.startswith("numpyro.")}) == 81
     assert [tag for tag in PLAIN if not any(f'{{"{tag}": [' in text for text in texts)] == []
 
 
@@ -47,6 +49,16 @@ def test_a_file_gives_the_released_values(name):
     assert_allclose(estimate.logpdf(expected["points"]), expected["logpdf"], atol=1e-6)
     if "cdf" in expected:
         assert_allclose(estimate.cdf(expected["points"]), expected["cdf"], atol=1e-6)
+
+
+@pytest.mark.parametrize("name", LATER)
+def test_a_later_file_gives_the_released_values_and_can_be_saved_again(name, tmp_path):
+    estimate, expected = bo.load(later.FOLDER / f"{name}.fit"), LATER[name]
+    bo.save(estimate, tmp_path / "again.fit")
+    for one in (estimate, bo.load(tmp_path / "again.fit")):
+        assert (one.start and one.start.describe()) == expected["start"]
+        for answer, values in later.values(one, expected["points"]).items():
+            assert_allclose(values, expected["values"][answer], 1e-6, 1e-6, err_msg=answer)
 
 
 def test_plain_values_keep_their_types():
