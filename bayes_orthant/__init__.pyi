@@ -6,6 +6,18 @@ from . import (
     starts as starts,
     theory as theory,
 )
+from .analyses.diagnostic.diagnosis import Diagnosis as Diagnosis
+from .analyses.diagnostic.goodness_of_fit import diagnose as diagnose
+from .analyses.ranking import Families as Families, families as families
+from .analyses.regression import Regression as Regression, regress as regress
+from .analyses.simulation import Study as Study, study as study
+from .analyses.survival import Hazard as Hazard, hazard as hazard
+from .analyses.uncertainty import Intervals as Intervals, intervals as intervals
+from .analyses.variability import (
+    Indexes as Indexes,
+    indexes as indexes,
+    weighted_index as weighted_index,
+)
 from .bandwidth import (
     LSCV as LSCV,
     AdaptiveBayes as AdaptiveBayes,
@@ -15,8 +27,6 @@ from .bandwidth import (
     LocalBayes as LocalBayes,
 )
 from .data.censored import Censored as Censored
-from .diagnostic.diagnosis import Diagnosis as Diagnosis
-from .diagnostic.goodness_of_fit import diagnose as diagnose
 from .errors import (
     BandwidthWarning as BandwidthWarning,
     BayesOrthantError as BayesOrthantError,
@@ -45,12 +55,6 @@ from .io.tables.files import read_table as read_table
 from .plots.dispatch import plot as plot
 from .posterior.check import BandwidthCheck as BandwidthCheck, check_bandwidths as check_bandwidths
 from .posterior.draws import sample_bandwidths as sample_bandwidths, to_arviz as to_arviz
-from .ranking import Families as Families, families as families
-from .regression import Regression as Regression, regress as regress
 from .reporting.page import report as report
-from .simulation import Study as Study, study as study
-from .survival import Hazard as Hazard, hazard as hazard
-from .uncertainty import Intervals as Intervals, intervals as intervals
-from .variability import Indexes as Indexes, indexes as indexes, weighted_index as weighted_index
 
 __version__: str

@@ -13,7 +13,7 @@ from pyvinecopulib.core import Kde1d
 from scipy import stats
 
 import bayes_orthant as bo
-from bayes_orthant.simulation import batched
+from bayes_orthant.analyses.simulation import batched
 
 TRUTH = stats.gamma(2)
 ESTIMATORS = {

@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
-from bayes_orthant.distributions.base import Law
-from bayes_orthant.distributions.mixture import Mixture
 from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.estimate.named import atoms_of
+from bayes_orthant.laws.base import Law
+from bayes_orthant.laws.mixture import Mixture
 from bayes_orthant.starts import Start
 
 # The probability kept for what no component reaches, so that held-out logs stay finite.

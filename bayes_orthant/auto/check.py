@@ -16,7 +16,7 @@ from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.data.cells import Cells, exact_cells
 from bayes_orthant.data.rows import tally
 from bayes_orthant.data.sample import Sample
-from bayes_orthant.distributions.base import Law
+from bayes_orthant.laws.base import Law
 
 # The 1% point of √n times Kolmogorov's distance, and the slack for what smoothing rightly moves.
 KOLMOGOROV, _SLACK = 1.63, 0.02

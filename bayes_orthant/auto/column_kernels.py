@@ -12,8 +12,8 @@ from bayes_orthant.auto.grid import Grid
 from bayes_orthant.auto.imputation import Imputed
 from bayes_orthant.auto.tuning import TUNING
 from bayes_orthant.data.rows import LEAST_WIDTH_IN_STEPS
-from bayes_orthant.distributions.kernel_block import axis_for
 from bayes_orthant.kernels import Kernel
+from bayes_orthant.laws.kernel_block import axis_for
 from bayes_orthant.numerics.masses import safe_log
 from bayes_orthant.numerics.search import scan
 from bayes_orthant.starts import Margin

@@ -15,8 +15,8 @@ from bayes_orthant.auto.imputation import Imputed
 from bayes_orthant.auto.mixtures import CountPart, Parameters, Part, fit_mixtures
 from bayes_orthant.auto.tuning import TUNING
 from bayes_orthant.data.rows import LEAST_WIDTH_IN_STEPS
-from bayes_orthant.distributions.margin_block import MarginBlock
-from bayes_orthant.distributions.product_mixture import Block, ProductMixture
+from bayes_orthant.laws.margin_block import MarginBlock
+from bayes_orthant.laws.product_mixture import Block, ProductMixture
 from bayes_orthant.numerics.special import log_ratio
 
 _LEAST_CLASS = 3

@@ -25,15 +25,15 @@ from bayes_orthant.bandwidth.base import Problem, Selection
 from bayes_orthant.bandwidth.limits import reference_bandwidths
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.support import HALF_LINE, Support
-from bayes_orthant.distributions.base import Columns, Law
-from bayes_orthant.distributions.margin_block import MarginBlock
-from bayes_orthant.distributions.mixture import patterns_of
 from bayes_orthant.errors import DataWarning, FitError, warn
 from bayes_orthant.estimate.bins import should_bin
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.estimate.named import atoms_of, class_counts, pose, product_kernel
+from bayes_orthant.laws.base import Columns, Law
+from bayes_orthant.laws.families.interval import BoundedMargin
+from bayes_orthant.laws.margin_block import MarginBlock
+from bayes_orthant.laws.mixture import patterns_of
 from bayes_orthant.starts import Categorical, Exponential, Margin, NegativeBinomial
-from bayes_orthant.starts.interval import BoundedMargin
 
 # Past this many rows a kernel component is slow to evaluate, so only one of each form is kept.
 _MANY_ROWS = 10_000

@@ -17,13 +17,13 @@ from bayes_orthant.bandwidth.base import Problem, Selection
 from bayes_orthant.bandwidth.likelihood import log_likelihood
 from bayes_orthant.bandwidth.limits import column_scale, scaled_bandwidths, search_range
 from bayes_orthant.data.rows import LEAST_WIDTH_IN_STEPS
-from bayes_orthant.distributions.base import Columns
-from bayes_orthant.distributions.gaussian_block import GaussianBlock
-from bayes_orthant.distributions.kernel_block import KernelBlock
-from bayes_orthant.distributions.mixture import Pattern
-from bayes_orthant.distributions.product_mixture import ProductMixture
 from bayes_orthant.estimate.bins import binned_estimate
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
+from bayes_orthant.laws.base import Columns
+from bayes_orthant.laws.gaussian_block import GaussianBlock
+from bayes_orthant.laws.kernel_block import KernelBlock
+from bayes_orthant.laws.mixture import Pattern
+from bayes_orthant.laws.product_mixture import ProductMixture
 from bayes_orthant.numerics.search import maximise, scan
 from bayes_orthant.sums.binning import bin_rows
 

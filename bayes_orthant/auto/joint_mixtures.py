@@ -21,12 +21,12 @@ from bayes_orthant.auto.mixtures import (
 from bayes_orthant.auto.rows import Rows
 from bayes_orthant.auto.tuning import TUNING
 from bayes_orthant.data.rows import LEAST_WIDTH_IN_STEPS
-from bayes_orthant.distributions.margin_block import MarginBlock
-from bayes_orthant.distributions.mixture import Group, Pattern, patterns_of
-from bayes_orthant.distributions.product_mixture import ProductMixture
 from bayes_orthant.estimate.named import class_counts
+from bayes_orthant.laws.families.interval import BoundedMargin
+from bayes_orthant.laws.margin_block import MarginBlock
+from bayes_orthant.laws.mixture import Group, Pattern, patterns_of
+from bayes_orthant.laws.product_mixture import ProductMixture
 from bayes_orthant.numerics.masses import log_total
-from bayes_orthant.starts.interval import BoundedMargin
 
 _LARGEST_TABLE = 20
 

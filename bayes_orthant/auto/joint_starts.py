@@ -14,13 +14,18 @@ from bayes_orthant.auto.candidates import FAMILIAR, Candidate
 from bayes_orthant.auto.rows import Rows, product_mixture
 from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.data.support import HALF_LINE
-from bayes_orthant.distributions.base import Columns
-from bayes_orthant.distributions.gaussian_block import GaussianBlock, normal_scores
-from bayes_orthant.distributions.margin_block import MarginBlock
-from bayes_orthant.distributions.mixture import at_zero, patterns_of
-from bayes_orthant.distributions.product_mixture import Block
 from bayes_orthant.errors import FitError
 from bayes_orthant.estimate.named import class_counts
+from bayes_orthant.laws.base import Columns
+from bayes_orthant.laws.families.continuous import ScoredMargin
+from bayes_orthant.laws.families.fitting import fit_margins
+from bayes_orthant.laws.families.independent import product
+from bayes_orthant.laws.families.interval import BoundedMargin
+from bayes_orthant.laws.families.normal import standardised
+from bayes_orthant.laws.gaussian_block import GaussianBlock, normal_scores
+from bayes_orthant.laws.margin_block import MarginBlock
+from bayes_orthant.laws.mixture import at_zero, patterns_of
+from bayes_orthant.laws.product_mixture import Block
 from bayes_orthant.starts import (
     DEPENDENT,
     MARGINS,
@@ -30,11 +35,6 @@ from bayes_orthant.starts import (
     Margin,
     Start,
 )
-from bayes_orthant.starts.continuous import ScoredMargin
-from bayes_orthant.starts.fitting import fit_margins
-from bayes_orthant.starts.independent import product
-from bayes_orthant.starts.interval import BoundedMargin
-from bayes_orthant.starts.normal import standardised
 
 _NORMAL_FAMILIES = ("multivariate_lognormal", "gaussian_copula")
 

@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import gammaln
 
-from bayes_orthant.distributions.base import Columns
-from bayes_orthant.distributions.gaussian_block import GaussianBlock
-from bayes_orthant.distributions.margin_block import MarginBlock
-from bayes_orthant.distributions.product_mixture import Block, ProductMixture
+from bayes_orthant.laws.base import Columns
+from bayes_orthant.laws.families.continuous import ScoredMargin
+from bayes_orthant.laws.gaussian_block import GaussianBlock
+from bayes_orthant.laws.margin_block import MarginBlock
+from bayes_orthant.laws.product_mixture import Block, ProductMixture
 from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.starts import Categorical, NegativeBinomial
-from bayes_orthant.starts.continuous import ScoredMargin
 
 Parameters = tuple[np.ndarray, ...]
 _LEAST_SIZE = 1e-8

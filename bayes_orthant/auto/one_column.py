@@ -22,16 +22,16 @@ from bayes_orthant.bandwidth.base import Problem, Selection
 from bayes_orthant.data.cells import Cells, exact_cells
 from bayes_orthant.data.rows import resolution
 from bayes_orthant.data.sample import Sample
-from bayes_orthant.distributions.base import Law
-from bayes_orthant.distributions.line import Truncated
-from bayes_orthant.distributions.margin_block import MarginBlock
-from bayes_orthant.distributions.mixture import at_zero, over_patterns
-from bayes_orthant.distributions.product_mixture import ProductMixture
 from bayes_orthant.errors import FitError
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.kernels.product import ProductKernel
+from bayes_orthant.laws.base import Law
+from bayes_orthant.laws.families.fitting import fit_margins, fit_margins_to_cells
+from bayes_orthant.laws.line import Truncated
+from bayes_orthant.laws.margin_block import MarginBlock
+from bayes_orthant.laws.mixture import at_zero, over_patterns
+from bayes_orthant.laws.product_mixture import ProductMixture
 from bayes_orthant.starts import Independent, Margin
-from bayes_orthant.starts.fitting import fit_margins, fit_margins_to_cells
 
 FAMILIES = {
     "count": FAMILIAR["count"],

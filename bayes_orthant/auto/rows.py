@@ -13,11 +13,11 @@ from bayes_orthant.data.kinds import KINDS
 from bayes_orthant.data.rows import collapse
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.schema import Schema
-from bayes_orthant.distributions.base import Columns, Law
-from bayes_orthant.distributions.mixture import Pattern, Points, over_patterns, patterns_of
-from bayes_orthant.distributions.product_mixture import Block, ProductMixture
-from bayes_orthant.distributions.transformed import with_tails
 from bayes_orthant.kernels.product import ProductKernel
+from bayes_orthant.laws.base import Columns, Law
+from bayes_orthant.laws.mixture import Pattern, Points, over_patterns, patterns_of
+from bayes_orthant.laws.product_mixture import Block, ProductMixture
+from bayes_orthant.laws.transformed import with_tails
 from bayes_orthant.sums.leave_one_out import leave_out
 
 _POOL_ROWS, _TRAINING_ROWS, _SCORED_ROWS = 60_000, 8_000, 4_000

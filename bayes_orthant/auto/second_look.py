@@ -11,7 +11,7 @@ from bayes_orthant.data.cells import Cells, exact_cells
 from bayes_orthant.data.rows import tally
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.support import Support
-from bayes_orthant.distributions.base import Law
+from bayes_orthant.laws.base import Law
 
 # A tail that should hold this many rows is empty by chance three times in 10,000.
 _EMPTY_TAIL = 8

@@ -11,14 +11,14 @@ from bayes_orthant.data.censored import Censored
 from bayes_orthant.data.rows import collapse_rows
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.support import Support
-from bayes_orthant.distributions.base import Law
-from bayes_orthant.distributions.mixture import over_patterns
-from bayes_orthant.distributions.transformed import transformed
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.estimate.named import atoms_of, product_kernel
+from bayes_orthant.laws.base import Law
+from bayes_orthant.laws.families.interval import BoundedMargin
+from bayes_orthant.laws.mixture import over_patterns
+from bayes_orthant.laws.transformed import transformed
 from bayes_orthant.starts import Independent, Start
-from bayes_orthant.starts.interval import BoundedMargin
 
 
 def smooth_rows(sample: Sample) -> Bool[np.ndarray, " n"]:

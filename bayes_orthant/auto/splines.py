@@ -17,7 +17,7 @@ from bayes_orthant.auto.grid import Grid
 from bayes_orthant.auto.imputation import Imputed
 from bayes_orthant.auto.tuning import TUNING
 from bayes_orthant.data.cells import Cells
-from bayes_orthant.distributions.log_spline import LogSpline, ShiftedLog, tail_penalty
+from bayes_orthant.laws.log_spline import LogSpline, ShiftedLog, tail_penalty
 from bayes_orthant.numerics.arrays import quiet
 
 _END_EDGES = 2.0 ** np.arange(-12, 2.1, 1)

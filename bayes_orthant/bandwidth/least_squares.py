@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from bayes_orthant.bandwidth.base import Problem
+from bayes_orthant.bandwidth.bumps import Bumps
 from bayes_orthant.bandwidth.likelihood import LogLikelihood, log_likelihood, target_rows
 from bayes_orthant.bandwidth.limits import column_scale, reference_bandwidths, scaled_bandwidths
 from bayes_orthant.bandwidth.slopes import sums_and_slopes
@@ -19,7 +20,6 @@ from bayes_orthant.numerics.axis import Axis
 from bayes_orthant.numerics.control import fixed, in_jax, log_or_nothing, log_sum_exp
 from bayes_orthant.numerics.masses import choose, log_total
 from bayes_orthant.numerics.quadrature import sobol
-from bayes_orthant.sums.bumps import Bumps
 from bayes_orthant.sums.dense import log_kernel_matrix
 from bayes_orthant.sums.eager import kernel_sum
 from bayes_orthant.sums.leave_one_out import leave_out

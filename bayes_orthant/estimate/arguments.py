@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from bayes_orthant.data.schema import Schema
 from bayes_orthant.data.table import TableLike, unpack
-from bayes_orthant.distributions.base import Points
 from bayes_orthant.errors import DataError, OptionError
+from bayes_orthant.laws.base import Points
 from bayes_orthant.numerics.axis import Vector
 
 if TYPE_CHECKING:

@@ -13,12 +13,12 @@ from bayes_orthant.data.options import listing, per_column
 from bayes_orthant.data.schema import Schema
 from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.base import Estimate
+from bayes_orthant.laws.families.base import Atoms, Moments
+from bayes_orthant.laws.families.margin import Shape
 from bayes_orthant.numerics.arrays import Arr, Real, namespace
 from bayes_orthant.numerics.masses import safe_log
 from bayes_orthant.numerics.tails import Tails
 from bayes_orthant.starts import Independent, Margin, Start
-from bayes_orthant.starts.base import Atoms, Moments
-from bayes_orthant.starts.margin import Shape
 
 
 def as_start(estimate: Estimate) -> Start:

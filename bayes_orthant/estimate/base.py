@@ -16,12 +16,12 @@ from bayes_orthant.data.options import ColumnKey
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.schema import Schema
 from bayes_orthant.data.table import TableLike
-from bayes_orthant.distributions.base import Law, Points
-from bayes_orthant.distributions.permuted import marginal_in_order
-from bayes_orthant.distributions.univariate import completed, tabulate
 from bayes_orthant.errors import DataError, DataWarning, FitError, OptionError, warn
 from bayes_orthant.estimate.prediction import described, predict
 from bayes_orthant.estimate.queries import MANY_POINTS, Queries
+from bayes_orthant.laws.base import Law, Points
+from bayes_orthant.laws.permuted import marginal_in_order
+from bayes_orthant.laws.univariate import completed, tabulate
 from bayes_orthant.numerics.axis import LogFunction, Vector
 from bayes_orthant.numerics.interpolation import interpolated
 from bayes_orthant.starts import Start

@@ -14,8 +14,8 @@ from bayes_orthant.data.support import HALF_LINE, Interval, Support
 from bayes_orthant.errors import DataError, OptionError
 from bayes_orthant.kernels import Beta, Kernel
 from bayes_orthant.kernels.bounded import BoundedKernel
+from bayes_orthant.laws.families.interval import BoundedMargin
 from bayes_orthant.starts import Independent, Start
-from bayes_orthant.starts.interval import BoundedMargin
 
 Bounds = PerColumn[Sequence[float | None] | str | None]
 

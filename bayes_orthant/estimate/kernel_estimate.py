@@ -10,19 +10,19 @@ from jaxtyping import Float, Int
 from bayes_orthant.bandwidth import local_bandwidths
 from bayes_orthant.bandwidth.base import Problem, Selection, Selector
 from bayes_orthant.data.table import TableLike
-from bayes_orthant.distributions.base import Law
-from bayes_orthant.distributions.mixture import (
-    Mixture,
-    Pattern,
-    WithPointMasses,
-    patterns_of,
-)
-from bayes_orthant.distributions.transformed import with_tails
 from bayes_orthant.errors import DataError, FitError
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.raw_density import RawDensity
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.product import ProductKernel
+from bayes_orthant.laws.base import Law
+from bayes_orthant.laws.mixture import (
+    Mixture,
+    Pattern,
+    WithPointMasses,
+    patterns_of,
+)
+from bayes_orthant.laws.transformed import with_tails
 from bayes_orthant.numerics.arrays import Arr, namespace
 from bayes_orthant.numerics.control import log_sum_exp
 from bayes_orthant.starts import Start

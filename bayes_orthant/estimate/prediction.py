@@ -11,10 +11,10 @@ from bayes_orthant.data.columns import library
 from bayes_orthant.data.options import ColumnKey, listing, position
 from bayes_orthant.data.schema import Schema
 from bayes_orthant.data.table import TableLike, labels_of, unpack
-from bayes_orthant.distributions.base import Columns, Points
-from bayes_orthant.distributions.conditionals import Conditionals
 from bayes_orthant.errors import DataError, DataWarning, FitError, OptionError, warn
 from bayes_orthant.estimate.arguments import probabilities
+from bayes_orthant.laws.base import Columns, Points
+from bayes_orthant.laws.conditionals import Conditionals
 from bayes_orthant.numerics.axis import Vector
 from bayes_orthant.numerics.progress import progress
 

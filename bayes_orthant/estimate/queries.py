@@ -13,11 +13,11 @@ from numpy.typing import ArrayLike
 from bayes_orthant.data.options import Seed, generator, listing, whole_number
 from bayes_orthant.data.schema import Schema
 from bayes_orthant.data.table import TableLike
-from bayes_orthant.distributions.base import Law, Moments, Points
-from bayes_orthant.distributions.univariate import Univariate
 from bayes_orthant.errors import DataError, OptionError
 from bayes_orthant.estimate.arguments import elementwise, probabilities, query_points, real_number
 from bayes_orthant.estimate.regions import HighestDensityRegion, highest_density_region
+from bayes_orthant.laws.base import Law, Moments, Points
+from bayes_orthant.laws.univariate import Univariate
 from bayes_orthant.numerics.arrays import Arr
 from bayes_orthant.numerics.axis import Vector
 from bayes_orthant.numerics.masses import safe_log

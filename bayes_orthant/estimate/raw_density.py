@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from bayes_orthant.distributions.base import Law
-from bayes_orthant.distributions.kernel_block import KernelBlock, axis_for
-from bayes_orthant.distributions.numeric import Integrand, tensor_points
-from bayes_orthant.distributions.particles import numeric_law
-from bayes_orthant.distributions.product_mixture import ProductMixture
 from bayes_orthant.errors import OptionError
 from bayes_orthant.kernels.product import ProductKernel
+from bayes_orthant.laws.base import Law
+from bayes_orthant.laws.kernel_block import KernelBlock, axis_for
+from bayes_orthant.laws.numeric import Integrand, tensor_points
+from bayes_orthant.laws.particles import numeric_law
+from bayes_orthant.laws.product_mixture import ProductMixture
 from bayes_orthant.numerics.arrays import AnyArray, add_logs
 from bayes_orthant.numerics.masses import log_total
 from bayes_orthant.starts import Margin, Start

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from bayes_orthant.data.table import TableLike
-from bayes_orthant.distributions.univariate import Univariate
 from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.arguments import query_points
+from bayes_orthant.laws.univariate import Univariate
 from bayes_orthant.numerics.axis import Vector
 
 if TYPE_CHECKING:

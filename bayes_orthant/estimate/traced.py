@@ -11,11 +11,11 @@ from jaxtyping import Bool, Float
 
 from bayes_orthant.bandwidth import local_bandwidths
 from bayes_orthant.bandwidth.base import Problem, Selection
+from bayes_orthant.bandwidth.bumps import Bumps, Rule
 from bayes_orthant.numerics.adaptive import ORDER, mass_below
 from bayes_orthant.numerics.arrays import add_logs
 from bayes_orthant.numerics.control import fixed, log_or_nothing, log_sum_exp, repeat_while, select
 from bayes_orthant.numerics.quadrature import sobol
-from bayes_orthant.sums.bumps import Bumps, Rule
 from bayes_orthant.sums.density import log_kernel_sum
 from bayes_orthant.sums.terms import product
 

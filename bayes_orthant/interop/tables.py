@@ -10,10 +10,10 @@ import numpy as np
 from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array, Float
 
-from bayes_orthant.distributions.tables import CurveTable
-from bayes_orthant.distributions.univariate import Univariate
 from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.base import Estimate
+from bayes_orthant.laws.tables import CurveTable
+from bayes_orthant.laws.univariate import Univariate
 from bayes_orthant.numerics.piecewise import Piecewise
 
 Traceable = Callable[[Array], Float[Array, " m"]]

@@ -4,7 +4,8 @@ import numpy as np
 from jaxtyping import Int
 from matplotlib.figure import Figure
 
-from bayes_orthant.diagnostic.diagnosis import PAPER_LIMIT, Diagnosis
+from bayes_orthant.analyses.diagnostic.diagnosis import PAPER_LIMIT, Diagnosis
+from bayes_orthant.analyses.variability import Indexes
 from bayes_orthant.plots.ranks import draw_ranks
 from bayes_orthant.plots.scales import dots, log_axis, scale_of
 from bayes_orthant.plots.style import (
@@ -20,7 +21,6 @@ from bayes_orthant.plots.style import (
     tidy,
 )
 from bayes_orthant.posterior.check import BandwidthCheck
-from bayes_orthant.variability import Indexes
 
 _MOST_TICKS = 12
 _FARTHEST = 1e4  # where an infinite log weight is drawn, at most

@@ -6,16 +6,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bayes_orthant.diagnostic.diagnosis import Diagnosis
+from bayes_orthant.analyses.diagnostic.diagnosis import Diagnosis
+from bayes_orthant.analyses.ranking.table import Families
+from bayes_orthant.analyses.regression import Regression
+from bayes_orthant.analyses.simulation import Study
+from bayes_orthant.analyses.survival import Hazard
+from bayes_orthant.analyses.variability import Indexes
 from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.plots import checks, estimates, families, research
 from bayes_orthant.posterior.check import BandwidthCheck
-from bayes_orthant.ranking.table import Families
-from bayes_orthant.regression import Regression
-from bayes_orthant.simulation import Study
-from bayes_orthant.survival import Hazard
-from bayes_orthant.variability import Indexes
 
 __all__ = ["plot"]
 

@@ -4,12 +4,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayes_orthant.analyses.ranking.distances import Empirical
+from bayes_orthant.analyses.ranking.table import EstimateAsLaw, Families
 from bayes_orthant.plots.margins import draw_data, height_label
 from bayes_orthant.plots.scales import Scale, Vector, log_axis
 from bayes_orthant.plots.style import GREY, INK, Style, caption, line_style, new_figure, plain, tidy
 from bayes_orthant.plots.view import View
-from bayes_orthant.ranking.distances import Empirical
-from bayes_orthant.ranking.table import EstimateAsLaw, Families
 
 _SHOWN, _MOST_DOTS = 4, 120
 

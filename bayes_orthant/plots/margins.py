@@ -10,6 +10,7 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
+from bayes_orthant.analyses.uncertainty import intervals
 from bayes_orthant.auto.average import Average
 from bayes_orthant.bandwidth.limits import reference_bandwidths
 from bayes_orthant.errors import BayesOrthantWarning
@@ -22,7 +23,6 @@ from bayes_orthant.plots.scales import Scale, Vector
 from bayes_orthant.plots.steps import corners, draw_steps
 from bayes_orthant.plots.style import BLUE, GREY, INK, PALE, Style, line_style, plain
 from bayes_orthant.plots.view import View
-from bayes_orthant.uncertainty import intervals
 
 Limits: TypeAlias = Float[np.ndarray, "2 m"] | None
 Curve = tuple[int, str, Vector]  # The number of its style, its label and its heights.

@@ -7,6 +7,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayes_orthant.analyses.regression import Regression
+from bayes_orthant.analyses.simulation import Study
+from bayes_orthant.analyses.survival import Hazard
 from bayes_orthant.data.turnbull import turnbull
 from bayes_orthant.errors import OptionError
 from bayes_orthant.plots.scales import dots, log_axis, scale_of
@@ -23,9 +26,6 @@ from bayes_orthant.plots.style import (
     plain,
     tidy,
 )
-from bayes_orthant.regression import Regression
-from bayes_orthant.simulation import Study
-from bayes_orthant.survival import Hazard
 
 _MOST_DOTS = 3000
 

@@ -9,9 +9,9 @@ from jaxtyping import Float, Int
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
+from bayes_orthant.analyses.diagnostic.null import subsample, whole_counts
 from bayes_orthant.data.rows import resolution, tally
 from bayes_orthant.data.sample import Sample
-from bayes_orthant.diagnostic.null import subsample, whole_counts
 from bayes_orthant.plots.style import Style, plain
 
 Vector: TypeAlias = Float[np.ndarray, " m"]

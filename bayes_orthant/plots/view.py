@@ -11,10 +11,10 @@ from scipy.ndimage import gaussian_filter
 from bayes_orthant.data.cells import Cells
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.turnbull import Steps, turnbull
-from bayes_orthant.distributions.base import Law
-from bayes_orthant.distributions.numeric import tensor_points
-from bayes_orthant.distributions.particles import Particles
 from bayes_orthant.estimate.base import Derived, Estimate
+from bayes_orthant.laws.base import Law
+from bayes_orthant.laws.numeric import tensor_points
+from bayes_orthant.laws.particles import Particles
 from bayes_orthant.plots.scales import Scale, Vector, centres, dots, scale_of
 from bayes_orthant.plots.style import MOST_COLUMNS
 

@@ -14,8 +14,8 @@ from jaxtyping import Bool, Float, Int
 from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.bandwidth.free_coordinate import bandwidths_at, representable
 from bayes_orthant.bandwidth.priors import Prior
-from bayes_orthant.distributions.kernel_block import KernelBlock
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
+from bayes_orthant.laws.kernel_block import KernelBlock
 from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.numerics.masses import blocks, choose, log_total
 from bayes_orthant.numerics.progress import progress

@@ -8,9 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from bayes_orthant.diagnostic.diagnosis import Diagnosis
-from bayes_orthant.diagnostic.goodness_of_fit import diagnose
-from bayes_orthant.diagnostic.null import subsample, whole_counts
+from bayes_orthant.analyses.diagnostic.diagnosis import Diagnosis
+from bayes_orthant.analyses.diagnostic.goodness_of_fit import diagnose
+from bayes_orthant.analyses.diagnostic.null import subsample, whole_counts
+from bayes_orthant.analyses.ranking.table import Families, rank
+from bayes_orthant.analyses.variability import Indexes, indexes
 from bayes_orthant.errors import BandwidthWarning, OptionError
 from bayes_orthant.estimate.base import Derived, Estimate
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
@@ -19,8 +21,6 @@ from bayes_orthant.estimate.parts import bayesian_part, kernel_part
 from bayes_orthant.numerics.arrays import FAILURES
 from bayes_orthant.numerics.progress import stage
 from bayes_orthant.posterior.check import BandwidthCheck, check_bandwidths
-from bayes_orthant.ranking.table import Families, rank
-from bayes_orthant.variability import Indexes, indexes
 
 # A check of this size takes seconds.
 _DRAWS, _OBSERVATIONS, _CELLS, _GLOBAL_ROWS = 500, 8, 3000, 200

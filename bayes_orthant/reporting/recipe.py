@@ -15,7 +15,7 @@ from bayes_orthant.estimate.base import Derived, Estimate
 from bayes_orthant.estimate.bins import LARGE_SAMPLE
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.kernels.bounded import BoundedKernel
-from bayes_orthant.starts.independent import Blocks
+from bayes_orthant.laws.families.independent import Blocks
 
 _SUPPLIED = {
     "weights": "the frequency of each row",

@@ -6,15 +6,15 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
+from bayes_orthant.analyses.diagnostic.diagnosis import Diagnosis
+from bayes_orthant.analyses.ranking.table import Families
+from bayes_orthant.analyses.variability import Indexes
 from bayes_orthant.auto.average import Average
 from bayes_orthant.data.rows import tally
 from bayes_orthant.data.turnbull import turnbull
-from bayes_orthant.diagnostic.diagnosis import Diagnosis
 from bayes_orthant.estimate.base import Derived, Estimate
 from bayes_orthant.plots.scales import quantiles
 from bayes_orthant.posterior.check import BandwidthCheck
-from bayes_orthant.ranking.table import Families
-from bayes_orthant.variability import Indexes
 
 _MOST_LABELS, _MOST_DEPARTURES = 5, 6
 _KINDS = {"continuous": "measurements", "count": "counts", "categorical": "categories"}

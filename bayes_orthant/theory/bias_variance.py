@@ -17,12 +17,12 @@ from bayes_orthant.data.kinds import Kind
 from bayes_orthant.data.options import per_column, whole_number
 from bayes_orthant.errors import DataError, OptionError
 from bayes_orthant.kernels.base import Kernel
+from bayes_orthant.laws.families.given import is_given, known, width
 from bayes_orthant.numerics.arrays import AnyArray, Arr
 from bayes_orthant.numerics.axis import Axis
 from bayes_orthant.numerics.cubature import Guide, cubature
 from bayes_orthant.numerics.masses import log_total
 from bayes_orthant.starts import Start
-from bayes_orthant.starts.given import is_given, known, width
 from bayes_orthant.sums.eager import pad
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import bayes_orthant as bo
-from bayes_orthant.distributions.kernel_block import KernelBlock
+from bayes_orthant.laws.kernel_block import KernelBlock
 from bayes_orthant.numerics.interpolation import interpolated
 
 RNG = np.random.default_rng(0)

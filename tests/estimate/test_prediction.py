@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bayes_orthant as bo
-from bayes_orthant.distributions.base import Law
-from bayes_orthant.distributions.gaussian_block import GaussianBlock
-from bayes_orthant.distributions.product_mixture import ProductMixture
+from bayes_orthant.laws.base import Law
+from bayes_orthant.laws.gaussian_block import GaussianBlock
+from bayes_orthant.laws.product_mixture import ProductMixture
 from bayes_orthant.starts import Lognormal
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_orthant.errors.StartWarning")

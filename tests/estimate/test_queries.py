@@ -10,8 +10,8 @@ from scipy.special import log_ndtr, logsumexp
 import bayes_orthant as bo
 from bayes_orthant import starts
 from bayes_orthant.auto.average import ModelEstimate
-from bayes_orthant.distributions.margin_block import MarginBlock
-from bayes_orthant.distributions.product_mixture import ProductMixture
+from bayes_orthant.laws.margin_block import MarginBlock
+from bayes_orthant.laws.product_mixture import ProductMixture
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_orthant.errors.StartWarning")
 RNG = np.random.default_rng(0)

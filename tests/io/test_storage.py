@@ -21,10 +21,10 @@ import bayes_orthant as bo
 from bayes_orthant.bandwidth.base import Selector
 from bayes_orthant.bandwidth.priors import Prior
 from bayes_orthant.data.options import generator
-from bayes_orthant.distributions.product_mixture import Block
 from bayes_orthant.io.saved import archive, foreign
 from bayes_orthant.io.saved.objects import flatten, rebuild
 from bayes_orthant.io.saved.version_1 import PARTS
+from bayes_orthant.laws.product_mixture import Block
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "version_1"
 EXPECTED = json.loads((FIXTURES / "expected.json").read_text())

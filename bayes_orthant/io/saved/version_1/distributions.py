@@ -4,15 +4,15 @@ from math import inf
 
 import numpy as np
 
-from bayes_orthant.distributions.gaussian_block import GaussianBlock
-from bayes_orthant.distributions.kernel_block import KernelBlock
-from bayes_orthant.distributions.line import Truncated
-from bayes_orthant.distributions.log_spline import LogSpline, ShiftedLog
-from bayes_orthant.distributions.margin_block import MarginBlock
-from bayes_orthant.distributions.mixture import Mixture, Pattern, WithPointMasses, at_zero
-from bayes_orthant.distributions.permuted import Permuted
-from bayes_orthant.distributions.product_mixture import ProductMixture
 from bayes_orthant.io.saved.part import Part
+from bayes_orthant.laws.gaussian_block import GaussianBlock
+from bayes_orthant.laws.kernel_block import KernelBlock
+from bayes_orthant.laws.line import Truncated
+from bayes_orthant.laws.log_spline import LogSpline, ShiftedLog
+from bayes_orthant.laws.margin_block import MarginBlock
+from bayes_orthant.laws.mixture import Mixture, Pattern, WithPointMasses, at_zero
+from bayes_orthant.laws.permuted import Permuted
+from bayes_orthant.laws.product_mixture import ProductMixture
 
 PARTS = {
     "law.blend": Part(Mixture, lambda weights, laws: Mixture(weights, laws)),

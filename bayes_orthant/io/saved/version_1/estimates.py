@@ -2,13 +2,13 @@
 
 from bayes_orthant.auto.average import Average, ModelEstimate
 from bayes_orthant.auto.smooth_part import OnSupport
-from bayes_orthant.distributions.transformed import Transformed
 from bayes_orthant.estimate.as_start import EstimateMargin, EstimateStart
 from bayes_orthant.estimate.base import Derived
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.io.saved.part import Part
 from bayes_orthant.kernels.bounded import BoundedKernel
-from bayes_orthant.starts.interval import BoundedMargin
+from bayes_orthant.laws.families.interval import BoundedMargin
+from bayes_orthant.laws.transformed import Transformed
 
 
 def _fields(estimate: object, names: str, **renamed: object) -> dict[str, object]:

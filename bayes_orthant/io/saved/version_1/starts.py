@@ -2,7 +2,7 @@
 
 from bayes_orthant import starts
 from bayes_orthant.io.saved.part import Part
-from bayes_orthant.starts.foreign import NumPyroMargin, NumPyroStart
+from bayes_orthant.laws.families.foreign import NumPyroMargin, NumPyroStart
 
 PARTS = {
     "margin.exponential": Part(starts.Exponential, lambda rate: starts.Exponential(rate)),

@@ -1,0 +1,207 @@
+"""The log weight at the observations, and a simultaneous band for it.
+
+The weight at an observation is its own term s plus the others' sum w. If the start is right, w/s
+is much like a Poisson count of neighbours with mean m/s, where m is 1 in the plainest case. So
+√(w/s) − √(m/s) has about the same spread everywhere, and the bootstrap quantiles of its least and
+greatest value in a sample turn into limits at each observation.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from jaxtyping import Float
+
+from bayes_orthant.analyses.diagnostic.diagnosis import LEVEL
+from bayes_orthant.analyses.diagnostic.null import Batch, CellNull, Null
+from bayes_orthant.bandwidth.base import Selection
+from bayes_orthant.estimate.kernel_estimate import KernelEstimate
+from bayes_orthant.kernels.product import ProductKernel
+from bayes_orthant.laws.mixture import patterns_of
+from bayes_orthant.numerics.interpolation import interpolated
+from bayes_orthant.numerics.masses import safe_log
+from bayes_orthant.numerics.progress import progress
+from bayes_orthant.sums.dense import log_kernel_matrix
+from bayes_orthant.sums.eager import kernel_sum
+from bayes_orthant.sums.matrices import KernelMatrix, log_own_kernel
+
+BAND_ROWS = 1024
+_TARGETS_IN_CACHE = 128
+_REPLICATES_A_MATRIX = 20
+
+
+def weight_and_band(
+    estimate: KernelEstimate, null: Null, batches: list[Batch]
+) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, "n 2"]]:
+    """The log weight at the estimate's rows, and its limits."""
+    data = estimate.data
+    assert estimate.start is not None
+    log_start = estimate.start.logpdf(data.values, null.atoms)
+    log_weight = plain_weight = _log_weights(estimate, log_start)
+    plain = estimate
+    if estimate.selection.scope != "global" or estimate.matrix is not None:
+        # Replicates have one bandwidth a column. So the band is set for that estimate, and moved
+        # by as much as the estimate's own bandwidths move the log weight.
+        selection = Selection("global", estimate.typical_bandwidths)
+        plain = replace(estimate, selection=selection, matrix=None)
+        plain_weight = _log_weights(plain, log_start)
+    limits = _limits(plain, log_start, plain_weight, null, batches)
+    both = np.isfinite(log_weight) & np.isfinite(plain_weight)
+    limits[both] += (log_weight[both] - plain_weight[both])[:, None]
+    limits += [-1e-9, 1e-9] * (1 + np.abs(limits.clip(-1e300, 1e300)))
+    # The start is completed by the observed frequency of each pattern of point masses.
+    log_share = np.zeros(len(limits))
+    for _, rows in patterns_of(data.values, null.points):
+        log_share[rows] = np.log(data.weights[rows].sum() / data.size or 1)
+    return log_weight - log_share, limits - log_share[:, None]
+
+
+def _log_weights(
+    estimate: KernelEstimate, log_start: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, " n"]:
+    """log (1/n) Σ_j K_{x,h}(X_j)/p(X_j) at each of the estimate's rows, where p is `log_start`."""
+    raw, x, problem = replace(estimate, normalize=False), estimate.data.values, estimate.problem
+    thinned = len(x) > 4 * len(problem.data) > 4 * BAND_ROWS
+    many = set(estimate.kinds) == {"continuous"} and (raw.binned or thinned)
+    with np.errstate(invalid="ignore"):
+        logs = (interpolated(raw.log_density, x, x) if many else raw.log_density(x)) - log_start
+    # Only a row of weight 0 can lie where the start is zero or infinite.
+    if (odd := ~np.isfinite(log_start)).any():
+        terms = np.log(problem.weights / problem.weights.sum()) - problem.log_start
+        logs[odd] = kernel_sum(problem.kernel, x[odd], problem.data, raw.typical_bandwidths, terms)
+    return logs
+
+
+def _limits(
+    estimate: KernelEstimate,
+    log_start: Float[np.ndarray, " n"],
+    log_weight: Float[np.ndarray, " n"],
+    null: Null,
+    batches: list[Batch],
+) -> Float[np.ndarray, "n 2"]:
+    """Limits for `log_weight`, under one bandwidth a column."""
+    data = estimate.data
+    if isinstance(null, CellNull):
+        deviates, log_mean = _in_cells(estimate, null, batches)
+        size = data.size
+    else:
+        deviates, log_mean = _in_rows(estimate, null, batches)
+        # Limits for the replicates' fewer rows hold all the more for the whole sample.
+        size = data.size if len(null.rows) <= BAND_ROWS else BAND_ROWS
+    ends = np.array([np.fmin.reduce(deviates, axis=0), -np.fmax.reduce(deviates, axis=0)])
+    rank = max(int(LEVEL / 2 * (ends.shape[1] + 1)), 1)
+    least, greatest = np.sort(ends, axis=1)[:, rank - 1] * [1, -1]
+
+    log_own = log_own_kernel(estimate.problem.kernel, data.values, estimate.bandwidths)
+    log_own -= np.where(np.isfinite(log_start), log_start, 0)
+    log_mean, log_step = log_mean[:, None] / 2, (log_own[:, None] - np.log(size)) / 2
+    shift = np.maximum(np.maximum(log_mean, log_step), -1e300)
+    steps = np.array([min(least, 0) - 1e-6, max(greatest, 0) + 1e-6])
+    roots = np.exp(log_mean - shift) + steps * np.exp(log_step - shift)
+    own = log_own + safe_log(np.minimum(data.weights, 1) / data.size)
+    limits = np.logaddexp(own[:, None], 2 * (safe_log(roots.clip(0)) + shift))
+    # Where no neighbour is called for, rounding error must not put a lone point below its own term.
+    limits[:, 0] = np.where(roots[:, 0] > 0, limits[:, 0], np.minimum(own, log_weight))
+    return limits
+
+
+def _in_rows(
+    estimate: KernelEstimate, null: Null, batches: list[Batch]
+) -> tuple[Float[np.ndarray, "k b"], Float[np.ndarray, " n"]]:
+    """The replicates' deviates, and log m at the estimate's rows."""
+    kernel, h = estimate.problem.kernel, estimate.typical_bandwidths
+    values = np.concatenate([batch.values[:BAND_ROWS] for batch in batches], axis=1)
+    log_p = np.hstack([b.start.logpdf(b.values[:BAND_ROWS], null.atoms) for b in batches])
+    k, count = log_p.shape
+    log_cap, sums = np.log(estimate.max_ratio or np.inf), []
+    for first in progress(range(0, count, _REPLICATES_A_MATRIX), "Smoothing the replicates"):
+        some = slice(first, first + _REPLICATES_A_MATRIX)
+        rows = np.vstack(list(values[:, some].swapaxes(0, 1)))
+        matrix = KernelMatrix(kernel, rows, rows, h)
+        sums += [_others_and_own(matrix, b * k, p, log_cap) for b, p in enumerate(log_p.T[some])]
+    others, own = np.transpose(sums, (1, 2, 0)) - np.log(k)
+    mean = partial(_log_mean, kernel, h, null)
+    return _deviates(others, mean(null.rows[:k])[:, None], own), mean(estimate.data.values)
+
+
+def _others_and_own(
+    matrix: KernelMatrix, first: int, log_p: Float[np.ndarray, " k"], log_cap: float
+) -> Float[np.ndarray, "2 k"]:
+    """log kw and log ks at each row of the replicate that begins at row `first` of the matrix."""
+    k, usable = len(log_p), np.isfinite(log_p)
+    log_inverse, sums = np.where(usable, -log_p, -np.inf), np.empty((2, k))
+    for i in range(0, k, _TARGETS_IN_CACHE):
+        part = np.arange(i, min(i + _TARGETS_IN_CACHE, k))
+        logs = matrix.logs(slice(first + i, first + part[-1] + 1), slice(first, first + k))
+        logs += np.minimum(log_inverse, log_cap - np.where(usable, log_p, 0)[part, None])
+        sums[1, part] = own = logs[part - i, part]
+        shift = np.where(np.isfinite(own), own, 0)
+        logs[part - i, part] = -np.inf
+        logs -= shift[:, None]
+        sums[0, part] = np.log(np.exp(logs.clip(-600, 600, out=logs), out=logs).sum(axis=1)) + shift
+    return sums
+
+
+def _log_mean(
+    kernel: ProductKernel, h: Float[np.ndarray, " d"], null: Null, x: Float[np.ndarray, "m d"]
+) -> Float[np.ndarray, " m"]:
+    """log m: the density of what the start leaves free, its point masses and open columns."""
+    rows, atoms = null.rows[:BAND_ROWS], np.array(null.atoms)
+    free = [j for j, how in enumerate(null.roundings) if how is None]
+    factors = ProductKernel(tuple(kernel.factors[j] for j in free), tuple(atoms[free]))
+    logs = np.empty(len(x))
+    on_points = np.transpose([null.held(column, j) for j, column in enumerate(rows.T)])
+    for pattern, members in patterns_of(x, null.points):
+        alike = rows[np.where(pattern.fixed, rows == pattern.values, ~on_points).all(axis=1)][
+            :, free
+        ]
+        if free:
+            shares = np.full(len(alike), -np.log(len(rows)))
+            logs[members] = kernel_sum(factors, x[members][:, free], alike, h[free], shares)
+        else:
+            logs[members] = safe_log(np.array(len(alike) / len(rows)))
+    return logs
+
+
+def _in_cells(
+    estimate: KernelEstimate, null: CellNull, batches: list[Batch]
+) -> tuple[Float[np.ndarray, "k b"], Float[np.ndarray, " n"]]:
+    """As `_in_rows`. The cells are the same in all replicates, so one matrix smooths them all."""
+    kernel, h, atom = estimate.kernels[0], estimate.typical_bandwidths[0], null.atoms[0]
+    log_p = null.start.logpdf(null.rows, null.atoms)
+    used = (null.expected > 1e-12) & np.isfinite(log_p)
+    x, widths, log_p = null.rows[used, 0], (null.high - null.low)[used], log_p[used]
+    log_kernel = log_kernel_matrix(kernel, x, x, h, atom=atom)
+    log_ratio = np.minimum(log_p[:, None] - log_p, np.log(estimate.max_ratio or np.inf))
+    terms = np.exp(np.minimum(log_kernel + log_ratio - log_p[:, None], 600)) / null.counts.sum()
+    own, mean = np.diag(terms)[:, None], terms @ null.expected[used]
+    deviates = []
+    for batch in batches:
+        counts = batch.weights[used]
+        with np.errstate(invalid="ignore", over="ignore"):
+            refit = np.exp(log_p[:, None] - batch.start.logpdf(batch.values[used], null.atoms))
+            refit = np.where((counts > 0) & np.isfinite(refit), refit, np.nan)
+        others = (terms @ np.nan_to_num(counts * refit) - own * refit).clip(0)
+        logs = safe_log(others), safe_log(mean)[:, None], safe_log(own) + np.log(refit.clip(1e-300))
+        deviates.append(_deviates(*logs))
+    # Where a cell is wider than the kernel, its mean is not that of the rows within it.
+    coarse = widths > np.maximum(1.5 * null.rounding(0).step, kernel.width(x, h))
+    free = ~null.held(x, 0)
+    share = null.counts[null.high > null.low].sum() / null.counts.sum()
+    log_mean = safe_log(np.where(coarse & (kernel.kind == "continuous"), share, mean))
+    rows = estimate.data.values[:, 0]
+    at_rows = np.interp(rows, x[free], log_mean[free].clip(-1e300))
+    for point, value in zip(x[~free], log_mean[~free], strict=True):
+        at_rows[rows == point] = value
+    return np.hstack(deviates), at_rows
+
+
+def _deviates(
+    log_others: Float[np.ndarray, "k b"],
+    log_mean: Float[np.ndarray, "k 1"],
+    log_own: Float[np.ndarray, "k b"],
+) -> Float[np.ndarray, "k b"]:
+    """√(w/s) − √(m/s); 0 where there is no observation or its own term vanishes."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        deviates = np.exp((log_others - log_own) / 2) - np.exp((log_mean - log_own) / 2)
+    return np.where(np.isfinite(log_own), np.nan_to_num(deviates), 0)

@@ -1,0 +1,153 @@
+"""The test that the weight f/p is 1 everywhere.
+
+On the scale u = F(x) of the start's own distribution function, the data's density is the weight.
+Its Legendre coefficients, in each column and in each pair of columns, are zero if the start is
+right. Sums of their squares up to several degrees look at the weight through coarser and finer
+lenses, as in Neyman's smooth test, and one more statistic looks at the furthest observation.
+"""
+
+import numpy as np
+from jaxtyping import Float
+from numpy.polynomial.legendre import legvander
+from scipy.special import ndtri
+
+from bayes_orthant.analyses.diagnostic.null import Batch, CellNull, Null
+from bayes_orthant.data.rows import collapse
+from bayes_orthant.starts import Independent, Margin
+
+# Each degree has a handicap, in standard deviations, since most misfits are smooth.
+_DEGREES = {1: 0.0, 2: 0.0, 4: 0.1, 8: 0.3, 16: 0.5}
+MOST_DEGREE = max(_DEGREES)
+_PAIR_DEGREES = {1: 0.0, 2: 0.1, 4: 0.3}
+_TAIL_HANDICAP = 0.4
+_REFERENCE_ROWS = 4000
+
+# √n times the coefficients in each column and in each pair, and the furthest observation's score.
+Scores = tuple[
+    Float[np.ndarray, "b d degree"],
+    Float[np.ndarray, "b pairs degree degree"],
+    Float[np.ndarray, " b"],
+]
+
+
+def p_value(null: Null, observed: Batch, batches: list[Batch], rng: np.random.Generator) -> float:
+    """The share of samples, the user's included, that are as far from their fit as that one."""
+    parts = zip(*(_departures(null, batch, rng) for batch in [observed, *batches]), strict=True)
+    return share_as_far(*map(np.concatenate, parts))
+
+
+def share_as_far(
+    singles: Float[np.ndarray, "b d degree"],
+    pairs: Float[np.ndarray, "b pairs k k"] | None = None,
+    tails: Float[np.ndarray, " b"] | None = None,
+) -> float:
+    """The share of samples whose coefficients are as far from 0 as those of the first."""
+    # The user's sample is standardised together with the replicates, so all are exchangeable.
+    singles = _standardised(singles, 0.02) ** 2
+    sums = [(singles[..., :k].sum(axis=2), less) for k, less in _DEGREES.items()]
+    if pairs is not None and pairs.size:
+        pairs = _standardised(pairs, 0.02) ** 2
+        sums += [(pairs[..., :k, :k].sum(axis=(2, 3)), less) for k, less in _PAIR_DEGREES.items()]
+    # A misfit may be spread over the columns or lie in one. Cube roots make the sums nearly normal.
+    scores = [
+        _standardised(np.cbrt(over_columns(squares, axis=1)), 0.05) - handicap
+        for squares, handicap in sums
+        for over_columns in (np.sum, np.max)
+    ]
+    if tails is not None:
+        scores.append(_standardised(tails, 1) - _TAIL_HANDICAP)
+    furthest = np.max(scores, axis=0)
+    return float(np.mean(furthest >= furthest[0] - 1e-6))
+
+
+def _standardised(
+    values: Float[np.ndarray, "b ..."], least_spread: float
+) -> Float[np.ndarray, "b ..."]:
+    return (values - values.mean(axis=0)) / np.maximum(values.std(axis=0), least_spread)
+
+
+def _departures(null: Null, batch: Batch, rng: np.random.Generator) -> Scores:
+    """Those of each sample in the batch, less what the fitted start would give."""
+    if batch.start.known or isinstance(batch.start, Independent):
+        return _coefficients(null, batch)
+    # Dependent columns have coefficients of their own, which draws from the fit reveal.
+    copies = int(np.clip(_REFERENCE_ROWS // len(null.rows), 2, 8))
+    values = np.hstack([batch.values, null.draw(batch.start, copies, rng)])
+    singles, pairs, tails = _coefficients(
+        null, Batch(values, np.ones(values.shape[:2]), batch.start)
+    )
+    return singles[:1] - singles[1:].mean(axis=0), pairs[:1] - pairs[1:].mean(axis=0), tails[:1]
+
+
+def _coefficients(null: Null, batch: Batch) -> Scores:
+    weights, (k, b, d) = batch.weights, batch.values.shape
+    size, degree = weights.sum(axis=0), max(_PAIR_DEGREES)
+    singles, factors, tails = [], [], []
+    for j, margin in enumerate(batch.start.independent().margins or ()):
+        if margin is None:
+            continue
+        present = ~null.held(batch.values[..., j], j)
+        terms, beyond = _column_terms(null, batch, j, margin)
+        terms = terms * present[..., None]
+        singles.append(np.einsum("kb,kbm->bm", weights, terms))
+        factors.append(terms[..., :degree])
+        tails.append(np.where(present & (weights > 0), beyond, 1).min(axis=0))
+    tail = np.clip(2 * np.min(tails, axis=0), 1e-15, 0.9)
+    scores = -ndtri(np.clip(-np.expm1(size * len(tails) * np.log1p(-tail)), 1e-15, 0.99))
+    pairs = np.zeros((b, 0, degree, degree))
+    if d > 1:
+        factors += [np.broadcast_to(terms[:, None], (k, b, degree)) for terms in _held_terms(null)]
+        flat = np.concatenate(factors, axis=2).swapaxes(0, 1)
+        products = (flat.swapaxes(1, 2) @ flat).reshape(b, len(factors), degree, -1, degree)
+        first, second = np.triu_indices(len(factors), 1)
+        pairs = products.swapaxes(2, 3)[:, first, second]
+    root = np.sqrt(size)[:, None, None]
+    return np.stack(singles, axis=1) / root, pairs / root[..., None], scores
+
+
+def _column_terms(
+    null: Null, batch: Batch, j: int, margin: Margin
+) -> tuple[Float[np.ndarray, "k b degree"], Float[np.ndarray, "k b"]]:
+    """Each value's polynomials, and the lesser of the probabilities at or beyond it."""
+    (low, high), index = null.bounds(batch.values, j), None
+    if low is not high and not isinstance(null, CellNull):
+        # Counts and rounded values repeat, so theirs are looked up.
+        levels, found = np.unique(batch.values[..., j], return_inverse=True)
+        if len(levels) <= len(low):
+            (low, high), index = null.rounding(j).bounds(levels[:, None]), found.reshape(low.shape)
+    cut = null.rounding(j).cut
+    lost = np.minimum(margin.cdf(np.array([[cut]])), 1 - 1e-12) if cut > 0 else 0
+    above = ((margin.cdf(high) - lost) / (1 - lost)).clip(0, 1)
+    below = above if low is high else ((margin.cdf(low) - lost) / (1 - lost)).clip(0, 1)
+    terms, beyond = _legendre(below, above, MOST_DEGREE), np.minimum(above, 1 - below)
+    if index is None:
+        return terms, beyond
+    samples = np.arange(above.shape[1])
+    return terms[index, samples], beyond[index, samples]
+
+
+def _held_terms(null: Null) -> list[Float[np.ndarray, "k degree"]]:
+    """Terms in the ranks of what the start leaves free, of which the rest must be independent."""
+    held = [x for x, how in zip(null.rows.T, null.roundings, strict=True) if how is None]
+    held += [1.0 * ~null.held(null.rows[:, j], j) for j in null.modelled if null.points[j]]
+    terms = []
+    for x in held:
+        _, shares, index = collapse(x[:, None], np.full(len(x), 1 / len(x)))
+        above = np.cumsum(shares)
+        terms.append(_legendre(above - shares, above, max(_PAIR_DEGREES))[index])
+    return terms
+
+
+def _legendre(
+    below: Float[np.ndarray, "*k"], above: Float[np.ndarray, "*k"], degree: int
+) -> Float[np.ndarray, "*k degree"]:
+    """The means of the orthonormal polynomials of degrees 1, 2, ... over intervals of [0, 1].
+
+    Averaging keeps their expectation at 0 for counts and rounded values.
+    """
+    norms = np.sqrt(2 * np.arange(1, degree + 1) + 1)
+    if below is above:
+        return legvander(2 * above - 1, degree)[..., 1:] * norms
+    widths = 2 * np.maximum(above - below, 1e-7)
+    rises = legvander(2 * below - 1 + widths, degree + 1) - legvander(2 * below - 1, degree + 1)
+    return (rises[..., 2:] - rises[..., :-2]) / (norms * widths[..., None])

@@ -1,0 +1,233 @@
+"""The textbook laws of one column, ranked, beside the default fit."""
+
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from html import escape
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.special import xlogy
+
+from bayes_orthant.analyses.ranking.distances import Empirical, Vector
+from bayes_orthant.analyses.ranking.scipy_terms import scipy_terms
+from bayes_orthant.data.cells import Cells
+from bayes_orthant.data.censored import Censored
+from bayes_orthant.data.options import PerColumn, listing
+from bayes_orthant.data.sample import Sample, validate
+from bayes_orthant.data.table import TableLike, as_table
+from bayes_orthant.errors import DataError, DataWarning, FitError
+from bayes_orthant.estimate.base import Estimate
+from bayes_orthant.fitting import fit
+from bayes_orthant.numerics.tails import Tails
+from bayes_orthant.starts import MARGINS, Margin
+
+_FORMATS = {"log_likelihood": ".2f", "aic": ".2f", "bic": ".2f", "ks": ".4f", "ad": ".4g"}
+_KOLMOGOROV_1_PERCENT = 1.63
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Families:
+    """Parametric laws fitted to one column by maximum likelihood.
+
+    Attributes:
+        table: one row a law, the lowest AIC first: `family`, its `parameters` as keywords for the
+            distribution of `scipy.stats` that is named in `scipy`, `log_likelihood`, `aic`, `bic`,
+            and the Kolmogorov–Smirnov and Anderson–Darling statistics `ks` and `ad`.
+        laws: the same laws by name, as margins of `starts`.
+        zero_share: the probability of 0 in a continuous column; the laws are those of the rest.
+        estimate: the default fit.
+        default: its `log_likelihood`, `ks` and `ad`. The first is left out if the fit has point
+            masses that the laws lack.
+        notes: sentences on what was left out, and on how to read the result.
+    """
+
+    table: pd.DataFrame
+    laws: dict[str, Margin]
+    zero_share: float
+    estimate: Estimate | None
+    default: pd.Series | None
+    notes: tuple[str, ...]
+    _sample: Sample
+    _empirical: Empirical
+
+    @property
+    def best(self) -> str:
+        """The name of the first family."""
+        return next(iter(self.laws))
+
+    def __repr__(self) -> str:
+        shown = self._shown()
+        calls = shown.pop("scipy.stats")
+        lines = zip(shown.to_string().splitlines(), ["scipy.stats", *calls], strict=True)
+        return "\n".join([self._heading(), *(f"{a}  {b}".rstrip() for a, b in lines), *self.notes])
+
+    def _repr_html_(self) -> str:
+        table, notes = self._shown().to_html(border=0), "<br>".join(map(escape, self.notes))
+        return f"<div><p><b>{escape(self._heading())}</b></p>{table}<p>{notes}</p></div>"
+
+    def _heading(self) -> str:
+        name = listing(self._sample.schema.names)
+        return f"Families for {self._sample.size:,.0f} observations of {name}, best first by AIC"
+
+    def _shown(self) -> pd.DataFrame:
+        rows = {row["family"]: row for _, row in self.table.iterrows()}
+        if self.default is not None:
+            rows["(default fit)"] = self.default
+        cells = [
+            {key: format(row[key], form) if key in row else "" for key, form in _FORMATS.items()}
+            | {"scipy.stats": _call(row["scipy"], row["parameters"]) if "scipy" in row else ""}
+            for row in rows.values()
+        ]
+        return pd.DataFrame(cells, index=list(rows))
+
+
+def families(
+    data: "TableLike | Censored",
+    weights: ArrayLike | None = None,
+    *,
+    kinds: PerColumn[str] = "auto",
+    missing: str = "raise",
+) -> Families:
+    """Rank the textbook laws for one column of numbers, beside the default fit.
+
+    Thirteen laws are fitted to continuous values, and two to counts. With log likelihood ℓ, k
+    parameters and n observations, AIC = 2k − 2ℓ and BIC = k log n − 2ℓ. Exact zeros in a continuous
+    column are a point mass, which counts as a parameter. Time and memory are linear in n.
+
+    Args:
+        data: one column, in any container that `fit` takes, or a `Censored`.
+        weights: the frequency of each row.
+        kinds: "continuous" or "count", if whole numbers are not what they seem.
+        missing: "raise", or "drop" to leave out rows with a missing value.
+
+    >>> result = families(np.random.default_rng(0).lognormal(size=300))
+    >>> result.best, result.table.loc[0, "scipy"], list(result.table.loc[0, "parameters"])
+    ('lognormal', 'lognorm', ['s', 'scale'])
+    """
+    table = as_table(data)
+    if len(table.names) != 1:
+        raise DataError(
+            f"Families are ranked for one column, and these data have {listing(table.names)}. "
+            "Pass one of them."
+        )
+    result = rank(validate(table, kinds=kinds, weights=weights, missing=missing, censoring=True))
+    return _beside(result, fit(table, kinds=kinds, weights=weights, missing=missing))
+
+
+def rank(sample: Sample, estimate: Estimate | None = None) -> Families:
+    """`families` of a sample of one column, beside an estimate of it if one is given."""
+    (name,), (kind,) = sample.schema.names, sample.schema.kinds
+    if kind == "categorical":
+        raise DataError(
+            f"Column {name!r} holds categories, and the families are laws of numbers. Use bo.fit."
+        )
+    cells = _cells(sample)
+    # Only a row that was watched from the start could have been a zero.
+    watched = cells.weights[cells.entry == 0].sum()
+    zeros = cells.weights[cells.upper == 0].sum() if kind == "continuous" else 0.0
+    share = float(zeros / watched) if zeros else 0.0
+    of_zeros = xlogy(zeros, share) + xlogy(watched - zeros, 1 - share)
+    if zeros:
+        cells = _rows(cells, cells.upper > 0)
+    if len(cells.lower) < 2:
+        raise FitError(
+            f"Column {name!r} has fewer than two distinct {'positive ' if zeros else ''}values, "
+            "so no law can be told from another. Give more data."
+        )
+
+    empirical, laws, rows = Empirical(cells, kind == "count"), {}, []
+    for law in _fits(cells, kind, name):
+        log_likelihood = float(cells.log_likelihoods(law) @ cells.weights + of_zeros)
+        k = law.n_parameters + 1 if zeros else law.n_parameters
+        scipy, parameters = scipy_terms(law)
+        criteria = 2 * k - 2 * log_likelihood, k * np.log(sample.size) - 2 * log_likelihood
+        rows.append(
+            (law.name, parameters, log_likelihood, *criteria, *empirical.distances(law), scipy)
+        )
+        laws[law.name] = law
+    table = pd.DataFrame(rows, columns=["family", "parameters", *_FORMATS, "scipy"])
+    table = table.sort_values("aic", kind="stable", ignore_index=True)
+    laws = {family: laws[family] for family in table["family"]}
+    notes = (*sample.notes, *_notes(sample, table, cells, share))
+    result = Families(table, laws, share, None, None, notes, sample, empirical)
+    return result if estimate is None else _beside(result, estimate)
+
+
+@dataclass(frozen=True)
+class EstimateAsLaw:
+    """An estimate of one column, with the methods of a margin."""
+
+    estimate: Estimate
+
+    def logpdf(self, x: Vector) -> Vector:
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            return self.estimate.logpdf(x)
+
+    def log_tails(self, x: Vector) -> Tails:
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            below, above = self.estimate.logcdf(x), self.estimate.logsf(x)
+        return np.where(x < np.inf, below, 0), np.where(x < np.inf, above, -np.inf)
+
+    def cdf(self, x: Vector) -> Vector:
+        return np.exp(self.log_tails(x)[0])
+
+    def sf(self, x: Vector) -> Vector:
+        return np.exp(self.log_tails(x)[1])
+
+
+def _beside(result: Families, estimate: Estimate) -> Families:
+    law, cells = EstimateAsLaw(estimate), _cells(result._sample)
+    measures = dict(zip(("ks", "ad"), result._empirical.distances(law), strict=True))
+    # A probability is not comparable with a density.
+    masses = set(estimate.points[0])
+    if result._empirical.counts or masses == ({0.0} if result.zero_share else set()):
+        measures = {"log_likelihood": float(cells.log_likelihoods(law) @ cells.weights), **measures}
+    return replace(result, estimate=estimate, default=pd.Series(measures))
+
+
+def _cells(sample: Sample) -> Cells:
+    """The distinct rows that say something."""
+    cells = sample.cells().distinct()
+    return _rows(cells, (cells.lower > cells.entry) | (cells.upper < np.inf))
+
+
+def _rows(cells: Cells, kept: np.ndarray) -> Cells:
+    return Cells(cells.lower[kept], cells.upper[kept], cells.weights[kept], cells.entry[kept])
+
+
+def _fits(cells: Cells, kind: str, name: str) -> list[Margin]:
+    """The fits that exist. If there is none, the simplest family says why."""
+    candidates, fits = [family for family in MARGINS.values() if family.kind == kind], []
+    for family in candidates:
+        with suppress(FitError):
+            fits.append(family.fit_cells(cells))
+    return fits or [candidates[0].fit_cells(cells, column=f"column {name!r}")]
+
+
+def _notes(sample: Sample, table: pd.DataFrame, cells: Cells, zero_share: float) -> list[str]:
+    notes, kind = [], sample.schema.kinds[0]
+    if sample.censored is not None:
+        notes.append(f"Rows: {sample.censored.describe(sample.weights)}.")
+    if zero_share:
+        notes.append(
+            f"Zeros have a probability of {zero_share:.4g}, and each law is that of the positive "
+            "values. The likelihoods take in both parts."
+        )
+    if kind == "count" and any(sample.reasons):
+        notes.append("Read as counts. For laws of measurements, pass kinds='continuous'.")
+    scipy = dict(zip(table["family"], table["scipy"], strict=True))
+    if unfit := [n for n, family in MARGINS.items() if family.kind == kind and n not in scipy]:
+        notes.append(f"These families have no fit: {listing(unfit, most=len(unfit))}.")
+    if scipy.get("generalized_gamma") == "lognorm":
+        notes.append("generalized_gamma is too near its lognormal limit for SciPy's parameters.")
+    # With fitted parameters this limit is cautious. Ties and censoring widen the gaps.
+    plain = sample.censored is None and (kind == "count" or cells.weights.max() == 1)
+    if plain and table["ks"].min() * np.sqrt(cells.weights.sum()) > _KOLMOGOROV_1_PERCENT:
+        notes.append("The data reject all of these laws (Kolmogorov's test at 1%): use bo.fit.")
+    return notes
+
+
+def _call(name: str, parameters: dict[str, float]) -> str:
+    return f"{name}({', '.join(f'{key}={value:.4g}' for key, value in parameters.items())})"

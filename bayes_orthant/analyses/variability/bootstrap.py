@@ -1,0 +1,116 @@
+"""Bootstrap replicates of a sample's indexes, and intervals from them.
+
+Arrays of replicates begin with the sample's own value.
+"""
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from bayes_orthant.laws.families.dispersion import moment_indexes
+from bayes_orthant.numerics.arrays import in_blocks, quiet
+
+RESAMPLED_ROWS = 1000
+_SKETCH_GROUPS = 1000
+_SMALL_STEP = 1e-4
+
+
+def sample_moments(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the covariance with divisor n − 1, where n is the sum of the weights."""
+    n = weights.sum()
+    mean = weights @ rows / n
+    mean = mean + weights @ (rows - mean) / n  # A second pass makes a constant column exact.
+    return mean, (rows - mean).T * weights @ (rows - mean) / (n - 1)
+
+
+def resampled_counts(weights: np.ndarray, replicates: int, rng: np.random.Generator) -> np.ndarray:
+    """How often each row occurs in each resample, shape (1 + replicates, rows)."""
+    n = weights.sum()
+    return np.vstack([weights, rng.multinomial(round(n), weights / n, replicates) * (n / round(n))])
+
+
+def resampled_indexes(rows: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`bootstrap_indexes` of a few rows, under given sets of counts."""
+    centre, z = _centred(rows, counts[0])
+    return _indexes(counts, z[:, :, None] * z[:, None], centre)
+
+
+@quiet
+def bootstrap_indexes(
+    rows: np.ndarray, weights: np.ndarray, replicates: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Replicated means (2, 1 + replicates, d) and indexes (2, 1 + replicates, 4).
+
+    The first axis has them as drawn, and barely moved from the sample's moments towards the
+    draw's: there any index is linear, and the BCa interval needs the skewness of that linear part.
+
+    The 1,000 most influential rows are resampled. The sum over any others is close to normal, and
+    is drawn as such, with the covariance of a random-sign sketch of them.
+    """
+    if len(rows) <= RESAMPLED_ROWS:
+        return resampled_indexes(rows, resampled_counts(weights, replicates, rng))
+    centre, z = _centred(rows, weights)
+    variances = weights @ (z * z)
+    leverage = (z * z) @ np.where(variances > 0, 1 / variances, 0.0)
+    kept = np.argpartition(np.sqrt(weights) * leverage, -RESAMPLED_ROWS)[-RESAMPLED_ROWS:]
+    rest = weights.copy()
+    rest[kept] = 0
+    typical = z.T * rest @ z / rest.sum()
+    counts = resampled_counts(np.append(weights[kept], rest.sum()), replicates, rng)
+
+    signed = np.sqrt(rest / rest.sum()) * rng.choice([-1.0, 1.0], len(rest))
+    groups = zip(*(np.array_split(a, _SKETCH_GROUPS) for a in (z, signed)), strict=True)
+    sketch = (part.T * s @ part - s.sum() * typical for part, s in groups)
+    squares = np.array([*(np.outer(row, row) for row in z[kept]), typical, *sketch])
+    noise = rng.standard_normal((len(counts), _SKETCH_GROUPS)) * np.sqrt(counts[:, -1:])
+    noise[0] = 0
+    return _indexes(np.hstack([counts, noise]), squares, centre)
+
+
+def _centred(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean, and the rows less it with a leading 1: their squares hold every sum needed."""
+    centre, _ = sample_moments(rows, weights)
+    return centre, np.column_stack([np.ones(len(rows)), rows - centre])
+
+
+@quiet
+def _indexes(
+    multiples: np.ndarray, squares: np.ndarray, centre: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Means and indexes from sums of multiples of squares, a block of replicates at a time."""
+
+    def moments(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        sums = np.tensordot(block, squares, 1)
+        n = sums[:, :1, :1]
+        shift = sums[:, :1, 1:] / n
+        mean = centre + shift[:, 0]
+        # A resample may hold only a column's zeros, which rounding must not leave beside 0.
+        mean = np.where(mean > 1e-14 * centre, mean, 0.0)
+        return mean, (sums[:, 1:, 1:] - n * shift * shift.mT) / (n - 1)
+
+    def summary(block: np.ndarray) -> np.ndarray:
+        pairs = zip(moments(block), own, strict=True)
+        mean, covariance = (np.stack([m, o + _SMALL_STEP * (m - o)], axis=1) for m, o in pairs)
+        return np.concatenate([mean, moment_indexes(mean, covariance)], axis=-1)
+
+    own = moments(multiples[:1])
+    both = in_blocks(summary, multiples, rows=200).swapaxes(0, 1)
+    return both[..., :-4], both[..., -4:]
+
+
+@quiet
+def interval(replicates: np.ndarray, linear: np.ndarray, level: float) -> tuple[float, float]:
+    """Efron's bias-corrected and accelerated interval; replicates that are NaN are left out."""
+    estimate, draws = replicates[0], replicates[1:][~np.isnan(replicates[1:])]
+    if len(draws) == 0:
+        return 0.0, np.inf
+    if np.allclose(draws, estimate, rtol=1e-12, atol=0):
+        return estimate, estimate
+    moves = (linear[1:] - linear[0]) / np.nanmax(np.abs(linear - linear[0]))
+    moves = moves - np.nanmean(moves) if np.isfinite(moves).any() else np.zeros(1)
+    acceleration = np.nan_to_num(np.nansum(moves**3) / np.nansum(moves**2) ** 1.5)
+    acceleration = np.clip(acceleration * np.sqrt(len(moves)) / 6, -0.17, 0.17)
+    below = (np.sum(draws < estimate) + np.sum(draws <= estimate) + 1) / (2 * len(draws) + 2)
+    z = ndtri(below) + ndtri([(1 - level) / 2, (1 + level) / 2])
+    shares = ndtr(ndtri(below) + z / np.maximum(1 - acceleration * z, 1e-3))
+    low, high = np.quantile(draws, shares, method="inverted_cdf")
+    return min(low, estimate), max(high, estimate)

@@ -1,0 +1,206 @@
+"""What the indexes are read against: a family, a given law or a second sample."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from bayes_orthant.analyses.variability.bootstrap import (
+    RESAMPLED_ROWS,
+    bootstrap_indexes,
+    resampled_counts,
+    resampled_indexes,
+)
+from bayes_orthant.data.options import PerColumn, listing
+from bayes_orthant.data.rows import collapse_rows
+from bayes_orthant.data.sample import read_sample
+from bayes_orthant.data.schema import Schema
+from bayes_orthant.data.table import TableLike
+from bayes_orthant.errors import DataError, FitError, OptionError
+from bayes_orthant.laws.families.dispersion import moment_indexes
+from bayes_orthant.laws.families.family import Family
+from bayes_orthant.laws.families.given import is_given
+from bayes_orthant.numerics.arrays import in_blocks, quiet
+from bayes_orthant.starts import Independent, Margin, Start, fit_start, implied_kinds, known
+
+_VARIANCE_POWERS = {"poisson": 1, "exponential": 2}
+_MOST_REFITS = 199
+
+
+@dataclass(frozen=True, eq=False)
+class NumericRows:
+    """The distinct rows of a table's numeric columns, with their weights."""
+
+    rows: Float[np.ndarray, "n d"]
+    weights: Float[np.ndarray, " n"]
+    schema: Schema
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """A reference's name, its four indexes, and replicates of the ratio to them."""
+
+    name: str
+    indexes: Float[np.ndarray, "4"]
+    ratios: Float[np.ndarray, "2 b 4"]
+    notes: tuple[str, ...] = ()
+
+
+def numeric_rows(
+    data: TableLike, kinds: PerColumn[str | None], weights: ArrayLike | None, missing: str
+) -> NumericRows:
+    """Validate a table, and leave out its categorical columns."""
+    sample = read_sample(data, kinds=kinds, weights=weights, missing=missing)
+    names, notes = sample.schema.names, sample.notes
+    numeric = tuple(j for j, kind in enumerate(sample.schema.kinds) if kind != "categorical")
+    if not numeric:
+        raise DataError(f"Indexes need numbers, but every column is categorical: {listing(names)}.")
+    if left_out := [name for j, name in enumerate(names) if j not in numeric]:
+        notes += (f"Categorical columns have no indexes and were left out: {listing(left_out)}.",)
+    if sample.size < 2:
+        raise DataError(
+            "Indexes need a variance, and so at least two observations. Give more rows."
+        )
+    rows, totals = collapse_rows(sample.values[:, numeric], sample.weights)
+    schema = sample.schema.select(numeric)
+    if not rows.any():
+        raise DataError(
+            f"Indexes divide by the mean, but every value of {listing(schema.names)} is 0. "
+            "Give a column with a positive value."
+        )
+    return NumericRows(rows, totals, schema, notes)
+
+
+@quiet
+def compare(
+    reference: Any,
+    data: NumericRows,
+    means: Float[np.ndarray, "2 b d"],
+    own: Float[np.ndarray, "2 b 4"],
+    missing: str,
+    rng: np.random.Generator,
+) -> Comparison:
+    """Set a reference beside the data's replicated means and indexes."""
+    replicates, d = means.shape[1] - 1, means.shape[2]
+    notes: tuple[str, ...] = ()
+    if reference is None:
+        name = "independent Poisson (dispersion) and exponential (variation) columns"
+        theirs = np.where(np.arange(4) < 2, _independent(means, 1), _independent(means, 2))
+    elif isinstance(reference, str) and reference in _VARIANCE_POWERS:
+        name = f"independent {reference} columns"
+        theirs = _independent(means, _VARIANCE_POWERS[reference])
+    elif isinstance(reference, Family) or is_given(reference):
+        joint = isinstance(reference, Family) and not isinstance(reference, Margin)
+        law: Any = reference if joint else known(reference, d)
+        mean, covariance = law.moments()
+        if len(mean) != d:
+            raise OptionError(f"reference covers {len(mean)} column(s), and the data have {d}.")
+        name, theirs = law.describe(), moment_indexes(mean, covariance)[None, None]
+        notes = _unequal_means(means[0, 0], mean)
+    elif _names_families(reference):
+        start = _fitted(reference, data)
+        name, theirs = f"the fitted {start.name} law", moment_indexes(*start.moments())
+        _require_spread(name, theirs)
+        ratios = own[0, 0] / theirs * _refitted_ratios(start, data, replicates, rng)
+        return Comparison(name, theirs, np.stack([ratios, np.zeros_like(ratios)]))
+    else:
+        second = numeric_rows(reference, "auto", None, missing)
+        rows = second.rows[:, _matching(second.schema, data.schema)]
+        others, theirs = bootstrap_indexes(rows, second.weights, replicates, rng)
+        name = f"a second sample of {second.weights.sum():,.0f}"
+        notes = tuple(f"Reference: {note}" for note in second.notes)
+        notes += _unequal_means(means[0, 0], others[0, 0])
+    _require_spread(name, theirs[0, 0])
+    return Comparison(name, theirs[0, 0], own / theirs, notes)
+
+
+def _independent(means: np.ndarray, power: int) -> np.ndarray:
+    """The indexes of independent columns whose variances are this power of their means."""
+    d = means.shape[-1]
+    indexes = in_blocks(
+        lambda m: moment_indexes(m, m[..., None] ** power * np.eye(d)),
+        means.reshape(-1, d),
+        rows=400,
+    )
+    return indexes.reshape(*means.shape[:-1], 4)
+
+
+def _names_families(reference: object) -> bool:
+    entries = list(reference.values()) if isinstance(reference, Mapping) else reference
+    if not isinstance(entries, list | tuple):
+        return isinstance(reference, str)
+    return bool(entries) and all(isinstance(entry, str) or is_given(entry) for entry in entries)
+
+
+def _fitted(reference: object, data: NumericRows) -> Start:
+    names = data.schema.names
+    kinds = implied_kinds(reference, names)
+    start = fit_start(reference, data.rows, data.weights, names=names)
+    if start is None or None in kinds or "categorical" in kinds:
+        raise OptionError(f"reference needs a numeric family for each of {listing(names)}.")
+    return start
+
+
+def _refitted_ratios(
+    start: Start, data: NumericRows, replicates: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Replicates of (own indexes / refitted family's), relative to that ratio in the sample.
+
+    A large sample lends a subsample of m, whose replicates shrink towards 1 by √(m/n).
+    """
+    rows, weights, shrink = data.rows, data.weights, 1.0
+    if len(rows) > RESAMPLED_ROWS:
+        drawn = rng.multinomial(RESAMPLED_ROWS, weights / weights.sum())
+        shrink = np.sqrt(RESAMPLED_ROWS / weights.sum())
+        rows, weights = rows[drawn > 0], drawn[drawn > 0].astype(float)
+    counts = resampled_counts(weights, replicates, rng)
+    theirs = _refitted_indexes(start, rows, counts)
+    ratios = resampled_indexes(rows, counts[: len(theirs)])[1][0] / theirs
+    return np.vstack([np.ones(4), (ratios[1:] / ratios[0]) ** shrink])
+
+
+def _refitted_indexes(start: Start, rows: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The family's indexes in the first resamples; NaN in those to which it cannot be fitted."""
+
+    def refitted(weights: np.ndarray) -> np.ndarray:
+        try:
+            indexes = moment_indexes(*start.refit(rows, weights).moments())
+        except FitError:
+            indexes = np.array(np.nan)
+        return np.broadcast_to(indexes, (*weights.shape[:-1], 4))
+
+    if isinstance(start, Independent):
+        together = in_blocks(refitted, counts, rows=100)
+        if not np.isnan(together).any():
+            return together
+    return np.array([refitted(weights) for weights in counts[: 1 + _MOST_REFITS]])
+
+
+def _matching(second: Schema, first: Schema) -> list[int]:
+    """The second sample's columns in the first one's order."""
+    if first.named and second.named and set(first.names) <= set(second.names):
+        return [second.names.index(name) for name in first.names]
+    if len(second.names) != len(first.names):
+        raise DataError(
+            f"The reference sample has the numeric columns {listing(second.names)}, and the data "
+            f"have {listing(first.names)}. Give both the same columns."
+        )
+    return list(range(len(first.names)))
+
+
+def _require_spread(name: str, indexes: np.ndarray) -> None:
+    if not np.all((indexes > 0) & (indexes < np.inf)):
+        raise OptionError(
+            f"The reference, {name}, has no positive mean with a finite, positive variance, so "
+            "nothing can be read against it. Use another, such as 'poisson' or 'exponential'."
+        )
+
+
+def _unequal_means(own: np.ndarray, theirs: np.ndarray) -> tuple[str, ...]:
+    if np.allclose(own, theirs, rtol=0.25, atol=0):
+        return ()
+    return ("The reference's means are far from the data's; RDI and RVI suppose equal means.",)

@@ -1,0 +1,121 @@
+"""What an estimate needs from the distribution behind it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+from jaxtyping import Float
+
+from bayes_orthant.laws.outline import Outline
+from bayes_orthant.numerics.arrays import AnyArray, Arr, namespace, quiet
+from bayes_orthant.numerics.axis import Vector
+from bayes_orthant.numerics.masses import blocks
+
+Columns = tuple[int, ...]
+Moments = tuple[Float[np.ndarray, "*terms d"], Float[np.ndarray, "*terms d d"]]
+Points = Float[np.ndarray, "m d"]
+Along = Callable[[Float[np.ndarray, " g"]], Float[np.ndarray, "m g"]]
+"""A function at each of g values of one column, joined to each of m rows of the others."""
+
+
+class Law(ABC):
+    """A distribution of mass 1. Points lie in the support."""
+
+    @property
+    @abstractmethod
+    def dimension(self) -> int:
+        """The number of columns, which may be 0."""
+
+    @abstractmethod
+    def log_density(self, x: Float[Arr, "m d"]) -> Float[Arr, " m"]:
+        """The log density, which at counts, categories and point masses is a log probability."""
+
+    @abstractmethod
+    def probability(self, x: Points, above: bool) -> Float[np.ndarray, " m"]:
+        """P(all columns > x) if `above`, else P(all columns ≤ x). Here x may be any number."""
+
+    @abstractmethod
+    def moments(self) -> Moments:
+        """The mean and covariance, inf where they diverge."""
+
+    @abstractmethod
+    def sample(self, rng: np.random.Generator, size: int) -> Points:
+        """Independent draws."""
+
+    @abstractmethod
+    def marginal(self, keep: Columns) -> "Law":
+        """The law of some columns, which are given in rising order."""
+
+    @abstractmethod
+    def conditional(self, fixed: Columns, values: np.ndarray) -> "Law":
+        """The law of the other columns, at values of positive marginal density."""
+
+    def outline(self, column: int) -> Outline:
+        """Where a column has its bumps and corners. Laws that know it override this guess."""
+        draws = np.sort(self.sample(np.random.default_rng(0), 512)[:, column])
+        return Outline.of_draws(draws.reshape(16, -1).T)
+
+    def along(self, column: int, given: Points, log_factors: Vector) -> Along:
+        """The density along one column at rows of the others, times a factor for each row.
+
+        The factors bring it into the range of doubles. Sums of products have quicker ways.
+        """
+
+        def densities(values: Vector) -> Float[np.ndarray, "m g"]:
+            some = (given[rows, None] for rows in blocks(len(given), 8 * len(values)))
+            logs = [self.log_density(joined((column,), values[:, None], rows)) for rows in some]
+            return np.exp(np.concatenate(logs).reshape(len(given), -1) + log_factors[:, None])
+
+        return densities
+
+    def others(self, columns: Columns) -> Columns:
+        return tuple(column for column in range(self.dimension) if column not in columns)
+
+
+def joined(
+    columns: Columns, given: Float[Arr, "... k"], rest: Float[AnyArray, "... d-k"]
+) -> Float[Arr, "m d"]:
+    """Points with `given` in the columns named and `rest` in the others; leading axes broadcast."""
+    xp = namespace(given, rest)[0]
+    shape = np.broadcast_shapes(given.shape[:-1], rest.shape[:-1])
+    parts = [xp.broadcast_to(part, (*shape, part.shape[-1])) for part in (given, rest)]
+    d = given.shape[-1] + rest.shape[-1]
+    order = np.argsort([*columns, *(column for column in range(d) if column not in columns)])
+    return xp.concatenate(parts, axis=-1)[..., order].reshape(-1, d)
+
+
+@quiet
+def mixed_moments(weights: np.ndarray, means: np.ndarray, within: np.ndarray) -> Moments:
+    """Moments of a mixture, from its terms' means (k, d) and their averaged covariance."""
+    used = weights > 0
+    mean = weights[used] @ means[used]
+    finite = np.isfinite(mean)
+    spread = np.where(finite, means[used], 0) - np.where(finite, mean, 0)
+    covariance = within + (weights[used] * spread.T) @ spread
+    return mean, np.where(np.outer(finite, finite) & np.isfinite(covariance), covariance, np.inf)
+
+
+class HasProbability(Protocol):
+    def probability(self, x: Points, above: bool) -> Vector: ...
+
+
+def quantiles(law: HasProbability, levels: Vector, above: bool = False) -> Vector:
+    """The least x with P(X ≤ x) ≥ level, or with P(X > x) ≤ level if `above`, by bisection."""
+    # Each level is sought in the tail in which it is small.
+    small = levels <= 0.5
+    upper = small if above else ~small
+    # The slack lets a level that is a step of the distribution function, rounded, find that step.
+    slack = np.where(upper, 1, -1)
+    goal = np.where(small, levels, 1 - levels + 4e-16 * slack) * (1 + 1e-12 * slack)
+    # Positive doubles have the order of their bits, so 63 halvings find one at any scale.
+    low, high = np.full(len(levels), -1), np.full(len(levels), np.float64(1e300).view(np.int64))
+    for _ in range(63):
+        middle = low + (high - low + 1) // 2
+        x, reached = middle.view(np.float64)[:, None], np.empty(len(levels), bool)
+        if upper.any():
+            reached[upper] = law.probability(x[upper], above=True) <= goal[upper]
+        if not upper.all():
+            reached[~upper] = law.probability(x[~upper], above=False) >= goal[~upper]
+        low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+    return np.where(levels == (0 if above else 1), np.inf, high.view(np.float64))

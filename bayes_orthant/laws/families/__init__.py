@@ -1,0 +1,1 @@
+"""Parametric families and their fits. `bayes_orthant.starts` lists the public ones."""

@@ -1,0 +1,186 @@
+"""The beta family, for a column with two bounds."""
+
+from dataclasses import replace
+from typing import Self, TypeVar
+
+import equinox as eqx
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bayes_orthant.data.cells import Cells
+from bayes_orthant.kernels.beta import two_bounds
+from bayes_orthant.laws.families.family import Positive
+from bayes_orthant.laws.families.margin import Estimates, Margin, Pair, ScipyTerms, Shape
+from bayes_orthant.laws.families.observations import Observations
+from bayes_orthant.laws.families.recorded import Position, Recorded
+from bayes_orthant.numerics.arrays import Real, namespace, quiet
+from bayes_orthant.numerics.special import log_gamma_density, log_ratio
+from bayes_orthant.numerics.tails import Tails, beta_tails
+
+Bounds = tuple[float, float]
+B = TypeVar("B", bound="Beta")
+
+
+class Beta(Margin):
+    """f(x) ∝ (x − low)^(a − 1) (high − x)^(b − 1) between the bounds, which are never fitted.
+
+    >>> Beta.fit([12.0, 35.0, 41.0, 58.0, 77.0], bounds=(0, 100)).describe()
+    'beta(a=1.955, b=2.458) on (0, 100)'
+    """
+
+    a: Positive
+    b: Positive
+    low: float = eqx.field(static=True, default=0.0)
+    high: float = eqx.field(static=True, default=1.0)
+    name = "beta"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.low, self.high = two_bounds(self.low, self.high, "beta")
+
+    @classmethod
+    @quiet
+    def fit(
+        cls,
+        values: ArrayLike,
+        weights: ArrayLike | None = None,
+        *,
+        column: str = "the column",
+        bounds: Bounds = (0.0, 1.0),
+    ) -> Self:
+        """`Margin.fit`, for values strictly between the bounds."""
+        data = Observations.of(values, weights)
+        return cls.fit_observations(data, column, bounds)
+
+    @classmethod
+    @quiet
+    def fit_cells(
+        cls, cells: Cells, *, column: str = "the column", bounds: Bounds = (0.0, 1.0)
+    ) -> Self:
+        """`Margin.fit_cells`. Cells that reach past a bound end there."""
+        return cls.fit_recorded(Recorded(cells, counts=False), column, bounds)
+
+    @classmethod
+    def fit_observations(
+        cls, data: Observations, column: str = "the column", bounds: Bounds = (0.0, 1.0)
+    ) -> Self:
+        low, high = two_bounds(*bounds, "beta")
+        faults: dict = data.faults | {"out of bounds": ((data.x <= low) | (data.x >= high)).any(-1)}
+        odds = replace(data, x=(data.x - low) / (high - data.x), faults=faults)
+        return _Odds.fit_observations(odds, column).on(cls, low, high)
+
+    @classmethod
+    def fit_recorded(
+        cls, data: Recorded, column: str = "the column", bounds: Bounds = (0.0, 1.0)
+    ) -> Self:
+        low, high = two_bounds(*bounds, "beta")
+
+        def odds(x: ArrayLike) -> np.ndarray:
+            inside = np.clip(x, low, high)
+            return (inside - low) / (high - inside)
+
+        given = data.given
+        lower, upper = odds(given.lower), odds(given.upper)
+        cells = Cells(lower, upper, given.weights, odds(given.entry), float(odds(given.high)))
+        mapped = replace(data, given=cells)
+        outside = ((upper == 0) | (lower == np.inf)) & (given.weights > 0)
+        mapped.stand_ins.faults["out of bounds"] = outside.any(keepdims=True)
+        return _Odds.fit_recorded(mapped, column).on(cls, low, high)
+
+    def refit(self, values: ArrayLike, weights: ArrayLike | None = None) -> Self:
+        return self.fit(values, weights, bounds=(self.low, self.high))
+
+    def describe(self) -> str:
+        return f"{super().describe()} on ({self.low:g}, {self.high:g})"
+
+    def _logpdf(self, x: Real) -> Real:
+        xp, _ = namespace(x)
+        left, right = x - self.low, self.high - x
+        inside = (left > 0) & (right > 0)
+        left, right = xp.where(inside, left, 1.0), xp.where(inside, right, 1.0)
+        stretch = np.log(self.high - self.low).item() - xp.log(left) - xp.log(right)
+        value = _log_density_of_logit(self.a, self.b, left, right) + stretch
+        at_low, at_high = (self._at_bound(*pair) for pair in ((self.a, self.b), (self.b, self.a)))
+        edge = xp.where(x == self.low, at_low, xp.where(x == self.high, at_high, -np.inf))
+        return xp.where(inside, value, edge)
+
+    def _at_bound(self, own: Real, other: Real) -> Real:
+        xp, _ = namespace(own, other)
+        level = xp.log(other / (self.high - self.low))
+        return xp.where(own == 1, level, xp.where(own > 1, -np.inf, np.inf))
+
+    def _near_zero(self) -> tuple[Real, Real]:
+        level = namespace(self.b)[0].log(self.b / self.high)
+        return (np.inf, 0.0) if self.low else (self.a - 1, level)
+
+    def _log_tails(self, x: np.ndarray) -> Tails:
+        x = np.clip(x, self.low, self.high)
+        return beta_tails(self.a, self.b, log_ratio(x - self.low, self.high - x))
+
+    def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
+        draws = self.low + (self.high - self.low) * rng.beta(self.a, self.b, shape)
+        least = max(np.nextafter(self.low, np.inf), np.finfo(float).tiny)
+        return np.clip(draws, least, np.nextafter(self.high, 0))
+
+    def moments(self) -> Pair:
+        span, size = self.high - self.low, np.add(self.a, self.b)
+        variance = span**2 * (self.a / size) * (self.b / size) / (size + 1)
+        return np.asarray(self.low + span * self.a / size), np.asarray(variance)
+
+    def _scipy_terms(self) -> ScipyTerms:
+        return "beta", {"a": self.a, "b": self.b, "loc": self.low, "scale": self.high - self.low}
+
+
+class _Odds(Margin):
+    """The law of (X − low)/(high − X), which is fitted like any other on the half-line."""
+
+    a: Positive
+    b: Positive
+    name = "beta"
+
+    def on(self, family: type[B], low: float, high: float) -> B:
+        law = family._unchecked(self.a, self.b)
+        vars(law).update(low=low, high=high)
+        return law
+
+    @classmethod
+    def _estimate(cls, data: Observations) -> Estimates:
+        def position(theta: np.ndarray, centre: np.ndarray, spread: np.ndarray) -> Estimates:
+            shift, stretch = theta[..., :1], xp.exp(theta[..., 1:])
+            return cls._placed(Position(centre, shift, spread * stretch, stretch))
+
+        def likelihood(theta: np.ndarray, *rows: np.ndarray) -> np.ndarray:
+            x, shares, centre, spread = rows
+            a, b = position(theta, centre, spread)
+            return xp.vecdot(shares, _log_density_of_logit(a, b, x, 1.0))
+
+        xp, (centre, spread) = data.xp, (part[:, None] for part in data.standard_logs[1:])
+        theta = data.maximise(
+            likelihood, [[0, 0]], [(-60, 60)] * 2, data.x, data.shares, centre, spread
+        )
+        return tuple(shape[:, 0] for shape in position(theta, centre, spread))
+
+    @classmethod
+    def _placed(cls, at: Position) -> Estimates:
+        xp, _ = namespace(at.spread)
+        odds = at.centre * xp.exp(at.shift * at.spread / xp.hypot(1, at.spread))
+        size = xp.hypot(1, at.spread) / at.spread**2
+        return (1 + odds) * size, (1 + 1 / odds) * size
+
+    def _logpdf(self, x: Real) -> Real:
+        return _log_density_of_logit(self.a, self.b, x, 1.0) - np.log(x)
+
+    def _log_tails(self, x: np.ndarray) -> Tails:
+        return beta_tails(self.a, self.b, np.log(x))
+
+    def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
+        return rng.gamma(self.a, size=shape) / rng.gamma(self.b, size=shape)
+
+
+def _log_density_of_logit(a: Real, b: Real, left: Real, right: Real) -> Real:
+    """That of log(left/right), from two gamma variables given their total: nothing cancels."""
+    size, span = a + b, left + right
+    parts = (
+        log_gamma_density(k, log_ratio(y / span, k / size)) for k, y in ((a, left), (b, right))
+    )
+    return sum(parts) - log_gamma_density(size, 0 * size)

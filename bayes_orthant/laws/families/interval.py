@@ -1,0 +1,174 @@
+"""A family confined to an interval, beside point masses."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import cast
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+from scipy.special import expit, ndtri_exp
+
+from bayes_orthant.data.cells import exact_cells
+from bayes_orthant.data.kinds import Kind
+from bayes_orthant.data.support import Support
+from bayes_orthant.errors import FitError
+from bayes_orthant.laws.families.continuous import ScoredMargin
+from bayes_orthant.laws.families.margin import Margin, Pair, Shape
+from bayes_orthant.numerics.arrays import AnyArray, Arr, Real, aligned, namespace, quiet
+from bayes_orthant.numerics.tails import Tails, from_smaller, log_complement
+
+_MOST_COUNTS = 100_000
+
+
+class BoundedMargin(ScoredMargin):
+    """The law of origin + Y, given that this lies from `low` to `high`; Y follows `margin`.
+
+    As with the zeros of a column that has an atom, the log density is 0 on `piles`, and they take
+    no part in a fit. Normal scores need a margin that has them, with its origin at `low`.
+    """
+
+    margin: Margin
+    log_mass: Real
+    low: float = eqx.field(static=True)
+    high: float = eqx.field(static=True)
+    origin: float = eqx.field(static=True)
+    piles: tuple[float, ...] = eqx.field(static=True, default=())
+
+    @staticmethod
+    def on(support: Support, margin: Margin, shifted: bool = True) -> "BoundedMargin":
+        """The margin on a column's window; if `shifted`, it is the law of the distance from low."""
+        low, high = support.window
+        return BoundedMargin(margin, 0.0, low, high, low * shifted, support.piles)._of(margin)
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return self.margin.name
+
+    @property
+    def kind(self) -> Kind:  # type: ignore[override]
+        return self.margin.kind
+
+    @property
+    def parameters(self) -> dict[str, Float[AnyArray, "..."]]:
+        return self.margin.parameters
+
+    @property
+    def n_parameters(self) -> int:
+        return self.margin.n_parameters
+
+    def describe(self) -> str:
+        shift = f"{self.origin:g} + " if self.origin else ""
+        cut = f", cut to [{self.low:g}, {self.high:g}]" if np.any(self.log_mass < 0) else ""
+        return shift + self.margin.describe() + cut
+
+    def refit(self, values: ArrayLike, weights: ArrayLike | None = None) -> "BoundedMargin":
+        x = np.asarray(values, float)
+        free = (x >= self.low) & (x <= self.high) & ~np.isin(x, self.piles)
+        y, weights = x - self.origin, free * np.asarray(1.0 if weights is None else weights)
+        if self.high == np.inf or self.name in ("beta", "categorical"):
+            return self._of(self.margin.refit(y, weights))
+        fits = list(map(self._truncated_fit, np.atleast_2d(y), np.atleast_2d(weights)))
+        return self._of(jax.tree.map(lambda *p: np.reshape(p, y.shape[:-1]), *fits))
+
+    @quiet
+    def logpdf(self, x: Float[Arr, "..."]) -> Float[Arr, "..."]:
+        law, x = aligned(self, x)
+        xp, inside = namespace(x)[0], (x >= self.low) & (x <= self.high)
+        logs = law.margin.logpdf(xp.where(inside, x - self.origin, -1)) - law.log_mass
+        for pile in self.piles:
+            logs = xp.where(x == pile, 0.0, logs)
+        return logs
+
+    def _logpdf(self, x: Real) -> Real:
+        return self.logpdf(namespace(x)[0].asarray(x))
+
+    @quiet
+    def _log_tails(self, x: np.ndarray) -> Tails:
+        x = x.clip(self._before, self.high)
+        below, above = self._log_between(self._before, x), self._log_between(x, self.high)
+        return from_smaller(below - self.log_mass, above - self.log_mass)
+
+    @quiet
+    def score(self, x: Real) -> Real:
+        xp, special = namespace(x)
+        inside, margin = (x > self.low) & (x < self.high), cast(ScoredMargin, self.margin)
+        z = xp.asarray(margin.score(xp.where(inside, x, self.stand_in()) - self.low))
+        if self.high < np.inf:
+            top = margin.score(xp.asarray(self.high - self.low, z.dtype))
+            log_share = special.log_ndtr(z) - special.log_ndtr(top)
+            tiny = xp.finfo(z.dtype).tiny
+            smaller = xp.minimum(xp.exp(log_share), -xp.expm1(log_share)).clip(tiny)
+            z = xp.where(log_share < np.log(0.5), 1, -1) * special.ndtri(smaller)
+        return xp.where(inside, z, xp.where(x > self.low, np.inf, -np.inf))
+
+    @quiet
+    def from_score(self, z: np.ndarray) -> np.ndarray:
+        if self.high < np.inf:
+            z = ndtri_exp(namespace(z)[1].log_ndtr(z) + self.log_mass)
+        return np.minimum(self.low + cast(ScoredMargin, self.margin).from_score(z), self.high)
+
+    def stand_in(self) -> Real:
+        return (self.low + self.high) / 2 if self.high < np.inf else 2 * self.low or 1.0
+
+    @quiet
+    def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
+        draws = self.origin + self.margin.sample(rng, shape)
+        # Redrawing is quick where the window holds much of the mass; inverting finishes the job.
+        for attempt in range(9):
+            outside = (draws < self.low) | (draws > self.high)
+            if not outside.any():
+                break
+            again = self.origin + self.margin.sample(rng, shape) if attempt < 8 else None
+            draws = np.where(
+                outside, self.ppf(rng.random(shape)) if again is None else again, draws
+            )
+        return draws
+
+    @quiet
+    def moments(self) -> Pair:
+        if self.high == np.inf and self.origin == self.low:
+            mean, variance = self.margin.moments()
+            return self.origin + mean, variance
+        terms = (-1, *(1,) * np.ndim(self.log_mass))
+        if self.kind == "continuous":
+            # The tanh-sinh rule, over the levels of the quantile function.
+            t = np.linspace(-3, 3, 121).reshape(terms)
+            levels = expit(np.pi * np.sinh(t))
+            x, masses = self.ppf(levels), np.cosh(t) * levels * (1 - levels)
+        else:
+            last = min(self.ppf(1 - 1e-15).max(), self.high, self.low + _MOST_COUNTS)
+            x = np.arange(self.low, last + 1).reshape(terms)
+            masses = np.exp(replace(self, piles=()).logpdf(x))
+        masses = masses / masses.sum(axis=0)
+        mean = (masses * x).sum(axis=0)
+        return mean, (masses * (x - mean) ** 2).sum(axis=0)
+
+    @property
+    def _before(self) -> float:
+        """The greatest value at which the cdf is 0."""
+        return self.low if self.kind == "continuous" else self.low - 1
+
+    def _of(self, margin: Margin) -> "BoundedMargin":
+        moved = replace(self, margin=margin)
+        return replace(moved, log_mass=moved._log_between(self._before, self.high))
+
+    @quiet
+    def _log_between(self, a: Real, b: Real) -> np.ndarray:
+        """log P(a < origin + Y ≤ b), by the tail that keeps its digits."""
+        (below_a, above_a), (below_b, above_b) = (
+            self.margin.log_tails(end - self.origin) for end in (a, b)
+        )
+        left = below_a < above_b
+        larger, smaller = np.where(left, below_b, above_a), np.where(left, below_a, above_b)
+        return np.where(larger > smaller, larger + log_complement(smaller - larger), -np.inf)
+
+    def _truncated_fit(
+        self, y: Float[np.ndarray, " n"], weights: Float[np.ndarray, " n"]
+    ) -> Margin:
+        y, weights = y[weights > 0], weights[weights > 0]
+        with suppress(FitError):
+            return self.margin.fit_cells(exact_cells(y, weights, self.high - self.origin))
+        return self.margin.refit(y, weights)

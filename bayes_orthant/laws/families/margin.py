@@ -1,0 +1,266 @@
+"""What a family for one column is: its edges and the checks of its fit are handled here."""
+
+from abc import abstractmethod
+from importlib import import_module
+from typing import TYPE_CHECKING, ClassVar, Self, TypeAlias
+
+import numpy as np
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
+
+from bayes_orthant.data.cells import Cells
+from bayes_orthant.data.kinds import Kind
+from bayes_orthant.errors import FitError
+from bayes_orthant.laws.families.family import Family
+from bayes_orthant.laws.families.observations import Observations
+from bayes_orthant.laws.families.recorded import Position, Recorded
+from bayes_orthant.numerics.arrays import Arr, Real, aligned, namespace, quiet
+from bayes_orthant.numerics.tails import Tails
+
+if TYPE_CHECKING:
+    from scipy.stats.distributions import rv_frozen
+
+Shape: TypeAlias = int | tuple[int, ...]
+Estimates: TypeAlias = tuple[Float[np.ndarray, " b"], ...]
+"""A family's parameters in their order, for b samples."""
+Pair: TypeAlias = tuple[Float[np.ndarray, "*shape"], Float[np.ndarray, "*shape"]]
+ScipyTerms: TypeAlias = tuple[str, dict[str, Real]]
+
+_REMEDIES = {
+    "bad weights": "has negative or non-finite weights. Correct them.",
+    "empty": "has no values to fit to. Give more rows, or use no start there.",
+    "out of bounds": "has values on or outside its bounds. Give wider ones with bounds=.",
+    "bad values": "has negative, missing or infinite values. Remove them.",
+    "fractions": "has fractional values. Use a continuous start, such as gamma.",
+    "only zeros": "is all zeros. Leave it out, or use no start there.",
+    "zeros": "has zeros. Use the exponential family, or fit with zeros='atom'.",
+    "constant": "has only one distinct value. Use the exponential start, or none.",
+    "one-sided": "is censored on the same side in every row, which places no law. Give more rows.",
+}
+
+
+class Margin(Family):
+    """A parametric law of one column. Its fields are its parameters, arrays that broadcast.
+
+    A fit to values of shape (B, n) has parameters of shape (B,), so it is evaluated at points
+    of shape (m, B) or (m, 1).
+
+    >>> from bayes_orthant.starts import Exponential
+    >>> Exponential.fit([1.0, 2.0, 3.0]).describe()
+    'exponential(rate=0.5)'
+    >>> Exponential.fit([[1.0, 3.0], [4.0, 99.0]], weights=[[1, 1], [1, 0]]).rate
+    array([0.5 , 0.25])
+    """
+
+    name: ClassVar[str]
+    kind: ClassVar[Kind] = "continuous"
+    _tolerates: ClassVar[tuple[str, ...]] = ()  # of the faults that `Observations` finds
+    _forms: ClassVar[tuple[float, ...]] = ()  # the range of `Position.form`, with guesses inside
+
+    @classmethod
+    @quiet
+    def fit(
+        cls, values: ArrayLike, weights: ArrayLike | None = None, *, column: str = "the column"
+    ) -> Self:
+        """Weighted maximum likelihood along the last axis, in time linear in its length.
+
+        Leading axes are separate samples. A cell of weight 0 is ignored, whatever it holds.
+        Raises `FitError`, naming `column`, if any sample has no fit: see `can_fit`.
+
+        Traced values or weights are fitted inside the trace, in their dtype and with implicit
+        gradients; a sample that has no fit then gets NaN parameters.
+        """
+        return cls.fit_observations(Observations.of(values, weights), column)
+
+    @classmethod
+    @quiet
+    def fit_cells(cls, cells: Cells, *, column: str = "the column") -> Self:
+        """Maximum likelihood on censored, grouped or truncated rows, in time linear in n.
+
+        The law is that of all values, not only those inside the window in which rows were seen.
+        """
+        return cls.fit_recorded(Recorded(cells, cls.kind != "continuous"), column)
+
+    @classmethod
+    def fit_observations(cls, data: Observations, column: str = "the column") -> Self:
+        """`fit`, on samples that several families share."""
+        if data.xp is np:
+            cls._check(data, cls.name, column)
+            return cls._fitted(cls._estimate(data), data.batch, column)
+        unfit = cls._unfit(data)
+        fitted = (data.xp.where(unfit, np.nan, value) for value in cls._estimate(data))
+        return cls._unchecked(*(value.reshape(data.batch) for value in fitted))
+
+    @classmethod
+    def fit_recorded(cls, data: Recorded, column: str = "the column") -> Self:
+        """`fit_cells`, on cells that several families share."""
+        if data.is_plain:
+            return cls.fit_observations(data.stand_ins, column)
+        cls._check(data.stand_ins, cls.name, column)
+        spreads = len(cls.constraints) == (3 if cls._forms else 2)
+        found = data.likeliest(lambda at: cls._unchecked(*cls._placed(at)), spreads, cls._forms)
+        return cls._fitted(None if found is None else cls._placed(found), (), column)
+
+    @classmethod
+    def _fitted(cls, parameters: Estimates | None, batch: tuple[int, ...], column: str) -> Self:
+        if parameters is not None and all(
+            (np.isfinite(value) & (value > 0) if need == "positive" else np.isfinite(value)).all()
+            for value, need in zip(parameters, cls.constraints.values(), strict=True)
+        ):
+            return cls._unchecked(*(value.reshape(batch) for value in parameters))
+        raise FitError(
+            f"The {cls.name} start cannot be fitted: {column} spans too many orders of "
+            "magnitude. Use the lognormal start, or none."
+        )
+
+    @classmethod
+    @quiet
+    def can_fit(cls, values: ArrayLike, weights: ArrayLike | None = None) -> Bool[np.ndarray, "*b"]:
+        """Which samples of a batch `fit` accepts; shape `values.shape[:-1]`."""
+        data = Observations.of(values, weights)
+        return ~cls._unfit(data).reshape(data.batch)
+
+    def refit(self, values: ArrayLike, weights: ArrayLike | None = None) -> Self:
+        """The same family, fitted to other data."""
+        return self.fit(values, weights)
+
+    @property
+    def n_parameters(self) -> int:
+        """How many free numbers the family has."""
+        return len(self.constraints)
+
+    @quiet
+    def logpdf(self, x: Float[Arr, "..."]) -> Float[Arr, "..."]:
+        """The log density or probability: its limit at 0, and -inf outside the support.
+
+        NumPy input gives NumPy without compiling; JAX input gives JAX, with finite gradients.
+        """
+        law, x = aligned(self, x)
+        xp, _ = namespace(x)
+        continuous = self.kind == "continuous"
+        inside = (x < np.inf) & (x > 0 if continuous else (x >= 0) & (x == xp.floor(x)))
+        if xp is np and inside.all():
+            return xp.fmax(law._logpdf(x), -np.inf)
+        value, limit = (
+            law._logpdf(xp.where(inside, x, law.stand_in() if continuous else 0.0)),
+            -np.inf,
+        )
+        if continuous:
+            power, log_factor = law._near_zero()
+            limit = xp.where(power == 0, log_factor, xp.where(power > 0, -np.inf, np.inf))
+        return xp.where(inside & ~xp.isnan(value), value, xp.where(x == 0, limit, -np.inf))
+
+    def cdf(self, x: ArrayLike) -> Float[np.ndarray, "..."]:
+        """P(X ≤ x), with full relative accuracy in the lower tail."""
+        return np.exp(self.logcdf(x))
+
+    def sf(self, x: ArrayLike) -> Float[np.ndarray, "..."]:
+        """P(X > x), with full relative accuracy in the upper tail."""
+        return np.exp(self.logsf(x))
+
+    def logcdf(self, x: ArrayLike) -> Float[np.ndarray, "..."]:
+        """log P(X ≤ x), finite where the probability underflows."""
+        return self.log_tails(x)[0]
+
+    def logsf(self, x: ArrayLike) -> Float[np.ndarray, "..."]:
+        """log P(X > x), finite where the probability underflows."""
+        return self.log_tails(x)[1]
+
+    @quiet
+    def log_tails(self, x: ArrayLike) -> Tails:
+        """`logcdf` and `logsf` in one pass."""
+        law, x = aligned(self, np.asarray(x, float))
+        continuous = self.kind == "continuous"
+        inside = (x < np.inf) & (x > 0 if continuous else x >= 0)
+        below, above = law._log_tails(np.where(inside, x if continuous else np.floor(x), 1.0))
+        if inside.all():
+            return below, above
+        return np.where(inside, below, np.log(1.0 * (x > 0))), np.where(
+            inside, above, np.log(1.0 * (x <= 0))
+        )
+
+    @quiet
+    def ppf(self, q: ArrayLike) -> Float[np.ndarray, "..."]:
+        """The least x at which the cdf reaches q, by bisection on the bits of x."""
+        q = np.asarray(q, float) + np.zeros_like(self.logcdf(1.0))
+        low, high = np.full(q.shape, -1), np.full(q.shape, np.inf).view(np.int64)
+        for _ in range(63):
+            middle = np.asarray(high - (high - low) // 2)
+            below, above = self.log_tails(middle.view(float))
+            reached = np.where(q < 0.5, below >= np.log(q), above <= np.log1p(-q))
+            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+        return np.where((q >= 0) & (q <= 1), high.view(float), np.nan)
+
+    @abstractmethod
+    def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
+        """Draws as floats; the parameters must broadcast to `shape`."""
+
+    def moments(self) -> Pair:
+        """The mean and the variance; inf where they diverge."""
+        mean, variance = self.frozen().stats("mv")
+        return np.where(np.isnan(mean), np.inf, mean), np.where(variance >= 0, variance, np.inf)
+
+    def frozen(self) -> "rv_frozen":
+        """The same law as a frozen `scipy.stats` distribution."""
+        stats = import_module("scipy.stats")  # which is slow to import
+        if terms := self._scipy_terms():
+            return getattr(stats, terms[0])(**terms[1])
+        continuous = self.kind == "continuous"
+        methods = {
+            "_pdf" if continuous else "_pmf": lambda _, x: np.exp(self.logpdf(x)),
+            "_logpdf" if continuous else "_logpmf": lambda _, x: self.logpdf(x),
+            "_cdf": lambda _, x: self.cdf(x),
+            "_sf": lambda _, x: self.sf(x),
+            "_logcdf": lambda _, x: self.logcdf(x),
+            "_logsf": lambda _, x: self.logsf(x),
+            "_stats": lambda _: (*self.moments(), None, None),
+        }
+        base = stats.rv_continuous if continuous else stats.rv_discrete
+        return type(self.name, (base,), methods)(a=0, name=self.name)()
+
+    def _scipy_terms(self) -> ScipyTerms | None:
+        """The law's name in `scipy.stats` and its keywords. A family without has own `moments`."""
+        return None
+
+    @abstractmethod
+    def _logpdf(self, x: Real) -> Real:
+        """The log density inside the support."""
+
+    @abstractmethod
+    def _log_tails(self, x: np.ndarray) -> Tails:
+        """`log_tails` inside the support."""
+
+    @classmethod
+    def _estimate(cls, data: Observations) -> Estimates:
+        """The parameters, from samples that have passed the checks."""
+        raise FitError(f"A {cls.name} start is given, not fitted. Name a family to have it fitted.")
+
+    @classmethod
+    def _placed(cls, at: Position) -> Estimates:
+        """The parameters of the family's laws at these positions, for a fit to cells."""
+        raise FitError(f"A {cls.name} start cannot be fitted to censored or grouped values.")
+
+    def stand_in(self) -> Real:
+        """A harmless point to evaluate in place of one outside the support: no NaN in gradients."""
+        return getattr(self, "scale", 1.0)
+
+    def _near_zero(self) -> tuple[Real, Real]:
+        """(k, c) such that the density is e^c x^k near 0; c matters only where k is 0."""
+        if "zeros" in self._tolerates:
+            return 0.0, self._logpdf(0 * next(iter(self.parameters.values())))
+        return np.inf, 0.0
+
+    @classmethod
+    def _minds(cls, fault: str) -> bool:
+        return fault not in cls._tolerates and (fault, cls.kind) != ("fractions", "continuous")
+
+    @classmethod
+    def _unfit(cls, data: Observations) -> Bool[np.ndarray, " b"]:
+        return data.xp.stack([data.faults[fault] for fault in filter(cls._minds, data.faults)]).any(
+            0
+        )
+
+    @classmethod
+    def _check(cls, data: Observations, start: str, column: str) -> None:
+        if fault := next((f for f in _REMEDIES if f in data.found and cls._minds(f)), None):
+            raise FitError(f"The {start} start cannot be fitted: {column} {_REMEDIES[fault]}")

@@ -1,0 +1,195 @@
+"""Mixtures whose terms are products over blocks of columns."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from bayes_orthant.kernels.base import Kernel
+from bayes_orthant.kernels.product import ProductKernel
+from bayes_orthant.laws.base import (
+    Along,
+    Columns,
+    Law,
+    Moments,
+    Points,
+    joined,
+    mixed_moments,
+)
+from bayes_orthant.laws.outline import Outline
+from bayes_orthant.numerics.arrays import AnyArray, Arr, add_logs, namespace
+from bayes_orthant.numerics.axis import Vector
+from bayes_orthant.numerics.control import log_sum_exp
+from bayes_orthant.numerics.masses import blocks, choose, flushed_exp, log_total, scaled_rows
+from bayes_orthant.sums.eager import kernel_sum
+from bayes_orthant.sums.leave_one_out import LeftOut
+
+
+class KernelForm(NamedTuple):
+    """A block's log terms as at_x[i] + Σ_l log K_l(data[j, l]; x[i, l], h) + at_data[j]."""
+
+    kernels: tuple[Kernel, ...]
+    x: Float[AnyArray, "m k"]
+    data: Float[np.ndarray, "n k"]
+    h: Float[np.ndarray, "*n k"]
+    at_x: Float[AnyArray, " m"] | float
+    at_data: Float[np.ndarray, " n"] | float
+
+
+class Block(ABC):
+    """For each of n terms, a distribution over the same k columns."""
+
+    @abstractmethod
+    def log_terms(self, x: Float[Arr, "m k"]) -> Float[Arr, "m n"]:
+        """Each term's log density."""
+
+    @abstractmethod
+    def probability(self, x: Points, above: bool, terms: slice) -> Float[np.ndarray, "m terms"]:
+        """Some terms' probabilities of the orthant below or above each x."""
+
+    @abstractmethod
+    def moments(self) -> Moments:
+        """Means (n, k) and covariances (n, k, k)."""
+
+    @abstractmethod
+    def sample(self, rng: np.random.Generator, terms: np.ndarray) -> Points:
+        """One draw from each of the given terms, shape (s, k)."""
+
+    @abstractmethod
+    def outline(self, column: int) -> Outline:
+        """Where the terms have their bumps and corners in one of the block's columns."""
+
+    def kernel_form(self, x: Float[AnyArray, "m k"]) -> KernelForm | None:
+        """The form that the tiled sums take, if the block has one."""
+        return None
+
+    def along(self, column: int, given: Points, log_weights: Float[np.ndarray, "m n"]) -> Along:
+        """`Law.along` for the sum of the terms, with each row's own weights."""
+        weights = flushed_exp(log_weights)
+
+        def densities(values: Vector) -> Float[np.ndarray, "m g"]:
+            terms, peaks = scaled_rows(self.log_terms(values[:, None]))
+            return weights @ terms.T * np.exp(peaks)
+
+        return densities
+
+    def marginal(self, keep: Columns) -> "Block":
+        """Blocks of several columns override this, `along` and `conditional`."""
+        return self
+
+    def conditional(self, fixed: Columns, values: np.ndarray) -> "Block":
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class ProductMixture(Law):
+    """Σ_j exp(log_weights[j]) Π_b parts[b]_j, where parts[b] covers columns[b]."""
+
+    log_weights: Float[np.ndarray, " n"]
+    columns: tuple[Columns, ...] = ()
+    parts: tuple[Block, ...] = ()
+
+    @property
+    def dimension(self) -> int:
+        return sum(map(len, self.columns))
+
+    def log_terms(self, x: Float[Arr, "m k"]) -> Float[Arr, "m n"]:
+        """Each weighted term's log density."""
+        logs = namespace(x)[0].zeros((len(x), 1)) + self.log_weights
+        return add_logs([logs, *(part.log_terms(x[:, at]) for at, part in self._covered())])  # type: ignore[return-value]
+
+    def log_density(
+        self, x: Float[Arr, "m d"], left_out: LeftOut | None = None
+    ) -> Float[Arr, " m"]:
+        """Where the terms are kernels, `left_out` gives each point's own term another weight."""
+        xp, eager = namespace(x)[0], isinstance(x, np.ndarray)
+        parts = self._covered() if len(self.log_weights) > 1 else ()
+        forms = [form for at, part in parts if (form := part.kernel_form(x[:, at]))]
+        if not forms or len(forms) < len(self.parts):
+            rows = blocks(len(x), len(self.log_weights)) if eager else [slice(None)]
+            return xp.concatenate([log_sum_exp(self.log_terms(x[some])) for some in rows])
+        per_datum = any(form.h.ndim == 2 for form in forms)
+        h = [np.broadcast_to(form.h, form.data.shape) if per_datum else form.h for form in forms]
+        at_data = np.zeros(len(self.log_weights)) + sum(form.at_data for form in forms)
+        sums = kernel_sum(
+            ProductKernel(sum((form.kernels for form in forms), ())),
+            xp.concatenate([form.x for form in forms], axis=1),
+            np.concatenate([form.data for form in forms], axis=1),
+            np.concatenate(h, axis=-1),
+            self.log_weights + at_data,
+            skip=left_out and left_out.skip,
+            own_log_weights=left_out and left_out.own_log_weights + at_data[left_out.skip],
+        )
+        return add_logs([sums, *(form.at_x for form in forms)])  # type: ignore[return-value, type-var]
+
+    def probability(self, x: Points, above: bool) -> Float[np.ndarray, " m"]:
+        weights, total = np.exp(self.log_weights), np.zeros(len(x))
+        for terms in blocks(len(weights), 1024):
+            for rows in blocks(len(x), 1024):
+                product = np.ones((len(x[rows]), len(weights[terms])))
+                for columns, part in self._covered():
+                    product *= part.probability(x[rows][:, columns], above, terms)
+                total[rows] += product @ weights[terms]
+        return total
+
+    def moments(self) -> Moments:
+        weights, d = np.exp(self.log_weights), self.dimension
+        means, within = np.empty((len(weights), d)), np.zeros((d, d))
+        for columns, part in self._covered():
+            means[:, columns], covariances = part.moments()
+            used = weights > 0
+            within[np.ix_(columns, columns)] = np.tensordot(weights[used], covariances[used], 1)
+        return mixed_moments(weights, means, within)
+
+    def sample(self, rng: np.random.Generator, size: int) -> Points:
+        terms, draws = self.terms_at(rng.random(size)), np.empty((size, self.dimension))
+        for columns, part in self._covered():
+            draws[:, columns] = part.sample(rng, terms)
+        return draws
+
+    def terms_at(self, levels: np.ndarray) -> np.ndarray:
+        """The terms that uniform numbers pick."""
+        return choose(np.exp(self.log_weights)[None], np.zeros(len(levels), int), levels)[0]
+
+    def marginal(self, keep: Columns) -> "ProductMixture":
+        kept = [
+            (tuple(keep.index(columns[k]) for k in inner), part.marginal(inner))
+            for columns, part in self._covered()
+            if (inner := _within(columns, keep))
+        ]
+        return ProductMixture(self.log_weights, *map(tuple, zip(*kept, strict=True)))
+
+    def conditional(self, fixed: Columns, values: np.ndarray) -> "ProductMixture":
+        logs = self.marginal(fixed).log_terms(values[None])[0]
+        rest, kept = self.others(fixed), []
+        for columns, part in self._covered():
+            if inner := _within(columns, fixed):
+                part = part.conditional(inner, values[[fixed.index(columns[k]) for k in inner]])
+            if len(inner) < len(columns):
+                kept.append((tuple(rest.index(c) for c in columns if c in rest), part))
+        return ProductMixture(logs - log_total(logs), *map(tuple, zip(*kept, strict=True)))
+
+    def outline(self, column: int) -> Outline:
+        at, part = self._part_of(column)
+        return part.outline(at.index(column))
+
+    def along(self, column: int, given: Points, log_factors: Vector) -> Along:
+        x, logs = joined((column,), np.ones(1), given), self.log_weights + log_factors[:, None]
+        for at, part in self._covered():
+            if column not in at:
+                logs += part.log_terms(x[:, at])
+        at, part = self._part_of(column)
+        return part.along(at.index(column), x[:, [c for c in at if c != column]], logs)
+
+    def _part_of(self, column: int) -> tuple[list[int], Block]:
+        return next((at, part) for at, part in self._covered() if column in at)
+
+    def _covered(self) -> Iterator[tuple[list[int], Block]]:
+        return zip(map(list, self.columns), self.parts, strict=True)
+
+
+def _within(columns: list[int], chosen: Columns) -> Columns:
+    return tuple(k for k, column in enumerate(columns) if column in chosen)

@@ -1,0 +1,151 @@
+"""The questions that only a law of one column answers, and its quick way to the others."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import expit, log_expit
+
+from bayes_orthant.laws.base import Law, Points, quantiles
+from bayes_orthant.laws.outline import Outline
+from bayes_orthant.laws.tables import CountTable, CurveTable, log_tail
+from bayes_orthant.numerics.arrays import quiet
+from bayes_orthant.numerics.axis import Axis, LogFunction, Vector
+from bayes_orthant.numerics.masses import log_total
+
+Table = CountTable | CurveTable
+
+# A table whose mass is further from 1 has missed something, and is not used.
+_MASS_TOLERANCE = 1e-7
+# Under this the laws' own probabilities have no relative accuracy.
+_FAR_TAIL = 1e-15
+
+
+def tabulate(
+    function: LogFunction, kind: str, outline: Outline, sf: LogFunction | None = None
+) -> Table | None:
+    """The table of a log density, if one would pay. It is filled when it is first read."""
+    if outline.costly:
+        return None
+    if kind == "continuous":
+        return CurveTable(function, outline, sf)
+    return CountTable.of(function, outline)
+
+
+def completed(values: Vector, x: Vector, function: LogFunction) -> Vector:
+    """A table's values at x, with the function's own where it has none."""
+    if len(missing := np.flatnonzero(np.isnan(values))):
+        distinct, inverse = np.unique(x[missing], return_inverse=True)
+        values[missing] = function(distinct)[inverse]
+    return values
+
+
+@dataclass(frozen=True, eq=False)
+class Univariate:
+    """A law of one column, with no mass outside `bounds`, read from its table where it can be."""
+
+    law: Law
+    kind: str
+    bounds: tuple[float, float]
+
+    @cached_property
+    def outline(self) -> Outline:
+        return self.law.outline(0).of_column(self.kind, self.bounds)
+
+    @cached_property
+    def table(self) -> Table | None:
+        def sf(x: Vector) -> Vector:
+            return self.law.probability(x[:, None], above=True)
+
+        table = tabulate(self._exact, self.kind, self.outline, sf)
+        return table if table is not None and abs(table.log_mass) < _MASS_TOLERANCE else None
+
+    def log_density(self, x: Vector) -> Vector:
+        """At points of the support."""
+        if self.table is None:
+            return self._exact(x)
+        return completed(self.table.log_density(x), x, self._exact)
+
+    @quiet
+    def probability(self, x: Points, above: bool) -> Vector:
+        """As `Law.probability`."""
+        values = x[:, 0] if self.kind == "continuous" else np.floor(x[:, 0])
+        odds = self._log_odds(values)
+        shares = expit(-odds if above else odds)
+        return completed(
+            shares, values, lambda x: self.law.probability(x[:, None], above).clip(0, 1)
+        )
+
+    @quiet
+    def log_probability(self, x: Vector, above: bool) -> Vector:
+        """The log of `probability`, right also where that underflows."""
+        odds = self._log_odds(x)
+        logs = log_expit(-odds if above else odds)
+        off_table = np.flatnonzero(~np.isfinite(odds))
+        logs[off_table] = np.log(self.probability(x[off_table, None], above))
+        low, high = self.bounds
+        far = off_table[(logs[off_table] < np.log(_FAR_TAIL))]
+        logs[far[(x[far] >= low) & (x[far] < high)]] = np.nan
+        return completed(logs, x, lambda x: log_tail(self._exact, self.kind, x, above))
+
+    @quiet
+    def quantile(self, levels: Vector, above: bool = False) -> Vector:
+        """The least x with P(X ≤ x) ≥ level, or, if `above`, with P(X > x) ≤ level."""
+        if self.table is None:
+            x = np.full(len(levels), np.nan)
+        else:
+            # The slack lets a level that is a step of the distribution function find that step.
+            odds = (1 - 4e-16 - levels) / levels if above else levels / (1 + 4e-16 - levels)
+            x = self.table.solve(np.log(odds, out=odds) - 1e-12)
+        low, high = self.bounds
+        x[levels == 0], x[levels == 1] = (high, low) if above else (low, high)
+        return completed(x, levels, lambda levels: quantiles(self, levels, above)).clip(low, high)
+
+    @cached_property
+    def rule(self) -> tuple[Axis, Vector]:
+        """A rule that resolves the density, and its log at the nodes. Point masses are apart."""
+        return self.outline.axis(self.kind).tabulate(self.log_density)
+
+    @cached_property
+    def log_point_masses(self) -> Vector:
+        """The log probabilities of `outline.points`."""
+        return self._exact(self.outline.points)
+
+    @quiet
+    def moment(self, order: float) -> float:
+        """E X^order; inf if it diverges."""
+        axis, logs = self.rule
+        at_points = np.exp(self.log_point_masses) @ self.outline.points**order
+        return float(np.exp(log_total(axis.log_masses(logs, order))) + at_points)
+
+    @quiet
+    def expect(self, function: Callable[[Vector], Vector], low: float, high: float) -> float:
+        """E[function(X); low ≤ X ≤ high], by a rule that is refined on the product."""
+
+        def values(x: Vector, logs: Vector) -> Vector:
+            # The rule reaches far beyond where a function was meant to go.
+            used, found = (x >= low) & (x <= high) & (logs > -600), np.zeros(len(x))
+            found[used] = function(x[used]) if used.any() else 0
+            return found
+
+        def log_part(sign: int) -> LogFunction:
+            def logs_of_product(x: Vector) -> Vector:
+                logs = self.log_density(x)
+                return logs + np.log(np.maximum(sign * values(x, logs), 0))
+
+            return logs_of_product
+
+        ends = (low, high) if self.kind == "continuous" else (np.ceil(low), np.floor(high) + 1)
+        axis, logs = self.rule[0].cut_at(ends), self.log_point_masses
+        total = np.exp(logs) @ values(self.outline.points, logs)
+        for sign in (1, -1):
+            finer, logs = axis.tabulate(log_part(sign), jumps=True)
+            total += sign * np.exp(log_total(finer.log_masses(logs)))
+        return float(total)
+
+    def _exact(self, x: Vector) -> Vector:
+        return self.law.log_density(x[:, None]) if len(x) else np.empty(0)
+
+    def _log_odds(self, x: Vector) -> Vector:
+        return np.full(len(x), np.nan) if self.table is None else self.table.log_odds(x)

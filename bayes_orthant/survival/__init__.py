@@ -1,5 +1,0 @@
-"""Hazard and survival of censored times."""
-
-from bayes_orthant.survival.rate import Hazard, hazard
-
-__all__ = ["Hazard", "hazard"]

@@ -1,5 +1,0 @@
-"""Variability indexes."""
-
-from bayes_orthant.variability.table import Indexes, indexes, weighted_index
-
-__all__ = ["Indexes", "indexes", "weighted_index"]
