@@ -13,10 +13,10 @@ from bayes_orthant.data.options import listing, per_column
 from bayes_orthant.data.schema import Schema
 from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.base import Estimate
-from bayes_orthant.laws.families.base import Atoms, Moments
+from bayes_orthant.laws.base import Moments
+from bayes_orthant.laws.families.base import Atoms
 from bayes_orthant.laws.families.margin import Shape
-from bayes_orthant.numerics.arrays import Arr, Real, namespace
-from bayes_orthant.numerics.masses import safe_log
+from bayes_orthant.numerics.arrays import Arr, namespace
 from bayes_orthant.numerics.tails import Tails
 from bayes_orthant.starts import Independent, Margin, Start
 
@@ -90,7 +90,7 @@ def _log_density(estimate: Estimate, x: Float[Arr, "*m d"]) -> Float[Arr, "*m"]:
 
 
 class EstimateMargin(Margin):
-    """An estimate of one column."""
+    """An estimate of one column, which neither checks its points nor warns of them."""
 
     estimate: Estimate = eqx.field(static=True)
     name = "estimate"
@@ -105,12 +105,13 @@ class EstimateMargin(Margin):
     def logpdf(self, x: Float[Arr, "..."]) -> Float[Arr, "..."]:
         return _log_density(self.estimate, namespace(x)[0].asarray(x)[..., None])
 
-    def _logpdf(self, x: Real) -> Real:
-        return self.logpdf(namespace(x)[0].asarray(x))
-
-    def _log_tails(self, x: np.ndarray) -> Tails:
-        below, above = (self.estimate.law.probability(x.reshape(-1, 1), up) for up in (False, True))
-        return safe_log(below).reshape(x.shape), safe_log(above).reshape(x.shape)
+    def log_tails(self, x: ArrayLike) -> Tails:
+        x, (column,) = np.asarray(x, float), self.estimate._columns
+        below, above = (
+            column.log_probability(x.ravel().clip(-1, 1e300), up).reshape(x.shape)
+            for up in (False, True)
+        )
+        return np.where(x < np.inf, below, 0), np.where(x < np.inf, above, -np.inf)
 
     def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         return self.estimate.law.sample(rng, int(np.prod(shape))).reshape(shape)
@@ -126,7 +127,6 @@ class EstimateStart(Start):
     estimate: Estimate = eqx.field(static=True)
     name = "estimate"
     known = True
-    n_parameters = 0
 
     @property
     def kinds(self) -> tuple[Kind | None, ...]:
@@ -153,20 +153,12 @@ class EstimateStart(Start):
     def sample(self, rng: np.random.Generator, size: int) -> Float[np.ndarray, "size d"]:
         return self.estimate.law.sample(rng, size)
 
-    def refit(
-        self, values: ArrayLike, weights: ArrayLike | None = None, atoms: Atoms = None
-    ) -> Start:
-        return self
-
     def independent(self) -> Start:
         marginals = map(self.estimate.marginal, range(len(self.kinds)))
         return Independent(tuple(map(EstimateMargin, marginals)))
 
     def moments(self) -> Moments:
         return self.estimate.law.moments()
-
-    def as_known(self) -> "EstimateStart":
-        return self
 
 
 def _first_line(estimate: Estimate) -> str:

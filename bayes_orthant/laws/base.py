@@ -1,12 +1,14 @@
-"""What an estimate needs from the distribution behind it."""
+"""What a distribution is: a start, a mixture or a kernel estimate, over numbered columns."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Protocol
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from bayes_orthant.data.cells import Cells
 from bayes_orthant.laws.outline import Outline
 from bayes_orthant.numerics.arrays import AnyArray, Arr, namespace, quiet
 from bayes_orthant.numerics.axis import Vector
@@ -50,6 +52,15 @@ class Law(ABC):
     @abstractmethod
     def conditional(self, fixed: Columns, values: np.ndarray) -> "Law":
         """The law of the other columns, at values of positive marginal density."""
+
+    def log_likelihoods(self, cells: Cells) -> Float[np.ndarray, " n"]:
+        """Each row's log density if exact, else its log probability, given that it was seen."""
+        column = SimpleNamespace(
+            logpdf=lambda x: self.log_density(x[:, None]),
+            cdf=lambda x: self.probability(x[:, None], above=False),
+            sf=lambda x: self.probability(x[:, None], above=True),
+        )
+        return cells.log_likelihoods(column)
 
     def outline(self, column: int) -> Outline:
         """Where a column has its bumps and corners. Laws that know it override this guess."""
@@ -108,14 +119,27 @@ def quantiles(law: HasProbability, levels: Vector, above: bool = False) -> Vecto
     # The slack lets a level that is a step of the distribution function, rounded, find that step.
     slack = np.where(upper, 1, -1)
     goal = np.where(small, levels, 1 - levels + 4e-16 * slack) * (1 + 1e-12 * slack)
-    # Positive doubles have the order of their bits, so 63 halvings find one at any scale.
-    low, high = np.full(len(levels), -1), np.full(len(levels), np.float64(1e300).view(np.int64))
-    for _ in range(63):
-        middle = low + (high - low + 1) // 2
-        x, reached = middle.view(np.float64)[:, None], np.empty(len(levels), bool)
+
+    def is_reached(x: Vector) -> Bool[np.ndarray, " m"]:
+        reached = np.empty(len(levels), bool)
         if upper.any():
-            reached[upper] = law.probability(x[upper], above=True) <= goal[upper]
+            reached[upper] = law.probability(x[upper, None], above=True) <= goal[upper]
         if not upper.all():
-            reached[~upper] = law.probability(x[~upper], above=False) >= goal[~upper]
+            reached[~upper] = law.probability(x[~upper, None], above=False) >= goal[~upper]
+        return reached
+
+    x = least_where(is_reached, levels.shape, greatest=1e300)
+    return np.where(levels == (0 if above else 1), np.inf, x)
+
+
+def least_where(
+    holds: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...], greatest: float = np.inf
+) -> Float[np.ndarray, "*shape"]:
+    """The least x ≥ 0 from which each of an array of conditions holds, or else `greatest`."""
+    # Positive doubles have the order of their bits, so 63 halvings find one at any scale.
+    low, high = np.full(shape, -1), np.full(shape, greatest).view(np.int64)
+    for _ in range(63):
+        middle = np.asarray(high - (high - low) // 2)
+        reached = holds(middle.view(float))
         low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-    return np.where(levels == (0 if above else 1), np.inf, high.view(np.float64))
+    return high.view(float)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
@@ -9,7 +10,6 @@ from scipy.special import ndtr, ndtri, owens_t
 
 from bayes_orthant.kernels import Gaussian
 from bayes_orthant.laws.base import Along, Columns, Moments, Points
-from bayes_orthant.laws.families.continuous import ScoredMargin
 from bayes_orthant.laws.gaussian_sums import separate_sum, shared_sum
 from bayes_orthant.laws.outline import Outline
 from bayes_orthant.laws.product_mixture import Block, KernelForm
@@ -17,15 +17,20 @@ from bayes_orthant.numerics.arrays import AnyArray, Arr, namespace, quiet
 from bayes_orthant.numerics.axis import Vector
 from bayes_orthant.numerics.masses import blocks
 from bayes_orthant.numerics.quadrature import hermite_series, normal_moments
+from bayes_orthant.numerics.special import LOG_ROOT_TAU
 
-_LOG_ROOT_TAU = np.log(2 * np.pi) / 2
+if TYPE_CHECKING:
+    from bayes_orthant.laws.families.continuous import ScoredMargin
+
+Margins = tuple["ScoredMargin", ...]
+
 _ORTHANT_POINTS = 1 << 14
 _FARTHEST_SCORE = 1e3
 _MOST_BUMPS = 256
 
 
 @quiet
-def normal_scores(margins: tuple[ScoredMargin, ...], x: Float[Arr, "m k"]) -> tuple[Arr, Arr]:
+def normal_scores(margins: Margins, x: Float[Arr, "m k"]) -> tuple[Arr, Arr]:
     """z = Φ⁻¹(F(x)) and log dz/dx for each cell of x; 0 and -inf where x is 0."""
     xp = namespace(x)[0]
     scores, slopes = [], []
@@ -36,7 +41,7 @@ def normal_scores(margins: tuple[ScoredMargin, ...], x: Float[Arr, "m k"]) -> tu
         usable = (column > 0) & (xp.abs(z) < _FARTHEST_SCORE)
         z = xp.where(usable, z, 0)
         scores.append(z)
-        slopes.append(xp.where(usable, margin.logpdf(safe) + z * z / 2 + _LOG_ROOT_TAU, -np.inf))
+        slopes.append(xp.where(usable, margin.logpdf(safe) + z * z / 2 + LOG_ROOT_TAU, -np.inf))
     return xp.stack(scores, axis=1), xp.stack(slopes, axis=1)
 
 
@@ -44,7 +49,7 @@ def normal_scores(margins: tuple[ScoredMargin, ...], x: Float[Arr, "m k"]) -> tu
 class GaussianBlock(Block):
     """Scores under `margins` have `means` and `covariances`; one covariance may serve all terms."""
 
-    margins: tuple[ScoredMargin, ...]
+    margins: Margins
     means: Float[np.ndarray, "n k"]
     covariances: Float[np.ndarray, "#n k k"]
 
@@ -61,10 +66,10 @@ class GaussianBlock(Block):
     def log_terms(self, x: Float[Arr, "m k"]) -> Float[Arr, "m n"]:
         z, slopes = normal_scores(self.margins, x)
         inverse, log_determinant = self._whitening
-        logs = slopes.sum(axis=1)[:, None] + log_determinant - z.shape[1] * _LOG_ROOT_TAU
+        logs = slopes.sum(axis=1)[:, None] + log_determinant - z.shape[1] * LOG_ROOT_TAU
         for row in np.moveaxis(inverse, 1, 0):
             logs = logs - (z @ row.T - (self.means * row).sum(axis=1)) ** 2 / 2
-        return logs
+        return namespace(x)[0].asarray(logs)
 
     def kernel_form(self, x: Float[AnyArray, "m k"]) -> KernelForm | None:
         if len(self.covariances) > 1:
@@ -77,7 +82,7 @@ class GaussianBlock(Block):
         )
 
     @quiet
-    def probability(self, x: Points, above: bool, terms: slice) -> Float[np.ndarray, "m terms"]:
+    def term_probabilities(self, x: Points, above: bool, terms: slice) -> Float[np.ndarray, "m t"]:
         z = np.stack(
             [m.score(np.maximum(v, 1e-300)) for m, v in zip(self.margins, x.T, strict=True)], 1
         )
@@ -93,7 +98,7 @@ class GaussianBlock(Block):
         return np.concatenate([_separated(limits[some], roots, points) for some in rows])
 
     @quiet
-    def moments(self) -> Moments:
+    def term_moments(self) -> Moments:
         spreads = np.sqrt(np.diagonal(self.covariances, axis1=1, axis2=2))
         series = []
         for j, margin in enumerate(self.margins):
@@ -102,7 +107,7 @@ class GaussianBlock(Block):
         correlations = self.covariances / spreads[:, :, None] / spreads[:, None]
         return normal_moments(np.stack(series, axis=1), correlations)
 
-    def sample(self, rng: np.random.Generator, terms: np.ndarray) -> Points:
+    def draw(self, rng: np.random.Generator, terms: np.ndarray) -> Points:
         z = self.means[terms]
         noise = rng.standard_normal(z.shape)
         own = terms if len(self._roots) > 1 else 0
@@ -147,7 +152,7 @@ class GaussianBlock(Block):
         deviations = np.sqrt(variances[:, 0, 0])
         centres = intercepts[:, 0] / deviations
         shifts = normal_scores(held.margins, given)[0] @ gains[:, :, 0].T / deviations
-        log_weights = log_weights + held.log_terms(given) - np.log(deviations) - _LOG_ROOT_TAU
+        log_weights = log_weights + held.log_terms(given) - np.log(deviations) - LOG_ROOT_TAU
         total = shared_sum if len(deviations) == 1 else separate_sum
         summed = total(log_weights, centres, shifts)
 
@@ -157,9 +162,7 @@ class GaussianBlock(Block):
 
         return densities
 
-    def _regression(
-        self, fixed: Columns
-    ) -> tuple[tuple[ScoredMargin, ...], np.ndarray, np.ndarray, np.ndarray]:
+    def _regression(self, fixed: Columns) -> tuple[Margins, np.ndarray, np.ndarray, np.ndarray]:
         """The other columns' margins, and their scores' intercepts, gains and covariances."""
         rest = tuple(k for k in range(len(self.margins)) if k not in fixed)
         held, free = self.marginal(fixed), self.marginal(rest)

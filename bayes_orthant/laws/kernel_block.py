@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
@@ -10,13 +11,15 @@ from jaxtyping import Float
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.laws.base import Moments, Points
-from bayes_orthant.laws.families.margin import Margin
 from bayes_orthant.laws.outline import Outline
 from bayes_orthant.laws.product_mixture import Block, KernelForm
-from bayes_orthant.numerics.arrays import AnyArray, Arr, add_logs
+from bayes_orthant.numerics.arrays import AnyArray, Arr, add_logs, namespace
 from bayes_orthant.numerics.axis import Axis
 from bayes_orthant.numerics.masses import blocks, log_total, unit_masses
 from bayes_orthant.sums.eager import kernel_sum, log_kernel_matrix
+
+if TYPE_CHECKING:
+    from bayes_orthant.laws.families.margin import Margin
 
 _SIZE_KNOTS = ((257, 15), (1025, 21))
 
@@ -41,7 +44,7 @@ class KernelBlock(Block):
     kernel: Kernel
     data: Float[np.ndarray, " n"]
     h: Float[np.ndarray, " *n"]
-    margin: Margin | None = None
+    margin: "Margin | None" = None
 
     @cached_property
     def axis(self) -> Axis:
@@ -66,14 +69,14 @@ class KernelBlock(Block):
 
     def log_terms(self, x: Float[Arr, "m k"]) -> Float[Arr, "m n"]:
         logs = log_kernel_matrix(self.kernel, x[:, 0], self.data, self.h)
-        logs = logs + self._log_scales
-        return logs if self.margin is None else add_logs([logs, self._log_start(x)])  # type: ignore[return-value, type-var]
+        logs = namespace(logs)[0].add(logs, self._log_scales)
+        return logs if self.margin is None else add_logs([logs, self.margin.logpdf(x)])
 
     def kernel_form(self, x: Float[AnyArray, "m 1"]) -> KernelForm:
         data, h = self.data[:, None], self.h[..., None]
         return KernelForm((self.kernel,), x, data, h, self._log_start(x[:, 0]), self._log_scales)
 
-    def probability(self, x: Points, above: bool, terms: slice) -> Float[np.ndarray, "m terms"]:
+    def term_probabilities(self, x: Points, above: bool, terms: slice) -> Float[np.ndarray, "m t"]:
         bumps, inverse = np.unique(self._distinct[2][terms], return_inverse=True)
         values, where = np.unique(x[:, 0], return_inverse=True)
         result = np.empty((len(values), len(bumps)))
@@ -82,14 +85,14 @@ class KernelBlock(Block):
                 result[rows, some] = self.axis.shares(values[rows], above) @ masses.T
         return np.clip(result, 0, 1)[np.ix_(where, inverse)]
 
-    def moments(self) -> Moments:
+    def term_moments(self) -> Moments:
         data, _, inverse = self._distinct
         mean, variance = np.empty(len(data)), np.empty(len(data))
         for some, logs in self._log_bumps(self.axis, np.arange(len(data))):
             mean[some], variance[some] = self.axis.moments(logs)
         return mean[inverse, None], variance[inverse, None, None]
 
-    def sample(self, rng: np.random.Generator, terms: np.ndarray) -> Points:
+    def draw(self, rng: np.random.Generator, terms: np.ndarray) -> Points:
         return self.quantile(terms, rng.random((len(terms), 1)))
 
     def outline(self, column: int) -> Outline:

@@ -6,7 +6,9 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
-from bayes_orthant.laws.line import Integrated
+from bayes_orthant.laws.grids import Line
+from bayes_orthant.laws.numeric import Integrand
+from bayes_orthant.laws.product_mixture import ProductMixture
 from bayes_orthant.numerics.arrays import Arr, namespace, quiet
 from bayes_orthant.numerics.axis import Axis
 
@@ -50,8 +52,7 @@ def tail_penalty(t: Float[Arr, " m"]) -> Float[Arr, " m"]:
     return 2 * (t - t.clip(0, 1)) ** 2  # type: ignore[return-value]
 
 
-@dataclass(frozen=True, eq=False)
-class LogSpline(Integrated):
+class LogSpline(Line):
     """The log density of t is Σ_r powers[r, k] (t − knots[k])^r from knot k on, up to a constant.
 
     The first and the last piece are straight; the first holds to the left of its knot. There is
@@ -61,7 +62,20 @@ class LogSpline(Integrated):
     scale: ShiftedLog
     knots: Float[np.ndarray, " pieces"]
     powers: Float[np.ndarray, "4 pieces"]
-    bound: float = np.inf
+    bound: float
+
+    def __init__(
+        self, scale: ShiftedLog, knots: np.ndarray, powers: np.ndarray, bound: float = np.inf
+    ) -> None:
+        vars(self).update(scale=scale, knots=knots, powers=powers, bound=bound)
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return LogSpline, (self.scale, self.knots, self.powers, self.bound)
+
+    @cached_property
+    def integrand(self) -> Integrand:
+        """Made when first asked for, since most splines are only scored."""
+        return Integrand(self._log_function, (self._axis(),), ProductMixture.of)
 
     @quiet
     def _log_function(self, x: Float[Arr, "m 1"]) -> Float[Arr, " m"]:

@@ -47,15 +47,15 @@ class Block(ABC):
         """Each term's log density."""
 
     @abstractmethod
-    def probability(self, x: Points, above: bool, terms: slice) -> Float[np.ndarray, "m terms"]:
+    def term_probabilities(self, x: Points, above: bool, terms: slice) -> Float[np.ndarray, "m t"]:
         """Some terms' probabilities of the orthant below or above each x."""
 
     @abstractmethod
-    def moments(self) -> Moments:
+    def term_moments(self) -> Moments:
         """Means (n, k) and covariances (n, k, k)."""
 
     @abstractmethod
-    def sample(self, rng: np.random.Generator, terms: np.ndarray) -> Points:
+    def draw(self, rng: np.random.Generator, terms: np.ndarray) -> Points:
         """One draw from each of the given terms, shape (s, k)."""
 
     @abstractmethod
@@ -92,14 +92,20 @@ class ProductMixture(Law):
     columns: tuple[Columns, ...] = ()
     parts: tuple[Block, ...] = ()
 
+    @staticmethod
+    def of(*parts: Block) -> "ProductMixture":
+        """The law of one term, with a block for each column."""
+        return ProductMixture(np.zeros(1), tuple((j,) for j in range(len(parts))), parts)
+
     @property
     def dimension(self) -> int:
         return sum(map(len, self.columns))
 
     def log_terms(self, x: Float[Arr, "m k"]) -> Float[Arr, "m n"]:
         """Each weighted term's log density."""
-        logs = namespace(x)[0].zeros((len(x), 1)) + self.log_weights
-        return add_logs([logs, *(part.log_terms(x[:, at]) for at, part in self._covered())])  # type: ignore[return-value]
+        xp = namespace(x)[0]
+        logs = [part.log_terms(xp.asarray(x[:, at])) for at, part in self._covered()]
+        return add_logs([xp.zeros((len(x), 1)) + self.log_weights, *logs])
 
     def log_density(
         self, x: Float[Arr, "m d"], left_out: LeftOut | None = None
@@ -123,7 +129,7 @@ class ProductMixture(Law):
             skip=left_out and left_out.skip,
             own_log_weights=left_out and left_out.own_log_weights + at_data[left_out.skip],
         )
-        return add_logs([sums, *(form.at_x for form in forms)])  # type: ignore[return-value, type-var]
+        return add_logs([xp.asarray(sums), *(xp.asarray(form.at_x) for form in forms)])
 
     def probability(self, x: Points, above: bool) -> Float[np.ndarray, " m"]:
         weights, total = np.exp(self.log_weights), np.zeros(len(x))
@@ -131,7 +137,7 @@ class ProductMixture(Law):
             for rows in blocks(len(x), 1024):
                 product = np.ones((len(x[rows]), len(weights[terms])))
                 for columns, part in self._covered():
-                    product *= part.probability(x[rows][:, columns], above, terms)
+                    product *= part.term_probabilities(x[rows][:, columns], above, terms)
                 total[rows] += product @ weights[terms]
         return total
 
@@ -139,7 +145,7 @@ class ProductMixture(Law):
         weights, d = np.exp(self.log_weights), self.dimension
         means, within = np.empty((len(weights), d)), np.zeros((d, d))
         for columns, part in self._covered():
-            means[:, columns], covariances = part.moments()
+            means[:, columns], covariances = part.term_moments()
             used = weights > 0
             within[np.ix_(columns, columns)] = np.tensordot(weights[used], covariances[used], 1)
         return mixed_moments(weights, means, within)
@@ -147,7 +153,7 @@ class ProductMixture(Law):
     def sample(self, rng: np.random.Generator, size: int) -> Points:
         terms, draws = self.terms_at(rng.random(size)), np.empty((size, self.dimension))
         for columns, part in self._covered():
-            draws[:, columns] = part.sample(rng, terms)
+            draws[:, columns] = part.draw(rng, terms)
         return draws
 
     def terms_at(self, levels: np.ndarray) -> np.ndarray:

@@ -10,17 +10,20 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from bayes_orthant.data.kinds import Kind
-from bayes_orthant.errors import FitError
+from bayes_orthant.errors import FitError, OptionError
+from bayes_orthant.laws.base import Columns, Law, Points
 from bayes_orthant.laws.families.family import Family
 from bayes_orthant.laws.families.margin import Margin
+from bayes_orthant.laws.numeric import Integrand
+from bayes_orthant.laws.particles import numeric_law
+from bayes_orthant.laws.product_mixture import ProductMixture
 from bayes_orthant.numerics.arrays import AnyArray, Arr, namespace
 
 Atoms: TypeAlias = Sequence[bool] | Bool[np.ndarray, " d"] | None
 Absent: TypeAlias = Bool[AnyArray, "m d"] | None
-Moments: TypeAlias = tuple[Float[np.ndarray, " d"], Float[np.ndarray, "d d"]]
 
 
-class Start(Family):
+class Start(Family, Law):
     """A parametric law p of d columns, which the kernel estimate corrects.
 
     Attributes:
@@ -46,9 +49,13 @@ class Start(Family):
         """The kind of each column; None where p = 1."""
 
     @property
-    @abstractmethod
+    def dimension(self) -> int:
+        return len(self.kinds)
+
+    @property
     def n_parameters(self) -> int:
         """How many numbers were fitted to the data; 0 for a known start."""
+        return 0
 
     @property
     def jumps_on_diagonal(self) -> bool:
@@ -67,15 +74,11 @@ class Start(Family):
     def marginal(self, columns: Sequence[int]) -> "Start":
         """The law of the columns at these positions, in the order given."""
 
-    @abstractmethod
-    def sample(self, rng: np.random.Generator, size: int) -> Float[np.ndarray, "size d"]:
-        """Independent draws."""
-
-    @abstractmethod
     def refit(
         self, values: ArrayLike, weights: ArrayLike | None = None, atoms: Atoms = None
     ) -> "Start":
         """The same families fitted to other values (n, d); a known start returns itself."""
+        return self
 
     def refit_each(
         self, values: Float[np.ndarray, "b n d"], weights: Float[np.ndarray, "b n"], atoms: Atoms
@@ -87,13 +90,36 @@ class Start(Family):
     def independent(self) -> "Start":
         """Independent margins that roughly match this law; itself if it is independent."""
 
-    @abstractmethod
-    def moments(self) -> Moments:
-        """The mean and the covariance."""
-
     def as_known(self) -> Self:
         """The same law, with its parameters held as given."""
-        return dataclasses.replace(self, known=True)  # type: ignore[call-arg]
+        given = {"known": True}
+        return self if self.known else dataclasses.replace(self, **given)
+
+    def log_density(self, x: Float[Arr, "m d"]) -> Float[Arr, " m"]:
+        return self.logpdf(x)
+
+    def probability(self, x: Points, above: bool) -> Float[np.ndarray, " m"]:
+        return self._integrated().probability(x, above)
+
+    def conditional(self, fixed: Columns, values: np.ndarray) -> Law:
+        return self._integrated().conditional(fixed, values)
+
+    def _integrated(self) -> Law:
+        """The product of the margins if they are independent; else a rule that they guide."""
+        margins = self.independent()._every_margin()
+        product = ProductMixture.of(*margins)
+        if self.margins is not None:
+            return product
+        axes = tuple(m.outline(0).axis(m.kind.replace("categorical", "count")) for m in margins)
+        return numeric_law(
+            Integrand(self.logpdf, axes, lambda: product, jumps=self.jumps_on_diagonal)
+        )
+
+    def _every_margin(self) -> list[Margin]:
+        margins = [margin for margin in self.margins or () if margin is not None]
+        if len(margins) < self.dimension:
+            raise OptionError("This start leaves a column out, so it is no law. Name one for each.")
+        return margins
 
 
 def or_none(fit: Callable[..., Start], *arguments: object) -> Start | None:

@@ -10,7 +10,8 @@ from scipy.special import gammainc
 
 from bayes_orthant.data.rows import collapse_rows
 from bayes_orthant.errors import FitError
-from bayes_orthant.laws.families.base import Absent, Moments, Start
+from bayes_orthant.laws.base import Moments
+from bayes_orthant.laws.families.base import Absent, Start
 from bayes_orthant.laws.families.continuous import Exponential, Gamma
 from bayes_orthant.laws.families.dependent import Dependent, refuse_equal_columns
 from bayes_orthant.laws.families.family import CommonShock

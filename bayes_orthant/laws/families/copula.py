@@ -14,15 +14,8 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from bayes_orthant.errors import FitError, OptionError
-from bayes_orthant.laws.families.base import (
-    Absent,
-    Atoms,
-    Moments,
-    Start,
-    cell_weights,
-    label,
-    or_none,
-)
+from bayes_orthant.laws.base import Moments
+from bayes_orthant.laws.families.base import Absent, Atoms, Start, cell_weights, label, or_none
 from bayes_orthant.laws.families.continuous import (
     Exponential,
     Gamma,

@@ -14,7 +14,8 @@ from scipy.special import logsumexp
 
 from bayes_orthant.data.kinds import Kind
 from bayes_orthant.errors import OptionError
-from bayes_orthant.laws.families.base import Atoms, Moments, Start
+from bayes_orthant.laws.base import Moments
+from bayes_orthant.laws.families.base import Atoms, Start
 from bayes_orthant.laws.families.copula import best_margins
 from bayes_orthant.laws.families.discrete import NegativeBinomial
 from bayes_orthant.laws.families.family import Family
@@ -23,7 +24,6 @@ from bayes_orthant.laws.families.margin import Margin, Pair, Shape
 from bayes_orthant.numerics.arrays import (
     AnyArray,
     Arr,
-    Real,
     in_blocks,
     is_traced,
     namespace,
@@ -132,9 +132,6 @@ class NumPyroMargin(_Foreign, Margin):  # type: ignore[misc, override]
         rows = points.reshape(-1, 1).repeat(batch[0] if batch else 1, axis=1)
         return _evaluate(self.distribution, rows)[:, self.column].reshape(points.shape)
 
-    def _logpdf(self, x: Real) -> Real:
-        return self.logpdf(namespace(x)[0].asarray(x))
-
     def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         draws = _sample(self.distribution, rng, int(np.prod(shape)))
         return (draws if draws.ndim == 1 else draws[:, self.column]).reshape(shape)
@@ -152,10 +149,8 @@ class NumPyroMargin(_Foreign, Margin):  # type: ignore[misc, override]
 
     @quiet
     def log_tails(self, x: ArrayLike) -> Tails:
-        return self._log_tails(np.asarray(x, dtype=float))
-
-    def _log_tails(self, x: np.ndarray) -> Tails:
         """Sums of the density from either end: few distributions have a cdf, and none an sf."""
+        x = np.asarray(x, dtype=float)
         draws = np.sort(self.sample(np.random.default_rng(0), _FEW - 1))
         asked = x[(x > 0) & (x < np.inf)]
         if self.kind == "count":
@@ -182,7 +177,6 @@ class NumPyroStart(_Foreign, Start):
     """A NumPyro distribution of vectors. Its marginal laws are not available."""
 
     known = True
-    n_parameters = 0
 
     @property
     def kinds(self) -> tuple[Kind | None, ...]:
@@ -208,14 +202,6 @@ class NumPyroStart(_Foreign, Start):
 
     def sample(self, rng: np.random.Generator, size: int) -> Float[np.ndarray, "size d"]:
         return _sample(self.distribution, rng, size)
-
-    def refit(
-        self, values: ArrayLike, weights: ArrayLike | None = None, atoms: Atoms = None
-    ) -> Start:
-        return self
-
-    def as_known(self) -> "NumPyroStart":
-        return self
 
     def independent(self) -> Independent:
         draws = np.abs(self.sample(np.random.default_rng(0), 4 * _FEW))

@@ -55,7 +55,7 @@ def width(law: Given) -> int | None:
     if isinstance(law, MarshallOlkin):
         return len(law.rates)
     if isinstance(law, Margin):
-        if any(np.ndim(v) > (law.kind == "categorical") for v in law.parameters.values()):
+        if law.batch_shape:
             raise OptionError(
                 f"start: this {law.name} margin is a batch. Give one for each column."
             )

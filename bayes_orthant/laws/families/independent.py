@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from bayes_orthant.data.kinds import Kind
-from bayes_orthant.errors import OptionError
-from bayes_orthant.laws.families.base import Atoms, Moments, Start, cell_weights
+from bayes_orthant.laws.base import Moments
+from bayes_orthant.laws.families.base import Atoms, Start, cell_weights
 from bayes_orthant.laws.families.margin import Margin
 from bayes_orthant.laws.families.observations import as_floats
 from bayes_orthant.numerics.arrays import AnyArray, Arr, add_logs, namespace, quiet
@@ -105,12 +105,6 @@ class Independent(Start):
 
     def as_known(self) -> Self:
         return type(self)(self.margins)
-
-    def _every_margin(self) -> list[Margin]:
-        margins = [margin for margin in self.margins if margin is not None]
-        if len(margins) < len(self.margins):
-            raise OptionError("This start leaves a column out, so it is no law. Name one for each.")
-        return margins
 
 
 class Blocks(Start):

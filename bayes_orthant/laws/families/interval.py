@@ -1,4 +1,4 @@
-"""A family confined to an interval, beside point masses."""
+"""Truncation: a margin confined to an interval, beside point masses."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -9,15 +9,18 @@ import jax
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
-from scipy.special import expit, ndtri_exp
+from scipy.special import ndtri_exp
 
 from bayes_orthant.data.cells import exact_cells
 from bayes_orthant.data.kinds import Kind
 from bayes_orthant.data.support import Support
 from bayes_orthant.errors import FitError
 from bayes_orthant.laws.families.continuous import ScoredMargin
-from bayes_orthant.laws.families.margin import Margin, Pair, Shape
+from bayes_orthant.laws.families.margin import Margin, Pair, Shape, mean_and_variance
+from bayes_orthant.laws.outline import Outline
+from bayes_orthant.laws.product_mixture import ProductMixture
 from bayes_orthant.numerics.arrays import AnyArray, Arr, Real, aligned, namespace, quiet
+from bayes_orthant.numerics.masses import log_total
 from bayes_orthant.numerics.tails import Tails, from_smaller, log_complement
 
 _MOST_COUNTS = 100_000
@@ -82,9 +85,6 @@ class BoundedMargin(ScoredMargin):
             logs = xp.where(x == pile, 0.0, logs)
         return logs
 
-    def _logpdf(self, x: Real) -> Real:
-        return self.logpdf(namespace(x)[0].asarray(x))
-
     @quiet
     def _log_tails(self, x: np.ndarray) -> Tails:
         x = x.clip(self._before, self.high)
@@ -95,12 +95,16 @@ class BoundedMargin(ScoredMargin):
     def score(self, x: Real) -> Real:
         xp, special = namespace(x)
         inside, margin = (x > self.low) & (x < self.high), cast(ScoredMargin, self.margin)
-        z = xp.asarray(margin.score(xp.where(inside, x, self.stand_in()) - self.low))
+        y = xp.where(inside, x, self.stand_in())
+        z = xp.asarray(margin.score(y - self.low))
         if self.high < np.inf:
             top = margin.score(xp.asarray(self.high - self.low, z.dtype))
             log_share = special.log_ndtr(z) - special.log_ndtr(top)
-            tiny = xp.finfo(z.dtype).tiny
-            smaller = xp.minimum(xp.exp(log_share), -xp.expm1(log_share)).clip(tiny)
+            # Next to the end the two scores differ only by rounding. There the midpoint rule holds.
+            gap, precision = self.high - y, xp.finfo(z.dtype)
+            sliver = gap * xp.exp(margin.logpdf(y - self.low + gap / 2) - special.log_ndtr(top))
+            above = xp.where(top - z < precision.eps ** (1 / 3), sliver, -xp.expm1(log_share))
+            smaller = xp.minimum(xp.exp(log_share), above).clip(precision.tiny)
             z = xp.where(log_share < np.log(0.5), 1, -1) * special.ndtri(smaller)
         return xp.where(inside, z, xp.where(x > self.low, np.inf, -np.inf))
 
@@ -132,19 +136,15 @@ class BoundedMargin(ScoredMargin):
         if self.high == np.inf and self.origin == self.low:
             mean, variance = self.margin.moments()
             return self.origin + mean, variance
-        terms = (-1, *(1,) * np.ndim(self.log_mass))
         if self.kind == "continuous":
-            # The tanh-sinh rule, over the levels of the quantile function.
-            t = np.linspace(-3, 3, 121).reshape(terms)
-            levels = expit(np.pi * np.sinh(t))
-            x, masses = self.ppf(levels), np.cosh(t) * levels * (1 - levels)
-        else:
-            last = min(self.ppf(1 - 1e-15).max(), self.high, self.low + _MOST_COUNTS)
-            x = np.arange(self.low, last + 1).reshape(terms)
-            masses = np.exp(replace(self, piles=()).logpdf(x))
-        masses = masses / masses.sum(axis=0)
-        mean = (masses * x).sum(axis=0)
-        return mean, (masses * (x - mean) ** 2).sum(axis=0)
+            return self._moments_of_quantiles()
+        last = min(self.ppf(1 - 1e-15).max(), self.high, self.low + _MOST_COUNTS)
+        x = np.arange(self.low, last + 1).reshape(-1, *(1,) * len(self.batch_shape))
+        return mean_and_variance(x, np.exp(replace(self, piles=()).logpdf(x)))
+
+    def outline(self, column: int) -> Outline:
+        bumps = super().outline(column)
+        return bumps.cut_at((self.low, self.high)) if self.kind == "continuous" else bumps
 
     @property
     def _before(self) -> float:
@@ -172,3 +172,12 @@ class BoundedMargin(ScoredMargin):
         with suppress(FitError):
             return self.margin.fit_cells(exact_cells(y, weights, self.high - self.origin))
         return self.margin.refit(y, weights)
+
+
+def truncated(law: ProductMixture, high: float) -> ProductMixture:
+    """A mixture of one margin's laws, given that the value is at most `high`."""
+    (margin,) = law.parts
+    assert isinstance(margin, Margin)
+    cut = BoundedMargin.on(Support(edges=(0.0, high)), margin)
+    logs = law.log_weights + cut.log_mass
+    return ProductMixture(logs - log_total(logs), law.columns, (cut,))

@@ -4,16 +4,21 @@ from abc import abstractmethod
 from importlib import import_module
 from typing import TYPE_CHECKING, ClassVar, Self, TypeAlias
 
+import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
+from scipy.special import expit
 
 from bayes_orthant.data.cells import Cells
 from bayes_orthant.data.kinds import Kind
 from bayes_orthant.errors import FitError
+from bayes_orthant.laws.base import Moments, Points, least_where
 from bayes_orthant.laws.families.family import Family
 from bayes_orthant.laws.families.observations import Observations
 from bayes_orthant.laws.families.recorded import Position, Recorded
+from bayes_orthant.laws.outline import Outline
+from bayes_orthant.laws.product_mixture import Block
 from bayes_orthant.numerics.arrays import Arr, Real, aligned, namespace, quiet
 from bayes_orthant.numerics.tails import Tails
 
@@ -26,6 +31,7 @@ Estimates: TypeAlias = tuple[Float[np.ndarray, " b"], ...]
 Pair: TypeAlias = tuple[Float[np.ndarray, "*shape"], Float[np.ndarray, "*shape"]]
 ScipyTerms: TypeAlias = tuple[str, dict[str, Real]]
 
+_TRIALS = 32  # draws that show where a law lies
 _REMEDIES = {
     "bad weights": "has negative or non-finite weights. Correct them.",
     "empty": "has no values to fit to. Give more rows, or use no start there.",
@@ -39,11 +45,11 @@ _REMEDIES = {
 }
 
 
-class Margin(Family):
+class Margin(Family, Block):
     """A parametric law of one column. Its fields are its parameters, arrays that broadcast.
 
     A fit to values of shape (B, n) has parameters of shape (B,), so it is evaluated at points
-    of shape (m, B) or (m, 1).
+    of shape (m, B) or (m, 1). Such a batch is also one column of a mixture of B terms.
 
     >>> from bayes_orthant.starts import Exponential
     >>> Exponential.fit([1.0, 2.0, 3.0]).describe()
@@ -129,6 +135,12 @@ class Margin(Family):
         """How many free numbers the family has."""
         return len(self.constraints)
 
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """That of the laws side by side; () for a single one. Internal."""
+        shape = np.broadcast_shapes(*map(np.shape, self.parameters.values()))
+        return shape[:-1] if self.kind == "categorical" else shape
+
     @quiet
     def logpdf(self, x: Float[Arr, "..."]) -> Float[Arr, "..."]:
         """The log density or probability: its limit at 0, and -inf outside the support.
@@ -183,13 +195,12 @@ class Margin(Family):
     def ppf(self, q: ArrayLike) -> Float[np.ndarray, "..."]:
         """The least x at which the cdf reaches q, by bisection on the bits of x."""
         q = np.asarray(q, float) + np.zeros_like(self.logcdf(1.0))
-        low, high = np.full(q.shape, -1), np.full(q.shape, np.inf).view(np.int64)
-        for _ in range(63):
-            middle = np.asarray(high - (high - low) // 2)
-            below, above = self.log_tails(middle.view(float))
-            reached = np.where(q < 0.5, below >= np.log(q), above <= np.log1p(-q))
-            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-        return np.where((q >= 0) & (q <= 1), high.view(float), np.nan)
+
+        def is_reached(x: np.ndarray) -> np.ndarray:
+            below, above = self.log_tails(x)
+            return np.where(q < 0.5, below >= np.log(q), above <= np.log1p(-q))
+
+        return np.where((q >= 0) & (q <= 1), least_where(is_reached, q.shape), np.nan)
 
     @abstractmethod
     def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
@@ -218,17 +229,54 @@ class Margin(Family):
         base = stats.rv_continuous if continuous else stats.rv_discrete
         return type(self.name, (base,), methods)(a=0, name=self.name)()
 
+    def log_terms(self, x: Float[Arr, "m 1"]) -> Float[Arr, "m n"]:
+        return self.logpdf(x)
+
+    def term_probabilities(self, x: Points, above: bool, terms: slice) -> Float[np.ndarray, "m t"]:
+        return self._terms(terms).sf(x) if above else self._terms(terms).cdf(x)
+
+    @quiet
+    def term_moments(self) -> Moments:
+        mean, variance = self.moments()
+        # Far from the origin the closed forms subtract two nearly equal numbers.
+        draws = self._trial_draws()
+        narrow = (draws.std(axis=0) < 1e-4 * draws.mean(axis=0)) & (self.kind == "continuous")
+        if narrow.any():
+            mean, variance = np.where(narrow, self._moments_of_quantiles(), (mean, variance))
+        return mean.reshape(-1, 1), variance.reshape(-1, 1, 1)
+
+    def draw(self, rng: np.random.Generator, terms: Int[np.ndarray, " s"]) -> Points:
+        return self._terms(terms).sample(rng, len(terms))[:, None]
+
+    def quantile(self, terms: Int[np.ndarray, " s"], levels: Float[np.ndarray, "s 1"]) -> Points:
+        return self._terms(terms).ppf(levels[:, 0])[:, None]
+
+    def outline(self, column: int) -> Outline:
+        return Outline.of_draws(self._trial_draws().reshape(_TRIALS, -1))
+
+    def _terms(self, terms: Int[np.ndarray, " s"] | slice) -> Self:
+        return jax.tree.map(lambda leaf: leaf[terms], self) if self.batch_shape else self
+
+    def _trial_draws(self) -> Float[np.ndarray, "m ..."]:
+        return self.sample(np.random.default_rng(0), (_TRIALS, *self.batch_shape))
+
+    def _moments_of_quantiles(self) -> Pair:
+        """The mean and variance by the tanh-sinh rule, over the levels of the quantile function."""
+        t = np.linspace(-3, 3, 121).reshape(-1, *(1,) * len(self.batch_shape))
+        levels = expit(np.pi * np.sinh(t))
+        return mean_and_variance(self.ppf(levels), np.cosh(t) * levels * (1 - levels))
+
     def _scipy_terms(self) -> ScipyTerms | None:
         """The law's name in `scipy.stats` and its keywords. A family without has own `moments`."""
         return None
 
-    @abstractmethod
     def _logpdf(self, x: Real) -> Real:
-        """The log density inside the support."""
+        """The log density inside the support. A family gives this, or else `logpdf` itself."""
+        raise NotImplementedError
 
-    @abstractmethod
     def _log_tails(self, x: np.ndarray) -> Tails:
-        """`log_tails` inside the support."""
+        """`log_tails` inside the support. A family gives one of the two."""
+        raise NotImplementedError
 
     @classmethod
     def _estimate(cls, data: Observations) -> Estimates:
@@ -264,3 +312,10 @@ class Margin(Family):
     def _check(cls, data: Observations, start: str, column: str) -> None:
         if fault := next((f for f in _REMEDIES if f in data.found and cls._minds(f)), None):
             raise FitError(f"The {start} start cannot be fitted: {column} {_REMEDIES[fault]}")
+
+
+def mean_and_variance(x: Float[np.ndarray, "m ..."], masses: Float[np.ndarray, "m ..."]) -> Pair:
+    """The mean and variance along the first axis."""
+    masses = masses / masses.sum(axis=0)
+    mean = (masses * x).sum(axis=0)
+    return mean, (masses * (x - mean) ** 2).sum(axis=0)

@@ -7,7 +7,8 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from bayes_orthant.errors import FitError
-from bayes_orthant.laws.families.base import Moments, label
+from bayes_orthant.laws.base import Moments
+from bayes_orthant.laws.families.base import label
 from bayes_orthant.laws.families.block_basu import BlockBasu, untied_probability
 from bayes_orthant.laws.families.continuous import Exponential
 from bayes_orthant.laws.families.dependent import checked_rows

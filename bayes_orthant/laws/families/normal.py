@@ -7,7 +7,8 @@ from jaxtyping import Bool, Float
 
 from bayes_orthant.data.rows import collapse
 from bayes_orthant.errors import FitError
-from bayes_orthant.laws.families.base import Absent, Moments
+from bayes_orthant.laws.base import Moments
+from bayes_orthant.laws.families.base import Absent
 from bayes_orthant.numerics.arrays import AnyArray, Arr, namespace
 
 _COLLINEAR = 1e-10

@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from bayes_orthant.data.rows import collapse_rows
-from bayes_orthant.laws.families.base import Absent, Moments, Start
+from bayes_orthant.laws.base import Moments
+from bayes_orthant.laws.families.base import Absent, Start
 from bayes_orthant.laws.families.dependent import Dependent, refuse_equal_columns
 from bayes_orthant.laws.families.discrete import Poisson, log_poisson
 from bayes_orthant.laws.families.family import CommonShock

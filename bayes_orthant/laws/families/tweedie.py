@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from bayes_orthant.errors import OptionError
-from bayes_orthant.laws.families.base import Moments
+from bayes_orthant.laws.base import Moments
 from bayes_orthant.laws.families.family import Family
 
 
