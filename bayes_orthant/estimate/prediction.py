@@ -42,17 +42,17 @@ def predict(
         )
     keep = tuple(sorted([*fixed, response]))
     joint, place = estimate.marginal(keep), keep.index(response)
-    outline = joint.law.outline(place).of_column(kind, (low, high))
     log_evidence = _log_evidence(estimate, fixed, values)
     inner = np.empty(0) if levels is None else levels[(levels > 0) & (levels < 1)]
     least_mass = 1e-18 if levels is None else 1e-4 * np.minimum(inner, 1 - inner).min(initial=1)
 
-    axis, answers = outline.axis(kind), [np.empty((0,) if levels is None else (0, len(levels)))]
+    answers = [np.empty((0,) if levels is None else (0, len(levels)))]
     step = int(np.clip(_MOST_WEIGHTS // len(estimate.data.values), 32, _ROWS_AT_ONCE))
     for first in progress(range(0, len(values), step), "Predicting"):
         rows = slice(first, first + step)
         along = joint.law.along(place, values[rows], -log_evidence[rows])
-        laws = Conditionals.of(along, axis, outline.points, least_mass)
+        outline = along.outline.of_column(kind, (low, high))
+        laws = Conditionals.of(along, outline.axis(kind), outline.points, least_mass)
         for row in np.flatnonzero(~(np.abs(laws.totals - 1) < 0.01))[:1]:
             raise FitError(
                 f"Row {first + row} of the given values lies too far from the data for its "

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from types import SimpleNamespace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -17,8 +17,18 @@ from bayes_orthant.numerics.masses import blocks
 Columns = tuple[int, ...]
 Moments = tuple[Float[np.ndarray, "*terms d"], Float[np.ndarray, "*terms d d"]]
 Points = Float[np.ndarray, "m d"]
-Along = Callable[[Float[np.ndarray, " g"]], Float[np.ndarray, "m g"]]
-"""A function at each of g values of one column, joined to each of m rows of the others."""
+
+
+class Along(NamedTuple):
+    """A density along one column, at m rows of the others.
+
+    Attributes:
+        densities: at each of g values of the column, joined to each row.
+        outline: of those rows' densities, which may be far narrower than the column's own.
+    """
+
+    densities: Callable[[Float[np.ndarray, " g"]], Float[np.ndarray, "m g"]]
+    outline: Outline
 
 
 class Law(ABC):
@@ -78,7 +88,7 @@ class Law(ABC):
             logs = [self.log_density(joined((column,), values[:, None], rows)) for rows in some]
             return np.exp(np.concatenate(logs).reshape(len(given), -1) + log_factors[:, None])
 
-        return densities
+        return Along(densities, self.outline(column))
 
     def others(self, columns: Columns) -> Columns:
         return tuple(column for column in range(self.dimension) if column not in columns)

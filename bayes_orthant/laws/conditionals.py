@@ -29,9 +29,11 @@ class Conditionals:
     def of(along: Along, axis: Axis, points: Vector, least_mass: float) -> "Conditionals":
         """The axis is refined until it resolves every row, out to tails of `least_mass`."""
         axis, logs = axis.tabulate(
-            lambda x: np.log(along(x)), tolerance=_TOLERANCE, least_mass=least_mass
+            lambda x: np.log(along.densities(x)), tolerance=_TOLERANCE, least_mass=least_mass
         )
-        return Conditionals(axis, logs, points, along(points) if len(points) else logs[:, :0])
+        return Conditionals(
+            axis, logs, points, along.densities(points) if len(points) else logs[:, :0]
+        )
 
     @cached_property
     def _masses(self) -> Float[np.ndarray, "m nodes"]:

@@ -26,7 +26,7 @@ Margins = tuple["ScoredMargin", ...]
 
 _ORTHANT_POINTS = 1 << 14
 _FARTHEST_SCORE = 1e3
-_MOST_BUMPS = 256
+_LEAST_LOG_WEIGHT = -30.0  # of a term, given a row, that a rule must resolve
 
 
 @quiet
@@ -115,21 +115,9 @@ class GaussianBlock(Block):
             z += self._roots[own, :, j] * noise[:, j, None]
         return np.stack([m.from_score(v) for m, v in zip(self.margins, z.T, strict=True)], axis=1)
 
-    @quiet
     def outline(self, column: int) -> Outline:
-        """Bumps as narrow as the column is given the others, wherever those may move it."""
         spreads = np.sqrt(self.covariances[:, column, column])
-        narrow = 1 / np.linalg.norm(self._whitening[0][:, :, column], axis=1)
-        count = int((spreads / narrow).clip(1, _MOST_BUMPS).max())
-        moves = np.sqrt(np.abs(spreads**2 - narrow**2))
-        shifts = np.linspace(-2.5, 2.5, 2 * count + 1)[:, None] * moves
-        # Terms that share a covariance crowd together; one in each step of its width will do.
-        scores = np.round((self.means[:, column] + shifts) / narrow) * narrow
-        bumps = np.unique(scores + 1j * narrow)
-        low, middle, high = (
-            self.margins[column].from_score(bumps.real + side * bumps.imag) for side in (-1, 0, 1)
-        )
-        return Outline(middle, (high - low) / 2)
+        return _bumps(self.margins[column], self.means[:, column] / spreads, spreads)
 
     def marginal(self, keep: Columns) -> "GaussianBlock":
         margins = tuple(self.margins[k] for k in keep)
@@ -152,15 +140,22 @@ class GaussianBlock(Block):
         deviations = np.sqrt(variances[:, 0, 0])
         centres = intercepts[:, 0] / deviations
         shifts = normal_scores(held.margins, given)[0] @ gains[:, :, 0].T / deviations
-        log_weights = log_weights + held.log_terms(given) - np.log(deviations) - LOG_ROOT_TAU
-        total = shared_sum if len(deviations) == 1 else separate_sum
-        summed = total(log_weights, centres, shifts)
+        log_weights = log_weights + held.log_terms(given)
+        notable = log_weights > _LEAST_LOG_WEIGHT
+        if len(deviations) == 1:
+            terms, rows = centres[notable.any(axis=0)], shifts[notable.any(axis=1)]
+            places = np.add.outer(np.unique(terms.round()), np.unique(rows.round()))
+            total, outline = shared_sum, _bumps(margins[0], places, deviations)
+        else:
+            places, widths = (centres + shifts)[notable], deviations[np.nonzero(notable)[1]]
+            total, outline = separate_sum, _bumps(margins[0], places, widths)
+        summed = total(log_weights - np.log(deviations) - LOG_ROOT_TAU, centres, shifts)
 
         def densities(values: Vector) -> Float[np.ndarray, "m g"]:
             z, slopes = normal_scores(margins, values[:, None])
             return summed(z / deviations, slopes[:, 0])
 
-        return densities
+        return Along(densities, outline)
 
     def _regression(self, fixed: Columns) -> tuple[Margins, np.ndarray, np.ndarray, np.ndarray]:
         """The other columns' margins, and their scores' intercepts, gains and covariances."""
@@ -170,6 +165,14 @@ class GaussianBlock(Block):
         gains = np.linalg.solve(held.covariances, cross)
         intercepts = free.means - (held.means[:, None] @ gains)[:, 0]
         return free.margins, intercepts, gains, free.covariances - cross.mT @ gains
+
+
+@quiet
+def _bumps(margin: "ScoredMargin", places: np.ndarray, widths: np.ndarray) -> Outline:
+    """Normal bumps at scores of places × widths. Where they crowd, one in each width will do."""
+    bumps = np.unique(places.round() * widths + 1j * widths)
+    low, middle, high = (margin.from_score(bumps.real + side * bumps.imag) for side in (-1, 0, 1))
+    return Outline(middle, (high - low) / 2)
 
 
 def _bivariate(limits: np.ndarray, roots: np.ndarray) -> np.ndarray:

@@ -39,10 +39,10 @@ class Inflated(Block):
         return (1 - share) * mean + share * np.mean(self.points), variance
 
     def draw(self, rng: np.random.Generator, terms: np.ndarray) -> Points:
-        draws, levels = self.margin.draw(rng, terms), rng.random((len(terms), 1))
+        draws, levels = self.margin.select(terms).sample(rng, len(terms)), rng.random(len(terms))
         for k, point in enumerate(self.points):
             draws = np.where(levels < self.zero_share * (1 - k / len(self.points)), point, draws)
-        return draws
+        return draws[:, None]
 
     def outline(self, column: int) -> Outline:
         return self.margin.outline(column)._replace(points=np.array(self.points))

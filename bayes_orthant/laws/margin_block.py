@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 from jaxtyping import Float
 
 from bayes_orthant.laws.families.margin import Margin
@@ -24,6 +23,3 @@ class MarginBlock(Inflated):
 
     def outline(self, column: int) -> Outline:
         return super().outline(column) if self.zero_share else self.margin.outline(column)
-
-    def draw(self, rng: np.random.Generator, terms: np.ndarray) -> np.ndarray:
-        return super().draw(rng, terms) if self.zero_share else self.margin.draw(rng, terms)

@@ -62,7 +62,10 @@ class Mixture(Law):
     def along(self, column: int, given: Float[np.ndarray, "m d-1"], log_factors: Vector) -> Along:
         pairs = zip(self.laws, np.log(self.weights), strict=True)
         parts = [law.along(column, given, log_factors + log_weight) for law, log_weight in pairs]
-        return lambda values: np.asarray(sum(part(values) for part in parts))
+        return Along(
+            lambda values: np.asarray(sum(part.densities(values) for part in parts)),
+            Outline.union(part.outline for part in parts),
+        )
 
     def marginal(self, keep: Columns) -> Law:
         return Mixture(self.weights, tuple(law.marginal(keep) for law in self.laws))
@@ -174,18 +177,21 @@ class WithPointMasses(Law):
         own, rest = self.pattern.select((column,)), self.pattern.select(self.others((column,)))
         rows = np.flatnonzero(rest.matches(given))
         free = given[rows][:, ~rest.fixed]
-        if len(rows) and own.free:
+        if not len(rows):
+            return Along(lambda values: np.zeros((len(given), len(values))), Outline())
+        if own.free:
             inner = self.law.along(self.pattern.free.index(column), free, log_factors[rows])
-        elif len(rows):
+        else:
             at_point = np.exp(self.law.log_density(free) + log_factors[rows])[:, None]
+            inner = Along(lambda _: at_point, self.outline(column))
 
         def densities(values: Vector) -> Float[np.ndarray, "m g"]:
             found, held = np.zeros((len(given), len(values))), own.matches(values[:, None])
-            if len(rows) and held.any():
-                found[rows] = np.where(held, inner(values) if own.free else at_point, 0)
+            if held.any():
+                found[rows] = np.where(held, inner.densities(values), 0)
             return found
 
-        return densities
+        return Along(densities, inner.outline)
 
     def marginal(self, keep: Columns) -> Law:
         return WithPointMasses(self.pattern.select(keep), self.law.marginal(self._inner(keep)))

@@ -74,7 +74,7 @@ class Block(ABC):
             terms, peaks = scaled_rows(self.log_terms(values[:, None]))
             return weights @ terms.T * np.exp(peaks)
 
-        return densities
+        return Along(densities, self.outline(column))
 
     def marginal(self, keep: Columns) -> "Block":
         """Blocks of several columns override this, `along` and `conditional`."""

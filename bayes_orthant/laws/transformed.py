@@ -66,8 +66,21 @@ class Transformed(Law):
         return self._of(self.law.conditional(fixed, given), self.others(fixed))
 
     def outline(self, column: int) -> Outline:
+        return self._outward(column, self.law.outline(column))
+
+    def along(self, column: int, given: Points, log_factors: Vector) -> Along:
+        y, at_rows = self._inward(self.others((column,)), given)
+        inner = self.law.along(column, y, log_factors + at_rows)
+
+        def densities(values: Vector) -> Float[np.ndarray, "m g"]:
+            y, at_values = self._inward((column,), values[:, None])
+            return np.where(at_values > -np.inf, inner.densities(y[:, 0]) * np.exp(at_values), 0)
+
+        return Along(densities, self._outward(column, inner.outline))
+
+    def _outward(self, column: int, inner: Outline) -> Outline:
         support, origin = self.supports[column], self.origins[column]
-        centres, widths, kinks, points, costly = self.law.outline(column)
+        centres, widths, kinks, points, costly = inner
         tails = _tail_points(support)[:, ::4]
         return Outline(
             np.append(support.stretch(centres + origin), tails[:, 1:]),
@@ -76,16 +89,6 @@ class Transformed(Law):
             points + origin,
             costly,
         )
-
-    def along(self, column: int, given: Points, log_factors: Vector) -> Along:
-        y, at_rows = self._inward(self.others((column,)), given)
-        inner = self.law.along(column, y, log_factors + at_rows)
-
-        def densities(values: Vector) -> Float[np.ndarray, "m g"]:
-            y, at_values = self._inward((column,), values[:, None])
-            return np.where(at_values > -np.inf, inner(y[:, 0]) * np.exp(at_values), 0)
-
-        return densities
 
     def _inward(
         self, columns: Columns, x: Float[Arr, "m k"]

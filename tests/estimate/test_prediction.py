@@ -138,7 +138,7 @@ def test_the_quick_sum_along_a_gaussian_block(shared, column):
     law = ProductMixture(np.full(40, -np.log(40)), ((0, 1, 2),), (block,))
     given, values = np.exp(np.delete(means[:20], column, 1) + 0.1), np.geomspace(1e-3, 1e15, 200)
     factors = -law.marginal(law.others((column,))).log_density(given)
-    quick = law.along(column, given, factors)(values) * values
-    plain = Law.along(law, column, given, factors)(values) * values
+    quick = law.along(column, given, factors).densities(values) * values
+    plain = Law.along(law, column, given, factors).densities(values) * values
     assert_allclose(quick, plain, rtol=1e-8, atol=1e-14)
     assert plain.max() > 0.1

@@ -233,7 +233,7 @@ class Margin(Family, Block):
         return self.logpdf(x)
 
     def term_probabilities(self, x: Points, above: bool, terms: slice) -> Float[np.ndarray, "m t"]:
-        return self._terms(terms).sf(x) if above else self._terms(terms).cdf(x)
+        return self.select(terms).sf(x) if above else self.select(terms).cdf(x)
 
     @quiet
     def term_moments(self) -> Moments:
@@ -246,15 +246,18 @@ class Margin(Family, Block):
         return mean.reshape(-1, 1), variance.reshape(-1, 1, 1)
 
     def draw(self, rng: np.random.Generator, terms: Int[np.ndarray, " s"]) -> Points:
-        return self._terms(terms).sample(rng, len(terms))[:, None]
+        draws = self.select(terms).sample(rng, len(terms))
+        rng.random(len(terms))  # As `Inflated` does, so that saved fits keep their seeded draws.
+        return draws[:, None]
 
     def quantile(self, terms: Int[np.ndarray, " s"], levels: Float[np.ndarray, "s 1"]) -> Points:
-        return self._terms(terms).ppf(levels[:, 0])[:, None]
+        return self.select(terms).ppf(levels[:, 0])[:, None]
 
     def outline(self, column: int) -> Outline:
         return Outline.of_draws(self._trial_draws().reshape(_TRIALS, -1))
 
-    def _terms(self, terms: Int[np.ndarray, " s"] | slice) -> Self:
+    def select(self, terms: Int[np.ndarray, " s"] | slice) -> Self:
+        """Some of a batch of laws; a single law stands for every term. Internal."""
         return jax.tree.map(lambda leaf: leaf[terms], self) if self.batch_shape else self
 
     def _trial_draws(self) -> Float[np.ndarray, "m ..."]:

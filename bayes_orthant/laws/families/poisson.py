@@ -32,7 +32,7 @@ def _peak(x: Float[Arr, "m d"], rates: Float[AnyArray, " d"], common: Real) -> F
 
     if xp is not np:
         x, rates, common = jax.lax.stop_gradient((x, rates, common))
-    top = xp.min(x, -1, keepdims=True)
+    top = xp.minimum(xp.min(x, -1, keepdims=True), 2.0**53)  # so at most 58 halvings
     peak, _ = repeat_while(lambda state: (state[1] > 0.01).any(), halve, (top / 2, top / 4))
     return xp.asarray(peak)
 

@@ -62,7 +62,9 @@ PARTS = {
         ShiftedLog, lambda shift, low, high, ceiling=inf: ShiftedLog(shift, low, high, ceiling)
     ),
     "law.log_spline": Part(
-        LogSpline, lambda scale, knots, powers, bound=inf: LogSpline(scale, knots, powers, bound)
+        LogSpline,
+        lambda scale, knots, powers, bound=inf: LogSpline(scale, knots, powers, bound),
+        lambda law: {name: getattr(law, name) for name in ("scale", "knots", "powers", "bound")},
     ),
     "law.truncated": Part(None, lambda law, high: truncated(law, high)),
 }
