@@ -20,6 +20,7 @@ from bayes_orthant.numerics.quadrature import gauss_in_log, log_trapezoid
 UNDERFLOW = -746.0
 _FLOOR = -800.0  # of log(x f(x)), under which a panel is not refined
 _CELL_RANGE = 12.0  # of the log density over a cell, which Gauss's rule then integrates to 1e-11
+_CELL_ROUNDS, _MOST_CELLS = 10, 1 << 17  # of splitting in up to 32, which reach the rounding of x
 _FEWEST_COUNTS, _MOST_COUNTS = 1 << 10, 1 << 16
 
 _OUTWARD = np.array([False, True])
@@ -198,12 +199,12 @@ class _RunningSums:
     @quiet
     def of(table: CurveTable, log_masses: Float[np.ndarray, " points"]) -> "_RunningSums":
         density, points = table.density, table.outline.points
-        edges, panel = _cells(density, points)
+        edges, panel, steep = _cells(density, points)
         at_edges, log_zero = np.full(len(edges), -np.inf), float(log_total(log_masses[points == 0]))
         at_edges[np.isin(edges, points)] = log_masses[np.isin(points, edges)]
 
         cells = _log_integrals(density, panel, edges[:-1], edges[1:])
-        rough = np.flatnonzero((density.errors[panel] > 1e-5) & (cells > np.log(1e-9)))
+        rough = np.flatnonzero((steep | (density.errors[panel] > 1e-5)) & (cells > np.log(1e-9)))
         if len(rough) and table.sf is not None:
             masses = table.sf(edges[rough]) - table.sf(edges[rough + 1])
             cells[rough] = np.log(np.maximum(masses - np.exp(at_edges[rough + 1]), 0))
@@ -249,20 +250,23 @@ class _RunningSums:
         return np.where(np.isin(cell, self.rough), np.nan, odds)
 
 
-def _cells(density: Piecewise, points: Vector) -> tuple[Vector, Int[np.ndarray, " cells"]]:
-    """Edges, from where the mass begins to where it ends, and each cell's panel."""
+def _cells(
+    density: Piecewise, points: Vector
+) -> tuple[Vector, Int[np.ndarray, " cells"], Bool[np.ndarray, " cells"]]:
+    """Edges, from where the mass begins to where it ends; each cell's panel; those still steep."""
     low, high, panel = density.edges[:-1], density.edges[1:], np.arange(len(density.values))
-    while True:
+    for rounds_left in reversed(range(_CELL_ROUNDS)):
         x = np.column_stack([low, gauss_in_log(low, high, 3)[0], high])
         logs = density.within(panel[:, None], x) + np.log(x)
-        alive = logs.max(axis=1) > _FLOOR
-        parts = np.where(alive, np.ptp(logs, axis=1) / _CELL_RANGE + 1, 1).clip(1, 32).astype(int)
-        if parts.max() == 1:
+        alive, ranges = logs.max(axis=1) > _FLOOR, np.ptp(logs, axis=1) / _CELL_RANGE
+        steep = alive & (ranges >= 1)
+        parts = np.where(steep & (high - low > 1e-13 * high), ranges + 1, 1).clip(1, 32).astype(int)
+        if not rounds_left or not len(low) < parts.sum() <= _MOST_CELLS:
             break
         (low, high), panel = subdivided(low, high, parts), np.repeat(panel, parts)
     kept = np.flatnonzero(alive | np.isin(low, points) | np.isin(high, points))
     span = slice(kept[0], kept[-1] + 1) if len(kept) else slice(1)
-    return np.append(low[span], high[span][-1]), panel[span]
+    return np.append(low[span], high[span][-1]), panel[span], steep[span]
 
 
 def _log_integrals(
