@@ -14,6 +14,7 @@ import itertools
 import re
 import resource
 import signal
+import sys
 import tempfile
 import time
 import warnings
@@ -28,7 +29,7 @@ import bayes_orthant as bo
 
 LEAST_ROWS, MOST_ROWS, MOST_COLUMNS, MOST_LABELS = 20, 2999, 6, 12
 MOST_SECONDS, MOST_BYTES = 2.0, 1e9
-GIVE_UP_SECONDS, GIVE_UP_BYTES = 40, 8 << 30
+GIVE_UP_SECONDS, GIVE_UP_BYTES = 30, 8 << 30
 LEVELS = np.array([0.001, 0.1, 0.5, 0.9, 0.999])
 PREDICTED_ROWS, DRAWS = 100, 1000
 # Of √n times the distance between two distribution functions. Kolmogorov's 1 in a million.
@@ -74,11 +75,11 @@ class Log:
         """The answer. Its memory is the rise of the process's peak over what it held before."""
         Path("/proc/self/clear_refs").write_text("5")
         held, start = memory("VmRSS"), time.process_time()
-        signal.setitimer(signal.ITIMER_PROF, GIVE_UP_SECONDS)
+        # The alarm stays set, since the checks of an answer may hang too.
+        signal.setitimer(signal.ITIMER_PROF, GIVE_UP_SECONDS, GIVE_UP_SECONDS)
         try:
             return function(*arguments)
         finally:
-            signal.setitimer(signal.ITIMER_PROF, 0)
             seconds, size = time.process_time() - start, memory("VmHWM") - held
             self.costs[query].append((seconds, size))
             cheap = query == "fit" or (seconds <= MOST_SECONDS and size <= MOST_BYTES)
@@ -179,6 +180,7 @@ if __name__ == "__main__":
     chosen = itertools.islice(enumerate(tables()), options.first, options.first + options.tables)
     for place, (name, frame) in chosen:
         check_table(log, f"{place} {name}", frame)
+        print(place, end="\r", file=sys.stderr)
     print("\n| Query | Calls | Median, s | Most, s | Most, MB |\n|---|--:|--:|--:|--:|")
     for query, costs in log.costs.items():
         seconds, sizes = np.transpose(costs)

@@ -11,11 +11,14 @@ from bayes_orthant.data.columns import library
 from bayes_orthant.data.options import ColumnKey, listing, position
 from bayes_orthant.data.schema import Schema
 from bayes_orthant.data.table import TableLike, labels_of, unpack
-from bayes_orthant.errors import DataError, DataWarning, FitError, OptionError, warn
+from bayes_orthant.errors import DataError, DataWarning, OptionError, warn
 from bayes_orthant.estimate.arguments import probabilities
 from bayes_orthant.laws.base import Columns, Points
-from bayes_orthant.laws.conditionals import Conditionals
+from bayes_orthant.laws.discretised import Discretised
+from bayes_orthant.laws.univariate import Univariate
+from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.numerics.axis import Vector
+from bayes_orthant.numerics.masses import blocks
 from bayes_orthant.numerics.progress import progress
 
 if TYPE_CHECKING:
@@ -26,6 +29,8 @@ if TYPE_CHECKING:
 # Rows share one rule. More would refine it wherever any of them needs it, and leave the cache.
 _ROWS_AT_ONCE = 512
 _MOST_WEIGHTS = 1 << 21
+# Of the bound on a panel's error; the probabilities themselves are good to about 1e-8.
+_TOLERANCE = 1e-6
 
 
 def predict(
@@ -34,35 +39,52 @@ def predict(
     """`Estimate.predict`."""
     levels = None if quantiles is None else probabilities(quantiles, "quantiles").ravel()
     response, fixed, values = _read(estimate.schema, given, column)
-    kind, (low, high) = estimate.kinds[response], estimate.bounds[response]
-    if kind == "categorical":
+    if estimate.kinds[response] == "categorical":
         raise OptionError(
             f"Column {estimate.columns[response]!r} is categorical, so it has no mean or quantiles."
             " Take its probabilities from conditional({column: value}).pdf(labels)."
         )
     keep = tuple(sorted([*fixed, response]))
-    joint, place = estimate.marginal(keep), keep.index(response)
-    log_evidence = _log_evidence(estimate, fixed, values)
-    inner = np.empty(0) if levels is None else levels[(levels > 0) & (levels < 1)]
-    least_mass = 1e-18 if levels is None else 1e-4 * np.minimum(inner, 1 - inner).min(initial=1)
-
+    joint, log_evidence = estimate.marginal(keep), _log_evidence(estimate.marginal(fixed), values)
     answers = [np.empty((0,) if levels is None else (0, len(levels)))]
+    # In rising order, neighbouring rows tend to need the same part of a rule.
+    rows, inverse = np.unique(np.column_stack([values, log_evidence]), axis=0, return_inverse=True)
     step = int(np.clip(_MOST_WEIGHTS // len(estimate.data.values), 32, _ROWS_AT_ONCE))
-    for first in progress(range(0, len(values), step), "Predicting"):
-        rows = slice(first, first + step)
-        along = joint.law.along(place, values[rows], -log_evidence[rows])
-        outline = along.outline.of_column(kind, (low, high))
-        laws = Conditionals.of(along, outline.axis(kind), outline.points, least_mass)
-        for row in np.flatnonzero(~(np.abs(laws.totals - 1) < 0.01))[:1]:
-            raise FitError(
-                f"Row {first + row} of the given values lies too far from the data for its "
-                "conditional law to be integrated. Leave that row out."
-            )
-        answers.append(laws.means() if levels is None else laws.quantiles(levels))
-    found = np.concatenate(answers).clip(low, high)
+    for first in progress(range(0, len(rows), step), "Predicting"):
+        some = rows[first : first + step]
+        answers.append(_answers(joint, keep.index(response), some[:, :-1], some[:, -1], levels))
+    low, high = estimate.bounds[response]
+    found = np.concatenate(answers)[inverse.ravel()].clip(low, high)
     if levels is not None:
         found[:, levels == 0], found[:, levels == 1] = low, high
     return found
+
+
+@quiet
+def _answers(
+    joint: "Estimate", column: int, given: Points, log_evidence: Vector, levels: Vector | None
+) -> Float[np.ndarray, "m ..."]:
+    """On one rule for all the rows; a row that it does not resolve has its own conditional law."""
+    law, kind, bounds = joint.law, joint.kinds[column], joint.bounds[column]
+    along = law.along(column, given, -log_evidence)
+    outline = along.outline.of_column(kind, bounds)
+    axis = outline.axis(kind)
+    # Narrow laws share few nodes, so the work grows as the square of the rows that share a rule.
+    if len(parts := list(blocks(len(given), 2 * len(axis.nodes)))) > 1:
+        found = [_answers(joint, column, given[some], log_evidence[some], levels) for some in parts]
+        return np.concatenate(found)
+
+    inner = np.empty(0) if levels is None else levels[(levels > 0) & (levels < 1)]
+    least_mass = 1e-18 if levels is None else 1e-4 * np.minimum(inner, 1 - inner).min(initial=1)
+    aims = {"tolerance": _TOLERANCE, "least_mass": least_mass}
+    laws = Discretised.of(lambda x: np.log(along.densities(x)), axis, outline.points, **aims)
+    totals = laws.moments(0)
+    answers = laws.moments(1) / totals if levels is None else laws.quantiles(levels)
+    errors = np.maximum(abs(totals - 1), laws.axis.error(laws.logs) / 100)
+    for row in np.flatnonzero(~(errors < _TOLERANCE + 30 * joint.normalizing_error)):
+        own = Univariate(law.conditional(law.others((column,)), given[row]), kind, bounds)
+        answers[row] = own.law.moments()[0][0] if levels is None else own.quantile(levels)
+    return answers
 
 
 def _read(
@@ -136,12 +158,9 @@ def _by_key(schema: Schema, given: Mapping) -> dict[int, ArrayLike]:
     return dict(zip(schema.positions(keys), columns, strict=True))
 
 
-def _log_evidence(estimate: "Estimate", fixed: Columns, values: Points) -> Vector:
+def _log_evidence(given: "Estimate", values: Points) -> Vector:
     """The normalised log density of the given values, which must be finite."""
-    given = estimate.marginal(fixed)
-    logs, inside = np.full(len(values), -np.inf), given._in_support(values)
-    if inside.any():
-        logs[inside] = given.law.log_density(values[inside])
+    logs = given._coded_logpdf(values, given.law.log_density)
     for row in np.flatnonzero(~np.isfinite(logs))[:1]:
         raise DataError(
             f"The density is {'zero' if logs[row] < 0 else 'infinite'} at row {row} of the given "

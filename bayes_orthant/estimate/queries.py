@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -19,7 +19,7 @@ from bayes_orthant.estimate.regions import HighestDensityRegion, highest_density
 from bayes_orthant.laws.base import Law, Moments, Points
 from bayes_orthant.laws.univariate import Univariate
 from bayes_orthant.numerics.arrays import Arr
-from bayes_orthant.numerics.axis import Vector
+from bayes_orthant.numerics.axis import LogFunction, Vector
 from bayes_orthant.numerics.masses import safe_log
 
 if TYPE_CHECKING:
@@ -143,7 +143,7 @@ class Queries(ABC):
     def moment(self, order: float) -> PerColumnValue:
         """Each column's E X^order; inf where it diverges."""
         order = real_number(order, "order")
-        return self._each_column("moment", lambda column: column.moment(order))
+        return self._each_column("moment", lambda column: column.rule.moments(order))
 
     def entropy(self) -> float:
         """−E log f(X) in nats, where f is the normalised `pdf`.
@@ -206,8 +206,8 @@ class Queries(ABC):
         self, size: int | tuple[int, ...] | None = None, random_state: Seed = None
     ) -> "np.ndarray | DataFrame":
         """`sample` under SciPy's name, for which `size` may be a shape, or None for one draw."""
-        if size is not None and not np.iterable(size):
-            return self.sample(size, random_state)  # type: ignore[arg-type]
+        if size is not None and not isinstance(size, Iterable):
+            return self.sample(size, random_state)
         shape = [whole_number(length, "size", least=0) for length in np.ravel(size or ())]
         draws = np.asarray(self.sample(math.prod(shape), random_state))
         return draws.reshape((*shape, *draws.shape[1:]))[()]
@@ -256,13 +256,14 @@ class Queries(ABC):
         self._warn_if_unobserved(points)
         return points, shape
 
-    def _coded_logpdf(self, points: Points) -> Vector:
-        inside = self._in_support(points)
+    def _coded_logpdf(self, points: Points, log_density: LogFunction | None = None) -> Vector:
+        """`logpdf`, or another log density, of coded points; -inf outside the support."""
+        inside, log_density = self._in_support(points), log_density or self._log_density_inside
         if len(points) and inside.all():
-            return self._log_density_inside(points)
+            return log_density(points)
         logs = np.full(len(points), -np.inf)
         if inside.any():
-            logs[inside] = self._log_density_inside(points[inside])
+            logs[inside] = log_density(points[inside])
         return logs
 
     def _in_support(self, points: Points) -> Bool[np.ndarray, " m"]:

@@ -52,13 +52,13 @@ class HighestDensityRegion:
     def contains(self, x: TableLike) -> Bool[np.ndarray, "*points"]:
         """Which points lie in the region; x and the result are shaped as for `pdf`."""
         points, shape = query_points(self._estimate.schema, x)
-        inside = self._estimate._in_support(points)
-        if self._spans is not None:
+        if self._spans is None:
+            logs = self._estimate._coded_logpdf(points, self._estimate.law.log_density)
+            inside = logs >= np.log(self.threshold) - _TIE
+        else:
             last = np.searchsorted(self._spans[:, 0], points[:, 0], side="right") - 1
-            inside &= (last >= 0) & (points[:, 0] <= self._spans[last, 1])
-        elif inside.any():
-            logs = self._estimate.law.log_density(points[inside])
-            inside[inside] = logs >= np.log(self.threshold) - _TIE
+            inside = (last >= 0) & (points[:, 0] <= self._spans[last, 1])
+            inside &= self._estimate._in_support(points)
         return inside.reshape(shape or (1,))
 
     def __repr__(self) -> str:
@@ -88,8 +88,8 @@ def highest_density_region(estimate: "Queries", level: float) -> HighestDensityR
 
 def _region_of(column: Univariate, level: float) -> tuple[float, Spans]:
     """The log threshold and the intervals."""
-    heaviest = np.argsort(-column.log_point_masses, kind="stable")
-    points, masses = column.outline.points[heaviest], np.exp(column.log_point_masses[heaviest])
+    heaviest = np.argsort(-column.rule.log_point_masses, kind="stable")
+    points, masses = column.rule.points[heaviest], np.exp(column.rule.log_point_masses[heaviest])
     if masses.sum() >= level - 1e-12:
         points = np.sort(points[: 1 + np.searchsorted(np.cumsum(masses), level - 1e-12)])
         return np.inf, np.column_stack([points, points])
@@ -107,7 +107,7 @@ def _region_of(column: Univariate, level: float) -> tuple[float, Spans]:
     # Halving is slow but sure: for counts, and on a plateau, the mass moves in steps.
     finite = logs[np.isfinite(logs)]
     low, high = max(finite.min() - 1, finite.max() - 2000), finite.max() + _TIE
-    while high - low > _TIE / 2:
+    for _ in range(int(np.log2(4 * (high - low) / _TIE))):
         middle = (low + high) / 2
         low, high = (middle, high) if region(middle)[1] >= level - 1e-12 else (low, middle)
     return low - _TIE, region(low - _TIE)[0]
@@ -115,7 +115,7 @@ def _region_of(column: Univariate, level: float) -> tuple[float, Spans]:
 
 def _profile(column: Univariate) -> tuple[Vector, Vector]:
     """Rising points, among them each peak and trough, and the smooth part's log density there."""
-    x = np.union1d(column.rule[0].nodes, [0.0] if column.kind == "count" else [])
+    x = np.union1d(column.rule.axis.nodes, [0.0] if column.kind == "count" else [])
     x = x[(x >= column.bounds[0]) & (x <= column.bounds[1])]
     logs = column.log_density(x)
     for _ in range(5):

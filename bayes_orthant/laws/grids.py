@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from bayes_orthant.laws.base import Columns, Moments, Points, joined
 from bayes_orthant.laws.numeric import Integrand, Numeric
-from bayes_orthant.numerics.arrays import Arr
+from bayes_orthant.numerics.arrays import Arr, namespace
 from bayes_orthant.numerics.axis import ORDER, Axis
 from bayes_orthant.numerics.masses import blocks, choose, log_total, unit_masses
 from bayes_orthant.numerics.quadrature import gauss_in_log
@@ -28,18 +28,15 @@ class Line(Numeric):
 
     @cached_property
     def _masses(self) -> np.ndarray:
-        axis, logs = self._table
-        return unit_masses(axis.log_masses(logs))
+        return unit_masses(Axis.log_masses(*self._table))
 
     @cached_property
     def log_mass(self) -> float:
-        axis, logs = self._table
-        return float(log_total(axis.log_masses(logs)))
+        return float(log_total(Axis.log_masses(*self._table)))
 
     @property
     def error(self) -> float:
-        axis, logs = self._table
-        return float(axis.panel_errors(unit_masses(logs + axis.log_weights)).sum())
+        return float(Axis.error(*self._table))
 
     def rule(self, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
         return self._table[0].nodes[:, None], self._table[0].log_weights
@@ -113,9 +110,8 @@ class Plane(Numeric):
         log_masses = axes[0].log_masses(self._with_tails(1).T).T
         # The same holds across the ridge.
         plain = logs + axes[0].log_weights[:, None] + axes[1].log_weights
-        return unit_masses(np.where(log_masses < np.inf, log_masses, plain).ravel()).reshape(
-            logs.shape
-        )
+        log_masses = np.where(log_masses < np.inf, log_masses, plain)
+        return unit_masses(log_masses.ravel()).reshape(logs.shape)
 
     @cached_property
     def log_mass(self) -> float:
@@ -139,9 +135,8 @@ class Plane(Numeric):
         if not isinstance(x, np.ndarray):
             return super().log_section(keep, x)
         axis = self._table[0][1 - keep[0]]
-        return np.concatenate(  # type: ignore[return-value]
-            [self._section(keep, axis, x[rows, 0]) for rows in blocks(len(x), len(axis.nodes))]
-        )
+        parts = [self._section(keep, axis, x[rows, 0]) for rows in blocks(len(x), len(axis.nodes))]
+        return namespace(x)[0].concatenate(parts)
 
     def _section(self, keep: Columns, axis: Axis, x: np.ndarray) -> np.ndarray:
         grid = [x, axis.nodes] if keep == (0,) else [axis.nodes, x]

@@ -7,13 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from bayes_orthant.laws.base import (
-    Along,
-    Columns,
-    Law,
-    Points,
-    joined,
-)
+from bayes_orthant.laws.base import Along, Columns, Law, Points, joined
 from bayes_orthant.laws.outline import Outline
 from bayes_orthant.laws.permuted import Permuted
 from bayes_orthant.laws.product_mixture import ProductMixture
@@ -126,7 +120,7 @@ class Projection(Permuted):
     law: Numeric
 
     def log_density(self, x: Float[Arr, "m d"]) -> Float[Arr, " m"]:
-        return self.law.log_section(self.order, x) - self.law.log_mass  # type: ignore[return-value]
+        return namespace(x)[0].subtract(self.law.log_section(self.order, x), self.law.log_mass)
 
     def outline(self, column: int) -> Outline:
         return super().outline(column)._replace(costly=True)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from bayes_orthant.data.rows import collapse
+from bayes_orthant.errors import ConvergenceWarning, warn
 from bayes_orthant.laws.base import Columns, Moments, Points
 from bayes_orthant.laws.grids import Line, Plane
 from bayes_orthant.laws.kernel_block import KernelBlock
@@ -18,6 +19,7 @@ from bayes_orthant.numerics.quadrature import sobol
 
 _SCRAMBLES = 8
 _MAX_LATTICE = 1 << 18
+_MOST_TRIES = 2000  # for each draw by rejection
 
 
 def numeric_law(integrand: Integrand) -> Numeric:
@@ -113,13 +115,20 @@ class Particles(Numeric):
         # Rejection from the guide, under a bound that holds on all but 0.1% of the mass.
         probe = points[rng.choice(len(points), 4096, p=masses)]
         bound = max(np.quantile(self._log_ratio(probe), 0.999), 0.0)
-        bound, accepted = min(bound, np.log(1000.0)), np.empty((0, self.dimension))
-        while len(accepted) < size:
+        accepted, tries = np.empty((0, self.dimension)), _MOST_TRIES * (size + 16)
+        while len(accepted) < size and tries > 0 and bound < np.log(_MOST_TRIES / 2):
             count = min(int(1.2 * (size - len(accepted)) * np.exp(bound)) + 16, 1 << 18)
-            draws = self._guide.sample(rng, count)
+            draws, tries = self._guide.sample(rng, count), tries - count
             keep = self._log_ratio(draws) - bound > -rng.exponential(size=count)
             accepted = np.concatenate([accepted, draws[keep]])
-        return accepted[:size]
+        if len(accepted) >= size:
+            return accepted[:size]
+        warn(
+            f"The draws are resampled from about {1 / (masses @ masses):.0f} points, and will "
+            "repeat. For exact draws use an independent start, or the default fit.",
+            ConvergenceWarning,
+        )
+        return points[rng.choice(len(points), size, p=masses)]
 
     def _log_ratio(self, x: np.ndarray) -> np.ndarray:
         return self.log_density(x) - self._guide.log_density(x)

@@ -7,11 +7,13 @@ from functools import cached_property
 import numpy as np
 from scipy.special import expit, log_expit
 
+from bayes_orthant.errors import ConvergenceWarning, warn
 from bayes_orthant.laws.base import Law, Points, quantiles
+from bayes_orthant.laws.discretised import Discretised
 from bayes_orthant.laws.outline import Outline
 from bayes_orthant.laws.tables import CountTable, CurveTable, log_tail
 from bayes_orthant.numerics.arrays import quiet
-from bayes_orthant.numerics.axis import Axis, LogFunction, Vector
+from bayes_orthant.numerics.axis import LogFunction, Vector
 from bayes_orthant.numerics.masses import log_total
 
 Table = CountTable | CurveTable
@@ -20,6 +22,7 @@ Table = CountTable | CurveTable
 _MASS_TOLERANCE = 1e-7
 # Under this the laws' own probabilities have no relative accuracy.
 _FAR_TAIL = 1e-15
+_EXPECTATION_TOLERANCE = 1e-4  # of E|function(X)|, over which an unfinished integral warns
 
 
 def tabulate(
@@ -103,21 +106,9 @@ class Univariate:
         return completed(x, levels, lambda levels: quantiles(self, levels, above)).clip(low, high)
 
     @cached_property
-    def rule(self) -> tuple[Axis, Vector]:
-        """A rule that resolves the density, and its log at the nodes. Point masses are apart."""
-        return self.outline.axis(self.kind).tabulate(self.log_density)
-
-    @cached_property
-    def log_point_masses(self) -> Vector:
-        """The log probabilities of `outline.points`."""
-        return self._exact(self.outline.points)
-
-    @quiet
-    def moment(self, order: float) -> float:
-        """E X^order; inf if it diverges."""
-        axis, logs = self.rule
-        at_points = np.exp(self.log_point_masses) @ self.outline.points**order
-        return float(np.exp(log_total(axis.log_masses(logs, order))) + at_points)
+    def rule(self) -> Discretised:
+        """The law on a rule that resolves its density."""
+        return Discretised.of(self.log_density, self.outline.axis(self.kind), self.outline.points)
 
     @quiet
     def expect(self, function: Callable[[Vector], Vector], low: float, high: float) -> float:
@@ -137,12 +128,19 @@ class Univariate:
             return logs_of_product
 
         ends = (low, high) if self.kind == "continuous" else (np.ceil(low), np.floor(high) + 1)
-        axis, logs = self.rule[0].cut_at(ends), self.log_point_masses
-        total = np.exp(logs) @ values(self.outline.points, logs)
+        axis, logs = self.rule.axis.cut_at(ends), self.rule.log_point_masses
+        parts, error = [np.exp(logs) @ values(self.outline.points, logs)], 0.0
         for sign in (1, -1):
             finer, logs = axis.tabulate(log_part(sign), jumps=True)
-            total += sign * np.exp(log_total(finer.log_masses(logs)))
-        return float(total)
+            parts.append(sign * np.exp(log_total(finer.log_masses(logs))))
+            error += abs(parts[-1]) * finer.error(logs)
+        if error > _EXPECTATION_TOLERANCE * np.abs(parts).sum():
+            warn(
+                f"func is too rough to integrate: its expectation may be off by {error:.1g}."
+                " Compare it with a mean over draws from sample().",
+                ConvergenceWarning,
+            )
+        return float(sum(parts))
 
     def _exact(self, x: Vector) -> Vector:
         return self.law.log_density(x[:, None]) if len(x) else np.empty(0)

@@ -14,7 +14,7 @@ from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 
 from bayes_orthant.numerics.arrays import quiet
-from bayes_orthant.numerics.masses import choose, log_total, safe_log, scaled_rows
+from bayes_orthant.numerics.masses import choose, log_total, safe_log, scaled_rows, unit_masses
 from bayes_orthant.numerics.quadrature import gauss, gauss_in_log
 
 ORDER = 12
@@ -30,6 +30,7 @@ _REACH = 1e60
 # A panel of counts is summed term by term, or is long enough for rounded nodes to be distinct.
 _SMOOTH_COUNTS = 8 * ORDER
 _MOST_VALUES = 200_000 * ORDER
+_MOST_GRADINGS = 700  # each triples a length, and so many span the range of doubles
 
 LogFunction = Callable[[np.ndarray], np.ndarray]
 AtNodes = Float[np.ndarray, "*batch nodes"]
@@ -138,6 +139,7 @@ class Axis:
 
         No panel misplaces more than `tolerance` of the mass, or 1e-3 of its own if it has
         `least_mass`. With `jumps`, it also finds those between a last node and its edge.
+        The rounds and the values are limited: `error` tells whether that left anything undone.
         """
         axis, logs = self, log_function(self.nodes)
         batch = logs.shape[:-1]
@@ -163,6 +165,11 @@ class Axis:
             logs[..., fresh, :] = found.reshape(*batch, -1, ORDER)
             axis, logs = finer, logs.reshape(*batch, -1)
         return axis, logs
+
+    @quiet
+    def error(self, logs: AtNodes) -> Float[np.ndarray, " *batch"]:
+        """The share of a function's mass that the rule may misplace, from its logs at the nodes."""
+        return self.panel_errors(unit_masses(logs + self.log_weights)).sum(axis=-1)
 
     def panel_errors(self, masses: AtNodes) -> Float[np.ndarray, "*batch panels"]:
         """How much mass each panel's polynomial may misplace: its last two coefficients."""
@@ -321,14 +328,15 @@ def _dyadic_edges(centres: np.ndarray, widths: np.ndarray, unit: float) -> np.nd
 
 def _graded(edges: np.ndarray, logarithmic: bool) -> np.ndarray:
     """Split panels much longer than a neighbour, whose nodes would step over a bump's tail."""
-    while True:
+    for _ in range(_MOST_GRADINGS):
         length = np.log1p(np.diff(edges) / edges[:-1]) if logarithmic else np.diff(edges)
         after, before = length[1:] > 8 * length[:-1], length[:-1] > 8 * length[1:]
         if not (after.any() or before.any()):
-            return edges
+            break
         starts = np.concatenate([edges[1:-1][after], edges[1:-1][before]])
         steps = 3 * np.concatenate([length[:-1][after], -length[1:][before]])
         edges = np.union1d(edges, starts * np.exp(steps) if logarithmic else starts + steps)
+    return edges
 
 
 def _whole_panels(edges: np.ndarray) -> np.ndarray:

@@ -32,22 +32,16 @@ def interpolated(log_function: LogFunction, x: np.ndarray, probes: np.ndarray) -
         return log_function(x)
     probes = probes[:: 1 + len(probes) // _PROBES]
     checks = safe_log(probes), log_function(probes)
-    logs, left, cells = np.empty(m), None, _FIRST_CELLS[d - 1]
+    logs, left, cells = np.empty(m), np.arange(m), _FIRST_CELLS[d - 1]
     positions = safe_log(x)
-    while len(positions) > _PROBES * 2**d and (cells + 2 * _MARGIN) ** d <= _MAX_NODES:
+    while len(left) > _PROBES * 2**d and (cells + 2 * _MARGIN) ** d <= _MAX_NODES:
         values = _on_lattice(log_function, positions, cells, *checks)
         if values is None:
             break
-        if left is None:
-            logs = values
-        else:
-            logs[left] = values
-        unserved = np.flatnonzero(np.isnan(values))
-        left = unserved if left is None else left[unserved]
-        positions, cells = positions[unserved], 2 * cells
-    rest = slice(None) if left is None else left
-    if len(positions):
-        logs[rest] = log_function(x[rest])
+        logs[left], unserved = values, np.flatnonzero(np.isnan(values))
+        left, positions, cells = left[unserved], positions[unserved], 2 * cells
+    if len(left):
+        logs[left] = log_function(x[left])
     return logs
 
 

@@ -81,10 +81,6 @@ class Piecewise:
             np.append(low[order], edges[-1]), values[order], errors[order], trusted[order]
         )
 
-    @property
-    def nodes(self) -> Float[np.ndarray, "panels terms"]:
-        return _place(self.edges[:-1, None], self.edges[1:, None], _NODES)
-
     @cached_property
     @quiet
     def powers(self) -> Float[np.ndarray, "terms panels"]:

@@ -127,15 +127,15 @@ def test_a_frame_with_a_strange_column_in_place_of_a_known_one():
         fitted("named").predict(TABLE[["size", "plan"]].rename(columns={"size": "Size"}), "price")
 
 
-@pytest.mark.parametrize("shared", [True, False])
+@pytest.mark.parametrize(("shared", "n"), [(True, 40), (True, 600), (False, 40)])
 @pytest.mark.parametrize("column", [0, 2])
-def test_the_quick_sum_along_a_gaussian_block(shared, column):
-    root = RNG.normal(size=(1 if shared else 40, 3, 3))
-    means = RNG.normal(size=(40, 3)) + 30 * (np.arange(40) == 0)[:, None]
+def test_the_quick_sum_along_a_gaussian_block(shared, n, column):
+    root = RNG.normal(size=(1 if shared else n, 3, 3))
+    means = RNG.normal(size=(n, 3)) + 30 * (np.arange(n) == 0)[:, None]
     block = GaussianBlock(
         (Lognormal(0.0, 1.0),) * 3, means, 0.1 * root @ root.mT + 0.001 * np.eye(3)
     )
-    law = ProductMixture(np.full(40, -np.log(40)), ((0, 1, 2),), (block,))
+    law = ProductMixture(np.full(n, -np.log(n)), ((0, 1, 2),), (block,))
     given, values = np.exp(np.delete(means[:20], column, 1) + 0.1), np.geomspace(1e-3, 1e15, 200)
     factors = -law.marginal(law.others((column,))).log_density(given)
     quick = law.along(column, given, factors).densities(values) * values
