@@ -10,7 +10,7 @@ from scipy.special import log_ndtr, logsumexp
 import bayes_orthant as bo
 from bayes_orthant import starts
 from bayes_orthant.auto.average import ModelEstimate
-from bayes_orthant.laws.margin_block import MarginBlock
+from bayes_orthant.laws.inflated import Inflated
 from bayes_orthant.laws.product_mixture import ProductMixture
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_orthant.errors.StartWarning")
@@ -27,7 +27,7 @@ def slow(*values):
 def parametric(margin, zero_share=0.0):
     """An estimate that is exactly a law of SciPy's."""
     data = bo.fit(K if margin.kind == "count" else X, bandwidth=0.3).data
-    law = ProductMixture(np.zeros(1), ((0,),), (MarginBlock.single(margin, zero_share),))
+    law = ProductMixture.of(Inflated(margin, zero_share) if zero_share else margin)
     return ModelEstimate(data, law, margin.name)
 
 
