@@ -13,6 +13,7 @@ from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.numerics.masses import blocks, safe_log
 from bayes_orthant.numerics.progress import progress
 from bayes_orthant.sums.blocks import SMALL_BLOCK, compiled, pad
+from bayes_orthant.sums.host import scaled_weights
 from bayes_orthant.sums.separated import separate
 
 # Smaller factors count as 0, since subnormal numbers are slow.
@@ -53,6 +54,7 @@ def kernel_matrix(
     return np.exp(np.maximum(logs, log_floor, out=logs), out=logs)
 
 
+@np.errstate(invalid="ignore")
 def grid_product(
     kernel: ProductKernel,
     axes: Sequence[Float[np.ndarray, " _"]],
@@ -72,24 +74,13 @@ def grid_product(
         factors, shift, h_rows = [], np.zeros(()), h if h.ndim == 1 else h[rows]
         for j, (factor, atom) in enumerate(zip(kernel.factors, kernel.atoms, strict=True)):
             logs = log_kernel_matrix(factor, axes[j], data[rows, j], h_rows[..., j], atom=atom)
-            scaled, top = _scaled(logs + log_weights[rows] / len(axes))
-            factors.append(scaled)
-            with np.errstate(invalid="ignore"):
-                shift = np.add.outer(shift, top)
+            scaled, top = scaled_weights(logs + log_weights[rows] / len(axes), LOG_NEGLIGIBLE)
+            factors.append(np.multiply(scaled, scaled > np.exp(LOG_NEGLIGIBLE + 1), out=scaled))
+            shift = np.add.outer(shift, top)
         leading = np.ones(len(data[rows]))
         for scaled in factors[:-1]:
             leading = leading[..., None, :] * scaled
         sums = (leading.reshape(-1, leading.shape[-1]) @ factors[-1].T).reshape(shape)
-        with np.errstate(invalid="ignore"):
-            total = np.logaddexp(total, np.where(sums > 0, safe_log(sums) + shift, -np.inf))
+        total = np.logaddexp(total, np.where(sums > 0, safe_log(sums) + shift, -np.inf))
         bound = np.maximum(bound, shift)
     return total, bound
-
-
-def _scaled(logs: Float[np.ndarray, "m n"]) -> tuple[np.ndarray, np.ndarray]:
-    """exp(logs) over each row's largest, and the log of that; `logs` is overwritten."""
-    top = logs.max(axis=1)
-    logs -= np.where(np.isfinite(top), top, 0)[:, None]
-    wanted = (logs > LOG_NEGLIGIBLE) & np.isfinite(top)[:, None]
-    np.exp(np.clip(logs, LOG_NEGLIGIBLE, 0, out=logs), out=logs)
-    return np.multiply(logs, wanted, out=logs), top

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import cast
+from functools import partial
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,9 +16,9 @@ from bayes_orthant.numerics.arrays import AnyArray, namespace
 from bayes_orthant.sums.blocks import SMALL_BLOCK, in_blocks, pad
 from bayes_orthant.sums.dense import LOG_NEGLIGIBLE, grid_product, log_kernel_matrix
 from bayes_orthant.sums.density import Cap, kernel_pairs, log_kernel_sum
+from bayes_orthant.sums.matrices import KernelMatrix
 from bayes_orthant.sums.nearby import among
 from bayes_orthant.sums.separated import separate, separated_sum
-from bayes_orthant.sums.tabulated import tabulated_sum
 from bayes_orthant.sums.tiles import log_sum
 
 __all__ = ["grid_sum", "kernel_sum", "log_kernel_matrix", "pad"]
@@ -55,24 +55,21 @@ def kernel_sum(
         sizes = [len(axis) for axis in axes]
         if math.prod(sizes) <= 12 * len(x) and 16 * sum(sizes) <= len(x):
             return grid_sum(kernel, axes, data, h, log_weights)[cells]
-    if cap is None and log_weights.ndim == 1 and h.ndim == 1:
-        if columns := separate(kernel, x, data, h):
+    if cap is not None:
+        cap = np.asarray(cap[0], float), np.asarray(cap[1], float), np.asarray(cap[2], float)
+    if log_weights.ndim == 1 and h.ndim == 1:
+        if cap is None and (columns := separate(kernel, x, data, h)):
             return separated_sum(columns, log_weights, skip, own_log_weights)
-        if found := tabulated_sum(kernel, x, data, h, log_weights, skip, own_log_weights):
-            return found[0]
-        sums = []
-        for rows in _core_and_outliers(kernel, x, data, h, log_weights, skip):
-            options = {"skip": among(rows, skip), "own_log_weights": own_log_weights}
-            sums.append(kernel_sum(kernel, x, data[rows], h, log_weights[rows], **options))
-        if sums:
+        matrix = KernelMatrix(kernel, x, data, h)
+        finite = np.all(log_weights < np.inf) and (cap is None or np.isfinite(cap[1]).all())
+        if finite and matrix.is_quick:
+            return matrix.sums(log_weights, skip, own_log_weights, cap=cap).log_totals
+        if cap is None and (parts := _core_and_outliers(kernel, x, data, h, log_weights, skip)):
+            summed = partial(kernel_sum, kernel, x, h=h, own_log_weights=own_log_weights)
+            sums = (summed(data[i], log_weights=log_weights[i], skip=among(i, skip)) for i in parts)
             return np.logaddexp(*sums)
-    capped = None if cap is None else _doubles(*cap)
-    if capped and log_weights.ndim == 1 and h.ndim == 1 and np.isfinite(capped[1]).all():
-        found = tabulated_sum(kernel, x, data, h, log_weights, skip, own_log_weights, cap=capped)
-        if found:
-            return found[0]
-    parts = kernel_pairs(kernel, x, data, h, owner, cast("Cap | None", capped))
-    return _pair_by_pair(parts, log_weights, skip, own_log_weights)
+    pairs = kernel_pairs(kernel, x, data, h, owner, cap)
+    return _pair_by_pair(pairs, log_weights, skip, own_log_weights)
 
 
 def _core_and_outliers(

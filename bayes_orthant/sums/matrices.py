@@ -1,19 +1,31 @@
-"""A product kernel's values at blocks of pairs, for sums that are more than a weighted total."""
+"""Sums under one bandwidth on the host, from blocks of the kernel's matrix.
+
+A column's log kernel usually has a low rank: 3 if it is separated, or else the number of distinct
+values. NumPy multiplies those factors out in less time than the sum would take to compile.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
+from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.sums.blocks import SMALL_BLOCK, compiled, pad
 from bayes_orthant.sums.dense import log_kernel_matrix
-from bayes_orthant.sums.tabulated import NOTHING, column_factors
+from bayes_orthant.sums.density import Cap
+from bayes_orthant.sums.host import Sums, host_sums, scaled_weights  # noqa: F401
 
+_MOST_PAIRS = 2**25  # Beyond this a compiled sum is quicker, its compilation included.
+_MOST_ENTRIES = 600 * 4096  # in a factor of a tabulated column
+_NOTHING = -1e200  # Stands for -inf, which a product with 0 would turn into NaN.
+_STEPS = 1e-4, -1e-4  # in log h
 _MANY_POINTS = 2**13
 _ALL = slice(None)
+
+Factors = tuple[Float[np.ndarray, "m rank"], Float[np.ndarray, "n rank"]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,54 +37,118 @@ class KernelMatrix:
     data: Float[np.ndarray, "n d"]
     h: Float[np.ndarray, " d"]
 
+    @property
+    def is_quick(self) -> bool:
+        """Whether its sums take less time than compiled ones."""
+        small = 0 < len(self.x) * len(self.data) <= _MOST_PAIRS
+        return small and bool(np.all(self.h > 0)) and all(self._columns)
+
     def logs(self, targets: slice = _ALL, sources: slice = _ALL) -> Float[np.ndarray, "a b"]:
-        """One block, as a new array. The columns of low rank take one matrix product."""
-        left, right, others = self._factors
+        """One block, as a new array, in which a huge negative number may stand for -inf."""
+        left, right = self._factors
         logs = left[targets] @ right[sources].T
-        if self._has_zeros:
-            logs[logs < NOTHING / 2] = -np.inf
-        for j in others:
+        for j in (j for j, form in enumerate(self._columns) if form is None):
             factor, atom, h = self.kernel.factors[j], self.kernel.atoms[j], self.h[j]
             x, data = self.x[targets, j], self.data[sources, j]
             # A column may be of low rank in this block although it is not in all of them.
-            if (form := column_factors(factor, atom, x, data, h)) is None:
-                logs += log_kernel_matrix(factor, x, data, h, atom=atom)
+            if form := _column_factors(factor, atom, x, data, h):
+                logs += form[0] @ form[1].T
             else:
-                part = form[0] @ form[1].T
-                logs += np.where(part < NOTHING / 2, -np.inf, part)
+                logs += log_kernel_matrix(factor, x, data, h, atom=atom)
         return logs
 
-    @cached_property
-    def _factors(
+    def sums(
         self,
-    ) -> tuple[Float[np.ndarray, "m rank"], Float[np.ndarray, "n rank"], list[int]]:
-        """Matrices whose product is the log over the columns of low rank, and the other columns."""
-        forms, others = [(self.x[:, :0], self.data[:, :0])], []
-        for j, (factor, atom) in enumerate(
-            zip(self.kernel.factors, self.kernel.atoms, strict=True)
-        ):
-            if (
-                form := column_factors(factor, atom, self.x[:, j], self.data[:, j], self.h[j])
-            ) is None:
-                others.append(j)
-            else:
-                forms.append(form)
-        left, right = (np.hstack(side) for side in zip(*forms, strict=True))
-        return left, right, others
+        log_weights: Float[np.ndarray, " n"],
+        skip: Int[np.ndarray, " m"] | None = None,
+        own_log_weights: Float[np.ndarray, " m"] | None = None,
+        *,
+        cap: Cap | None = None,
+        values: Float[np.ndarray, "n k"] | None = None,
+        square: slice = _ALL,
+    ) -> Sums:
+        """`log_kernel_sum` and the means of `values`, within a `square` of the matrix."""
+        targets = range(len(self.x))[square]
+
+        def log_terms(rows: slice) -> Float[np.ndarray, "rows n"]:
+            some = targets[rows]
+            logs = self.logs(slice(some.start, some.stop), square)
+            if cap is not None:
+                logs += np.minimum(cap[0][rows, None] - cap[1], cap[2])
+            return logs
+
+        # A column without factors is compiled for a block of rows, which should be a full one.
+        rows = min(8 if all(self._columns) else SMALL_BLOCK, 1 + _MOST_ENTRIES // len(log_weights))
+        sums = host_sums(log_terms, len(targets), log_weights, skip, own_log_weights, values, rows)
+        log_totals = _true_logs(sums.log_totals)
+        sums.means[log_totals == -np.inf] = 0
+        return Sums(log_totals, sums.means, _true_logs(sums.log_skipped))
+
+    def slopes(self, *weights: np.ndarray) -> tuple[np.ndarray, Float[np.ndarray, "m d"]] | None:
+        """The log sums and their slopes in log h, by central differences, if those are quick."""
+        up, down = (
+            KernelMatrix(self.kernel, self.x, self.data, self.h * np.exp(s)) for s in _STEPS
+        )
+        if not (self.is_quick and up.is_quick and down.is_quick):
+            return None
+        lefts, rights = zip(*filter(None, up._columns + down._columns), strict=True)
+        log_totals, means, _ = self.sums(*weights, values=np.hstack(rights))
+        means_of = np.hsplit(means, np.cumsum([left.shape[1] for left in lefts[:-1]]))
+        above, below = np.split(np.array(list(map(np.vecdot, lefts, means_of))), 2)
+        return log_totals, (above - below).T / (_STEPS[0] - _STEPS[1])
 
     @cached_property
-    def _has_zeros(self) -> bool:
-        return bool((self._factors[0] < NOTHING / 2).any())
+    def _columns(self) -> list[Factors | None]:
+        factors, atoms = self.kernel.factors, self.kernel.atoms
+        return list(map(_column_factors, factors, atoms, self.x.T, self.data.T, self.h))
+
+    @cached_property
+    def _factors(self) -> Factors:
+        """Those of all the columns that have them, side by side."""
+        none = self.x[:, :0], self.data[:, :0]
+        lefts, rights = zip(none, *filter(None, self._columns), strict=True)
+        return np.hstack(lefts), np.hstack(rights)
 
 
-def scaled_weights(
-    logs: Float[np.ndarray, "m n"],
-) -> tuple[Float[np.ndarray, "m n"], Float[np.ndarray, " m"]]:
-    """exp(logs) over each row's largest, in the place of `logs`, and the log of that largest."""
-    peaks = logs.max(axis=1)
-    logs -= np.where(peaks > -np.inf, peaks, 0)[:, None]
-    # The floor keeps clear of subnormal numbers, which are slow.
-    return np.exp(np.maximum(logs, -500, out=logs), out=logs), peaks
+def _true_logs(logs: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
+    return np.where(logs < _NOTHING / 2, -np.inf, logs)
+
+
+def _column_factors(
+    kernel: Kernel, atom: bool, x: Float[np.ndarray, " m"], u: Float[np.ndarray, " n"], h: float
+) -> Factors | None:
+    """Two matrices whose product is one column's log kernel."""
+    at_x, at_u = (x != 0) | (not atom), (u != 0) | (not atom)
+    if not (at_x.any() and at_u.any()):
+        free: Factors | None = np.zeros((at_x.sum(), 0)), np.zeros((at_u.sum(), 0))
+    else:
+        free = _free_factors(kernel, x[at_x], u[at_u], h)
+    if free is None or not atom:
+        return free
+    left, right = (np.zeros((len(side), free[0].shape[1] + 2)) for side in (x, u))
+    left[at_x, 2:], right[at_u, 2:] = free
+    # A zero and a positive value never meet.
+    left[:, :2], right[:, :2] = _NOTHING * np.stack([at_x, ~at_x], 1), np.stack([~at_u, at_u], 1)
+    return left, right
+
+
+def _free_factors(
+    kernel: Kernel, x: Float[np.ndarray, " m"], u: Float[np.ndarray, " n"], h: float
+) -> Factors | None:
+    if (form := kernel.separated(x, u, float(h))) is not None:
+        # A target whose own term is cut off at _NOTHING must not gain it back from the others.
+        slopes = np.where(form.at_x > _NOTHING, form.left, 0)
+        left = np.stack([np.maximum(form.at_x, _NOTHING), slopes, np.ones(len(x))], axis=1)
+        return left, np.stack([np.ones(len(u)), form.right, form.at_u], axis=1)
+    if kernel.kind == "continuous":
+        return None
+    (targets, rows), (levels, columns) = (np.unique(side, return_inverse=True) for side in (x, u))
+    if len(levels) * max(len(x), len(u), 4096) > _MOST_ENTRIES:
+        return None
+    table = log_kernel_matrix(kernel, targets, levels, h)
+    if not np.all(table < np.inf):
+        return None
+    return np.maximum(table, _NOTHING)[rows], np.eye(len(levels))[columns]
 
 
 def log_own_kernel(
@@ -82,7 +158,7 @@ def log_own_kernel(
     if len(x) < _MANY_POINTS:
         matrix = KernelMatrix(kernel, x, x, h)
         parts = (slice(i, i + SMALL_BLOCK) for i in range(0, len(x), SMALL_BLOCK))
-        return np.concatenate([matrix.logs(part, part).diagonal() for part in parts])
+        return _true_logs(np.concatenate([matrix.logs(part, part).diagonal() for part in parts]))
     parts = (slice(i, i + _MANY_POINTS) for i in range(0, len(x), _MANY_POINTS))
     return np.concatenate([_own(kernel, pad(x[part], _MANY_POINTS), h) for part in parts])[: len(x)]
 

@@ -9,9 +9,9 @@ from jaxtyping import PyTree
 
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.kernels.separated import Separated
-from bayes_orthant.numerics.masses import blocks
 from bayes_orthant.sums.blocks import in_blocks
 from bayes_orthant.sums.devices import on_one_cpu
+from bayes_orthant.sums.host import Sums, host_sums
 from bayes_orthant.sums.nearby import among, nearby_sum
 from bayes_orthant.sums.tiles import log_sum, weighted_means
 
@@ -45,7 +45,7 @@ def separated_sum(
     """`kernel_sum` from the columns' separated forms."""
     m, n = len(columns[0].left), len(log_weights)
     if m * n <= _ON_HOST:
-        return _on_host(columns, log_weights, skip, own_log_weights)[0]
+        return _on_host(columns, log_weights, skip, own_log_weights).log_totals
     at_x, lefts, rights, at_u = zip(*columns, strict=True)
     targets, sources = (sum(at_x), lefts), (sum(at_u), rights)
 
@@ -73,7 +73,10 @@ def separated_means(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The same sums, and the mean of each column's log kernel under their terms, shape (m, d)."""
     if len(columns[0].left) * len(log_weights) <= _ON_HOST // 4:
-        return _on_host(columns, log_weights, skip, own_log_weights)
+        at_x, left, right, at_u = (np.stack(part, axis=1) for part in zip(*columns, strict=True))
+        sums = _on_host(columns, log_weights, skip, own_log_weights, np.hstack([right, at_u]))
+        mean_right, mean_at_u = sums.means[:, : len(columns)], sums.means[:, len(columns) :]
+        return sums.log_totals, at_x + left * mean_right + mean_at_u
     sides = [(c.at_x, c.left) for c in columns], [(c.at_u, c.right) for c in columns]
     return in_blocks(weighted_means, _column_logs, None, *sides, log_weights, skip, own_log_weights)
 
@@ -82,27 +85,13 @@ def _on_host(
     columns: list[Separated],
     log_weights: np.ndarray,
     skip: np.ndarray | None,
-    own_log_weights: np.ndarray | None,
-) -> tuple[np.ndarray, np.ndarray]:
-    at_x, left, right, at_u = (np.stack(part, axis=1) for part in zip(*columns, strict=True))
-    (m, d), n, at_data = left.shape, len(right), at_u.sum(axis=1)
-    skip = np.full(m, -1) if skip is None else np.asarray(skip, int)
-    own = np.full(m, -np.inf) if own_log_weights is None else np.asarray(own_log_weights)
-    features = np.column_stack([np.ones(n), right, at_u])
-    sums, peaks = np.empty((m, 1 + 2 * d)), np.empty(m)
-    for rows in blocks(m, 32 * n):
-        logs = left[rows] @ right.T
-        some = np.flatnonzero(skip[rows] >= 0)
-        cells = some, skip[rows][some]
-        own_logs = logs[cells] + at_data[cells[1]] + own[rows][some]
-        logs += at_data + log_weights
-        logs[cells] = own_logs
-        peaks[rows] = peak = logs.max(axis=1)
-        logs -= np.where(peak > -np.inf, peak, 0)[:, None]
-        # The floor keeps clear of subnormal numbers, which are slow.
-        sums[rows] = np.exp(np.maximum(logs, -600, out=logs), out=logs) @ features
-    means = sums[:, 1:] / sums[:, :1]
-    return np.log(sums[:, 0]) + peaks + at_x.sum(axis=1), at_x + left * means[:, :d] + means[:, d:]
+    own: np.ndarray | None,
+    values: np.ndarray | None = None,
+) -> Sums:
+    at_x, lefts, rights, at_u = zip(*columns, strict=True)
+    left, right = np.array([*lefts, np.ones(len(lefts[0]))]).T, np.array([*rights, sum(at_u)])
+    sums = host_sums(lambda rows: left[rows] @ right, len(left), log_weights, skip, own, values)
+    return sums._replace(log_totals=sums.log_totals + sum(at_x))
 
 
 def _log_kernel(_: None, target: PyTree, source: PyTree) -> Array:

@@ -26,7 +26,6 @@ from bayes_orthant.sums.eager import kernel_sum
 from bayes_orthant.sums.matrices import KernelMatrix, log_own_kernel
 
 BAND_ROWS = 1024
-_TARGETS_IN_CACHE = 128
 _REPLICATES_A_MATRIX = 20
 
 
@@ -129,17 +128,10 @@ def _others_and_own(
 ) -> Float[np.ndarray, "2 k"]:
     """log kw and log ks at each row of the replicate that begins at row `first` of the matrix."""
     k, usable = len(log_p), np.isfinite(log_p)
-    log_inverse, sums = np.where(usable, -log_p, -np.inf), np.empty((2, k))
-    for i in range(0, k, _TARGETS_IN_CACHE):
-        part = np.arange(i, min(i + _TARGETS_IN_CACHE, k))
-        logs = matrix.logs(slice(first + i, first + part[-1] + 1), slice(first, first + k))
-        logs += np.minimum(log_inverse, log_cap - np.where(usable, log_p, 0)[part, None])
-        sums[1, part] = own = logs[part - i, part]
-        shift = np.where(np.isfinite(own), own, 0)
-        logs[part - i, part] = -np.inf
-        logs -= shift[:, None]
-        sums[0, part] = np.log(np.exp(logs.clip(-600, 600, out=logs), out=logs).sum(axis=1)) + shift
-    return sums
+    cap = np.where(usable, log_p, 0), np.where(usable, log_p, np.inf), log_cap
+    square = slice(first, first + k)
+    others, _, own = matrix.sums(np.zeros(k), np.arange(k), cap=cap, square=square)
+    return np.array([others, own]) - cap[0]
 
 
 def _log_mean(

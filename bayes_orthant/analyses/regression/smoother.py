@@ -12,8 +12,8 @@ from bayes_orthant.data.rows import collapse
 from bayes_orthant.data.schema import Schema
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.numerics.masses import blocks, safe_log
-from bayes_orthant.numerics.progress import progress
-from bayes_orthant.sums.matrices import KernelMatrix, scaled_weights
+from bayes_orthant.sums.host import Sums, scaled_weights
+from bayes_orthant.sums.matrices import KernelMatrix
 
 # A local line is followed for this many standard deviations of the rows that it was fitted to.
 _REACH = 5.0
@@ -118,9 +118,8 @@ class Smoother:
     def shares(self, x: Targets, h: Bandwidths) -> Float[np.ndarray, "m n"]:
         """The equivalent kernel: by how much a row's mean response moves the fit at each point."""
         at, moments = self._local(x, h)
-        weights = (
-            scaled_weights(KernelMatrix(self.kernel, at, self.rows, h).logs())[0] * self.weights
-        )
+        logs = KernelMatrix(self.kernel, at, self.rows, h).logs()
+        weights = scaled_weights(logs)[0] * self.weights
         weights /= weights.sum(axis=1, keepdims=True)
         terms, lean = self._terms(self.rows), self._solve(x, moments)[1]
         return weights * (1 + lean @ terms.T - np.sum(lean * (weights @ terms), axis=1)[:, None])
@@ -130,12 +129,12 @@ class Smoother:
     ) -> Float[np.ndarray, " m"]:
         """The mean squared error at each chosen row, when each response is left out in turn."""
         x, counts, means = self.rows[chosen], self.weights[chosen], self.means[chosen]
-        moments, log_others, log_own = self._moments(x, h, skip=chosen)
+        log_others, moments, log_own = self._moments(x, h, skip=chosen)
         log_own += safe_log(np.maximum(counts - 1, 0))
         share = special.expit(log_own - np.where(log_own > -np.inf, log_others, 0))
         moments += share[:, None] * (self._products[chosen] - moments)
         fitted, lean = self._solve(x, moments)
-        offsets = self._terms(x) - moments[:, 2 : 2 + lean.shape[1]]
+        offsets = self._terms(x) - moments[:, 1 : 1 + lean.shape[1]]
         own = share * (1 + np.sum(lean * offsets, axis=1))
         # A response above its row's mean leaves the mean of the rest below it.
         growth = 1 + own / np.where(counts > 1, counts - 1, np.inf)
@@ -150,10 +149,10 @@ class Smoother:
             if self.kernel.factors[j].kind == "continuous":
                 margin[j] = self.kernel.factors[j].width(high[j], h[j])
         at = x.clip(low - margin, high + margin)
-        moments, log_total, _ = self._moments(at, h)
+        log_total, moments, _ = self._moments(at, h)
         if (empty := log_total == -np.inf).any():
             at[empty] = self._nearest(at[empty])
-            moments[empty] = self._moments(at[empty], h)[0]
+            moments[empty] = self._moments(at[empty], h).means
         return at, moments
 
     def _terms(self, x: Targets) -> Float[np.ndarray, "m k"]:
@@ -161,29 +160,19 @@ class Smoother:
 
     @cached_property
     def _products(self) -> Float[np.ndarray, "n c"]:
-        """1, y, z, zy and the upper triangle of zz′ at each row."""
+        """y, z, zy and the upper triangle of zz′ at each row."""
         z, y = self._terms(self.rows), self.means[:, None]
         first, second = np.triu_indices(z.shape[1])
-        return np.hstack([np.ones_like(y), y, z, z * y, z[:, first] * z[:, second]])
+        return np.hstack([y, z, z * y, z[:, first] * z[:, second]])
 
     def _moments(
         self, x: Targets, h: Bandwidths, skip: Int[np.ndarray, " m"] | None = None
-    ) -> tuple[Float[np.ndarray, "m c"], Float[np.ndarray, " m"], Float[np.ndarray, " m"]]:
-        """Local means of the products, overall ones where no row is in reach, and two logs."""
-        columns = self._products * self.weights[:, None]
+    ) -> Sums:
+        """Local means of the products; overall ones where no row is in reach."""
         matrix = KernelMatrix(self.kernel, x, self.rows, h)
-        sums = np.empty((len(x), columns.shape[1]))
-        shift, log_skipped = np.full((2, len(x)), -np.inf)
-        for part in progress(list(blocks(len(x), 8 * len(self.rows))), "Summing over pairs"):
-            logs = matrix.logs(part)
-            if skip is not None:
-                own = np.arange(len(logs)), skip[part]
-                log_skipped[part], logs[own] = logs[own], -np.inf
-            weights, shift[part] = scaled_weights(logs)
-            sums[part] = weights @ columns
-        log_total = shift + safe_log(sums[:, 0])
-        sums[log_total == -np.inf] = columns.sum(axis=0)
-        return sums / sums[:, :1], log_total, log_skipped
+        sums = matrix.sums(np.log(self.weights), skip, values=self._products)
+        sums.means[sums.log_totals == -np.inf] = self.weights @ self._products / self.weights.sum()
+        return sums
 
     def _nearest(self, x: Targets) -> Targets:
         from scipy.spatial import KDTree
@@ -197,7 +186,7 @@ class Smoother:
         """The fit at x, and its slopes in the local covariances of the terms with the response."""
         z = self._terms(x)
         m, k = z.shape
-        level, centre, cross, upper = np.hsplit(moments[:, 1:], [1, 1 + k, 1 + 2 * k])
+        level, centre, cross, upper = np.hsplit(moments, [1, 1 + k, 1 + 2 * k])
         if k == 0:
             return level[:, 0], z
         squares = np.empty((m, k, k))

@@ -67,13 +67,10 @@ def _sums(
 ) -> Float[np.ndarray, "m b"]:
     """The kernel estimate at x under each set of weights."""
     log_p = problem.with_rows(x, np.ones(len(x))).log_start
-    matrix, sums = KernelMatrix(problem.kernel, x, problem.data, h), []
-    for part in blocks(len(x), 8 * len(problem.data)):
-        logs = matrix.logs(part)
-        logs += np.minimum(log_p[part, None] - problem.log_start, np.log(_MAX_RATIO))
-        terms = np.exp(logs.clip(-600, 600)) * (logs > -600)
-        sums.append(terms @ weights)
-    return np.concatenate(sums)
+    cap = log_p, problem.log_start, np.log(_MAX_RATIO)
+    matrix = KernelMatrix(problem.kernel, x, problem.data, h)
+    log_totals, means, _ = matrix.sums(np.zeros(len(weights)), cap=cap, values=weights)
+    return np.exp(np.minimum(log_totals, 600))[:, None] * means
 
 
 def _corrections(
