@@ -8,7 +8,7 @@ _GREATEST_LOG = 600  # Beyond it SciPy's x/scale would overflow.
 
 
 def scipy_terms(law: starts.Margin) -> tuple[str, dict[str, float]]:
-    """The name in `scipy.stats` and the keywords. SciPy has no folded t: that is "abs(t)"."""
+    """The name in `scipy.stats` and the keywords."""
     own = {name: float(value) for name, value in law.parameters.items()}
     match law:
         case starts.Lomax():
@@ -16,7 +16,9 @@ def scipy_terms(law: starts.Margin) -> tuple[str, dict[str, float]]:
         case starts.LogLogistic():
             return "fisk", {"c": own["shape"], "scale": own["scale"]}
         case starts.HalfStudent():
-            return "abs(t)", {"df": own["tail"], "scale": own["scale"]}
+            # SciPy has no folded t, but the studentized range of two values is √2 |t|.
+            scale = own["scale"] / math.sqrt(2)
+            return "studentized_range", {"k": 2, "df": own["tail"], "scale": scale}
         case starts.GeneralizedGamma():
             mu, sigma, q = own.values()
             log_scale = mu + sigma * math.log(q * q) / q if abs(q) > 1e-4 else math.inf

@@ -44,21 +44,22 @@ def test_every_row_is_scipys_law_with_scipys_statistics(result):
     assert list(table)[:7] == ["family", "parameters", "log_likelihood", "aic", "bic", "ks", "ad"]
     assert table["aic"].is_monotonic_increasing and len(table) == 13
     assert list(result.laws) == list(table["family"]) and result.best == table["family"][0]
-    for _, row in table[table["scipy"] != "abs(t)"].iterrows():
+    for _, row in table.iterrows():
         law, k = frozen(row), result.laws[row["family"]].n_parameters
         total = law.logpdf(X).sum()
         expected = total, 2 * k - 2 * total, k * np.log(150) - 2 * total
         assert_allclose([row["log_likelihood"], row["aic"], row["bic"]], expected, rtol=1e-9)
+        if row["family"] == "half_student":  # SciPy integrates for each value of this one.
+            law = result.laws["half_student"].frozen()
         assert row["ks"] == pytest.approx(stats.kstest(X, law.cdf).statistic)
         assert row["ad"] == pytest.approx(anderson_darling(X, law))
-    folded = table.set_index("family").loc["half_student"]
-    total = np.sum(np.log(2) + stats.t.logpdf(X, **folded["parameters"]))
-    assert folded["log_likelihood"] == pytest.approx(total)
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_scipy_finds_no_likelier_law(result):
-    for _, row in result.table[~result.table["scipy"].isin(["abs(t)", "truncnorm"])].iterrows():
+    for _, row in result.table[
+        ~result.table["scipy"].isin(["studentized_range", "truncnorm"])
+    ].iterrows():
         family = getattr(stats, row["scipy"])
         theirs = family(*family.fit(X, floc=0)).logpdf(X).sum()
         assert row["log_likelihood"] > theirs - 1e-3, row["family"]
