@@ -115,10 +115,10 @@ def fit(
 
     product = product_kernel(sample, named, atoms_of(sample, zeros))
     bandwidth = paper_selector(sample) if _is_auto(bandwidth) else bandwidth
-    if sample.censored is None:
-        estimate = fit_named(sample, pose(sample, product, start), bandwidth, method)
-    else:
+    if sample.limits:  # A kernel needs points.
         estimate = fit_censored(sample, product, start, bandwidth, method)
+    else:
+        estimate = fit_named(sample, pose(sample, product, start), bandwidth, method)
     estimate = replace(estimate, normalize=normalize, max_ratio=max_ratio)
     if normalize:
         _ = estimate.law  # An estimate that has no finite mass fails here, not at its first use.

@@ -21,7 +21,7 @@ from statsmodels import datasets as statsmodels_data
 from statsmodels.nonparametric.kernel_density import KDEMultivariate
 
 import bayes_orthant as bo
-from bayes_orthant.data.rows import resolution
+from bayes_orthant.data.recording.steps import resolution
 from bayes_orthant.data.sample import read_sample
 
 MOST_ROWS, MOST_COLUMNS, SPLITS = 1200, 6, 2

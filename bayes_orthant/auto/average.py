@@ -1,7 +1,7 @@
 """The result of an automatic fit, and its components that are not product-kernel estimates."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from jaxtyping import Float
@@ -40,8 +40,8 @@ class ModelEstimate(Estimate):
     def law(self) -> Law:
         return self.model
 
-    @cached_property
-    def atoms(self) -> tuple[bool, ...]:  # type: ignore[override]
+    @property
+    def atoms(self) -> tuple[bool, ...]:
         return atoms_of(self.data)
 
     @property
@@ -61,6 +61,7 @@ class _NoBandwidths(OptionError, AttributeError):
 
 
 Member = ModelEstimate | KernelEstimate
+"""An estimate that has a `label`."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,22 +69,37 @@ class Average(Estimate):
     """A weighted average of estimates, heaviest first.
 
     Attributes:
-        kernel_component: the heaviest product-kernel member, or the best one if none has weight.
+        kernel: `kernel_component`, or the work of finding it.
         candidates: how many estimates were scored.
-        start: the start family with the best score, or None if none could be fitted.
+        best_start: `start`, or the work of finding it.
         reserve: a law that reaches every pattern, count and value past an edge, if one is needed.
         binned: whether many points at once are evaluated by interpolation.
-        complaint: why the data reject even this average, if they do.
     """
 
     weights: Float[np.ndarray, " k"]
     members: tuple[Member, ...]
-    kernel_component: KernelEstimate
+    kernel: KernelEstimate | partial[KernelEstimate]
     candidates: int
-    start: Start | None = None
+    best_start: Start | partial[Start | None] | None = None
     reserve: Law | None = None
     binned: bool = False
-    complaint: str | None = None
+
+    @cached_property
+    def kernel_component(self) -> KernelEstimate:
+        """The heaviest product-kernel member, or the best such candidate if none has weight."""
+        return self.kernel() if isinstance(self.kernel, partial) else self.kernel
+
+    @cached_property
+    def _start(self) -> Start | None:
+        return self.best_start() if isinstance(self.best_start, partial) else self.best_start
+
+    @property
+    def start(self) -> Start | None:
+        """The family with the best score, or None if none could be fitted."""
+        return self._start
+
+    def __getstate__(self) -> dict[str, object]:
+        return super().__getstate__() | {"kernel": self.kernel_component, "best_start": self.start}
 
     @cached_property
     def law(self) -> Law:
@@ -98,7 +114,7 @@ class Average(Estimate):
 
     @property
     def atoms(self) -> tuple[bool, ...]:
-        return self.kernel_component.atoms
+        return self.members[0].atoms
 
     @property
     def bandwidths(self) -> Float[np.ndarray, " d"]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -16,8 +16,6 @@ FAMILIAR = {
 }
 _STACKING_STEPS = 300
 
-Form = Literal["start", "mixture", "spline", "kernel", "matrix"]
-
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
@@ -26,34 +24,37 @@ class Candidate:
     Attributes:
         logs: its log likelihood of each scored row; in a table, with that row left out.
         penalty: nats for what `logs` overstates, such as parameters fitted to all rows.
-        form: "start" is a parametric family; "kernel" a product kernel, "matrix" a full one.
         has_pole: whether its density is infinite at 0.
         tail_index: the order from which its moments diverge.
         optimism: how much lower each of `logs` is with its row left out.
-        charges: the penalty as multiples of the fields of `Tuning`, from which they are tuned.
+        charges: further nats, as multiples of the fields of `Tuning`, which is tuned from them.
+        follows_peaks: whether it keeps a share of the weight when another wins on the tails.
+        approximate: whether `logs` come from a quick quadrature, and not from the estimate itself.
     """
 
     logs: Float[np.ndarray, " rows"]
-    penalty: float
     build: Callable[[], Member]
-    form: Form
+    penalty: float = 0.0
     has_pole: bool = False
     tail_index: float = np.inf
     optimism: Float[np.ndarray, " rows"] | float = 0.0
     charges: Mapping[str, float] = field(default_factory=dict)
+    follows_peaks: bool = False
+    approximate: bool = False
 
-    @staticmethod
-    def charged(
-        logs: Float[np.ndarray, " rows"],
-        charges: Mapping[str, float],
-        build: Callable[[], Member],
-        form: Form,
-        has_pole: bool = False,
-        tail_index: float = np.inf,
-        optimism: Float[np.ndarray, " rows"] | float = 0.0,
-    ) -> "Candidate":
-        penalty = sum(getattr(TUNING, name) * amount for name, amount in charges.items())
-        return Candidate(logs, penalty, build, form, has_pole, tail_index, optimism, charges)
+    @cached_property
+    def cost(self) -> float:
+        """The penalty and the charges together."""
+        return self.penalty + sum(getattr(TUNING, name) * n for name, n in self.charges.items())
+
+    @cached_property
+    def member(self) -> Member:
+        return self.build()
+
+
+def best(candidates: Sequence[Candidate], counts: Float[np.ndarray, " rows"]) -> Candidate:
+    """The highest score; the first of those that differ only in their last digits."""
+    return candidates[int(np.argmax(scores(candidates, counts).round(6)))]
 
 
 def scores(
@@ -74,7 +75,7 @@ def _relative_logs(
     logs = np.array([candidate.logs - candidate.optimism for candidate in candidates])
     logs = np.where(logs < np.inf, logs, -np.inf).clip(-1e300)
     logs = np.maximum(logs - logs.max(axis=0), -TUNING.worst_loss)
-    return logs - np.array([candidate.penalty for candidate in candidates])[:, None] / counts.sum()
+    return logs - np.array([candidate.cost for candidate in candidates])[:, None] / counts.sum()
 
 
 def stacking_weights(
@@ -94,7 +95,7 @@ def tempered_weights(
     """Weights in proportion to exp(score / temperature), with a share for the splines."""
     poles = np.array([candidate.has_pole for candidate in candidates])
     tails = np.array([candidate.tail_index for candidate in candidates])
-    splines = np.array([candidate.form == "spline" for candidate in candidates])
+    splines = np.array([candidate.follows_peaks for candidate in candidates])
     return temper(scores(candidates, counts), poles, tails, splines, TUNING)
 
 
@@ -111,17 +112,17 @@ def temper(
     does the same to its variance or mean. So such candidates count only if one of them wins.
     """
 
-    def best(some: np.ndarray | bool) -> np.ndarray:
+    def top(some: np.ndarray | bool) -> np.ndarray:
         return np.max(values, axis=-1, keepdims=True, where=some, initial=-1e300)
 
     def softmax(some: np.ndarray | bool) -> np.ndarray:
-        weights = np.exp(np.where(some, values - best(some), -np.inf) / tuning.temperature)
+        weights = np.exp(np.where(some, values - top(some), -np.inf) / tuning.temperature)
         return weights / np.maximum(weights.sum(axis=-1, keepdims=True), 1)
 
     needed = tuning.heavy_tail_lead
     for infinite, lead in ((poles, 0), (tails <= 2, needed), (tails <= 1, needed)):
-        values = np.where(infinite & (best(infinite) - lead < best(~infinite)), -np.inf, values)
-    share = tuning.spline_share * np.exp((best(splines) - best(True)) / tuning.spline_lag)
+        values = np.where(infinite & (top(infinite) - lead < top(~infinite)), -np.inf, values)
+    share = tuning.spline_share * np.exp((top(splines) - top(True)) / tuning.spline_lag)
     weights = softmax(True) + share * softmax(splines)
     return weights / weights.sum(axis=-1, keepdims=True)
 

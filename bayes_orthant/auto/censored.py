@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_orthant.auto.imputation import imputed
 from bayes_orthant.auto.one_column import OneColumn
-from bayes_orthant.auto.smooth_part import smooth_sample
+from bayes_orthant.auto.smooth_part import in_window, smooth_sample, with_points
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
@@ -29,13 +29,15 @@ def fit_censored(
         )
     # As in the default fit, the cells are measured from the lower bound.
     (support,), inner = sample.schema.supports, smooth_sample(sample)
-    low, high = support.window
-    plain = pose(inner, product_kernel(inner, [None], kernel.atoms), None)
-    column = OneColumn(inner, plain, binned=False, high=high - low)
-    cells, pilot = column.informative, None
+    low, recording = support.window[0], sample.recording[0]
+    column = OneColumn(
+        sample, inner, pose(inner, product_kernel(inner, [None], (False,)), None), False
+    )
+    cells, pilot = in_window(sample, recording.stated), None
     named = pose(sample, kernel, start).start
     if support.plain and isinstance(named, Independent) and named.fitted and named.margins[0]:
-        pilot = type(named.margins[0]).fit_cells(cells, column=repr(sample.schema.names[0]))
+        name = repr(sample.schema.names[0])
+        pilot = type(named.margins[0]).fit_cells(recording.for_families, column=name)
     points = imputed(cells, pilot or column.pilot)
     x = low + (np.rint(points.x) if column.kind == "count" else points.x)
 
@@ -44,9 +46,8 @@ def fit_censored(
     ties = np.bincount(observed, cells.weights[cells.exact], len(x))
     each = points.weights[ties > 0] / np.maximum(ties[ties > 0], 1)
     weights = points.weights / each.max(initial=1)
-    if column.zeros:
-        x, weights = np.append(0, x), np.append(weights.sum() / (1 / column.zeros - 1), weights)
-    stand_in = replace(sample, values=x[:, None], weights=weights, censored=None, kept=None)
+    rows, weights = with_points(sample, x[:, None], weights)
+    stand_in = replace(sample, values=rows, weights=weights, limits={}, kept=None)
     step = max(column.step, points.quantile([0.5], points.spacings)[0])
     problem = replace(pose(stand_in, kernel, start), resolution=np.array([step]))
     if pilot is not None:
@@ -55,5 +56,7 @@ def fit_censored(
 
     index = estimate.row_index
     if index is not None:  # A row has the bandwidth of the first point at or past its stand-in.
-        index = index[np.searchsorted(x, sample.values[:, 0]).clip(max=len(x) - 1)]
+        order = np.argsort(rows[:, 0])
+        places = np.searchsorted(rows[order, 0], sample.values[:, 0]).clip(max=len(rows) - 1)
+        index = index[order[places]]
     return replace(estimate, data=sample, row_index=index)

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from bayes_orthant.auto.grid import Grid
 from bayes_orthant.auto.imputation import Imputed
 from bayes_orthant.auto.tuning import TUNING
-from bayes_orthant.data.rows import LEAST_WIDTH_IN_STEPS
+from bayes_orthant.data.recording.steps import LEAST_WIDTH_IN_STEPS
 from bayes_orthant.kernels import Kernel
 from bayes_orthant.laws.kernel_block import axis_for
 from bayes_orthant.numerics.masses import safe_log

@@ -14,8 +14,7 @@ from bayes_orthant.auto.grid import Grid
 from bayes_orthant.auto.imputation import Imputed
 from bayes_orthant.auto.mixtures import CountPart, Parameters, Part, fit_mixtures
 from bayes_orthant.auto.tuning import TUNING
-from bayes_orthant.data.rows import LEAST_WIDTH_IN_STEPS
-from bayes_orthant.laws.margin_block import MarginBlock
+from bayes_orthant.data.recording.steps import LEAST_WIDTH_IN_STEPS
 from bayes_orthant.laws.product_mixture import Block, ProductMixture
 from bayes_orthant.numerics.special import log_ratio
 
@@ -86,8 +85,8 @@ class PositivePart(Part):
     def block(self, parameters: Parameters) -> Block:
         lognormal, mu, variance, shape, mean = parameters
         if lognormal[0]:
-            return MarginBlock(starts.Lognormal(mu + np.log(self.unit), np.sqrt(variance)))
-        return MarginBlock(starts.Gamma(shape, mean * self.unit / shape))
+            return starts.Lognormal(mu + np.log(self.unit), np.sqrt(variance))
+        return starts.Gamma(shape, mean * self.unit / shape)
 
     def poles(self, parameters: Parameters) -> Bool[np.ndarray, " c"]:
         return ~self.lognormal & (parameters[3] < 1)
@@ -123,7 +122,7 @@ class BetaPart(Part):
 
     def block(self, parameters: Parameters) -> Block:
         a, b = parameters
-        return MarginBlock(starts.Beta(a, b, 0.0, self.high))
+        return starts.Beta(a, b, 0.0, self.high)
 
     def poles(self, parameters: Parameters) -> Bool[np.ndarray, " c"]:
         return np.minimum(*parameters) < 1
@@ -210,5 +209,5 @@ def blocks_of_ranks(points: Imputed, fineness: float) -> ProductMixture:
     means = least + np.add.reduceat(weights * (x - least[labels]), firsts) / sizes
     squares = ((x - means[labels]) / means[labels]) ** 2 + (points.spacings / x) ** 2 / 12
     shapes = 1 / np.clip(np.add.reduceat(weights * squares, firsts) / sizes, 1e-30, 1)
-    block = MarginBlock(starts.Gamma(shapes, means / shapes))
+    block = starts.Gamma(shapes, means / shapes)
     return ProductMixture(np.log(sizes / n), ((0,),), (block,))

@@ -1,34 +1,32 @@
-"""What a column shows beside a smooth density: piles, caps, sharp edges and codes for missing."""
+"""The supports of a default fit: what the data show, and what a first fit of them reveals."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Bool, Float
-from scipy.special import pdtrc, xlogy
 
-from bayes_orthant.data.rows import tally
+from bayes_orthant.auto.check import KOLMOGOROV, Check
+from bayes_orthant.data.recording.heaps import PILE_RATIO, heap_sizes, missing_codes
+from bayes_orthant.data.recording.steps import Levels
+from bayes_orthant.data.recording.supports import continuous_support, count_support
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.support import Support
 from bayes_orthant.errors import DataWarning, warn
+from bayes_orthant.laws.base import Law
 
-Levels = Float[np.ndarray, " k"]
-
-_CODE = re.compile(r"9{2,}(\.9+)?|9+\.9{2,}|9+[678]|8{3,}|7{3,}")
-_PILE_LEVEL = 1e-4  # The chance that one value of a smooth density passes for a pile.
-_LARGE_SHARE, _SMALL_SHARE = 0.1, 0.01
-_EDGE_LEVELS = 2000
-_CAP_RATIO, PILE_RATIO, _LEAST_TABLE_PILE = 1.5, 3.0, 10
-_EDGE_EVIDENCE, _EDGE_DOUBT, _EDGE_SHARE = 4.5, 1.5, 0.36
-_EDGE_ROWS, _WAVES, _SURE_EDGE = 120, 7.0, 14.0
+# A tail that should hold this many rows is empty by chance three times in 10,000.
+_EMPTY_TAIL = 8
+_FEWEST_LEVELS, _FEW_MODES = 5, 3
 
 
 def with_features(sample: Sample) -> Sample:
     """The sample, with what each column shows added to its support."""
     schema, supports = sample.schema, []
     for j, (name, kind) in enumerate(zip(schema.names, schema.kinds, strict=True)):
-        levels, counts = tally(sample.values[:, j], sample.weights)
+        levels, counts = sample.recording[j].tally
         alone = len(schema.names) == 1
+        if not sample.recording[j].stated.is_plain:  # A limit's ties are no pile.
+            supports.append(schema.supports[j])
+            continue
         if kind != "categorical" and (codes := levels[missing_codes(levels)]).size:
             rows, shown = counts[-len(codes) :].sum(), ", ".join(f"{code:.10g}" for code in codes)
             warn(
@@ -44,189 +42,61 @@ def with_features(sample: Sample) -> Sample:
         elif kind == "continuous":
             support = continuous_support(levels, counts, support, alone)
         elif kind == "count" and alone:
-            support = _count_support(levels, counts, support)
+            support = count_support(levels, counts, support)
         supports.append(support)
-    return replace(sample, schema=replace(schema, supports=tuple(supports)))
+    return sample.with_supports(supports)
 
 
-def continuous_support(
-    levels: Levels,
-    counts: Levels,
-    given: Support,
-    alone: bool,
-    sharp: tuple[bool, bool] = (False, False),
-) -> Support:
-    """The support that a column's distinct values and their frequencies show within the given.
-
-    `sharp` says at which ends an edge is known to be.
-    """
-    known = np.array([pile for pile in given.piles if pile not in given.bounds])
-    total, free = counts.sum(), (levels > 0) & ~np.isin(levels, given.piles)
-    levels, counts = levels[free], counts[free]
-    piled = piles(levels, counts, total) | (missing_codes(levels) & (counts >= 2))
-    if not alone:  # Each pile of a table splits its rows, so a small one costs more than it gains.
-        piled &= (counts >= _LEAST_TABLE_PILE) | missing_codes(levels)
-    found, levels, counts = np.union1d(known, levels[piled]), levels[~piled], counts[~piled]
-    edges, tails = list(given.edges), [0.0, 0.0]
-    for end, side in enumerate((-1, 1) if len(levels) else ()):
-        inward = slice(None, None, -side)
-        last, outer = levels[inward][0], found[side * found > side * levels[inward][0]]
-        # The outermost pile is a cap, unless it lies far from the rest.
-        if len(outer) and abs(outer[inward][0] - last) < np.ptp(levels):
-            edges[end] = float(outer[inward][0])
-        distances = abs(levels[inward][:_EDGE_LEVELS] - last)
-        room = abs(edges[end] - last)
-        outermost = counts[inward][:_EDGE_LEVELS]
-        if edge := sharp_edge(distances, outermost, counts.sum(), room, sharp[end]):
-            edges[end], tails[end] = float(last + side * edge[0]), edge[1]
-    every = tuple(sorted({*given.piles, *found.tolist()}))
-    return Support(given.bounds, every, (edges[0], edges[1]), (tails[0], tails[1]))
-
-
-def _count_support(levels: Levels, counts: Levels, given: Support) -> Support:
-    """Counts have a probability each, so only piles at the top need to be set apart."""
-    piled = missing_codes(levels)
-    rest = np.count_nonzero(~piled)
-    if rest > 3:
-        piled[rest - 1] = piles(levels[:rest], counts[:rest], counts.sum())[-1]
-    if not piled.any():
-        return given
-    found = tuple(levels[piled].tolist())
-    return replace(given, piles=found, edges=(given.edges[0], found[0] - 1))
-
-
-def missing_codes(levels: Levels) -> Bool[np.ndarray, " k"]:
-    """The greatest values, if they read like 999 and lie far above the rest."""
-    first = len(levels)
-    while first > 2 and _CODE.fullmatch(f"{levels[first - 1]:.12g}"):
-        first -= 1
-    for code in range(first, len(levels)):
-        last, usual_gap = levels[code - 1], levels[code - 1] - levels[max(code - 4, 0)]
-        if levels[code] - last > max((last - levels[0]) / 2, 3 * usual_gap):
-            return np.arange(len(levels)) >= code
-    return np.zeros(len(levels), bool)
-
-
-def piles(levels: Levels, counts: Levels, total: float) -> Bool[np.ndarray, " k"]:
-    """The values that hold far more rows than rounding, heaping or chance explain."""
-    found = np.zeros(len(levels), bool)
-    if len(levels) < 2 or counts.max() < 4:
-        return found | (counts >= 5)
-    left, right = _neighbours(levels, counts)
-    adjacent = np.maximum(left, right)
-    suspects = (counts >= _SMALL_SHARE * total) & (counts > adjacent)
-    suspects[[0, -1]] = True
-    # A first cell that reaches down to 0 may hold a pole.
-    suspects[0] = levels[0] > 1.5 * np.median(np.diff(levels[:5]))
-    reach = max(len(levels) // 10, 10)
-    suspects &= counts >= 4
-    heaps = heap_sizes(levels, counts, suspects)
-    for k in np.flatnonzero(suspects):
-        at_end = k in (0, len(levels) - 1)
-        ratio, heap = _CAP_RATIO if at_end else PILE_RATIO, heaps[k]
-        others = np.append(counts[max(k - reach, 0) : k], counts[k + 1 : k + 1 + reach])
-        # Survey weights and copied rows make all counts vary more than chance would.
-        scatter = np.quantile(others, 0.9) / np.median(others)
-        found[k] = len(others) >= 10 and _exceeds(
-            counts[k], max(others.max(), heap), ratio * scatter
-        )
-        coarse = at_end and (len(levels) <= 30 or _fills_lattice(levels, counts))
-        if coarse or counts[k] >= _LARGE_SHARE * total:
-            # The highest log-concave peak carries on the lesser of the rises from the two sides.
-            rises = [left[k] ** 2 / (left[k - 1] or 0.5)] if k > 0 else []
-            rises += [right[k] ** 2 / (right[k + 1] or 0.5)] if k < len(levels) - 1 else []
-            found[k] |= _exceeds(counts[k], max(min(rises) + 1, adjacent[k] + 1, 2, heap), ratio)
-    return found
-
-
-def _exceeds(count: float, expected: float, ratio: float) -> bool:
-    """Whether a count is that many times what others suggest, and its copies beyond chance."""
-    copies = max(expected - 1, 0)
-    chance = pdtrc(np.floor(count) - 2, copies + np.sqrt(copies) + 0.05)
-    return count >= ratio * expected and chance < _PILE_LEVEL
-
-
-def _neighbours(levels: Levels, counts: Levels) -> tuple[Levels, Levels]:
-    """The rows that each value's left and right neighbours suggest for it."""
-    # A neighbour beyond some empty rounding cells says that much less about a value's own cell.
-    gaps = np.diff(levels)
-    nearness = np.minimum(np.quantile(gaps[:: 1 + len(gaps) // 1000], 0.25) / gaps, 1)
-    return np.append(0, counts[:-1] * nearness), np.append(counts[1:] * nearness, 0)
-
-
-def heap_sizes(levels: Levels, counts: Levels, wanted: Bool[np.ndarray, " k"]) -> Levels:
-    """The rows that the wanted values would hold as heaps at the multiples of a coarser step."""
-    peaks = (counts > np.maximum(*_neighbours(levels, counts))) & (counts > 1)
-    places, sizes, largest = levels[peaks], counts[peaks], np.zeros(len(levels))
-    for k in np.flatnonzero(wanted):
-        value = levels[k]
-        steps = abs(places[places != value] - value)
-        for step in steps[abs(value / steps - np.rint(value / steps)) < 0.01][:200]:
-            around = value + step * np.array([-1, 1, -2, 2])
-            around = around[(around > 0.999 * levels[0]) & (around < 1.001 * levels[-1])][:2]
-            if len(around) == 2:
-                first, second = (sizes[abs(places - place) < 0.01 * step].sum() for place in around)
-                largest[k] = max(largest[k], np.sqrt((first + 0.5) * (second + 0.5)))
-    return largest
-
-
-def _fills_lattice(levels: Levels, counts: Levels) -> bool:
-    """Whether most rows have a neighbour one rounding step away, so that ties are no copies."""
-    gaps = abs(np.diff(levels))
-    support = np.minimum(counts[1:], counts[:-1])
-    step = np.quantile(gaps, 0.5, weights=support, method="inverted_cdf")
-    return bool(np.average(abs(gaps - step) < 0.01 * step, weights=support) > 0.5)
-
-
-def sharp_edge(
-    distances: Levels, counts: Levels, total: float, room: float, known: bool = False
-) -> tuple[float, float] | None:
-    """How far past the last value a density jumps to 0, and the mean gap between rows there.
-
-    Under a jump, the gaps between the outer rows are exponential with one mean. Under a density
-    that falls to 0 even as steeply as a straight line, the gap at rank i shrinks like 1/√i. The
-    likelihood ratio of the two must be high over some stretch, and low over no shorter one. The
-    outer rows must also show no mode, whose far side would make up for its near one.
-
-    Args:
-        distances: of the values from the last one, rising from 0.
-        room: the distance from the last value to the end of the support.
-        known: whether there is an edge, whatever the gaps say.
-    """
-    if len(distances) < 4:
+def revised_support(check: Check) -> Support | None:
+    """If the data of one column reject their fit, the support on which to try again."""
+    sample = check.average.data
+    if sample.schema.kinds not in (("continuous",), ("count",)):
         return None
-    rounded = _fills_lattice(distances, counts)
-    unit = 1.0 if rounded or known else counts.mean()
-    ranks = (np.cumsum(counts) - counts / 2) / unit
-    rows, gaps = ranks[1:] - ranks[0], np.diff(distances)
-    mean_roots = np.diff(ranks**1.5) / (1.5 * np.diff(ranks))
-    log_roots = np.cumsum(np.diff(xlogy(ranks, ranks) - ranks)) / 2
-    evidence = rows * np.log(np.cumsum(gaps * mean_roots) / distances[1:]) - log_roots
-    stretch, halfway = distances[1:], np.interp(rows / 2, np.append(0, rows), distances)
-    fewest = rounded & (np.arange(len(gaps)) <= 2)
-    convincing = (
-        (evidence > _EDGE_EVIDENCE)
-        & (np.minimum.accumulate(evidence) > -_EDGE_DOUBT - rows / 50)
-        # The stretch is a small part of the data and about flat, and as long a one is empty.
-        & (ranks[1:] * unit <= total * np.where(fewest, 2 * _EDGE_SHARE, _EDGE_SHARE))
-        & (stretch < 3 * halfway)
-        & (stretch < room)
-    )
-    near = min(max(int(np.searchsorted(rows, 20)), 1), len(rows) - 1)
-    margin, scale = gaps[: near + 1].min() / 2 if rounded else 0, stretch[near] / rows[near]
-    outer = slice(np.searchsorted(ranks, min(_EDGE_SHARE * total / unit, _EDGE_ROWS)) + 1)
-    best = evidence[1:][convincing[1:]].max(initial=0)
-    found = best > _SURE_EDGE or (best and not _has_waves(distances[outer], counts[outer] / unit))
-    if found or (known and margin + 3 * scale < room):
-        return float(margin), float(scale)
-    return None
+    (support,), test, survival = sample.schema.supports, check.tests[0], check.survivals[0]
+    (levels, counts), is_count = test.limits, sample.schema.kinds[0] == "count"
+    if not test.recording.stated.is_plain:
+        return None
+    n = _independent_rows(sample, counts)
+    if len(levels) < _FEWEST_LEVELS or n < 4 * _EMPTY_TAIL:
+        return None
+
+    first, last = test.ends
+    from_first, past_last = np.interp([first, last], test.x, survival)
+    empty_below = first > 0 and n * (1 - from_first) > _EMPTY_TAIL
+    empty_above = n * past_last > _EMPTY_TAIL
+    limit = KOLMOGOROV / np.sqrt(n)
+    rejected = test.distance(survival, test.recording.stated) > limit
+    if is_count and empty_above:
+        return replace(support, edges=(support.edges[0], float(np.floor(last))))
+    if is_count:
+        return support if rejected else None
+    if not (rejected or empty_below or empty_above):
+        return None
+
+    # The steps in the cdf are to blame, but for round heaps whose spreading gave a smooth fit.
+    counts = counts * n / counts.sum()
+    heavy = test.heavy & rejected & (counts >= np.sqrt(n))
+    spread = test.recording.with_heaps_spread
+    spread_well = heavy.any() and test.distance(survival, spread, evenly=True) <= limit
+    if spread_well and _modes(check.average.law, levels[heavy]) <= _FEW_MODES:
+        heavy &= counts >= PILE_RATIO * heap_sizes(levels, counts, heavy)
+    piles = tuple(np.union1d(support.piles, levels[heavy]).tolist())
+    given = Support(support.bounds, piles, support.bounds)
+    return continuous_support(levels, counts, given, alone=True, sharp=(empty_below, empty_above))
 
 
-def _has_waves(distances: Levels, counts: Levels) -> bool:
-    """Whether Neyman's smooth test finds more in the values' density than a straight slope."""
-    if len(distances) < 12:
-        return False
-    margin = distances[-1] / (len(distances) - 1) / 2
-    u = 2 * (distances + margin) / (distances[-1] + 2 * margin) - 1
-    sums = counts @ np.polynomial.legendre.legvander(u, 5)
-    return bool((sums**2 * (2 * np.arange(6) + 1))[2:].sum() / counts.sum() > _WAVES)
+def _independent_rows(sample: Sample, counts: Levels) -> float:
+    """How many observations the test may count on; 0 if the weights are not frequencies."""
+    weights = sample.weights[sample.weights > 0]
+    # Survey weights would make every row look like a pile.
+    if weights.min() != 1 or (weights != np.rint(weights)).any() or weights.sum() >= 2**53:
+        return 0.0
+    if sample.schema.kinds[0] == "count" or counts.min() == 1:
+        return float(counts.sum())
+    return float(counts.sum() / np.gcd.reduce(counts.astype(int)))  # Copies say nothing new.
+
+
+def _modes(law: Law, values: Levels) -> int:
+    """The density's peaks between the first and the last of the values."""
+    rises = np.diff(law.log_density(np.linspace(values[0], values[-1], 200)[1:-1, None])) > 0
+    return int(np.sum(rises[:-1] & ~rises[1:]))

@@ -16,7 +16,7 @@ from bayes_orthant.auto.tuning import TUNING
 from bayes_orthant.bandwidth.base import Problem, Selection
 from bayes_orthant.bandwidth.likelihood import log_likelihood
 from bayes_orthant.bandwidth.limits import column_scale, scaled_bandwidths, search_range
-from bayes_orthant.data.rows import LEAST_WIDTH_IN_STEPS
+from bayes_orthant.data.recording.steps import LEAST_WIDTH_IN_STEPS
 from bayes_orthant.estimate.bins import binned_estimate
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.laws.base import Columns
@@ -59,7 +59,7 @@ class JointKernels:
             estimate = KernelEstimate(rows.sample, rows.problem, selection)
             return binned_estimate(estimate) if self.binned else estimate
 
-        return Candidate(logs, len(blocks) / 2, build, "kernel")
+        return Candidate(logs, build, len(blocks) / 2)
 
     def matrix(self, transform: NormalScores, multiple: float) -> Candidate:
         """Gaussian bumps in normal scores, shaped like the start, at a multiple of Scott's rule."""
@@ -93,7 +93,7 @@ class JointKernels:
 
         pool = rows.pool
         scored = terms(pool.data, pool.weights, self._covariance(transform, multiple, pool))
-        return Candidate(rows.leave_one_out(scored, 0 * pool.data), len(columns), build, "matrix")
+        return Candidate(rows.leave_one_out(scored, 0 * pool.data), build, len(columns))
 
     def _bumps(
         self, data: Float[np.ndarray, "n d"], multiple: float, without: Columns = ()

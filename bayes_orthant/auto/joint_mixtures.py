@@ -20,10 +20,10 @@ from bayes_orthant.auto.mixtures import (
 )
 from bayes_orthant.auto.rows import Rows
 from bayes_orthant.auto.tuning import TUNING
-from bayes_orthant.data.rows import LEAST_WIDTH_IN_STEPS
+from bayes_orthant.data.recording.steps import LEAST_WIDTH_IN_STEPS
 from bayes_orthant.estimate.named import class_counts
 from bayes_orthant.laws.families.interval import BoundedMargin
-from bayes_orthant.laws.margin_block import MarginBlock
+from bayes_orthant.laws.families.margin import Margin
 from bayes_orthant.laws.mixture import Group, Pattern, patterns_of
 from bayes_orthant.laws.product_mixture import ProductMixture
 from bayes_orthant.numerics.masses import log_total
@@ -87,7 +87,7 @@ def _candidate(
         shape = f", normal in {transform.name}" if transform else ""
         return ModelEstimate(rows.sample, law, label + shape)
 
-    return Candidate(logs, 0, build, "mixture")
+    return Candidate(logs, build)
 
 
 def _free_law(
@@ -102,8 +102,8 @@ def _free_law(
     parts = list(terms.parts)
     for k, (columns, part) in enumerate(zip(terms.columns, parts, strict=True)):
         support = supports[pattern.free[columns[0]]]
-        if isinstance(part, MarginBlock) and not support.plain:
-            parts[k] = MarginBlock(BoundedMargin.on(support, part.margin))
+        if isinstance(part, Margin) and not support.plain:
+            parts[k] = BoundedMargin.on(support, part)
     return replace(terms, parts=tuple(parts))
 
 

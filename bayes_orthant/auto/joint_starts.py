@@ -23,7 +23,6 @@ from bayes_orthant.laws.families.independent import product
 from bayes_orthant.laws.families.interval import BoundedMargin
 from bayes_orthant.laws.families.normal import standardised
 from bayes_orthant.laws.gaussian_block import GaussianBlock, normal_scores
-from bayes_orthant.laws.margin_block import MarginBlock
 from bayes_orthant.laws.mixture import at_zero, patterns_of
 from bayes_orthant.laws.product_mixture import Block
 from bayes_orthant.starts import (
@@ -108,7 +107,7 @@ class JointStarts:
     def _candidate(self, start: Start, joint: dict[Columns, Block]) -> Candidate:
         rows, covered = self.rows, sum(joint, ())
         alone = {(j,): m for j, m in self._margins.items() if m and j not in covered}
-        blocks = joint | {column: MarginBlock.single(margin) for column, margin in alone.items()}
+        blocks = joint | alone
         terms = product_mixture(np.ones(1), blocks)
 
         def build() -> ModelEstimate:
@@ -117,7 +116,7 @@ class JointStarts:
             return ModelEstimate(rows.sample, law, label, start if blocks else None)
 
         logs = rows.logs(lambda pattern: terms.marginal(pattern.free), rows.x)
-        return Candidate(logs, start.n_parameters * len(logs) / len(rows.pool.data), build, "start")
+        return Candidate(logs, build, start.n_parameters * len(logs) / len(rows.pool.data))
 
     def _scores(self, law: Start, columns: Columns) -> NormalScores:
         """The scores in which a law is normal; a column with an edge keeps its own best margin."""

@@ -12,7 +12,6 @@ from scipy.special import gammaln
 from bayes_orthant.laws.base import Columns
 from bayes_orthant.laws.families.continuous import ScoredMargin
 from bayes_orthant.laws.gaussian_block import GaussianBlock
-from bayes_orthant.laws.margin_block import MarginBlock
 from bayes_orthant.laws.product_mixture import Block, ProductMixture
 from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.starts import Categorical, NegativeBinomial
@@ -116,7 +115,7 @@ class CountPart(Part):
         return (table - (levels + size) * np.log1p(odds))[:, inverse]
 
     def block(self, parameters: Parameters) -> Block:
-        return MarginBlock(NegativeBinomial(*parameters))
+        return NegativeBinomial(*parameters)
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +138,7 @@ class LabelPart(Part):
         return np.log(parameters[0])[:, self.codes]
 
     def block(self, parameters: Parameters) -> Block:
-        return MarginBlock(Categorical(*parameters))
+        return Categorical(*parameters)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,6 @@
 """Candidates for one continuous or count column, all scored by the likelihood of its cells."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -10,26 +10,23 @@ from jaxtyping import Float
 
 from bayes_orthant import kernels, starts
 from bayes_orthant.auto.average import Member, ModelEstimate
-from bayes_orthant.auto.candidates import FAMILIAR, Candidate, scores
+from bayes_orthant.auto.candidates import FAMILIAR, Candidate, best, scores, tempered_weights
 from bayes_orthant.auto.column_kernels import KernelScores
-from bayes_orthant.auto.column_mixtures import blocks_of_ranks, mixtures
+from bayes_orthant.auto.column_mixtures import MixtureFit, blocks_of_ranks, mixtures
 from bayes_orthant.auto.grid import Grid, mesh_for
+from bayes_orthant.auto.grouping import grouped
 from bayes_orthant.auto.imputation import Imputed, imputed
-from bayes_orthant.auto.recording import grouped, recorded_cells
+from bayes_orthant.auto.smooth_part import in_window
 from bayes_orthant.auto.splines import log_splines
 from bayes_orthant.auto.tuning import TUNING
 from bayes_orthant.bandwidth.base import Problem, Selection
-from bayes_orthant.data.cells import Cells, exact_cells
-from bayes_orthant.data.rows import resolution
+from bayes_orthant.data.cells import Cells
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.errors import FitError
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.kernels.product import ProductKernel
-from bayes_orthant.laws.base import Law
-from bayes_orthant.laws.families.fitting import fit_margins, fit_margins_to_cells
-from bayes_orthant.laws.line import Truncated
-from bayes_orthant.laws.margin_block import MarginBlock
-from bayes_orthant.laws.mixture import at_zero, over_patterns
+from bayes_orthant.laws.families.fitting import fit_margins_to_cells
+from bayes_orthant.laws.families.interval import truncated
 from bayes_orthant.laws.product_mixture import ProductMixture
 from bayes_orthant.starts import Independent, Margin
 
@@ -43,91 +40,81 @@ FAMILIES = {
 }
 _KERNELS = {"continuous": ("gamma", "lognormal2"), "count": ("geometric",)}
 _FEW_CLASSES, _MOST_CLASSES = 4, 7
-_FEWEST_FOR_SPLINES = 12
-_SIMPLE = 6  # parameters
+_ROWS_FOR_TWO_CLASSES = 50  # Each doubling of the rows allows one class more.
+_FEWEST_FOR_SPLINES, _FEWEST_CELLS_FOR_SPLINES = 12, 5
+_SIMPLE = 6  # A leader with fewer parameters shows no detail that a kernel could win on.
 _REFIT_ROWS = 100_000
 _MILD_POLE = 0.35  # A wrong pole up to x^-0.35 does little harm.
+_FINENESSES = (0.2, 0.6, 2.0)  # The last resorts have so many times √n blocks.
 
 
 @dataclass(frozen=True, eq=False)
 class OneColumn:
-    """A column's distinct rows, as a problem without a start. All mass lies in [0, high]."""
+    """A `Source` for the smooth part of a column.
 
+    Attributes:
+        whole: the column, whose recording says what its values mean.
+        sample: its `smooth_sample`, of which the candidates are estimates.
+        problem: that sample under a kernel, without a start.
+    """
+
+    whole: Sample
     sample: Sample
     problem: Problem
     binned: bool
-    high: float = np.inf
 
     @property
     def kind(self) -> str:
         return self.sample.schema.kinds[0]
 
     @property
-    def has_atom(self) -> bool:
-        return self.problem.kernel.atoms[0]
+    def high(self) -> float:
+        """All mass lies in [0, high]."""
+        return self.cells.high
 
-    @cached_property
-    def informative(self) -> Cells:
-        """The distinct rows as given, but for point masses at 0 and rows that say nothing."""
-        if self.sample.censored is None:
-            rows = slice(1, None) if self.has_atom else slice(None)
-            return exact_cells(self.problem.data[rows, 0], self.problem.weights[rows], self.high)
-        cells = self.sample.cells()
-        says = (cells.lower > cells.entry) | (cells.upper < np.inf)
-        lower, entry = cells.lower, cells.entry
-        if self.kind == "count":  # Limits lie between the counts.
-            lower = np.where(cells.exact, lower, np.floor(lower) + 0.5)
-            entry = np.where(entry > 0, np.floor(entry) + 0.5, 0)
-        else:
-            says &= cells.upper > 0
-        return Cells(lower, cells.upper, cells.weights * says, entry, self.high).distinct()
-
-    @cached_property
+    @property
     def step(self) -> float:
-        """The step to which exact values are rounded: no bump or class is much narrower."""
-        cells = self.informative
-        if self.kind == "count" or not cells.exact.any():
-            return 0.0
-        if self.sample.censored is None:
-            return float(self.problem.resolution[0])
-        return float(resolution(cells.lower[cells.exact], cells.weights[cells.exact])[0])
+        """The step to which measurements are rounded: no bump or class is much narrower."""
+        return 0.0 if self.kind == "count" else self.whole.recording[0].step
 
     @cached_property
     def cells(self) -> Cells:
-        """The rows on which candidates are fitted and scored."""
-        return grouped(recorded_cells(self.informative, self.step), self.kind == "count")
+        """The rows on which candidates are fitted and scored, with effective counts as weights."""
+        recording = self.whole.recording[0]
+        cells = in_window(self.whole, recording.cells)
+        if recording.copies > 1:
+            cells = replace(cells, weights=cells.weights / recording.copies)
+        return grouped(cells, self.kind == "count")
 
     @property
     def counts(self) -> Float[np.ndarray, " rows"]:
-        """The effective number of observations in each cell."""
         return self.cells.weights
 
     def candidates(self) -> list[Candidate]:
-        families = [candidate for _, candidate in self._families]
-        found = [*families, *self._mixtures(), *self._splines()]
-        # Kernels win only on more detail than the others have needed; without it, one will do.
-        leader = found[np.argmax(scores(found, self.counts).round(6))].charges if found else {}
-        detail = leader.get("spline_freedom", 0) + leader.get("mixture_parameter", 0)
-        is_simple = detail < _SIMPLE and any(candidate.form == "spline" for candidate in found)
-        return [*found, *self._kernel_estimates(thorough=not is_simple)]
+        return [*self._models, *([] if self._is_simple else self._kernels)]
+
+    def understudies(self) -> list[Candidate]:
+        return self._kernels if self._is_simple else []
+
+    def weigh(self, candidates: Sequence[Candidate]) -> Float[np.ndarray, " candidates"]:
+        return tempered_weights(candidates, self.counts)
 
     def log_likelihoods(self, member: Member) -> Float[np.ndarray, " rows"]:
-        """What a candidate's `logs` must be: those of the estimate that it built."""
-        logs = replace(self.cells, high=np.inf).log_likelihoods(_Positive(member.law, self.zeros))
+        logs = member.law.log_likelihoods(replace(self.cells, high=np.inf))
         return np.where(np.isnan(logs), -np.inf, logs)
 
-    def last_resort(self, fineness: float = 2.0) -> Member | None:
-        """An estimate of `fineness` · √n blocks: rough, but close to the data whatever they are."""
-        if self.kind == "count":
+    def last_resort(self, attempt: int) -> Candidate | None:
+        """A gamma law on each block of ranks."""
+        if self.kind == "count" or attempt >= len(_FINENESSES):
             return None
-        points = self._points
-        if self.sample.censored is None:
-            x, weights = self.problem.data[:, 0], self.problem.weights
-            spacings = np.minimum(np.diff(x, append=np.inf), self.problem.resolution[0])
-            points = Imputed(*(array[x > 0] for array in (x, weights, spacings, spacings)))
-        law = blocks_of_ranks(points, fineness)
+        stated, points = in_window(self.whole, self.whole.recording[0].stated), self._points
+        if stated.exact.all() and not stated.entry.any():
+            spacings = np.minimum(np.diff(stated.lower, append=np.inf), self.step)
+            points = Imputed(stated.lower, stated.weights, spacings, spacings)
+        law = blocks_of_ranks(points, _FINENESSES[attempt])
         label = f"{len(law.log_weights)} gamma laws, one for each block of ranks"
-        return self._model(lambda: law if self.high == np.inf else Truncated(law, self.high), label)
+        law = law if self.high == np.inf else truncated(law, self.high)
+        return Candidate(0 * self.counts, partial(ModelEstimate, self.sample, law, label))
 
     def best_start(self) -> Independent | None:
         """The best family; one of the familiar ones unless another is clearly better."""
@@ -135,31 +122,42 @@ class OneColumn:
             return None
         familiar = np.array([margin.name in FAMILIAR[self.kind] for margin, _ in self._families])
         values = np.where(familiar, 0, -TUNING.unfamiliar_lead) + self._family_scores
-        start, problem = Independent((self._families[np.argmax(values)][0],), (0,)), self.problem
-        # The start is the plain maximum-likelihood fit, wherever the values are given as exact.
-        plain = self.sample.censored is None and self.high == np.inf
-        if plain and not self.cells.exact.all() and len(problem.data) <= _REFIT_ROWS:
+        margin, recording = self._families[np.argmax(values)][0], self.whole.recording[0]
+        # The candidates' fits stop early, and see bins. This is the one that `families` gives.
+        if self.whole.schema.plain and len(recording.stated) <= _REFIT_ROWS:
             with suppress(FitError):
-                return start.refit(problem.data, problem.weights, problem.kernel.atoms)
-        return start
+                margin = margin.fit_cells(recording.for_families)
+        return Independent((margin,), (0,))
+
+    def best_kernel(self) -> KernelEstimate:
+        found = best(self._kernels, self.counts).member
+        assert isinstance(found, KernelEstimate)
+        return found
 
     @cached_property
-    def zeros(self) -> float:
-        """The probability of the point mass at 0."""
-        if not self.has_atom:
-            return 0.0
-        cells, count = self.informative, self.problem.weights[0]
-        return float(
-            count / (count + (cells.weights[cells.entry == 0].sum() or cells.weights.sum()))
-        )
+    def _models(self) -> list[Candidate]:
+        return [
+            *(candidate for _, candidate in self._families),
+            *self._mixtures(),
+            *self._splines(),
+        ]
+
+    @cached_property
+    def _is_simple(self) -> bool:
+        """Whether a spline was tried, and the leader needs little detail."""
+        if not any(candidate.follows_peaks for candidate in self._models):
+            return False
+        charges = best(self._models, self.counts).charges
+        return charges.get("spline_freedom", 0) + charges.get("mixture_parameter", 0) < _SIMPLE
+
+    @cached_property
+    def _kernels(self) -> list[Candidate]:
+        return list(self._kernel_estimates(thorough=not self._is_simple))
 
     @cached_property
     def _families(self) -> list[tuple[Margin, Candidate]]:
         families = [starts.MARGINS[name] for name in FAMILIES[self.kind]]
-        if self.kind == "count" and self.sample.censored is None:
-            margins = fit_margins(families, self.problem.data[:, 0], self.problem.weights)
-        else:
-            margins = fit_margins_to_cells(families, self.cells)
+        margins = fit_margins_to_cells(families, self.cells)
         if self.high < np.inf:
             with suppress(FitError):
                 margins.append(starts.Beta.fit_cells(self.cells, bounds=(0.0, self.high)))
@@ -184,15 +182,15 @@ class OneColumn:
         }
 
         def build() -> ModelEstimate:
-            law: Law = ProductMixture(np.zeros(1), ((0,),), (MarginBlock.single(margin),))
+            law = ProductMixture.of(margin)
             label = f"parametric {margin.describe()}"
             if cut_off:
-                law, label = Truncated(law, self.high), f"{label}, cut off at the bound"
-            return self._model(lambda: law, label, Independent((margin,), (0,)))
+                law, label = truncated(law, self.high), f"{label}, cut off at the bound"
+            return ModelEstimate(self.sample, law, label, Independent((margin,), (0,)))
 
         tail_index = last - 1 if self.high == np.inf else np.inf
         logs = self.cells.log_likelihoods(margin)
-        return Candidate.charged(logs, charges, build, "start", has_pole, tail_index)
+        return Candidate(logs, build, has_pole=has_pole, tail_index=tail_index, charges=charges)
 
     @cached_property
     def _family_scores(self) -> Float[np.ndarray, " families"]:
@@ -221,20 +219,14 @@ class OneColumn:
         grid = Grid.of(cells, np.floor(mesh) + 0.5, 1.0)
         return replace(grid, nodes=np.rint(grid.nodes))
 
-    def _model(
-        self, law: Callable[[], Law], label: str, start: Independent | None = None
-    ) -> ModelEstimate:
-        rows, shares = np.array([[0.0], [1.0]]), np.array([self.zeros, 1 - self.zeros])
-        whole = (
-            over_patterns(rows, shares, at_zero([True]), lambda *_: law())
-            if self.has_atom
-            else law()
-        )
-        return ModelEstimate(self.sample, whole, label, start)
+    def _mixture(self, fit: MixtureFit) -> ModelEstimate:
+        return ModelEstimate(self.sample, fit.law(), f"mixture of {len(fit.sizes)} {fit.sort} laws")
 
     def _mixtures(self) -> list[Candidate]:
         """Mixtures of few classes, and of more only if the best fit so far has nearly as many."""
-        most = int(min(2.001 + np.log2(max(self.counts.sum() / 50, 1)), _MOST_CLASSES))
+        most = int(
+            min(2.001 + np.log2(max(self.counts.sum() / _ROWS_FOR_TWO_CLASSES, 1)), _MOST_CLASSES)
+        )
         classes = range(2, min(most, len(self.counts) // 3) + 1)
         few, many = classes[: _FEW_CLASSES - 1], classes[_FEW_CLASSES - 1 :]
         found = list(self._mixtures_of(few))
@@ -257,27 +249,38 @@ class OneColumn:
                 "small_class": np.sum(1 / fit.sizes),
                 "pole": fit.has_pole,
             }
-            build = partial(self._model, fit.law, f"mixture of {len(fit.sizes)} {fit.sort} laws")
-            candidate = Candidate.charged(fit.logs, charges, build, "mixture", fit.has_pole)
+            build = partial(self._mixture, fit)
+            candidate = Candidate(
+                fit.logs, build, has_pole=fit.has_pole, charges=charges, approximate=True
+            )
             yield len(fit.sizes), candidate
 
     def _splines(self) -> Iterator[Candidate]:
         n = self.counts.sum()
-        if self.kind == "count" or n < _FEWEST_FOR_SPLINES or len(self.counts) < 5:
+        if (
+            self.kind == "count"
+            or n < _FEWEST_FOR_SPLINES
+            or len(self.counts) < _FEWEST_CELLS_FOR_SPLINES
+        ):
             return
         for shift in TUNING.spline_shifts:
             with suppress(np.linalg.LinAlgError):
                 for fit in log_splines(self.cells, self._points, shift):
                     label = f"log-spline with {fit.freedom:.1f} degrees of freedom"
                     label += " and a cusp" if fit.has_cusp else ""
-                    build = partial(self._model, lambda law=fit.law: law, label)  # type: ignore[misc]
+                    build = partial(ModelEstimate, self.sample, fit.law, label)
                     charges = {
                         "spline": 1,
                         "cusp": fit.has_cusp,
                         "spline_freedom": fit.freedom,
                     }
-                    yield Candidate.charged(
-                        fit.logs, charges, build, "spline", optimism=fit.optimism
+                    yield Candidate(
+                        fit.logs,
+                        build,
+                        optimism=fit.optimism,
+                        charges=charges,
+                        follows_peaks=True,
+                        approximate=True,
                     )
 
     def _kernel_estimates(self, thorough: bool) -> Iterator[Candidate]:
@@ -297,39 +300,23 @@ class OneColumn:
                     }
                     build = partial(self._kernel_estimate, kernel, fit.h, start, fit.log_damping[k])
                     optimism = fit.logs[k].clip(-1e300) - fit.left_out[k].clip(-1e300)
-                    yield Candidate.charged(
-                        fit.logs[k], charges, build, "kernel", has_pole, optimism=optimism
+                    yield Candidate(
+                        fit.logs[k],
+                        build,
+                        has_pole=has_pole,
+                        optimism=optimism,
+                        charges=charges,
+                        approximate=True,
                     )
 
     def _kernel_estimate(
         self, kernel: kernels.Kernel, h: float, margin: Margin | None, log_damping: np.ndarray
     ) -> KernelEstimate:
         x, weights = self._points.x, self._points.weights
-        if self.has_atom:
-            x, log_damping = np.append(0, x), np.append(0, log_damping)
-            weights = np.append(weights.sum() * self.zeros / (1 - self.zeros), weights)
-        product = ProductKernel((kernel,), (self.has_atom,))
+        product = ProductKernel((kernel,), (False,))
         problem = replace(self.problem, kernel=product, binned=self.binned)
         problem = problem.with_rows(x[:, None], weights)
         selection = Selection("global", np.array([h]))
         if margin is not None:
             problem = problem.with_start(Independent((margin,), (0,)))
         return KernelEstimate(self.sample, problem, selection, log_damping=log_damping)
-
-
-@dataclass(frozen=True)
-class _Positive:
-    """A law of one column, given that its value is not a zero of probability `zeros`."""
-
-    law: Law
-    zeros: float
-
-    def logpdf(self, x: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
-        return self.law.log_density(x[:, None]) - np.log1p(-self.zeros)
-
-    def cdf(self, x: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
-        below = self.law.probability(x[:, None], above=False)
-        return np.maximum(below - self.zeros, 0) / (1 - self.zeros)
-
-    def sf(self, x: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
-        return self.law.probability(x[:, None], above=True) / (1 - self.zeros)

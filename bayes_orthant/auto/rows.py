@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.bandwidth.likelihood import target_rows
 from bayes_orthant.data.kinds import KINDS
-from bayes_orthant.data.rows import collapse
+from bayes_orthant.data.recording.steps import rows_fill_lattice
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.schema import Schema
 from bayes_orthant.kernels.product import ProductKernel
@@ -65,7 +65,7 @@ class Rows:
         continuous = np.isin(np.arange(len(schema.kinds)), _columns(schema, pool, "continuous"))
         # Copies of a continuous row are no evidence for a spike, unless rounding explains them.
         once = np.asarray(schema.masked(training.data)[:, continuous].any(axis=1))
-        once &= not _fills_lattice(pool, continuous)
+        once &= not rows_fill_lattice(pool.data, pool.weights, pool.resolution, continuous)
         counts = scoring.weights.copy()
         if (single := once[scored]).any():
             counts[single] /= counts[single].mean()
@@ -134,14 +134,3 @@ def _columns(schema: Schema, problem: Problem, *kinds: str) -> Columns:
     points, rows = schema.points(problem.kernel.atoms), problem.data
     chosen = [j for j, kind in enumerate(schema.kinds) if kind in kinds]
     return tuple(j for j in chosen if not np.isin(rows[:, j], points[j]).all())
-
-
-def _fills_lattice(problem: Problem, continuous: Bool[np.ndarray, " d"]) -> bool:
-    """Whether most rows have a neighbour one rounding step away."""
-    steps = np.where(continuous, problem.resolution, 1)
-    if not continuous.any() or not steps.all():
-        return False
-    cells = np.floor(np.minimum(problem.data / steps, 1e15) + 0.382)
-    moved = cells + (np.arange(len(steps)) == np.argmax(continuous))
-    index = collapse(np.vstack([cells, moved]), np.ones(2 * len(cells)))[2].reshape(2, -1)
-    return bool(np.average(np.isin(index[1], index[0]), weights=problem.weights) > 0.5)

@@ -1,14 +1,14 @@
 """One column's smooth part: cut loose from its point masses and moved to 0, and put back."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from bayes_orthant.auto.average import Average, Member
+from bayes_orthant.data.cells import Cells
 from bayes_orthant.data.censored import Censored
-from bayes_orthant.data.rows import collapse_rows
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.support import Support
 from bayes_orthant.estimate.base import Estimate
@@ -21,28 +21,37 @@ from bayes_orthant.laws.transformed import transformed
 from bayes_orthant.starts import Independent, Start
 
 
-def smooth_rows(sample: Sample) -> Bool[np.ndarray, " n"]:
-    """The rows that are on no point mass. A censored column's zeros stay with the rest."""
-    x, (support,) = sample.values[:, 0], sample.schema.supports
-    may_be_zero = sample.censored is not None or sample.schema.kinds[0] == "count"
-    return ((x > 0) | may_be_zero) & ~np.isin(x, support.piles)
+def in_window(sample: Sample, cells: Cells) -> Cells:
+    """Those of a column's cells that are on no point mass, measured from the window's lower end."""
+    cells, (low, high) = sample.recording[0].off_points(cells), sample.schema.supports[0].window
+    if (low, high) == (0, np.inf):
+        return cells
+    lower, upper, entry = np.clip([cells.lower, cells.upper, cells.entry], low, high) - low
+    upper[cells.upper == np.inf] = np.inf
+    if sample.schema.kinds[0] == "continuous":  # An edge may lie within the last digit of a value.
+        upper = upper.clip(np.spacing(low) / 2)
+        lower = np.where(cells.exact, upper, lower)
+    return Cells(lower, upper, cells.weights, entry, high - low)
 
 
 def smooth_sample(sample: Sample) -> Sample:
-    """Those rows, as distances from the lower end of the window."""
-    low, high = sample.schema.supports[0].window
-    rows, censored = smooth_rows(sample), sample.censored
-    if censored is not None:
-        lower, upper, entry = (
-            np.clip(ends, low, high) - low
-            for ends in (censored.lower, censored.upper, censored.entry)
-        )
-        censored = Censored(lower, upper, entry)
-    schema = replace(sample.schema, supports=(Support(),))
-    values = np.clip(sample.values[rows], low, high) - low
-    if censored is not None and schema.kinds[0] == "continuous":
-        values = censored.column().values[:, None]  # A limit under the window is no exact zero.
-    return Sample(schema, values, sample.weights[rows], censored=censored)
+    """One column's rows `in_window`; the sample itself if there is nothing to set apart."""
+    schema, recording = sample.schema, sample.recording[0]
+    if len(schema.kinds) > 1 or schema.kinds[0] == "categorical":
+        return sample
+    held = recording.on_points(recording.stated)
+    if held.all() or (schema.plain and not held.any()):
+        return sample
+    cells, support = in_window(sample, sample.cells()), Support()
+    if schema.kinds[0] == "count" and cells.high < np.inf:
+        # Only a table's candidates can be cut off between two counts, and they need to be told.
+        support = Support((0.0, cells.high), (), (0.0, cells.high))
+    values, limits = cells.lower, {}
+    if sample.limits:
+        limits = {0: Censored(cells.lower, cells.upper, cells.entry)}
+        values = limits[0].column().values
+    inner = replace(schema, supports=(support,))
+    return Sample(inner, values[:, None], cells.weights, limits=limits)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,16 +62,16 @@ class OnSupport(Estimate):
 
     @cached_property
     def law(self) -> Law:
-        (support,), data = self.schema.supports, self.data
+        (support,) = self.schema.supports
         law = transformed(self.smooth.law, [support], [support.window[0]])
-        if data.censored is not None:
+        if self.smooth.atoms[0]:  # The smooth part of a saved fit may have kept its zeros.
             return law
-        seen = data.weights > 0
-        return over_patterns(data.values[seen], data.weights[seen], self.points, lambda *_: law)
+        rows, shares = with_points(self.data, np.array([[-1.0]]), np.ones(1))
+        return over_patterns(rows, shares, self.points, lambda *_: law)
 
-    @cached_property
-    def atoms(self) -> tuple[bool, ...]:  # type: ignore[override]
-        return self.smooth.atoms if self.data.censored else atoms_of(self.data)
+    @property
+    def atoms(self) -> tuple[bool, ...]:
+        return atoms_of(self.data)
 
     @property
     def start(self) -> Start | None:
@@ -85,28 +94,44 @@ class OnSupport(Estimate):
         return [f"{self.label}, from {self.data.size:,.0f} observations", *self._describe_data()]
 
 
-def on_support(sample: Sample, smooth: Average, reserve: Law | None) -> Average:
+def on_support(sample: Sample, smooth: Average) -> Average:
     """The average for a column, from that of its smooth part."""
-    (support,), leading = sample.schema.supports, smooth.kernel_component
-    members = tuple(OnSupport(sample, member) for member in smooth.members)
-    held = ~smooth_rows(sample)
-    piles, counts = collapse_rows(sample.values[held], sample.weights[held])
-    rows, weights = leading.problem.data + support.window[0], leading.problem.weights
-    weights = np.append(weights * smooth.data.size / weights.sum(), counts)
-    kernel = product_kernel(sample, leading.kernels, members[0].atoms)
-    problem = replace(leading.problem, kernel=kernel, start=None)
-    problem = problem.with_rows(np.vstack([rows, piles]), weights)
     return replace(
         smooth,
         data=sample,
-        members=members,  # type: ignore[arg-type]
-        kernel_component=KernelEstimate(sample, problem, leading.selection),
-        start=_start_on(support, smooth.start),
-        reserve=reserve,
+        members=tuple(OnSupport(sample, member) for member in smooth.members),  # type: ignore[misc]
+        kernel=partial(_kernel_on, sample, smooth),
+        best_start=partial(lambda: _start_on(sample.schema.supports[0], smooth.start)),
+    )
+
+
+def with_points(
+    sample: Sample, rows: Float[np.ndarray, "n 1"], weights: Float[np.ndarray, " n"]
+) -> tuple[Float[np.ndarray, "m 1"], Float[np.ndarray, " m"]]:
+    """The point masses as further rows, with weights in proportion to those of the smooth part."""
+    points, shares = np.array([*sample.recording[0].point_shares.items()]).reshape(-1, 2).T
+    extra = shares * weights.sum() / (1 - shares.sum())
+    return np.vstack([points[:, None], rows]), np.append(extra, weights)
+
+
+def _kernel_on(sample: Sample, smooth: Average) -> KernelEstimate:
+    (support,), leading = sample.schema.supports, smooth.kernel_component
+    inner = leading.problem
+    weights = inner.weights * smooth.data.size / inner.weights.sum()
+    rows, weights = with_points(sample, inner.data + support.window[0], weights)
+    kernel = product_kernel(sample, leading.kernels, atoms_of(sample))
+    problem = replace(inner, kernel=kernel, start=inner.start if support.plain else None)
+    damping = leading.log_damping if support.plain else None
+    if damping is not None:
+        damping = np.pad(damping, (len(rows) - len(damping), 0))
+    return KernelEstimate(
+        sample, problem.with_rows(rows, weights), leading.selection, log_damping=damping
     )
 
 
 def _start_on(support: Support, start: Start | None) -> Start | None:
+    if support.plain:
+        return start
     if not isinstance(start, Independent) or start.margins[0] is None:
         return None
     return Independent((BoundedMargin.on(support, start.margins[0]),), start.fitted)

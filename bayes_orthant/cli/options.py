@@ -74,7 +74,7 @@ def _censored(frame: pd.DataFrame, own: dict[str, pd.Series], marker: str) -> Ce
     values = frame.iloc[:, 0]
     lower, upper = values, values
     if values.dtype.kind not in "iuf":
-        lower, upper = np.transpose([spelt_limits(cell) for cell in values])
+        lower, upper = spelt_limits(values)
         for row in np.flatnonzero(np.isnan(lower) & values.notna())[:1]:
             raise DataError(
                 f"Column {values.name!r} has {values[row]!r} at row {row}, which is no number. "

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from bayes_orthant.data.rows import collapse
+from bayes_orthant.data.rows import collapse, tally
 
 
 class OneColumnLaw(Protocol):
@@ -35,11 +35,45 @@ class Cells:
     def exact(self) -> Bool[np.ndarray, " n"]:
         return self.lower == self.upper
 
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether these are exact values that would have been seen wherever they lay."""
+        return self.high == np.inf and bool(self.exact.all()) and not self.entry.any()
+
+    def __len__(self) -> int:
+        return len(self.lower)
+
+    def take(self, rows: Bool[np.ndarray, " n"] | Int[np.ndarray, " m"] | slice) -> "Cells":
+        """Some of the rows."""
+        parts = self.lower, self.upper, self.weights, self.entry
+        lower, upper, weights, entry = (part[rows] for part in parts)
+        return Cells(lower, upper, weights, entry, self.high)
+
+    def weighty(self) -> "Cells":
+        """The rows that have a weight, and say more than that they were seen."""
+        says = (self.weights > 0) & ((self.lower > self.entry) | (self.upper < np.inf))
+        return self if says.all() else self.take(says)
+
     def distinct(self) -> "Cells":
         """Equal rows as one, in the order of their lower ends, without those of weight 0."""
+        if self.is_plain:
+            return exact_cells(*tally(self.lower, self.weights))
         rows, weights, _ = collapse(np.stack([self.lower, self.upper, self.entry], 1), self.weights)
         lower, upper, entry = rows.T.copy()
         return Cells(lower, upper, weights, entry, self.high)
+
+    def describe(self) -> str:
+        """How many observations there are of each sort."""
+        bounded = ~self.exact & (self.upper < np.inf)
+        sorts = {
+            "exact": self.exact,
+            "right-censored": self.upper == np.inf,
+            "left-censored": bounded & (self.lower == 0),
+            "in intervals": bounded & (self.lower > 0),
+            "with late entry": self.entry > 0,
+        }
+        counts = {sort: self.weights[rows].sum() for sort, rows in sorts.items()}
+        return ", ".join(f"{count:,.0f} {sort}" for sort, count in counts.items() if count)
 
     @np.errstate(divide="ignore", invalid="ignore", over="ignore")
     def log_likelihoods(self, law: OneColumnLaw) -> Float[np.ndarray, "... n"]:

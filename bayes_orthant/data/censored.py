@@ -1,17 +1,20 @@
 """One column whose values are known only to lie between limits."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from bayes_orthant.data.cells import Cells
 from bayes_orthant.data.columns import Column, as_column, as_float
+from bayes_orthant.data.recording.digits import settled
 from bayes_orthant.errors import DataError
 
-_LIMIT = re.compile(r"\s*([<>≤≥])=?(.+)")
+_LIMIT = re.compile(r"\s*([<>]=?|[≤≥])(.+)")
+_NO_ENTRY = -1.0
 _NOT_DETECTED = re.compile(
     r"n[./]?d\.?|no[nt][- ]?detect\w*|b[dq]l|bl[oq]\w?|(<|below)? ?(lo[dqr]|m?dl)|< ?[a-z]+", re.I
 )
@@ -25,14 +28,15 @@ class Censored:
 
         log P(lower_i < X ≤ upper_i) − log P(X > entry_i),
 
-    with the density in place of the first probability where the limits are equal. A `lower` or an
-    `entry` of 0 takes in 0 itself. NaN marks a missing row. Time and memory are linear in n.
+    with the density in place of the first probability where the limits are equal. A `lower` of 0
+    takes in 0 itself. NaN marks a missing row. Time and memory are linear in n.
 
     Args:
         lower, upper: shape (n,), or one number for all rows. They are equal for an exact value;
             `upper` is inf beyond a time, and `lower` is 0 under a detection limit.
         entry: each row was seen only because its value exceeds this, as with delayed entry or a
-            deductible.
+            deductible. If some value equals its entry, that entry means "at least". For counts,
+            an entry of 0 says that zeros could not be seen.
 
     >>> Censored.right([5, 8, 12], event=[1, 0, 1])
     Censored column of 3 rows: 2 exact, 1 right-censored
@@ -44,12 +48,11 @@ class Censored:
     upper: Float[np.ndarray, " n"]
     entry: Float[np.ndarray, " n"]
     name: str | None
+    _has_entry: bool
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike, entry: ArrayLike | None = None) -> None:
-        self._fill(
-            _name_of(lower),
-            *_numbers(lower=lower, upper=upper, entry=0 if entry is None else entry),
-        )
+        low, high, since = _numbers(lower=lower, upper=upper, entry=0 if entry is None else entry)
+        self._fill(_name_of(lower), low, high, since, entry is not None)
 
     @classmethod
     def right(
@@ -58,14 +61,14 @@ class Censored:
         """Values that are exact where `event` is true, and else are exceeded by the true ones."""
         x, seen, since = _numbers(values=values, event=event, entry=0 if entry is None else entry)
         upper = _by_flag(seen, "event", x, np.inf)
-        return cls.__new__(cls)._fill(_name_of(values), x, upper, since)
+        return cls.__new__(cls)._fill(_name_of(values), x, upper, since, entry is not None)
 
     @classmethod
     def left(cls, values: ArrayLike, detected: ArrayLike) -> "Censored":
         """Values that are exact where `detected` is true, and else lie above the true ones."""
         x, seen = _numbers(values=values, detected=detected)
         lower = _by_flag(seen, "detected", x, 0.0)
-        return cls.__new__(cls)._fill(_name_of(values), lower, x, np.zeros(len(x)))
+        return cls.__new__(cls)._fill(_name_of(values), lower, x, np.zeros(len(x)), False)
 
     def _fill(
         self,
@@ -73,6 +76,7 @@ class Censored:
         lower: Float[np.ndarray, " n"],
         upper: Float[np.ndarray, " n"],
         entry: Float[np.ndarray, " n"],
+        has_entry: bool,
     ) -> "Censored":
         faults = {
             "a negative limit. The values must be nonnegative": (lower < 0) | (upper < 0),
@@ -94,28 +98,14 @@ class Censored:
         fields = {"lower": np.maximum(lower, entry), "upper": upper + 0.0, "entry": entry + 0.0}
         for array in fields.values():
             array.flags.writeable = False
-        self.__dict__.update(fields, name=name)
+        self.__dict__.update(fields, name=name, _has_entry=has_entry)
         return self
 
     def __len__(self) -> int:
         return len(self.lower)
 
     def __repr__(self) -> str:
-        return f"Censored column of {len(self):,} rows: {self.describe()}"
-
-    def describe(self, weights: Float[np.ndarray, " n"] | None = None) -> str:
-        """How many observations there are of each sort."""
-        weights = np.ones(len(self)) if weights is None else weights
-        bounded = (self.lower < self.upper) & (self.upper < np.inf)
-        sorts: dict[str, Bool[np.ndarray, " n"]] = {
-            "exact": self.lower == self.upper,
-            "right-censored": self.upper == np.inf,
-            "left-censored": bounded & (self.lower == 0),
-            "in intervals": bounded & (self.lower > 0),
-            "with late entry": self.entry > 0,
-        }
-        counts = {sort: weights[rows].sum() for sort, rows in sorts.items()}
-        return ", ".join(f"{count:,.0f} {sort}" for sort, count in counts.items() if count)
+        return f"Censored column of {len(self):,} rows: {self.cells().describe()}"
 
     def cells(self, weights: Float[np.ndarray, " n"] | None = None) -> Cells:
         """The rows with their frequencies. Internal."""
@@ -128,7 +118,29 @@ class Censored:
         # A row censored at 0 says nothing, and must not pass for an exact zero.
         positive = points[points > 0]
         points[(self.lower == 0) & (self.upper == np.inf)] = positive[0] if len(positive) else 1
-        return Column(points, limits=np.stack([self.lower, self.upper, self.entry], axis=1))
+        entry = self.entry if self._has_entry else np.full(len(self), _NO_ENTRY)
+        return Column(points, limits=np.stack([self.lower, self.upper, entry], axis=1))
+
+
+def limits_of(column: Column) -> Censored | None:
+    """The inverse of `Censored.column`, without the noise in the limits' last digits."""
+    if column.limits is None:
+        return None
+    lower, upper, entry = settled(column.limits.ravel()).reshape(-1, 3).T
+    return Censored(lower, upper, None if (entry == _NO_ENTRY).any() else entry)
+
+
+def counted(limits: Censored) -> Censored:
+    """The limits of counts, with an entry of 0 moved above 0 if it hides the zeros.
+
+    It does not if a zero was seen; nor in a study of lifetimes in which some enter late, where it
+    marks those that were watched from the start.
+    """
+    lifetimes = (limits.upper == np.inf).any() and limits.entry.any()
+    if not limits._has_entry or lifetimes or (limits.upper == 0).any():
+        return limits
+    entry = np.where(limits.entry == 0, 0.5, limits.entry)
+    return Censored(np.maximum(limits.lower, entry), limits.upper, entry)
 
 
 def as_censored(data: object) -> Censored | None:
@@ -147,17 +159,27 @@ def as_censored(data: object) -> Censored | None:
     )
 
 
-def spelt_limits(cell: object) -> tuple[float, float]:
-    """The limits that a cell such as 2.5, "<0.5" or ">100" gives; NaN if it gives none.
+def spelt_limits(cells: Iterable[object]) -> Float[np.ndarray, "2 n"]:
+    """The limits that cells such as 2.5, "<0.5" or ">100" give; NaN where they give none.
 
-    >>> spelt_limits("< 0.5"), spelt_limits("2.5")
-    ((0.0, 0.5), (2.5, 2.5))
+    Among whole numbers, ">=4" is ">3", and "<=4" takes in what rounds to 4.
+
+    >>> spelt_limits(["< 0.5", "2.5"]).T.tolist(), spelt_limits([3, ">=4"])[0].tolist()
+    ([[0.0, 0.5], [2.5, 2.5]], [3.0, 3.0])
     """
+    parts = [_sign_and_value(cell) for cell in cells]
+    signs, values = np.array([sign for sign, _ in parts]), np.array([value for _, value in parts])
+    if not (values[np.isfinite(values)] % 1).any():
+        values = np.where(np.isin(signs, [">=", "≥"]) & (values > 0), values - 1, values)
+        values = np.where(np.isin(signs, ["<=", "≤"]), values + 0.5, values)
+    under, over = np.isin(signs, ["<", "<=", "≤"]), np.isin(signs, [">", ">=", "≥"])
+    return np.array([np.where(under, 0.0, values), np.where(over, np.inf, values)])
+
+
+def _sign_and_value(cell: object) -> tuple[str, float]:
     match = _LIMIT.fullmatch(cell) if isinstance(cell, str) else None
     value = as_float(cell if match is None else match[2])
-    if match is None or np.isnan(value):
-        return value, value
-    return (0.0, value) if match[1] in "<≤" else (value, np.inf)
+    return "" if match is None or np.isnan(value) else match[1], value
 
 
 def is_not_detected(cell: str) -> bool:

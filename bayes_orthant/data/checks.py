@@ -75,7 +75,7 @@ class NamedColumn:
         labels = self.column.labels
         if labels is None or self.column.declared:
             return self
-        lower, upper = np.array([spelt_limits(label) for label in labels]).T
+        lower, upper = spelt_limits(labels)
         exact, unread = lower == upper, np.isnan(lower)
         if not exact.any() or (exact | unread).all():
             return self

@@ -1,22 +1,29 @@
 """The validated sample that every estimator starts from."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from bayes_orthant.data.cells import Cells, exact_cells
-from bayes_orthant.data.censored import Censored
+from bayes_orthant.data.censored import Censored, counted, limits_of
 from bayes_orthant.data.checks import NamedColumn
 from bayes_orthant.data.columns import Column
 from bayes_orthant.data.kinds import KINDS, infer_kind
 from bayes_orthant.data.options import PerColumn, choice, per_column
+from bayes_orthant.data.recording.column import Recording
+from bayes_orthant.data.recording.digits import settled
+from bayes_orthant.data.rows import collapse_rows
 from bayes_orthant.data.schema import Schema
+from bayes_orthant.data.support import Support
 from bayes_orthant.data.table import Table, TableLike, as_table
 from bayes_orthant.data.weights import frequencies, weight_cells
-from bayes_orthant.errors import DataError
+from bayes_orthant.errors import DataError, DataWarning, warn
+
+_FEW_OBSERVATIONS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +38,7 @@ class Sample:
         notes: sentences on what was left out or rescaled.
         reasons: why each column's kind was inferred; "" where it was given.
         kept: the input's position of each row, if any were dropped.
-        censored: the limits of a censored column, whose `values` only stand in for the true ones.
+        limits: of each censored column, by position. Its `values` only stand in for the true ones.
     """
 
     schema: Schema
@@ -41,18 +48,75 @@ class Sample:
     notes: tuple[str, ...] = ()
     reasons: tuple[str, ...] = ()
     kept: Int[np.ndarray, " n"] | None = None
-    censored: Censored | None = None
+    limits: Mapping[int, Censored] = field(default_factory=dict)
 
     @property
     def size(self) -> float:
         """The number of observations, n: the sum of the weights."""
         return float(self.weights.sum())
 
-    def cells(self) -> Cells:
-        """What each row says of the first column's value."""
-        if self.censored is not None:
-            return self.censored.cells(self.weights)
-        return exact_cells(self.values[:, 0], self.weights)
+    @property
+    def censored(self) -> Censored | None:
+        """The limits of the first column, if it has any."""
+        return self.limits.get(0)
+
+    def cells(self, column: int = 0) -> Cells:
+        """What each row states of a column's value. The limits of a count lie between two."""
+        if column not in self.limits:
+            return exact_cells(self.values[:, column], self.weights)
+        cells = self.limits[column].cells(self.weights)
+        lower, entry = cells.lower, cells.entry
+        # A value that equals its entry shows that this entry means "at least".
+        inclusive = np.isin(entry, entry[cells.exact & (lower == entry)]) & (entry > 0)
+        if self.schema.kinds[column] != "count":
+            return replace(cells, entry=np.where(inclusive, np.nextafter(entry, 0), entry))
+        lower = np.where(cells.exact | (lower == 0), lower, np.floor(lower) + 0.5)
+        entry = np.where(entry > 0, np.floor(entry) + 0.5 - inclusive, 0)
+        return replace(cells, lower=lower, entry=entry)
+
+    @cached_property
+    def recording(self) -> tuple[Recording, ...]:
+        """For each column, what was rounded, heaped or capped."""
+        schema = self.schema
+        return tuple(
+            Recording(self.cells(j).weighty().distinct(), kind, support.piles)
+            for j, (kind, support) in enumerate(zip(schema.kinds, schema.supports, strict=True))
+        )
+
+    @cached_property
+    def distinct(self) -> tuple[Float[np.ndarray, "k d"], Float[np.ndarray, " k"]]:
+        """The distinct rows of `values` in order, and their weights."""
+        if self.values.shape[1] > 1 or self.limits:
+            return collapse_rows(self.values, self.weights)
+        levels, counts = self.recording[0].tally
+        return levels[:, None], counts
+
+    @property
+    def steps(self) -> Float[np.ndarray, " d"]:
+        """The step to which each column is rounded, 0 if it has no ties."""
+        return np.array([recording.step for recording in self.recording])
+
+    def with_supports(self, supports: Sequence[Support]) -> "Sample":
+        """The same rows with other bounds, piles or edges. They are not sorted again."""
+        if tuple(supports) == self.schema.supports:
+            return self
+        sample = replace(self, schema=replace(self.schema, supports=tuple(supports)))
+        pairs = zip(self.recording, supports, strict=True)
+        vars(sample)["recording"] = tuple(replace(own, points=s.piles) for own, s in pairs)
+        return sample
+
+    def select(self, columns: Sequence[int]) -> "Sample":
+        """Some columns, in the order given."""
+        return replace(
+            self,
+            schema=self.schema.select(columns),
+            values=self.values[:, columns],
+            reasons=tuple(self.reasons[j] for j in columns) if self.reasons else (),
+            limits={k: self.limits[j] for k, j in enumerate(columns) if j in self.limits},
+        )
+
+    def __getstate__(self) -> dict[str, object]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
 
 def read_sample(
@@ -104,13 +168,12 @@ def validate(
         cells if kind == "categorical" else cells.with_spelt_limits()
         for cells, kind in zip(columns, given, strict=True)
     ]
-    censored = None
-    limits = columns[0].column.limits
-    if censoring and len(columns) == 1 and limits is not None and given[0] != "categorical":
-        censored = _informative(Censored(*limits.T), counts, table.names[0])
-        columns = [replace(columns[0], column=Column(columns[0].column.values))]
-    if censored is not None:
-        given = [_censored_kind(censored, columns[0], given[0])]
+    limits: dict[int, Censored] = {}
+    may_be_censored = censoring and len(columns) == 1 and given[0] != "categorical"
+    if may_be_censored and (censored := limits_of(columns[0].column)):
+        columns = [replace(columns[0], column=Column(censored.column().values))]
+        _check_informative(censored.cells(counts), table.names[0])
+        limits[0], given[0] = censored, _censored_kind(censored, columns[0], given[0])
 
     values = np.empty((n, len(columns)))
     described = []
@@ -119,9 +182,14 @@ def validate(
         np.add(column, 0.0, out=values[:, j])  # Adding 0 turns -0.0 into 0.0.
         described.append(description)
     found, categories, reasons = zip(*described, strict=True)
+    limits = {j: counted(own) if found[j] == "count" else own for j, own in limits.items()}
+    limits = {j: own for j, own in limits.items() if not own.cells(counts).distinct().is_plain}
     values.flags.writeable = counts.flags.writeable = False
     schema = Schema(table.names, found, categories, table.named)
-    return Sample(schema, values, counts, dropped, notes + scaling, reasons, kept, censored)
+    sample = Sample(schema, values, counts, dropped, notes + scaling, reasons, kept, limits)
+    if scaling:
+        _warn_if_tabulated(sample)
+    return sample
 
 
 def _complete_rows(
@@ -146,13 +214,10 @@ def _complete_rows(
     return [NamedColumn(c.column.take(kept), c.name, c.table, kept) for c in columns], kept
 
 
-def _informative(
-    censored: Censored, weights: Float[np.ndarray, " n"], name: str
-) -> Censored | None:
-    """The limits if some law suits them best; None if the rows are plain exact values."""
-    lower, upper = censored.lower[weights > 0], censored.upper[weights > 0]
-    if (lower == upper).all() and not censored.entry.any():
-        return None
+def _check_informative(cells: Cells, name: str) -> None:
+    """Refuse limits that every law further out would suit better."""
+    cells = cells.take(cells.weights > 0)
+    lower, upper = cells.lower, cells.upper
     for one_sided, side in ((upper == np.inf, "above"), ((lower == 0) & (upper > 0), "under")):
         if one_sided.all():
             raise DataError(
@@ -160,7 +225,29 @@ def _informative(
                 f"anywhere {side} a limit, so no distribution can be estimated. Give some exact "
                 "or bracketed values, and check that 1 marks a value that was seen."
             )
-    return censored
+    if cells.entry.any() and (np.where(upper < np.inf, upper, lower) == cells.entry).all():
+        raise DataError(
+            f"Column {name!r} has every value at its entry, from row 0 on, so no time was spent at "
+            "risk. Give as entry the value above which a row could be seen, or use a finer unit."
+        )
+
+
+def _warn_if_tabulated(sample: Sample) -> None:
+    """Shares in a table of brackets or counts do not say how many observations it holds."""
+    stated, kind = sample.recording[0].stated, sample.schema.kinds[0]
+    if len(sample.schema.kinds) > 1 or len(stated) < np.count_nonzero(sample.weights):
+        return
+    gaps = np.diff(stated.lower)
+    evenly_spaced = len(gaps) > 2 and np.allclose(gaps, gaps[0])
+    is_table = kind != "continuous" or evenly_spaced or not stated.exact.any()
+    if is_table and sample.size < _FEW_OBSERVATIONS:
+        warn(
+            f"The weights of column {sample.schema.names[0]!r} are not whole numbers, so they "
+            f"count as only n = {sample.size:.3g} observations, and the fit need not follow them "
+            "closely. If they are shares of a table, multiply them by its number of observations "
+            "and round.",
+            DataWarning,
+        )
 
 
 def _censored_kind(censored: Censored, cells: NamedColumn, kind: str) -> str:
@@ -197,6 +284,7 @@ def _read(
     if values.min() < 0 or values.max() == np.inf:
         cells.refuse(np.isinf(values), "an infinite value, {},", "Correct it or remove the row.")
         cells.refuse_negative(values)
+    values = settled(values)
     if kind == "auto":
         kind, reason = infer_kind(values, weights)
     elif kind == "count":

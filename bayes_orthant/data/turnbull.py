@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from bayes_orthant.data.cells import Cells
 
 _MOST_STEPS = 5000
-# Keeps rows that enter after everyone at risk has failed from having no mass to share.
+# Keeps a row whose cell lies past everyone else's from having no mass to share.
 _HIGHEST_HAZARD = 1 - 1e-12
 
 
@@ -53,6 +53,9 @@ def turnbull(cells: Cells, tolerance: float = 1e-8) -> Steps:
     known = np.bincount(first[single], weights[single], k)
     joining = np.bincount(entered, weights, k) - np.bincount(first[~bounded], weights[~bounded], k)
     present = np.cumsum(joining)
+    # A few early rows that all fail would leave nothing for those that enter later. One of
+    # those counts as their survivor.
+    survivor = (np.arange(k) < entered.max()) * min(weights.min(), 1)
     first, past, weights = first[spread], past[spread], weights[spread]
 
     masses = np.full(k, 1 / k)
@@ -61,7 +64,7 @@ def turnbull(cells: Cells, tolerance: float = 1e-8) -> Steps:
         shares = weights / np.maximum(tails[first] - tails[past], 1e-300)
         covering = np.bincount(first, shares, k + 1) - np.bincount(past, shares, k + 1)
         events = known + masses * np.maximum(np.cumsum(covering)[:k], 0)
-        at_risk = np.maximum(present - np.cumsum(events) + events, events)
+        at_risk = np.maximum(present - np.cumsum(events) + events, events + survivor)
         hazards = np.minimum(events / np.maximum(at_risk, 1e-300), _HIGHEST_HAZARD)
         survival = np.cumprod(np.append(1, 1 - hazards[:-1]))
         masses = survival * np.append(hazards[:-1], 1)

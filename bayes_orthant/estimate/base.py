@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -160,7 +160,7 @@ class Estimate(Queries, ShownAsText):
         keep = self.schema.positions(columns)
         if keep == tuple(range(len(self.columns))):
             return self
-        return Derived(_select(self.data, keep), self, keep)
+        return Derived(self.data.select(keep), self, keep)
 
     def conditional(self, values: Mapping[str, object] | Mapping[int, object]) -> "Estimate":
         """The estimate of the other columns given `{column: value}`: joint over marginal."""
@@ -180,9 +180,7 @@ class Estimate(Queries, ShownAsText):
             shown = ", ".join(f"{self.columns[column]!r} = {given[column]}" for column in fixed)
             size = "zero" if evidence < 0 else "infinite"
             raise DataError(f"The density is {size} at {shown}. Condition on another value.")
-        return Derived(
-            _select(self.data, keep), self, keep, fixed, condition.schema.encode(point)[0]
-        )
+        return Derived(self.data.select(keep), self, keep, fixed, condition.schema.encode(point)[0])
 
     def __repr__(self) -> str:
         return "\n".join(self.describe())
@@ -225,16 +223,16 @@ class Estimate(Queries, ShownAsText):
     @cached_property
     def _observed(self) -> tuple[float, float]:
         """The lowest entry, and the last follow-up if the data end in a censored row."""
-        censored, used = self.data.censored, self.data.weights > 0
-        assert censored is not None
-        lower, upper = censored.lower[used], censored.upper[used]
-        last = lower[upper == np.inf].max(initial=-1)
-        ends_open = last >= upper[upper < np.inf].max(initial=0)
-        return censored.entry[used].min(), last if ends_open else np.inf
+        if len(self.columns) > 1 or (cells := self.data.recording[0].stated).is_plain:
+            return 0.0, np.inf
+        last = cells.lower[cells.upper == np.inf].max(initial=-1)
+        ends_open = last >= cells.upper[cells.upper < np.inf].max(initial=0)
+        entry = cells.entry.min()
+        if self.kinds[0] == "count":  # The limits of counts lie halfway between two.
+            entry, last = np.ceil(entry), np.floor(last)
+        return entry, last if ends_open else np.inf
 
     def _warn_if_unobserved(self, values: np.ndarray) -> None:
-        if self.data.censored is None:
-            return
         first, last = self._observed
         beyond = {
             f"under the lowest entry, {first:g}": (values > self.bounds[0][0]) & (values < first),
@@ -264,8 +262,7 @@ class Estimate(Queries, ShownAsText):
                 some = "a point mass" if len(shares) == 1 else "point masses"
                 phrases.append(f"with {some} of {masses}")
             lines.append(", ".join([line, *phrases]))
-        if self.data.censored is not None:
-            lines.append(f"  {self.data.censored.describe(self.data.weights)}")
+            lines += [f"  {self.data.cells(j).describe()}"] if j in self.data.limits else []
         return lines + [f"  {note}" for note in self.data.notes]
 
 
@@ -316,9 +313,3 @@ class Derived(Estimate):
             given = described(self.parent.schema.select(self.fixed), self.values)
             title = f"Conditional estimate of {', '.join(self.columns)} given {given}"
         return [f"{title}, from:", *(f"  {line}" for line in self.parent.describe())]
-
-
-def _select(sample: Sample, columns: tuple[int, ...]) -> Sample:
-    reasons = tuple(sample.reasons[column] for column in columns) if sample.reasons else ()
-    schema = sample.schema.select(columns)
-    return replace(sample, schema=schema, values=sample.values[:, columns], reasons=reasons)

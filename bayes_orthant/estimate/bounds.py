@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from numbers import Real
+from typing import TypeGuard
 
 import numpy as np
 from jaxtyping import Float
@@ -25,10 +25,11 @@ def with_bounds(
 ) -> Sample:
     """The sample with the bounds that are given, or that a beta kernel has, as its supports."""
     schema, supports = sample.schema, []
-    bounds = bounds.tolist() if isinstance(bounds, np.ndarray) else bounds
-    if _is_pair(bounds):
-        bounds = [None if kind == "categorical" else bounds for kind in schema.kinds]  # type: ignore[assignment]
-    for j, pair in enumerate(per_column(bounds, schema.names, "bounds")):
+    given = bounds.tolist() if isinstance(bounds, np.ndarray) else bounds
+    each = [None if kind == "categorical" else given for kind in schema.kinds]
+    for j, pair in enumerate(
+        each if _is_pair(given) else per_column(given, schema.names, "bounds")
+    ):
         name, kind, kernel = schema.names[j], schema.kinds[j], kernels[j]
         if pair is None or (isinstance(pair, str) and pair == "auto"):
             pair = (kernel.low, kernel.high) if isinstance(kernel, Beta) else None
@@ -45,21 +46,21 @@ def with_bounds(
         piles: tuple[float, ...] = ()
         if (low, high) != HALF_LINE:
             _check_inside(sample, j, low, high)
-            seen = sample.values[sample.weights > 0, j]
-            if kind == "continuous" and zeros == "atom" and sample.censored is None:
-                piles = tuple(end for end in (low, high) if end > 0 and (seen == end).any())
+            if kind == "continuous" and zeros == "atom":
+                seen = sample.recording[j].tally[0]
+                piles = tuple(end for end in (low, high) if end > 0 and end in seen)
         supports.append(Support((low, high), piles, (low, high)))
-    return replace(sample, schema=replace(schema, supports=tuple(supports)))
+    return sample.with_supports(supports)
 
 
-def _is_pair(value: object) -> bool:
+def _is_pair(value: object) -> TypeGuard[Sequence[float | None]]:
     if isinstance(value, str | Mapping) or not np.iterable(value):
         return False
     ends = list(value)
     return len(ends) == 2 and all(end is None or isinstance(end, Real) for end in ends)
 
 
-def _interval(pair: Sequence[float | None] | None, name: str) -> Interval:
+def _interval(pair: object, name: str) -> Interval:
     if pair is None:
         return HALF_LINE
     if not _is_pair(pair):
@@ -78,20 +79,18 @@ def _interval(pair: Sequence[float | None] | None, name: str) -> Interval:
 
 
 def _check_inside(sample: Sample, column: int, low: float, high: float) -> None:
-    least = greatest = sample.values[:, column]
-    outside = (least < low) | (greatest > high)
-    if sample.censored is not None:
-        least, greatest = sample.censored.lower, sample.censored.upper
-        outside = (least >= high) | ((greatest <= low) & (low > 0))
+    cells = sample.cells(column)
+    least, greatest = cells.lower, cells.upper
+    beside = (least >= high) | ((greatest <= low) & (low > 0))
+    outside = np.where(cells.exact, (least < low) | (greatest > high), beside)
     if outside.any():
         row, others = int(outside.argmax()), np.count_nonzero(outside) - 1
         shown = " to ".join(dict.fromkeys(f"{end[row]:.16g}" for end in (least, greatest)))
         more = f", and {others:,} more like it" if others else ""
         raise DataError(
             f"Column {sample.schema.names[column]!r} has {shown} at row "
-            f"{row if sample.kept is None else sample.kept[row]}{more}, which is not "
-            f"{'inside' if sample.censored else 'within'} its bounds ({low:g}, {high:g}). Correct "
-            "the value, or give wider ones with bounds=."
+            f"{row if sample.kept is None else sample.kept[row]}{more}, which is not within its "
+            f"bounds ({low:g}, {high:g}). Correct the value, or give wider ones with bounds=."
         )
 
 

@@ -31,7 +31,7 @@ def bayesian_part(estimate: Estimate, refit: bool = False) -> tuple[KernelEstima
 
     A named estimate without a prior is refused, unless `refit`.
     """
-    if require_estimate(estimate).data.censored is not None:
+    if require_estimate(estimate).data.limits:
         raise OptionError(
             "Bandwidths have a posterior only given exact values, and these data are censored. "
             "For the uncertainty of this estimate, use intervals."

@@ -5,7 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayes_orthant.analyses.ranking.distances import Empirical
-from bayes_orthant.analyses.ranking.table import EstimateAsLaw, Families
+from bayes_orthant.analyses.ranking.table import Families
+from bayes_orthant.estimate.as_start import EstimateMargin
 from bayes_orthant.plots.margins import draw_data, height_label
 from bayes_orthant.plots.scales import Scale, Vector, log_axis
 from bayes_orthant.plots.style import GREY, INK, Style, caption, line_style, new_figure, plain, tidy
@@ -23,7 +24,7 @@ def plot_families(result: Families) -> Figure:
     scale = view.scales[0]
     x, (values, reached, middles) = scale.grid(), _dots(empirical)
     tallest = draw_data(density, view, 0)
-    own = np.exp(EstimateAsLaw(result.estimate).logpdf(x)) * scale.stretch(x)
+    own = np.exp(EstimateMargin(result.estimate).logpdf(x)) * scale.stretch(x)
     bars: Style = {} if scale.levels is None else {"linestyle": "none", "markersize": 4}
     look: Style = {"marker": "_", "linestyle": "none", "markersize": 9} if bars else {}
     density.plot(x, own, color=INK, linewidth=1, label="Default fit", **look)

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from bayes_orthant.analyses.diagnostic.null import subsample, whole_counts
-from bayes_orthant.data.rows import resolution, tally
+from bayes_orthant.data.rows import tally
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.plots.style import Style, plain
 
@@ -164,11 +164,10 @@ def scale_of(
     if (smooth := ~np.isin(values, points)).any():
         values, counts = values[smooth], counts[smooth]
     low, high, note = _range(values, counts, cut, log)
-    rounded = len(values) > 1 and sample.censored is None
-    rounding = float(resolution(values, counts)[0]) if rounded else 0.0
-    step = 1.0 if kind == "count" else rounding
+    stated, step = sample.recording[j].stated, sample.recording[j].step * (len(values) > 1)
+    step = 1.0 if kind == "count" else step
     edges = _bins(values, counts, low, high, step, log)
-    if sample.censored is not None and not (log or sample.censored.lower.all()):
+    if not log and (stated.lower[~stated.exact] == 0).any():
         edges = np.union1d(0, edges)
     edges = np.unique(edges.clip(*bounds))
     # The axis takes in the point masses, and the bounds that are not far from the data.
@@ -192,11 +191,11 @@ def scale_of(
 
 def _values(sample: Sample, j: int) -> tuple[Vector, Vector]:
     """The distinct values that the axis must show, and their frequencies."""
-    if sample.censored is None:
-        return tally(sample.values[:, j], sample.weights)
     # A cell counts half at each end; an open end is replaced by the row's stand-in.
-    ends = np.array([sample.censored.lower, sample.censored.upper])
+    cells = sample.cells(j)
+    ends = np.array([cells.lower, cells.upper])
     ends = np.where((ends > 0) & (ends < np.inf), ends, sample.values[:, j])
+    ends = np.floor(ends) if sample.schema.kinds[j] == "count" else ends
     return tally(ends.ravel(), np.tile(sample.weights / 2, 2))
 
 

@@ -61,8 +61,8 @@ class View:
     @cached_property
     def cells(self) -> Cells | None:
         """The rows of a censored column."""
-        censored = self.sample.censored
-        return None if censored is None else censored.cells(self.sample.weights).distinct()
+        cells = self.sample.recording[0].stated
+        return None if cells.is_plain else cells
 
     @cached_property
     def steps(self) -> tuple[Steps, float]:

@@ -65,7 +65,7 @@ class Findings:
     def indexes(self) -> Indexes | None:
         with self._attempt("indexes", "Computing the indexes"):
             _require_sample(est := self.estimate)
-            if est.data.censored is not None:
+            if est.data.limits:
                 raise _Absent("The indexes need every value, and some of these are censored.")
             if not (numeric := _numeric(est)):
                 raise _Absent("The indexes measure the spread of numbers, not of categories.")
@@ -95,7 +95,7 @@ class Findings:
     def check(self) -> BandwidthCheck | None:
         """A short check of a few observations."""
         with self._attempt("check", "Checking the bandwidths"):
-            if self.estimate.data.censored is not None:
+            if self.estimate.data.limits:
                 raise _Absent("The bandwidths' posterior is for exact values, not censored ones.")
             # These would be about the check's own refit, not about the user's estimate.
             with warnings.catch_warnings(action="ignore", category=BandwidthWarning):

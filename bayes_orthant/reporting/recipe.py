@@ -8,8 +8,8 @@ import numpy as np
 
 from bayes_orthant import kernels, starts
 from bayes_orthant.auto.average import Average
-from bayes_orthant.auto.features import with_features
-from bayes_orthant.auto.second_look import revised_support
+from bayes_orthant.auto.check import Check
+from bayes_orthant.auto.features import revised_support, with_features
 from bayes_orthant.errors import DataWarning
 from bayes_orthant.estimate.base import Derived, Estimate
 from bayes_orthant.estimate.bins import LARGE_SAMPLE
@@ -57,7 +57,7 @@ def recipe(estimate: Estimate, seed: int | None = None) -> str:
     options, schema = _options(estimate), estimate.schema
     table = "your table as a DataFrame, such as bo.read_table(path) returns"
     data = f"data[{list(schema.names)!r}]" if schema.named else "data"
-    if estimate.data.censored is not None:
+    if estimate.data.limits:
         table, data = "your bo.Censored, or your column with cells such as '<0.5'", "data"
     elif not schema.named:
         table = "your observations, one a row"
@@ -127,11 +127,11 @@ def _options(estimate: Estimate) -> dict[str, object]:
 
 def _has_ignored_features(estimate: Average) -> bool:
     """Whether the data have a cap, a pile or an edge that the fit was told not to look for."""
-    if estimate.data.censored is not None or not estimate.schema.plain:
+    if not estimate.schema.plain:
         return False
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         found = with_features(estimate.data).schema
-    return not found.plain or revised_support(estimate.data, estimate.law) is not None
+    return not found.plain or revised_support(Check(estimate)) is not None
 
 
 def _kernel(estimate: KernelEstimate) -> object:

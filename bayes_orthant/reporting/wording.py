@@ -67,12 +67,12 @@ def column_summaries(estimate: Estimate) -> list[tuple[str, str]]:
     for j, (name, kind) in enumerate(zip(estimate.columns, estimate.kinds, strict=True)):
         values, counts = tally(data.values[:, j], data.weights)
         shares, labels = counts / counts.sum(), data.schema.categories[j]
-        if data.censored is not None:
-            steps = turnbull(data.cells())
+        if not (cells := data.cells(j)).is_plain:
+            steps = turnbull(cells)
             median = steps.upper[np.searchsorted(np.cumsum(steps.masses), 0.5 - 1e-9)]
             half = f"lie at or under {number(median)}" if median < np.inf else "outlast the data"
             text = (
-                f"Censored {_KINDS[kind]}: {data.censored.describe(data.weights)}. Allowing for "
+                f"Censored {_KINDS[kind]}: {cells.describe()}. Allowing for "
                 f"that, {'half' if median < np.inf else 'over half'} of the true values {half}."
             )
         elif labels is None:

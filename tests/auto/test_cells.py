@@ -7,16 +7,15 @@ import pytest
 from scipy import stats
 
 import bayes_orthant as bo
-from bayes_orthant.auto.candidates import tempered_weights
-from bayes_orthant.auto.check import checked_average
+from bayes_orthant.auto.column_kernels import KernelScores
+from bayes_orthant.auto.contest import Contest
+from bayes_orthant.auto.fit import _contest
 from bayes_orthant.auto.grid import Grid, mesh_for
+from bayes_orthant.auto.grouping import grouped
 from bayes_orthant.auto.imputation import imputed
-from bayes_orthant.auto.one_column import OneColumn
-from bayes_orthant.auto.recording import exact_cells, grouped, recorded_cells
-from bayes_orthant.data.rows import resolution, tally
-from bayes_orthant.data.sample import validate
+from bayes_orthant.data.sample import read_sample, validate
+from bayes_orthant.data.support import Support
 from bayes_orthant.data.table import as_table
-from bayes_orthant.estimate.named import atoms_of, pose, product_kernel
 from bayes_orthant.starts import Weibull
 
 RNG = np.random.default_rng(0)
@@ -39,21 +38,24 @@ RECORDS = {
 
 def column_of(name):
     sample = validate(as_table(RECORDS[name]), censoring=True)
-    problem = pose(sample, product_kernel(sample, [None], atoms_of(sample)), None)
-    return OneColumn(sample, problem, False, 5.0 if name == "bounded" else np.inf)
+    if name == "bounded":
+        sample = sample.with_supports([Support((0, 5.0), (), (0, 5.0))])
+    return _contest(sample, "auto").source
 
 
 def recorded(x):
-    levels, counts = tally(np.asarray(x, float))
-    return recorded_cells(exact_cells(levels, counts), resolution(levels, counts)[0])
+    (recording,) = read_sample(x, kinds="continuous").recording
+    return replace(recording.cells, weights=recording.cells.weights / recording.copies)
 
 
 @pytest.mark.parametrize("name", RECORDS)
 def test_each_kind_of_candidate_scores_the_likelihood_of_what_it_builds(name):
     column = column_of(name)
-    candidates = column.candidates()
-    for form in {"start", "mixture", "kernel"} | ({"spline"} if name != "counts" else set()):
-        own = [candidate for candidate in candidates if candidate.form == form]
+    sorts = {}
+    for candidate in [*column.candidates(), *column.understudies()]:
+        sorts.setdefault(next(iter(candidate.charges)), []).append(candidate)
+    assert len(sorts) == (3 if name == "counts" else 4)
+    for own in sorts.values():
         for candidate in (own[0], own[len(own) // 2], own[-1]):
             actual = column.log_likelihoods(candidate.build())
             np.testing.assert_allclose(candidate.logs, actual, atol=0.01)
@@ -63,14 +65,22 @@ def test_each_kind_of_candidate_scores_the_likelihood_of_what_it_builds(name):
 def test_a_score_that_its_estimate_does_not_bear_out_cannot_win():
     column = column_of("exact")
     candidates = column.candidates()
-    widest = next(candidate for candidate in candidates if candidate.form == "kernel")
-    boasting = replace(widest, logs=widest.logs + 1)
+    widest = column.understudies()[0]
+    contest = Contest(column, [*candidates, replace(widest, logs=widest.logs + 1)])
+    assert list(contest.winners) == contest.candidates[-1:]
+    assert contest.rescored().winners == pytest.approx(
+        Contest(column, candidates).winners, abs=1e-3
+    )
+    assert contest.rescored().rescored() is None
 
-    def labels(some):
-        weigh = lambda found: tempered_weights(found, column.counts)  # noqa: E731
-        return [member.label for member in checked_average(some, weigh, column.sample, column)[1]]
 
-    assert labels([*candidates, boasting]) == labels(candidates)
+def test_a_kernel_that_earns_no_weight_is_sought_only_when_asked(monkeypatch):
+    scans, scan = [], KernelScores.scan
+    monkeypatch.setattr(KernelScores, "scan", lambda *a: scans.append(a) or scan(*a))
+    est = bo.fit(X)
+    est.cdf(X), est.start
+    assert not scans
+    assert est.bandwidths[0] > 0 and len(scans) == 1
 
 
 @pytest.mark.parametrize("name", ["right-censored", "left-censored", "intervals", "truncated"])

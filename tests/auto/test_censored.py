@@ -86,7 +86,7 @@ def test_a_table_of_brackets():
 def test_a_time_censored_at_t_outlasts_the_events_at_t(kinds):
     data = bo.Censored.right([1, 2, 3, 4, 4, 0], [1, 1, 1, 1, 0, 0])
     est = bo.fit(data, weights=[300, 210, 147, 103, 240, 1], kinds=kinds)
-    np.testing.assert_allclose(est.sf([1.5, 2.5, 3.5]), [0.7, 0.49, 0.343], atol=0.025)
+    np.testing.assert_allclose(est.sf([1, 2, 3]), [0.7, 0.49, 0.343], atol=0.025)
 
 
 @pytest.mark.parametrize("options", [{}, {"bandwidth": 0.02}])

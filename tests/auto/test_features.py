@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import bayes_orthant as bo
-from bayes_orthant.auto.features import continuous_support
+from bayes_orthant.data.recording.supports import continuous_support
 from bayes_orthant.data.rows import tally
 from bayes_orthant.data.support import Support
 

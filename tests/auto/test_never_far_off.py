@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from scipy.stats._distr_params import distcont
 
 import bayes_orthant as bo
 from bayes_orthant.auto.candidates import Candidate, tempered_weights
-from bayes_orthant.auto.check import checked_average
+from bayes_orthant.auto.contest import Contest
 
 # SciPy takes seconds to draw from these.
 SLOW_TO_DRAW = {"studentized_range", "kstwo", "ksone", "gausshyper", "rel_breitwigner", "irwinhall"}
@@ -90,16 +91,30 @@ def test_scipys_nonnegative_distributions(seed, name):
 
 
 @pytest.mark.parametrize("shape", [(200,), (200, 2), (5000, 2)])
-def test_a_winner_that_the_data_reject_gives_way(shape):
+def test_a_winner_that_the_data_reject_gives_way(shape, monkeypatch):
     x = np.random.default_rng(0).gamma(3, size=shape)
     right, wrong = (bo.fit(y, kernel="gamma", bandwidth=0.02) for y in (x, 2 * x))
-    winner = Candidate(np.zeros(1), 0, lambda: wrong, "kernel")
-    second = replace(winner, penalty=50, build=lambda: right)
-    weigh = partial(tempered_weights, counts=np.ones(1))
-    assert checked_average([winner, second], weigh, right.data)[1:] == ((right,), None)
-    _, members, complaint = checked_average([winner], weigh, right.data)
-    assert members == (wrong,)
-    assert "No candidate fits column 'x" in complaint
+
+    def fit_from(*members):
+        def contest(sample, method):
+            source = SimpleNamespace(
+                counts=np.ones(1), binned=False, understudies=list, last_resort=lambda _: None
+            )
+            source.weigh = partial(tempered_weights, counts=source.counts)
+            source.best_start = source.best_kernel = list
+            found = [
+                Candidate(np.zeros(1), partial(replace, member, data=sample), 50 * k)
+                for k, member in enumerate(members)
+            ]
+            return Contest(source, found)
+
+        monkeypatch.setattr("bayes_orthant.auto.fit._contest", contest)
+        ((_, member),) = bo.fit(x, bounds=None).components
+        return member.problem
+
+    assert fit_from(wrong, right) is right.problem
+    with pytest.warns(bo.DataWarning, match="No candidate fits column 'x"):
+        assert fit_from(wrong) is wrong.problem
 
 
 def test_a_fit_that_nothing_mends_warns(monkeypatch):

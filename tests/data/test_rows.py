@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bayes_orthant.data.rows import collapse, collapse_rows, resolution
+from bayes_orthant.data.recording.steps import resolution
+from bayes_orthant.data.rows import collapse, collapse_rows
 
 
 @pytest.mark.parametrize("d", [1, 2, 12])

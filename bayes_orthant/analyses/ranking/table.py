@@ -1,6 +1,5 @@
 """The textbook laws of one column, ranked, beside the default fit."""
 
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from html import escape
@@ -10,21 +9,22 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import xlogy
 
-from bayes_orthant.analyses.ranking.distances import Empirical, Vector
+from bayes_orthant.analyses.ranking.distances import Empirical
 from bayes_orthant.analyses.ranking.scipy_terms import scipy_terms
+from bayes_orthant.auto.check import KOLMOGOROV
 from bayes_orthant.data.cells import Cells
 from bayes_orthant.data.censored import Censored
 from bayes_orthant.data.options import PerColumn, listing
+from bayes_orthant.data.recording.column import Recording
 from bayes_orthant.data.sample import Sample, validate
 from bayes_orthant.data.table import TableLike, as_table
-from bayes_orthant.errors import DataError, DataWarning, FitError
+from bayes_orthant.errors import DataError, FitError
+from bayes_orthant.estimate.as_start import EstimateMargin
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.fitting import fit
-from bayes_orthant.numerics.tails import Tails
 from bayes_orthant.starts import MARGINS, Margin
 
 _FORMATS = {"log_likelihood": ".2f", "aic": ".2f", "bic": ".2f", "ks": ".4f", "ad": ".4g"}
-_KOLMOGOROV_1_PERCENT = 1.63
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -123,15 +123,10 @@ def rank(sample: Sample, estimate: Estimate | None = None) -> Families:
         raise DataError(
             f"Column {name!r} holds categories, and the families are laws of numbers. Use bo.fit."
         )
-    cells = _cells(sample)
-    # Only a row that was watched from the start could have been a zero.
-    watched = cells.weights[cells.entry == 0].sum()
-    zeros = cells.weights[cells.upper == 0].sum() if kind == "continuous" else 0.0
-    share = float(zeros / watched) if zeros else 0.0
-    of_zeros = xlogy(zeros, share) + xlogy(watched - zeros, 1 - share)
-    if zeros:
-        cells = _rows(cells, cells.upper > 0)
-    if len(cells.lower) < 2:
+    recording = replace(sample.recording[0], points=())
+    cells, zeros = recording.for_families, recording.point_shares
+    share = zeros.get(0.0, 0.0)
+    if len(cells) < 2:
         raise FitError(
             f"Column {name!r} has fewer than two distinct {'positive ' if zeros else ''}values, "
             "so no law can be told from another. Give more data."
@@ -139,7 +134,7 @@ def rank(sample: Sample, estimate: Estimate | None = None) -> Families:
 
     empirical, laws, rows = Empirical(cells, kind == "count"), {}, []
     for law in _fits(cells, kind, name):
-        log_likelihood = float(cells.log_likelihoods(law) @ cells.weights + of_zeros)
+        log_likelihood = float(cells.log_likelihoods(law) @ cells.weights + _of_zeros(recording))
         k = law.n_parameters + 1 if zeros else law.n_parameters
         scipy, parameters = scipy_terms(law)
         criteria = 2 * k - 2 * log_likelihood, k * np.log(sample.size) - 2 * log_likelihood
@@ -150,51 +145,31 @@ def rank(sample: Sample, estimate: Estimate | None = None) -> Families:
     table = pd.DataFrame(rows, columns=["family", "parameters", *_FORMATS, "scipy"])
     table = table.sort_values("aic", kind="stable", ignore_index=True)
     laws = {family: laws[family] for family in table["family"]}
-    notes = (*sample.notes, *_notes(sample, table, cells, share))
+    notes = (*sample.notes, *_notes(sample, recording, table, share))
     result = Families(table, laws, share, None, None, notes, sample, empirical)
     return result if estimate is None else _beside(result, estimate)
 
 
-@dataclass(frozen=True)
-class EstimateAsLaw:
-    """An estimate of one column, with the methods of a margin."""
-
-    estimate: Estimate
-
-    def logpdf(self, x: Vector) -> Vector:
-        with warnings.catch_warnings(action="ignore", category=DataWarning):
-            return self.estimate.logpdf(x)
-
-    def log_tails(self, x: Vector) -> Tails:
-        with warnings.catch_warnings(action="ignore", category=DataWarning):
-            below, above = self.estimate.logcdf(x), self.estimate.logsf(x)
-        return np.where(x < np.inf, below, 0), np.where(x < np.inf, above, -np.inf)
-
-    def cdf(self, x: Vector) -> Vector:
-        return np.exp(self.log_tails(x)[0])
-
-    def sf(self, x: Vector) -> Vector:
-        return np.exp(self.log_tails(x)[1])
-
-
 def _beside(result: Families, estimate: Estimate) -> Families:
-    law, cells = EstimateAsLaw(estimate), _cells(result._sample)
+    law, recording = EstimateMargin(estimate), replace(result._sample.recording[0], points=())
     measures = dict(zip(("ks", "ad"), result._empirical.distances(law), strict=True))
     # A probability is not comparable with a density.
     masses = set(estimate.points[0])
     if result._empirical.counts or masses == ({0.0} if result.zero_share else set()):
-        measures = {"log_likelihood": float(cells.log_likelihoods(law) @ cells.weights), **measures}
+        # As for the families, the positive rows are scored given that they are positive.
+        cells, least = recording.for_families, np.nextafter(0, 1) * bool(result.zero_share)
+        cells = replace(cells, lower=cells.lower.clip(least), entry=cells.entry.clip(least))
+        total = cells.log_likelihoods(law) @ cells.weights + _of_zeros(recording)
+        measures = {"log_likelihood": float(total), **measures}
     return replace(result, estimate=estimate, default=pd.Series(measures))
 
 
-def _cells(sample: Sample) -> Cells:
-    """The distinct rows that say something."""
-    cells = sample.cells().distinct()
-    return _rows(cells, (cells.lower > cells.entry) | (cells.upper < np.inf))
-
-
-def _rows(cells: Cells, kept: np.ndarray) -> Cells:
-    return Cells(cells.lower[kept], cells.upper[kept], cells.weights[kept], cells.entry[kept])
+def _of_zeros(recording: Recording) -> float:
+    """The log likelihood of which rows are zeros, among those that could have been."""
+    stated, share = recording.stated, recording.point_shares.get(0.0, 0.0)
+    zeros = stated.weights[recording.on_points(stated)].sum()
+    watched = stated.weights[stated.entry == 0].sum()
+    return xlogy(zeros, share) + xlogy(watched - zeros, 1 - share)
 
 
 def _fits(cells: Cells, kind: str, name: str) -> list[Margin]:
@@ -206,10 +181,20 @@ def _fits(cells: Cells, kind: str, name: str) -> list[Margin]:
     return fits or [candidates[0].fit_cells(cells, column=f"column {name!r}")]
 
 
-def _notes(sample: Sample, table: pd.DataFrame, cells: Cells, zero_share: float) -> list[str]:
+def _notes(
+    sample: Sample, recording: Recording, table: pd.DataFrame, zero_share: float
+) -> list[str]:
     notes, kind = [], sample.schema.kinds[0]
-    if sample.censored is not None:
-        notes.append(f"Rows: {sample.censored.describe(sample.weights)}.")
+    cells = recording.for_families
+    if not recording.stated.is_plain:
+        notes.append(f"Rows: {sample.cells().describe()}.")
+    if recording.cap < np.inf:
+        notes.append(f"The values pile up at {recording.cap:g}, which is read as 'at least that'.")
+    if recording.uncapped.is_coarse:
+        notes.append(
+            f"The values are rounded, in steps of {recording.step:g}: each law is fitted to the "
+            "intervals that they stand for, and its likelihood is of their probabilities."
+        )
     if zero_share:
         notes.append(
             f"Zeros have a probability of {zero_share:.4g}, and each law is that of the positive "
@@ -223,8 +208,8 @@ def _notes(sample: Sample, table: pd.DataFrame, cells: Cells, zero_share: float)
     if scipy.get("generalized_gamma") == "lognorm":
         notes.append("generalized_gamma is too near its lognormal limit for SciPy's parameters.")
     # With fitted parameters this limit is cautious. Ties and censoring widen the gaps.
-    plain = sample.censored is None and (kind == "count" or cells.weights.max() == 1)
-    if plain and table["ks"].min() * np.sqrt(cells.weights.sum()) > _KOLMOGOROV_1_PERCENT:
+    plain = cells.is_plain and (kind == "count" or cells.weights.max() == 1)
+    if plain and table["ks"].min() * np.sqrt(cells.weights.sum()) > KOLMOGOROV:
         notes.append("The data reject all of these laws (Kolmogorov's test at 1%): use bo.fit.")
     return notes
 

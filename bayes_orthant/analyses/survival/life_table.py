@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from bayes_orthant.data.cells import Cells
-from bayes_orthant.data.rows import LEAST_WIDTH_IN_STEPS, Lattice
+from bayes_orthant.data.recording.steps import LEAST_WIDTH_IN_STEPS, Lattice
 from bayes_orthant.estimate.base import Estimate
 
 _MOST_POINTS = 50_000  # for all the intervals together, if they are few

@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 from bayes_orthant import kernels
 from bayes_orthant.analyses.survival.life_table import LifeTable
 from bayes_orthant.analyses.survival.smoothing import KernelRate, Times, cross_validated
-from bayes_orthant.analyses.survival.ties import unrounded
 from bayes_orthant.auto.fit import fit_automatic
 from bayes_orthant.data.cells import Cells
 from bayes_orthant.data.censored import Censored
 from bayes_orthant.data.display import ShownAsText
 from bayes_orthant.data.outcomes import outcome_cells, read_with_outcome
+from bayes_orthant.data.recording.column import Recording
 from bayes_orthant.data.sample import Sample, validate
 from bayes_orthant.data.table import TableLike, as_table
 from bayes_orthant.errors import DataError, DataWarning, OptionError, warn
@@ -38,13 +38,16 @@ class Hazard(ShownAsText):
 
     Attributes:
         data: the times.
-        cells: what each row says of its event's time. Internal.
     """
 
     data: Sample
-    cells: Cells
     _rates: tuple[tuple[float, KernelRate], ...]
     _law: Estimate | None
+
+    @property
+    def cells(self) -> Cells:
+        """What each row says of its event's time. Internal."""
+        return self.data.cells()
 
     @property
     def event(self) -> Bool[np.ndarray, " n"]:
@@ -85,18 +88,19 @@ class Hazard(ShownAsText):
         for part in blocks(len(times), 16):
             total[part] += axis.cumulative(masses, times[part], above=False)
         with np.errstate(over="ignore"):
-            return total + last * (times - ends[1]).clip(0) if last > 0 else total
+            total = total + last * (times - ends[1]).clip(0) if last > 0 else total
+        return np.where(times >= self._cap, np.inf, total) if self._cap < np.inf else total
 
     def survival(self, t: ArrayLike) -> Times:
         """The chance of no event up to t: exp(−cumulative hazard)."""
         return np.exp(-self.cumulative_hazard(t))
 
     def default_fit(self) -> Estimate:
-        """What `fit` makes of the same times, with ties rounded as here. Internal."""
-        return self._law or _default_fit(unrounded(self.cells)[0])
+        """What `fit` makes of the same times, on a continuous clock. Internal."""
+        return self._law or _default_fit(self.data.recording[0].as_times)
 
     def __repr__(self) -> str:
-        events, limits = self.data.weights @ self.event, self.data.censored
+        events, cells = self.data.weights @ self.event, self.cells
         rates = [f"{rate.kernel.name}, h = {rate.h:.3g}" for _, rate in self._rates]
         if len(rates) > 1:
             rates = [f"{rates[i]} ({share:.0%})" for i, (share, _) in enumerate(self._rates)]
@@ -104,11 +108,16 @@ class Hazard(ShownAsText):
             [
                 f"Hazard from {events:,.0f} events and {self.data.size - events:,.0f} censored "
                 f"times; the last event is at {self.last_event:g}",
-                *([] if limits is None else [f"Rows: {limits.describe(self.data.weights)}"]),
+                *([] if cells.is_plain else [f"Rows: {cells.describe()}"]),
+                *([f"Capped at {self._cap:g}, where survival ends"] * (self._cap < np.inf)),
                 f"Kernel: {'; '.join(rates)}",
                 *self.data.notes,
             ]
         )
+
+    @property
+    def _cap(self) -> float:
+        return self.data.recording[0].cap
 
     @property
     def _table(self) -> LifeTable:
@@ -177,7 +186,7 @@ def hazard(
     >>> hazard(np.minimum(times, 3), event=times < 3).hazard([0, 1, 2]).round(1)
     array([0.5, 0.5, 0.5])
     """
-    sample, cells = _read(times, event, weights, missing)
+    sample = _read(times, event, weights, missing)
     free = isinstance(kernel, str) and kernel == "auto"
     candidates = [kernels.resolve(spec) for spec in (_CANDIDATES if free else [kernel])]
     if candidates[0].kind != "continuous":
@@ -185,26 +194,35 @@ def hazard(
             f"The {candidates[0].name} kernel is not for times. Choose from "
             f"{', '.join(kernels.names('continuous'))}."
         )
-    spread, steps = unrounded(cells)
-    used = cells.weights > 0
-    in_intervals = (~cells.exact & (cells.upper < np.inf))[used].any()
-    law = _default_fit(spread) if in_intervals or cells.entry[used].all() else None
-    table = LifeTable.of(spread, steps, unwarned(law) if law and in_intervals else None)
+    recording = sample.recording[0].as_times
+    stated = recording.stated
+    in_intervals = (~stated.exact & (stated.upper < np.inf)).any()
+    law = _default_fit(recording) if in_intervals or stated.entry.all() else None
+    table = LifeTable.of(
+        _spread(recording), recording.edges, unwarned(law) if law and in_intervals else None
+    )
     if isinstance(bandwidth, str) and bandwidth in ("auto", "likelihood_cv"):
-        return Hazard(sample, cells, tuple(cross_validated(table, candidates)), law)
+        return Hazard(sample, tuple(cross_validated(table, candidates)), law)
     h = np.asarray(bandwidth)
     if h.size != 1 or h.dtype.kind not in "iuf":
         raise OptionError(f"bandwidth must be 'auto' or one number, not {bandwidth!r:.60}.")
     candidates[0].check_bandwidth(h, sample.schema.names[0])
-    return Hazard(sample, cells, ((1.0, KernelRate(table, candidates[0], float(h.item()))),), law)
+    return Hazard(sample, ((1.0, KernelRate(table, candidates[0], float(h.item()))),), law)
 
 
 def unwarned(est: Estimate) -> Estimate:
     """The same law, which does not warn of points where its censored data say nothing."""
-    return replace(est, data=replace(est.data, censored=None)) if est.data.censored else est
+    return replace(est, data=replace(est.data, limits={}))
 
 
-def _default_fit(cells: Cells) -> Estimate:
+def _spread(recording: Recording) -> Cells:
+    """The times' cells. A rate has no point mass, so events at 0 take what rounds to 0."""
+    cells = recording.cells
+    return replace(cells, upper=np.where(cells.upper == 0, recording.edges.offset, cells.upper))
+
+
+def _default_fit(recording: Recording) -> Estimate:
+    cells = _spread(recording)
     table = as_table(Censored(cells.lower, cells.upper, cells.entry))
     sample = validate(table, kinds="continuous", weights=cells.weights, censoring=True)
     return fit_automatic(sample)
@@ -212,7 +230,7 @@ def _default_fit(cells: Cells) -> Estimate:
 
 def _read(
     times: "TableLike | Censored", event: ArrayLike | None, weights: ArrayLike | None, missing: str
-) -> tuple[Sample, Cells]:
+) -> Sample:
     table = as_table(times)
     if len(table.names) != 1:
         raise DataError(
@@ -223,8 +241,6 @@ def _read(
         sample = validate(
             table, kinds="continuous", weights=weights, missing=missing, censoring=True
         )
-        x = sample.values[:, 0]
-        limits = sample.censored or Censored(x, x)
     elif table.columns[0].limits is not None:
         raise OptionError("A Censored column says itself which times are events: leave event out.")
     else:
@@ -232,13 +248,10 @@ def _read(
         sample, column = read_with_outcome(column, ["continuous"], [None], weights, missing)
         flags = column.numbers(remedy)
         column.refuse((flags != 0) & (flags != 1), "the value {}", remedy)
-        limits = Censored.right(sample.values[:, 0], flags)
-    cells, used = limits.cells(sample.weights), sample.weights > 0
-    if (cells.upper[used] == np.inf).all():
+        sample = replace(sample, limits={0: Censored.right(sample.values[:, 0], flags)})
+    cells = sample.recording[0].stated
+    if (cells.upper == np.inf).all():
         raise DataError(f"There are no events: every time is censored. {remedy}")
-    if (np.where(cells.upper < np.inf, cells.upper, cells.lower) == cells.entry)[used].all():
-        when = "at their entries" if cells.entry.any() else "0"
-        raise DataError(
-            f"All times are {when}, so that no time was spent at risk. Use a finer unit."
-        )
-    return sample, cells
+    if (cells.upper == 0).all():
+        raise DataError("All times are 0, so that no time was spent at risk. Use a finer unit.")
+    return sample

@@ -125,7 +125,7 @@ def intervals(
         limits = np.empty((2, 0))
     elif isinstance(est, Regression):
         limits = curve_limits(est, est.data.schema.encode(x), float(level))
-    elif isinstance(est, Estimate) and quantity == "pdf" and est.data.censored is None:
+    elif isinstance(est, Estimate) and quantity == "pdf" and not est.data.limits:
         limits = density_limits(est, query_points(est.data.schema, x)[0], *options)
     else:
         fitted = est.default_fit() if isinstance(est, Hazard) else _default_fit(est)

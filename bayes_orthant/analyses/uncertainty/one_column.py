@@ -7,9 +7,7 @@ from scipy.special import ndtr, ndtri
 
 from bayes_orthant.analyses.survival.rate import unwarned
 from bayes_orthant.analyses.uncertainty.tilts import Limits, Tilts, Vector, normal_score
-from bayes_orthant.auto.recording import recorded_cells
 from bayes_orthant.data.cells import Cells
-from bayes_orthant.data.rows import resolution
 from bayes_orthant.estimate.base import Estimate
 
 _DRAWS_A_REPLICATE, _MOST_DRAWS = 10, 20_000
@@ -27,7 +25,7 @@ class ColumnLimits:
     def about(
         fitted: Estimate, level: float, replicates: int, rng: np.random.Generator
     ) -> "ColumnLimits":
-        cells, fitted = _cells(fitted), unwarned(fitted)
+        cells, fitted = fitted.data.recording[0].cells, unwarned(fitted)
         lower = np.where(cells.exact | (cells.lower == 0), _just_below(cells.lower), cells.lower)
         entry = np.where(cells.entry > 0, np.minimum(cells.entry, lower), -1)
         limits, index = np.unique([lower, cells.upper, entry], return_inverse=True)
@@ -62,21 +60,6 @@ class ColumnLimits:
 
     def _middle_scores(self, x: Vector) -> Vector:
         return np.mean([_scores(self.fitted, at).clip(-9, 9) for at in (_just_below(x), x)], axis=0)
-
-
-def _cells(fitted: Estimate) -> Cells:
-    """The rows, with a rounded value as its cell; counts and point masses stay exact."""
-    given = fitted.data.cells().distinct()
-    columns = np.array([given.lower, given.upper, given.weights, given.entry])
-    fixed = given.exact & np.isin(given.lower, fitted.points[0])
-    if fitted.kinds[0] != "continuous" or fixed.all():
-        return given
-    exact = given.exact & ~fixed
-    step = resolution(given.lower[exact], given.weights[exact])[0] if exact.any() else 0.0
-    free = recorded_cells(Cells(*columns[:, ~fixed]), step)
-    # Weights are frequencies here, although the fit discounts rows that look copied.
-    weights = free.weights * given.weights[~fixed].sum() / free.weights.sum()
-    return Cells(*np.hstack([columns[:, fixed], [free.lower, free.upper, weights, free.entry]]))
 
 
 def _scores(fitted: Estimate, x: Vector) -> Vector:

@@ -6,6 +6,11 @@ from bayes_orthant.data.schema import Schema
 from bayes_orthant.data.support import Support
 from bayes_orthant.io.saved.part import Part
 
+
+def _by_column(censored: Censored | None) -> dict[int, Censored]:
+    return {} if censored is None else {0: censored}
+
+
 PARTS = {
     "data.schema": Part(
         Schema,
@@ -19,7 +24,7 @@ PARTS = {
     "data.sample": Part(
         Sample,
         lambda schema, values, weights, dropped, notes, reasons, kept, censored=None: Sample(
-            schema, values, weights, dropped, notes, reasons, kept, censored
+            schema, values, weights, dropped, notes, reasons, kept, _by_column(censored)
         ),
     ),
     "data.censored": Part(

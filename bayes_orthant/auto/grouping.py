@@ -1,0 +1,72 @@
+"""Many cells as few, so that the cost of the candidates does not grow with the rows."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from bayes_orthant.data.cells import Cells
+from bayes_orthant.data.rows import tally
+
+Vector = Float[np.ndarray, " n"]
+
+MOST_CELLS = 320
+_FEWEST_BINS, _MOST_BINS = 128, 256
+# The odd offset keeps cuts off round numbers, where a change of units could move them across.
+_OFFSET = 0.618034
+
+
+def grouped(cells: Cells, whole_numbers: bool = False) -> Cells:
+    """At most a few times `MOST_CELLS` rows that say nearly the same, the exact ones first."""
+    bins = int(np.clip(4 * np.sqrt(cells.weights.sum()), _FEWEST_BINS, _MOST_BINS))
+    given = cells
+    while len(cells.lower) > (MOST_CELLS if cells is given else 4 * MOST_CELLS):
+        cells, bins = _in_bins(given, bins, whole_numbers), bins * 2 // 3
+    return cells.take(np.argsort(~cells.exact, kind="stable"))
+
+
+def _in_bins(cells: Cells, bins: int, whole_numbers: bool) -> Cells:
+    """A row inside a bin becomes that bin; other limits move to the nearest edge of a bin."""
+    plain = cells.exact.all() and not cells.entry.any() and (np.diff(cells.lower) > 0).all()
+    if plain:
+        x, counts = cells.lower, cells.weights
+    else:
+        limits = np.concatenate([cells.lower, cells.upper, cells.entry])
+        x, counts = tally(limits, np.tile(cells.weights, 3) * (limits > 0) * (limits < np.inf))
+    firsts = _cuts(x, counts, bins)
+    lasts = np.append(firsts[1:], len(x)) - 1
+    # A bin reaches halfway to its neighbours, unless a real gap lies between.
+    middles = np.concatenate([x[:1], x[lasts[:-1]] / 2 + x[firsts[1:]] / 2, x[-1:]])
+    if not plain:  # Where cells meet, a bin starts at their common edge and not inside one.
+        at_edge = np.isin(x[firsts], cells.lower[~cells.exact])
+        middles[:-1] = np.where(at_edge, x[firsts], middles[:-1])
+    reach = 4 * (x[lasts] - x[firsts]) / np.maximum(lasts - firsts, 1)
+    low = np.maximum(middles[:-1], x[firsts] - reach)
+    high = np.minimum(middles[1:], x[lasts] + reach)
+    if whole_numbers:  # The limits of a bin of counts lie between two of them.
+        between = np.ceil([low - 0.25, np.maximum(high - 0.25, x[lasts] + 0.25)]) - 0.5
+        low, high = np.where(low < high, between, low)
+    if plain:
+        return Cells(low, high, np.add.reduceat(counts, firsts), np.zeros(len(low)), cells.high)
+
+    edges = np.unique(np.concatenate([low, high]))
+
+    def nearest(limit: Vector) -> Vector:
+        moved = edges[np.searchsorted(edges[1:] / 2 + edges[:-1] / 2, limit)]
+        return np.where((limit > 0) & (limit < np.inf), moved, limit)
+
+    lower, upper = nearest(cells.lower), nearest(cells.upper)
+    own = np.searchsorted(middles[1:-1], cells.lower / 2 + cells.upper / 2)
+    lower, upper = np.where((lower < upper) | (upper == 0), [lower, upper], [low[own], high[own]])
+    entry = np.minimum(nearest(cells.entry), lower)
+    return Cells(lower, upper, cells.weights, entry, cells.high).distinct()
+
+
+def _cuts(x: Vector, counts: Vector, bins: int) -> Int[np.ndarray, " bins"]:
+    """Cut at even steps of rank, of x and of log x, so that peaks and tails are both resolved."""
+    cumulative, least = np.cumsum(counts), x[np.searchsorted(x, 0, side="right")]
+    ranks, even = ((np.arange(n) + _OFFSET) / n for n in (bins // 2, bins // 4 - 1))
+    cuts = [
+        np.searchsorted(cumulative, ranks * cumulative[-1]),
+        np.searchsorted(x, x[0] + even * (x[-1] - x[0])),
+        np.searchsorted(x, least ** (1 - even) * x[-1] ** even),
+    ]
+    return np.unique(np.minimum(np.concatenate([[0, 1, len(x) - 1], *cuts]), len(x) - 1))

@@ -1,0 +1,87 @@
+"""Candidates for a table, or for one column of categories, scored on rows that were left out."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+from jaxtyping import Float
+
+from bayes_orthant.auto.average import Member
+from bayes_orthant.auto.candidates import Candidate, best, stacking_weights
+from bayes_orthant.auto.joint_kernels import JointKernels
+from bayes_orthant.auto.joint_mixtures import mixture_candidates
+from bayes_orthant.auto.joint_starts import JointStarts
+from bayes_orthant.auto.rows import Rows
+from bayes_orthant.bandwidth.base import Selection
+from bayes_orthant.bandwidth.limits import reference_bandwidths
+from bayes_orthant.estimate.kernel_estimate import KernelEstimate
+from bayes_orthant.starts import Start
+
+# Past this many rows a kernel component is slow to evaluate, so only one of each form is kept.
+_MANY_ROWS = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class SeveralColumns:
+    """A `Source` of parametric laws, latent classes, and product and full-matrix kernels."""
+
+    rows: Rows
+    binned: bool
+
+    @property
+    def counts(self) -> Float[np.ndarray, " rows"]:
+        return self.rows.counts
+
+    def candidates(self) -> list[Candidate]:
+        found = list(self._starts.candidates())
+        if not self.rows.columns():
+            return found
+        transforms = self._starts.transforms
+        found += [*mixture_candidates(self.rows, transforms), *self._products]
+        for transform in transforms[-1:] if self._has_many_rows else transforms:
+            found += self._at_widths(partial(self._smoothers.matrix, transform))
+        return found
+
+    def weigh(self, candidates: Sequence[Candidate]) -> Float[np.ndarray, " candidates"]:
+        return stacking_weights(candidates, self.counts)
+
+    def log_likelihoods(self, member: Member) -> Float[np.ndarray, " rows"]:
+        return member.law.log_density(self.rows.x)
+
+    def understudies(self) -> list[Candidate]:
+        return []
+
+    def last_resort(self, attempt: int) -> None:
+        """A table's kernel estimates are already as close to the data as any."""
+
+    def best_start(self) -> Start | None:
+        return self._starts.best()
+
+    def best_kernel(self) -> KernelEstimate:
+        found = best(self._products, self.counts).member if self.rows.columns() else None
+        if isinstance(found, KernelEstimate):
+            return found
+        problem = self.rows.problem  # Every cell is on a point mass.
+        selection = Selection("global", reference_bandwidths(problem))
+        return KernelEstimate(self.rows.sample, problem, selection)
+
+    @cached_property
+    def _starts(self) -> JointStarts:
+        return JointStarts(self.rows)
+
+    @cached_property
+    def _smoothers(self) -> JointKernels:
+        return JointKernels(self.rows, self.binned)
+
+    @cached_property
+    def _products(self) -> list[Candidate]:
+        return self._at_widths(self._smoothers.product)
+
+    @property
+    def _has_many_rows(self) -> bool:
+        return len(self.rows.pool.data) > _MANY_ROWS
+
+    def _at_widths(self, make: Callable[[float], Candidate]) -> list[Candidate]:
+        found = self._smoothers.at_widths(make)
+        return [best(found, self.counts)] if self._has_many_rows else list(found)
