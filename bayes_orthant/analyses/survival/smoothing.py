@@ -12,7 +12,7 @@ from bayes_orthant.kernels import Kernel
 from bayes_orthant.numerics.masses import blocks
 from bayes_orthant.numerics.search import scan
 from bayes_orthant.sums.dense import log_kernel_matrix
-from bayes_orthant.sums.matrices import scaled_weights
+from bayes_orthant.sums.host import scaled_weights
 
 # In log likelihood, for the first kernel: a few late events should not win for a narrow tail.
 _HEAD_START = 1.5
