@@ -1,10 +1,15 @@
 """Bootstrap replicates of a sample's indexes, and intervals from them.
 
-Arrays of replicates begin with the sample's own value.
+No resample holds a value beyond the sample's largest, although the law may well do so. So arrays of
+replicates begin with three that are not drawn: the sample itself, the sample with as many larger
+rows as it could have missed, and the sample again, to be set against a second one's larger rows.
 """
 
+from typing import NamedTuple
+
 import numpy as np
-from scipy.special import ndtr, ndtri
+from jaxtyping import Bool, Float
+from scipy.special import ndtr, ndtri, stdtrit
 
 from bayes_orthant.laws.families.dispersion import moment_indexes
 from bayes_orthant.numerics.arrays import in_blocks, quiet
@@ -12,6 +17,45 @@ from bayes_orthant.numerics.arrays import in_blocks, quiet
 RESAMPLED_ROWS = 1000
 _SKETCH_GROUPS = 1000
 _SMALL_STEP = 1e-4
+_ROWS_A_DEGREE = 5  # The error of a variance rests on a fourth moment, and so on a few large rows.
+UNDRAWN = 3
+
+
+class Population(NamedTuple):
+    """Rows to resample, their weights, and the weights of those that the sample may have missed."""
+
+    rows: Float[np.ndarray, "n d"]
+    weights: Float[np.ndarray, " n"]
+    missed: Float[np.ndarray, " n"]
+
+    @staticmethod
+    def of(
+        rows: np.ndarray, weights: np.ndarray, whole: Bool[np.ndarray, " d"], level: float
+    ) -> "Population":
+        """The rows, and for each column one more that lies a step beyond its largest value.
+
+        Where k rows are expected, none comes with probability exp(−k). That gives their weight,
+        which the columns share as they share in the indexes.
+        """
+        mean = weights @ rows / weights.sum()
+        excess = weights @ (rows - mean).clip(0) / (weights @ (rows >= mean)).clip(1e-300)
+        larger = rows[rows.argmax(axis=0)] + np.diag(np.where(whole, 1, excess))
+        shares = (mean / mean.max()) ** 2
+        missed = -np.log((1 - level) / 2) * shares / shares.sum()
+        return Population(
+            np.vstack([rows, larger]),
+            np.append(weights, 0 * missed),
+            np.append(0 * weights, missed),
+        )
+
+    def counts(self, replicates: int, rng: np.random.Generator) -> Float[np.ndarray, "b n"]:
+        """How often each row occurs in each replicate."""
+        n, seen = self.weights.sum(), self.weights > 0
+        drawn = np.zeros((replicates, len(seen)))
+        drawn[:, seen] = rng.multinomial(round(n), self.weights[seen] / n, replicates)
+        return np.vstack(
+            [self.weights, self.weights + self.missed, self.weights, drawn * n / round(n)]
+        )
 
 
 def sample_moments(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -22,12 +66,6 @@ def sample_moments(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, n
     return mean, (rows - mean).T * weights @ (rows - mean) / (n - 1)
 
 
-def resampled_counts(weights: np.ndarray, replicates: int, rng: np.random.Generator) -> np.ndarray:
-    """How often each row occurs in each resample, shape (1 + replicates, rows)."""
-    n = weights.sum()
-    return np.vstack([weights, rng.multinomial(round(n), weights / n, replicates) * (n / round(n))])
-
-
 def resampled_indexes(rows: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """`bootstrap_indexes` of a few rows, under given sets of counts."""
     centre, z = _centred(rows, counts[0])
@@ -36,9 +74,9 @@ def resampled_indexes(rows: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray,
 
 @quiet
 def bootstrap_indexes(
-    rows: np.ndarray, weights: np.ndarray, replicates: int, rng: np.random.Generator
+    population: Population, replicates: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Replicated means (2, 1 + replicates, d) and indexes (2, 1 + replicates, 4).
+    """Replicated means (2, b, d) and indexes (2, b, 4).
 
     The first axis has them as drawn, and barely moved from the sample's moments towards the
     draw's: there any index is linear, and the BCa interval needs the skewness of that linear part.
@@ -46,23 +84,28 @@ def bootstrap_indexes(
     The 1,000 most influential rows are resampled. The sum over any others is close to normal, and
     is drawn as such, with the covariance of a random-sign sketch of them.
     """
-    if len(rows) <= RESAMPLED_ROWS:
-        return resampled_indexes(rows, resampled_counts(weights, replicates, rng))
+    rows, weights, missed = population
+    if np.count_nonzero(weights) <= RESAMPLED_ROWS:
+        return resampled_indexes(rows, population.counts(replicates, rng))
     centre, z = _centred(rows, weights)
     variances = weights @ (z * z)
     leverage = (z * z) @ np.where(variances > 0, 1 / variances, 0.0)
-    kept = np.argpartition(np.sqrt(weights) * leverage, -RESAMPLED_ROWS)[-RESAMPLED_ROWS:]
+    influence = np.where(missed > 0, np.inf, np.sqrt(weights) * leverage)
+    kept = np.argpartition(influence, -RESAMPLED_ROWS)[-RESAMPLED_ROWS:]
     rest = weights.copy()
     rest[kept] = 0
     typical = z.T * rest @ z / rest.sum()
-    counts = resampled_counts(np.append(weights[kept], rest.sum()), replicates, rng)
+    pooled = Population(
+        rows[kept], np.append(weights[kept], rest.sum()), np.append(missed[kept], 0)
+    )
+    counts = pooled.counts(replicates, rng)
 
     signed = np.sqrt(rest / rest.sum()) * rng.choice([-1.0, 1.0], len(rest))
     groups = zip(*(np.array_split(a, _SKETCH_GROUPS) for a in (z, signed)), strict=True)
     sketch = (part.T * s @ part - s.sum() * typical for part, s in groups)
     squares = np.array([*(np.outer(row, row) for row in z[kept]), typical, *sketch])
     noise = rng.standard_normal((len(counts), _SKETCH_GROUPS)) * np.sqrt(counts[:, -1:])
-    noise[0] = 0
+    noise[:UNDRAWN] = 0
     return _indexes(np.hstack([counts, noise]), squares, centre)
 
 
@@ -98,14 +141,22 @@ def _indexes(
 
 
 @quiet
-def interval(replicates: np.ndarray, linear: np.ndarray, level: float) -> tuple[float, float]:
-    """Efron's bias-corrected and accelerated interval; replicates that are NaN are left out."""
-    estimate, draws = replicates[0], replicates[1:][~np.isnan(replicates[1:])]
+def interval(
+    replicates: np.ndarray, linear: np.ndarray, level: float, sizes: tuple[float, float]
+) -> tuple[float, float]:
+    """Efron's bias-corrected and accelerated interval, stretched to hold the undrawn replicates.
+
+    A small sample that varies too little also understates its own error. So each end moves out, in
+    the log, by Student's quantile over the normal one. `sizes` are those of the samples below and
+    above the fraction bar, which set the lower and the upper end. NaN replicates are left out.
+    """
+    estimate, (undrawn, draws) = replicates[0], np.split(replicates, [UNDRAWN])
+    least, most, draws = np.nanmin(undrawn), np.nanmax(undrawn), draws[~np.isnan(draws)]
     if len(draws) == 0:
         return 0.0, np.inf
     if np.allclose(draws, estimate, rtol=1e-12, atol=0):
-        return estimate, estimate
-    moves = (linear[1:] - linear[0]) / np.nanmax(np.abs(linear - linear[0]))
+        return least, most
+    moves = (linear[UNDRAWN:] - linear[0]) / np.nanmax(np.abs(linear - linear[0]))
     moves = moves - np.nanmean(moves) if np.isfinite(moves).any() else np.zeros(1)
     acceleration = np.nan_to_num(np.nansum(moves**3) / np.nansum(moves**2) ** 1.5)
     acceleration = np.clip(acceleration * np.sqrt(len(moves)) / 6, -0.17, 0.17)
@@ -113,4 +164,9 @@ def interval(replicates: np.ndarray, linear: np.ndarray, level: float) -> tuple[
     z = ndtri(below) + ndtri([(1 - level) / 2, (1 + level) / 2])
     shares = ndtr(ndtri(below) + z / np.maximum(1 - acceleration * z, 1e-3))
     low, high = np.quantile(draws, shares, method="inverted_cdf")
-    return min(low, estimate), max(high, estimate)
+    degrees, tail = np.maximum(np.divide(sizes, _ROWS_A_DEGREE), 2), (1 + level) / 2
+    if 0 < estimate < np.inf:
+        low, high = estimate * (np.array([low, high]) / estimate) ** (
+            stdtrit(degrees, tail) / ndtri(tail)
+        )
+    return min(low, least), max(high, most)

@@ -1,7 +1,7 @@
 """What the indexes are read against: a family, a given law or a second sample."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from bayes_orthant.analyses.variability.bootstrap import (
     RESAMPLED_ROWS,
+    UNDRAWN,
+    Population,
     bootstrap_indexes,
-    resampled_counts,
     resampled_indexes,
 )
 from bayes_orthant.data.options import PerColumn, listing
@@ -39,15 +40,20 @@ class NumericRows:
     schema: Schema
     notes: tuple[str, ...]
 
+    def population(self, level: float) -> Population:
+        whole = np.array(self.schema.kinds) == "count"
+        return Population.of(self.rows, self.weights, whole, level)
+
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """A reference's name, its four indexes, and replicates of the ratio to them."""
+    """A reference's name, its four indexes, replicates of the ratio to them, and its size."""
 
     name: str
     indexes: Float[np.ndarray, "4"]
     ratios: Float[np.ndarray, "2 b 4"]
     notes: tuple[str, ...] = ()
+    size: float = np.inf
 
 
 def numeric_rows(
@@ -82,10 +88,11 @@ def compare(
     means: Float[np.ndarray, "2 b d"],
     own: Float[np.ndarray, "2 b 4"],
     missing: str,
+    level: float,
     rng: np.random.Generator,
 ) -> Comparison:
     """Set a reference beside the data's replicated means and indexes."""
-    replicates, d = means.shape[1] - 1, means.shape[2]
+    replicates, d, size = means.shape[1] - UNDRAWN, means.shape[2], np.inf
     notes: tuple[str, ...] = ()
     if reference is None:
         name = "independent Poisson (dispersion) and exponential (variation) columns"
@@ -105,17 +112,22 @@ def compare(
         start = _fitted(reference, data)
         name, theirs = f"the fitted {start.name} law", moment_indexes(*start.moments())
         _require_spread(name, theirs)
-        ratios = own[0, 0] / theirs * _refitted_ratios(start, data, replicates, rng)
+        ratios = (
+            own[0, 0] / theirs * _refitted_ratios(start, data.population(level), replicates, rng)
+        )
         return Comparison(name, theirs, np.stack([ratios, np.zeros_like(ratios)]))
     else:
         second = numeric_rows(reference, "auto", None, missing)
-        rows = second.rows[:, _matching(second.schema, data.schema)]
-        others, theirs = bootstrap_indexes(rows, second.weights, replicates, rng)
-        name = f"a second sample of {second.weights.sum():,.0f}"
+        columns = _matching(second.schema, data.schema)
+        second = replace(second, rows=second.rows[:, columns], schema=second.schema.select(columns))
+        others, theirs = bootstrap_indexes(second.population(level), replicates, rng)
+        theirs[:, [1, 2]] = theirs[:, [2, 1]]  # Each sample gets its larger rows in turn.
+        size = second.weights.sum()
+        name = f"a second sample of {size:,.0f}"
         notes = tuple(f"Reference: {note}" for note in second.notes)
         notes += _unequal_means(means[0, 0], others[0, 0])
     _require_spread(name, theirs[0, 0])
-    return Comparison(name, theirs[0, 0], own / theirs, notes)
+    return Comparison(name, theirs[0, 0], own / theirs, notes, size)
 
 
 def _independent(means: np.ndarray, power: int) -> np.ndarray:
@@ -146,18 +158,18 @@ def _fitted(reference: object, data: NumericRows) -> Start:
 
 
 def _refitted_ratios(
-    start: Start, data: NumericRows, replicates: int, rng: np.random.Generator
+    start: Start, data: Population, replicates: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Replicates of (own indexes / refitted family's), relative to that ratio in the sample.
 
     A large sample lends a subsample of m, whose replicates shrink towards 1 by √(m/n).
     """
-    rows, weights, shrink = data.rows, data.weights, 1.0
-    if len(rows) > RESAMPLED_ROWS:
-        drawn = rng.multinomial(RESAMPLED_ROWS, weights / weights.sum())
-        shrink = np.sqrt(RESAMPLED_ROWS / weights.sum())
-        rows, weights = rows[drawn > 0], drawn[drawn > 0].astype(float)
-    counts = resampled_counts(weights, replicates, rng)
+    shrink = 1.0
+    if np.count_nonzero(data.weights) > RESAMPLED_ROWS:
+        drawn = rng.multinomial(RESAMPLED_ROWS, data.weights / data.weights.sum())
+        shrink, kept = np.sqrt(RESAMPLED_ROWS / data.weights.sum()), drawn + data.missed > 0
+        data = Population(data.rows[kept], 1.0 * drawn[kept], shrink * data.missed[kept])
+    rows, counts = data.rows, data.counts(replicates, rng)
     theirs = _refitted_indexes(start, rows, counts)
     ratios = resampled_indexes(rows, counts[: len(theirs)])[1][0] / theirs
     return np.vstack([np.ones(4), (ratios[1:] / ratios[0]) ** shrink])
@@ -177,7 +189,7 @@ def _refitted_indexes(start: Start, rows: np.ndarray, counts: np.ndarray) -> np.
         together = in_blocks(refitted, counts, rows=100)
         if not np.isnan(together).any():
             return together
-    return np.array([refitted(weights) for weights in counts[: 1 + _MOST_REFITS]])
+    return np.array([refitted(weights) for weights in counts[: UNDRAWN + _MOST_REFITS]])
 
 
 def _matching(second: Schema, first: Schema) -> list[int]:

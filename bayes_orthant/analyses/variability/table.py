@@ -105,15 +105,15 @@ def indexes(
     rng, sample = generator(seed), numeric_rows(data, kinds, weights, missing)
     if not 1e-150 < sample.rows.max() < 1e150:
         raise DataError("The squares of these values are beyond floats. Change the data's unit.")
-    means, own = bootstrap_indexes(sample.rows, sample.weights, replicates, rng)
-    comparison = compare(reference, sample, means, own, missing, rng)
+    names, size = sample.schema.names, float(sample.weights.sum())
+    means, own = bootstrap_indexes(sample.population(level), replicates, rng)
+    comparison = compare(reference, sample, means, own, missing, level, rng)
 
-    def summary(values: np.ndarray) -> list[tuple[float, float, float]]:
-        return [
-            (drawn[0], *interval(drawn, near, level)) for drawn, near in values.transpose(2, 0, 1)
-        ]
+    def summary(values: np.ndarray, below: float = np.inf) -> list[tuple[float, float, float]]:
+        each = values.transpose(2, 0, 1)
+        return [(drawn[0], *interval(drawn, near, level, (below, size))) for drawn, near in each]
 
-    ratios = summary(comparison.ratios)
+    ratios = summary(comparison.ratios, comparison.size)
     table = pd.DataFrame(
         [*summary(own), ratios[0], ratios[2]],
         index=pd.Index(_LABELS, name="index"),
@@ -125,7 +125,6 @@ def indexes(
     if reference is None and "continuous" in sample.schema.kinds:
         notes += ("GDI, MDI and RDI depend on the unit of continuous data: read RVI there.",)
     gdi, mdi, gvi, mvi, rdi, rvi = table["estimate"].tolist()
-    names, size = sample.schema.names, float(sample.weights.sum())
     return Indexes(gdi, mdi, gvi, mvi, rdi, rvi, table, comparison.name, level, names, size, notes)
 
 

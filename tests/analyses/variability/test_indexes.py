@@ -47,6 +47,25 @@ def test_dispersion_readings():
     assert readings == ["equi", "under", "over"]
 
 
+@pytest.mark.parametrize(
+    "reference", [None, "poisson", "negative_binomial", bo.starts.Poisson(0.02)]
+)
+def test_rare_counts_lack_twos_by_chance(reference):
+    row = bo.indexes([0] * 980 + [1] * 20, reference, seed=0, replicates=200).table.loc["GDI"]
+    assert row["reading"] == "equi"
+    assert row["upper"] > 1
+
+
+def test_many_ones_without_a_two_vary_too_little():
+    assert bo.indexes([0] * 800 + [1] * 200, seed=0).table.loc["GDI", "reading"] == "under"
+
+
+def test_a_second_sample_lacks_twos_by_chance_too():
+    rare, many = [0] * 980 + [1] * 20, [0] * 98_020 + [1] * 1960 + [2] * 20
+    for pair in ((rare, many), (many, rare)):
+        assert bo.indexes(*pair, seed=0).table.loc["RDI", "reading"] == "equi"
+
+
 @pytest.mark.parametrize("n", [80, 2500])
 def test_intervals_match_scipy(n):
     x = np.random.default_rng(0).lognormal(0, 0.7, n)
@@ -164,3 +183,17 @@ def test_intervals_cover():
     rng = np.random.default_rng(0)
     readings = [bo.indexes(rng.poisson(3, (200, 2)), seed=rng).table["reading"] for _ in range(300)]
     assert 0.91 < np.mean([reading["RDI"] == "equi" for reading in readings]) < 0.98
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("law", "n", "index"),
+    [(stats.poisson(0.06), 1000, "RDI"), (stats.poisson(3), 10, "RDI"), (stats.expon(), 10, "RVI")],
+)
+def test_readings_of_rare_counts_and_small_samples(law, n, index):
+    rng = np.random.default_rng(0)
+    tables = [
+        bo.indexes(law.rvs(size=n, random_state=rng), seed=rng, replicates=399).table
+        for _ in range(200)
+    ]
+    assert np.mean([table.loc[index, "reading"] != "equi" for table in tables]) < 0.08
