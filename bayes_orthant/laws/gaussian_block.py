@@ -10,7 +10,6 @@ from scipy.special import ndtr, ndtri, owens_t
 
 from bayes_orthant.kernels import Gaussian
 from bayes_orthant.laws.base import Along, Columns, Moments, Points
-from bayes_orthant.laws.gaussian_sums import separate_sum, shared_sum
 from bayes_orthant.laws.outline import Outline
 from bayes_orthant.laws.product_mixture import Block, KernelForm
 from bayes_orthant.numerics.arrays import AnyArray, Arr, namespace, quiet
@@ -18,6 +17,7 @@ from bayes_orthant.numerics.axis import Vector
 from bayes_orthant.numerics.masses import blocks
 from bayes_orthant.numerics.quadrature import hermite_series, normal_moments
 from bayes_orthant.numerics.special import LOG_ROOT_TAU
+from bayes_orthant.sums.gaussian import separate_sum, shared_sum
 
 if TYPE_CHECKING:
     from bayes_orthant.laws.families.continuous import ScoredMargin
