@@ -1,24 +1,22 @@
 """The beta family, for a column with two bounds."""
 
-from dataclasses import replace
-from typing import Self, TypeVar
+from typing import Self
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from bayes_orthant.data.cells import Cells
 from bayes_orthant.kernels.beta import two_bounds
 from bayes_orthant.laws.families.family import Positive
 from bayes_orthant.laws.families.margin import Estimates, Margin, Pair, ScipyTerms, Shape
-from bayes_orthant.laws.families.observations import Observations
-from bayes_orthant.laws.families.recorded import Position, Recorded
+from bayes_orthant.laws.families.observations import Observations, Position, as_floats
 from bayes_orthant.numerics.arrays import Real, namespace, quiet
 from bayes_orthant.numerics.special import log_gamma_density, log_ratio
 from bayes_orthant.numerics.tails import Tails, beta_tails
 
 Bounds = tuple[float, float]
-B = TypeVar("B", bound="Beta")
 
 
 class Beta(Margin):
@@ -49,8 +47,8 @@ class Beta(Margin):
         bounds: Bounds = (0.0, 1.0),
     ) -> Self:
         """`Margin.fit`, for values strictly between the bounds."""
-        data = Observations.of(values, weights)
-        return cls.fit_observations(data, column, bounds)
+        odds = _odds(as_floats(values, weights), bounds)
+        return cls._fit_odds(Observations.of(odds, weights), column, bounds)
 
     @classmethod
     @quiet
@@ -58,34 +56,16 @@ class Beta(Margin):
         cls, cells: Cells, *, column: str = "the column", bounds: Bounds = (0.0, 1.0)
     ) -> Self:
         """`Margin.fit_cells`. Cells that reach past a bound end there."""
-        return cls.fit_recorded(Recorded(cells, counts=False), column, bounds)
+        lower, upper, entry = _odds(np.array([cells.lower, cells.upper, cells.entry]), bounds)
+        odds = Cells(lower, upper, cells.weights, entry, float(_odds(np.array(cells.high), bounds)))
+        return cls._fit_odds(Observations.of_cells(odds, counts=False), column, bounds)
 
     @classmethod
-    def fit_observations(
-        cls, data: Observations, column: str = "the column", bounds: Bounds = (0.0, 1.0)
-    ) -> Self:
-        low, high = two_bounds(*bounds, "beta")
-        faults: dict = data.faults | {"out of bounds": ((data.x <= low) | (data.x >= high)).any(-1)}
-        odds = replace(data, x=(data.x - low) / (high - data.x), faults=faults)
-        return _Odds.fit_observations(odds, column).on(cls, low, high)
-
-    @classmethod
-    def fit_recorded(
-        cls, data: Recorded, column: str = "the column", bounds: Bounds = (0.0, 1.0)
-    ) -> Self:
-        low, high = two_bounds(*bounds, "beta")
-
-        def odds(x: ArrayLike) -> np.ndarray:
-            inside = np.clip(x, low, high)
-            return (inside - low) / (high - inside)
-
-        given = data.given
-        lower, upper = odds(given.lower), odds(given.upper)
-        cells = Cells(lower, upper, given.weights, odds(given.entry), float(odds(given.high)))
-        mapped = replace(data, given=cells)
-        outside = ((upper == 0) | (lower == np.inf)) & (given.weights > 0)
-        mapped.stand_ins.faults["out of bounds"] = outside.any(keepdims=True)
-        return _Odds.fit_recorded(mapped, column).on(cls, low, high)
+    def _fit_odds(cls, odds: Observations, column: str, bounds: Bounds) -> Self:
+        odds.faults["out of bounds"] = ((odds.x == 0) | (odds.x == np.inf)).any(-1)
+        law = cls._unchecked(*_Odds.fit_observations(odds, column).parameters.values())
+        vars(law).update(low=float(bounds[0]), high=float(bounds[1]))
+        return law
 
     def refit(self, values: ArrayLike, weights: ArrayLike | None = None) -> Self:
         return self.fit(values, weights, bounds=(self.low, self.high))
@@ -138,43 +118,26 @@ class _Odds(Margin):
     b: Positive
     name = "beta"
 
-    def on(self, family: type[B], low: float, high: float) -> B:
-        law = family._unchecked(self.a, self.b)
-        vars(law).update(low=low, high=high)
-        return law
-
-    @classmethod
-    def _estimate(cls, data: Observations) -> Estimates:
-        def position(theta: np.ndarray, centre: np.ndarray, spread: np.ndarray) -> Estimates:
-            shift, stretch = theta[..., :1], xp.exp(theta[..., 1:])
-            return cls._placed(Position(centre, shift, spread * stretch, stretch))
-
-        def likelihood(theta: np.ndarray, *rows: np.ndarray) -> np.ndarray:
-            x, shares, centre, spread = rows
-            a, b = position(theta, centre, spread)
-            return xp.vecdot(shares, _log_density_of_logit(a, b, x, 1.0))
-
-        xp, (centre, spread) = data.xp, (part[:, None] for part in data.standard_logs[1:])
-        theta = data.maximise(
-            likelihood, [[0, 0]], [(-60, 60)] * 2, data.x, data.shares, centre, spread
-        )
-        return tuple(shape[:, 0] for shape in position(theta, centre, spread))
-
     @classmethod
     def _placed(cls, at: Position) -> Estimates:
-        xp, _ = namespace(at.spread)
-        odds = at.centre * xp.exp(at.shift * at.spread / xp.hypot(1, at.spread))
-        size = xp.hypot(1, at.spread) / at.spread**2
+        odds, size = at.bulk, namespace(at.spread)[0].hypot(1, at.spread) / at.spread**2
         return (1 + odds) * size, (1 + 1 / odds) * size
 
     def _logpdf(self, x: Real) -> Real:
-        return _log_density_of_logit(self.a, self.b, x, 1.0) - np.log(x)
+        return _log_density_of_logit(self.a, self.b, x, 1.0) - namespace(x)[0].log(x)
 
     def _log_tails(self, x: np.ndarray) -> Tails:
         return beta_tails(self.a, self.b, np.log(x))
 
     def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         return rng.gamma(self.a, size=shape) / rng.gamma(self.b, size=shape)
+
+
+def _odds(x: Float[np.ndarray, "..."], bounds: Bounds) -> Float[np.ndarray, "..."]:
+    """0 up to the lower bound, and inf from the upper one on."""
+    low, high = two_bounds(*bounds, "beta")
+    inside = x.clip(low, high)
+    return (inside - low) / (high - inside)
 
 
 def _log_density_of_logit(a: Real, b: Real, left: Real, right: Real) -> Real:

@@ -7,8 +7,7 @@ import scipy.special
 
 from bayes_orthant.laws.families.family import Finite, Positive
 from bayes_orthant.laws.families.margin import Estimates, Margin, ScipyTerms, Shape
-from bayes_orthant.laws.families.observations import Observations
-from bayes_orthant.laws.families.recorded import Position
+from bayes_orthant.laws.families.observations import Observations, Position
 from bayes_orthant.numerics.arrays import Real, namespace
 from bayes_orthant.numerics.special import (
     LOG_ROOT_TAU,

@@ -11,8 +11,7 @@ from numpy.typing import ArrayLike
 from bayes_orthant.errors import FitError, OptionError
 from bayes_orthant.laws.families.family import Nonnegative, Positive
 from bayes_orthant.laws.families.margin import Estimates, Margin, Pair, ScipyTerms, Shape
-from bayes_orthant.laws.families.observations import Observations
-from bayes_orthant.laws.families.recorded import Position
+from bayes_orthant.laws.families.observations import Observations, Position
 from bayes_orthant.numerics.arrays import Arr, Real, namespace, quiet
 from bayes_orthant.numerics.special import (
     exp_excess,

@@ -8,8 +8,7 @@ import scipy.special
 from bayes_orthant.laws.families.continuous import Gamma
 from bayes_orthant.laws.families.family import Positive
 from bayes_orthant.laws.families.margin import Estimates, Margin, Pair, ScipyTerms, Shape
-from bayes_orthant.laws.families.observations import Observations
-from bayes_orthant.laws.families.recorded import Position
+from bayes_orthant.laws.families.observations import Observations, Position
 from bayes_orthant.numerics.arrays import Real, namespace, quiet
 from bayes_orthant.numerics.special import log_gamma_density, log_ratio, softplus
 from bayes_orthant.numerics.tails import (

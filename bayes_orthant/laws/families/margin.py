@@ -15,8 +15,7 @@ from bayes_orthant.data.kinds import Kind
 from bayes_orthant.errors import FitError
 from bayes_orthant.laws.base import Moments, Points, least_where
 from bayes_orthant.laws.families.family import Family
-from bayes_orthant.laws.families.observations import Observations
-from bayes_orthant.laws.families.recorded import Position, Recorded
+from bayes_orthant.laws.families.observations import Observations, Position
 from bayes_orthant.laws.outline import Outline
 from bayes_orthant.laws.product_mixture import Block
 from bayes_orthant.numerics.arrays import Arr, Real, aligned, namespace, quiet
@@ -85,39 +84,24 @@ class Margin(Family, Block):
 
         The law is that of all values, not only those inside the window in which rows were seen.
         """
-        return cls.fit_recorded(Recorded(cells, cls.kind != "continuous"), column)
+        return cls.fit_observations(Observations.of_cells(cells, cls.kind != "continuous"), column)
 
     @classmethod
     def fit_observations(cls, data: Observations, column: str = "the column") -> Self:
-        """`fit`, on samples that several families share."""
-        if data.xp is np:
-            cls._check(data, cls.name, column)
-            return cls._fitted(cls._estimate(data), data.batch, column)
-        unfit = cls._unfit(data)
-        fitted = (data.xp.where(unfit, np.nan, value) for value in cls._estimate(data))
-        return cls._unchecked(*(value.reshape(data.batch) for value in fitted))
-
-    @classmethod
-    def fit_recorded(cls, data: Recorded, column: str = "the column") -> Self:
-        """`fit_cells`, on cells that several families share."""
-        if data.is_plain:
-            return cls.fit_observations(data.stand_ins, column)
-        cls._check(data.stand_ins, cls.name, column)
-        spreads = len(cls.constraints) == (3 if cls._forms else 2)
-        found = data.likeliest(lambda at: cls._unchecked(*cls._placed(at)), spreads, cls._forms)
-        return cls._fitted(None if found is None else cls._placed(found), (), column)
-
-    @classmethod
-    def _fitted(cls, parameters: Estimates | None, batch: tuple[int, ...], column: str) -> Self:
-        if parameters is not None and all(
-            (np.isfinite(value) & (value > 0) if need == "positive" else np.isfinite(value)).all()
-            for value, need in zip(parameters, cls.constraints.values(), strict=True)
-        ):
-            return cls._unchecked(*(value.reshape(batch) for value in parameters))
-        raise FitError(
-            f"The {cls.name} start cannot be fitted: {column} spans too many orders of "
-            "magnitude. Use the lognormal start, or none."
-        )
+        """`fit` and `fit_cells`, on samples that several families share."""
+        if data.xp is not np:
+            unfit = cls._unfit(data)
+            fitted = (data.xp.where(unfit, np.nan, value) for value in cls._estimate(data))
+            return cls._unchecked(*(value.reshape(data.batch) for value in fitted))
+        cls._check(data, cls.name, column)
+        parameters = cls._estimate(data) if data.cells is None else cls._search(data)
+        for value, need in zip(parameters, cls.constraints.values(), strict=True):
+            if not np.isfinite(np.log(value) if need == "positive" else value).all():
+                raise FitError(
+                    f"The {cls.name} start cannot be fitted: {column} spans too many orders of "
+                    "magnitude. Use the lognormal start, or none."
+                )
+        return cls._unchecked(*(value.reshape(data.batch) for value in parameters))
 
     @classmethod
     @quiet
@@ -283,13 +267,23 @@ class Margin(Family, Block):
 
     @classmethod
     def _estimate(cls, data: Observations) -> Estimates:
-        """The parameters, from samples that have passed the checks."""
-        raise FitError(f"A {cls.name} start is given, not fitted. Name a family to have it fitted.")
+        """`_search`, for exact values. A family overrides it to use closed forms."""
+        return cls._search(data)
+
+    @classmethod
+    def _search(cls, data: Observations) -> Estimates:
+        """The likeliest parameters, from samples that have passed the checks."""
+        spreads = len(cls.constraints) == (3 if cls._forms else 2)
+        found = data.likeliest(lambda at: cls._unchecked(*cls._placed(at)), spreads, cls._forms)
+        return tuple(value[:, 0] for value in cls._placed(found))
 
     @classmethod
     def _placed(cls, at: Position) -> Estimates:
-        """The parameters of the family's laws at these positions, for a fit to cells."""
-        raise FitError(f"A {cls.name} start cannot be fitted to censored or grouped values.")
+        """The parameters of the family's laws at these positions."""
+        raise FitError(
+            f"A {cls.name} start is given, or fitted only to exact values and not to censored or "
+            "grouped ones. Name another family to have it fitted."
+        )
 
     def stand_in(self) -> Real:
         """A harmless point to evaluate in place of one outside the support: no NaN in gradients."""

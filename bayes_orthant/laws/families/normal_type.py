@@ -7,8 +7,7 @@ from scipy.special import erf, erfcx, log_ndtr, ndtri_exp, zeta
 
 from bayes_orthant.laws.families.family import Finite, Positive
 from bayes_orthant.laws.families.margin import Estimates, Margin, Pair, ScipyTerms, Shape
-from bayes_orthant.laws.families.observations import Observations
-from bayes_orthant.laws.families.recorded import Position
+from bayes_orthant.laws.families.observations import Observations, Position
 from bayes_orthant.numerics.arrays import Real, namespace, quiet
 from bayes_orthant.numerics.quadrature import gauss
 from bayes_orthant.numerics.special import (
