@@ -13,12 +13,13 @@ from bayes_orthant.auto.average import ModelEstimate
 from bayes_orthant.auto.candidates import FAMILIAR, Candidate
 from bayes_orthant.auto.rows import Rows, product_mixture
 from bayes_orthant.bandwidth.base import Problem
+from bayes_orthant.data.cells import exact_cells
 from bayes_orthant.data.support import HALF_LINE
 from bayes_orthant.errors import FitError
 from bayes_orthant.estimate.named import class_counts
 from bayes_orthant.laws.base import Columns
 from bayes_orthant.laws.families.continuous import ScoredMargin
-from bayes_orthant.laws.families.fitting import fit_margins
+from bayes_orthant.laws.families.fitting import fit_margins_to_cells
 from bayes_orthant.laws.families.independent import product
 from bayes_orthant.laws.families.interval import BoundedMargin
 from bayes_orthant.laws.families.normal import standardised
@@ -167,7 +168,9 @@ class JointStarts:
         x, weights = pool.data[used, column], pool.weights[used]
         if kind == "categorical":
             return Categorical.fit(x, weights, classes=class_counts(self.rows.sample)[column])
-        fits = fit_margins(map(MARGINS.__getitem__, FAMILIAR[kind]), x - support.window[0], weights)
+        fits = fit_margins_to_cells(
+            [MARGINS[name] for name in FAMILIAR[kind]], exact_cells(x - support.window[0], weights)
+        )
         if not support.plain:
             fits = [BoundedMargin.on(support, fit).refit(x, weights) for fit in fits]
         return min(fits, key=lambda fit: fit.n_parameters - weights @ fit.logpdf(x), default=None)

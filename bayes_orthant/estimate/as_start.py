@@ -79,13 +79,13 @@ def _matched(estimate: Estimate, schema: Schema) -> Estimate:
 
 def _log_density(estimate: Estimate, x: Float[Arr, "*m d"]) -> Float[Arr, "*m"]:
     xp = namespace(x)[0]
-    rows = x.reshape(-1, x.shape[-1]) * 1.0
+    rows = xp.reshape(x, (-1, x.shape[-1])) * 1.0
     if not len(rows):
         return xp.sum(x, axis=-1) * 1.0
     if xp is np:
-        return estimate._coded_logpdf(rows).reshape(x.shape[:-1])  # type: ignore[arg-type, return-value]
+        return xp.reshape(estimate._coded_logpdf(np.asarray(rows)), x.shape[:-1])
     inside = ((rows >= 0) & (rows < np.inf)).all(axis=1)
-    logs = estimate.log_density(xp.where(inside[:, None], rows, estimate.data.values[0]))  # type: ignore[index]
+    logs = estimate.log_density(xp.where(inside[:, None], rows, estimate.data.values[0]))
     return xp.where(inside, logs, -np.inf).reshape(x.shape[:-1]).astype(rows.dtype)
 
 
@@ -145,7 +145,7 @@ class EstimateStart(Start):
             if not gone.all():
                 rows = (absent == gone).all(axis=-1)
                 logs[rows] = self.marginal(np.flatnonzero(~gone).tolist()).logpdf(x[rows][:, ~gone])
-        return logs  # type: ignore[return-value]
+        return namespace(x)[0].asarray(logs)
 
     def marginal(self, columns: Sequence[int]) -> Start:
         return as_start(self.estimate.marginal([int(column) for column in columns]))

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from bayes_orthant.data.cells import Cells
 from bayes_orthant.laws.outline import Outline
@@ -130,7 +130,7 @@ def quantiles(law: HasProbability, levels: Vector, above: bool = False) -> Vecto
     slack = np.where(upper, 1, -1)
     goal = np.where(small, levels, 1 - levels + 4e-16 * slack) * (1 + 1e-12 * slack)
 
-    def is_reached(x: Vector) -> Bool[np.ndarray, " m"]:
+    def is_reached(x: Vector) -> np.ndarray:
         reached = np.empty(len(levels), bool)
         if upper.any():
             reached[upper] = law.probability(x[upper, None], above=True) <= goal[upper]

@@ -39,7 +39,10 @@ class ShiftedLog:
         """t, and log dt/dx."""
         rising, falling = self._logs(x)
         at_low = (1 / (self.low + self.shift) + 1 / (self.ceiling - self.low)) / self._span
-        return (rising - falling) / self._span, np.log(at_low) - rising - falling  # type: ignore[return-value]
+        xp = namespace(x)[0]
+        return xp.divide(rising - falling, self._span), xp.subtract(
+            np.log(at_low) - rising, falling
+        )
 
     @quiet
     def inverse(self, t: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
@@ -49,7 +52,7 @@ class ShiftedLog:
 
 def tail_penalty(t: Float[Arr, " m"]) -> Float[Arr, " m"]:
     """Beyond the data the log density carries on straight, less this, so that moments exist."""
-    return 2 * (t - t.clip(0, 1)) ** 2  # type: ignore[return-value]
+    return 2 * namespace(t)[0].square(t - t.clip(0, 1))
 
 
 class LogSpline(Line):

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -118,14 +117,14 @@ class Pattern:
         """A function of the free columns at rows of this pattern, and -inf at other rows."""
         if not any(self.points):
             return of_free(x)
-        matches = self.matches(x)
-        if not isinstance(x, np.ndarray):
-            safe = jnp.where(matches[:, None], x, 1)
-            return jnp.where(matches, of_free(safe[:, ~self.fixed]), -jnp.inf)  # type: ignore[return-value]
-        logs = np.full(len(x), -np.inf)
+        xp, matches = namespace(x)[0], self.matches(x)
+        if xp is not np:
+            safe = xp.where(matches[:, None], x, 1)
+            return xp.where(matches, of_free(safe[:, ~self.fixed]), -np.inf)
+        logs = xp.full(len(x), -np.inf)
         if matches.any():
-            logs[matches] = of_free(x[matches][:, ~self.fixed])
-        return logs  # type: ignore[return-value]
+            logs[matches] = of_free(xp.compress(matches, x, axis=0)[:, ~self.fixed])
+        return logs
 
 
 Group = tuple[Pattern, Int[np.ndarray, " rows"]]

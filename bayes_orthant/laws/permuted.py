@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from bayes_orthant.laws.base import Along, Columns, Law, Moments, Points, joined
 from bayes_orthant.laws.outline import Outline
-from bayes_orthant.numerics.arrays import Arr
+from bayes_orthant.numerics.arrays import Arr, namespace
 from bayes_orthant.numerics.axis import Vector
 
 
@@ -30,7 +30,7 @@ class Permuted(Law):
         return len(self.order)
 
     def log_density(self, x: Float[Arr, "m d"]) -> Float[Arr, " m"]:
-        return self.law.log_density(x[:, np.argsort(self.order)])  # type: ignore[return-value]
+        return self.law.log_density(namespace(x)[0].take(x, np.argsort(self.order), axis=1))
 
     def probability(self, x: Points, above: bool) -> Float[np.ndarray, " m"]:
         anything = np.full(self.law.dimension - self.dimension, -1.0 if above else np.inf)

@@ -107,7 +107,7 @@ class Transformed(Law):
             inside = (own >= support.bounds[0]) & (own <= support.bounds[1]) & (y >= origin)
             points.append(xp.where(y >= origin, y - origin, 1))
             log_slopes = log_slopes + xp.where(inside, log_slope, -np.inf)
-        return xp.stack(points, axis=1) if points else x, log_slopes  # type: ignore[return-value]
+        return xp.stack(points, axis=1) if points else x, xp.asarray(log_slopes)
 
     def _of(self, law: Law, columns: Columns) -> Law:
         origins = [self.origins[j] for j in columns]

@@ -3,6 +3,7 @@
 import dataclasses
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Self, TypeAlias
 
 import numpy as np
@@ -48,7 +49,7 @@ class Start(Family, Law):
     def kinds(self) -> tuple[Kind | None, ...]:
         """The kind of each column; None where p = 1."""
 
-    @property
+    @cached_property  # Unlike a property, it gives way to a subclass's field of this name.
     def dimension(self) -> int:
         return len(self.kinds)
 

@@ -65,7 +65,7 @@ class Dependent(Start):
         xp, _ = namespace(x)
         flags = np.asarray([False] * self._width if atoms is None else atoms, dtype=bool)
 
-        def block(rows: Float[Arr, "m d"]) -> Float[Arr, " m"]:
+        def block(rows: Arr) -> Arr:
             inside = (rows >= 0) & (rows < np.inf)
             if self.kind == "count":
                 inside &= rows == xp.floor(rows)

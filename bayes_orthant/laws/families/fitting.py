@@ -1,12 +1,10 @@
 """Several families fitted to one column, which is checked and summarised only once."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
-import numpy as np
-
-from bayes_orthant.data.cells import Cells, exact_cells
+from bayes_orthant.data.cells import Cells
 from bayes_orthant.errors import FitError
 from bayes_orthant.laws.families.margin import Margin
 from bayes_orthant.laws.families.observations import Observations
@@ -24,10 +22,3 @@ def fit_margins_to_cells(families: Sequence[type[Margin]], cells: Cells) -> list
         with suppress(FitError):
             fits.append(family.fit_observations(data))
     return fits
-
-
-def fit_margins(
-    families: Iterable[type[Margin]], values: np.ndarray, weights: np.ndarray | None = None
-) -> list[Margin]:
-    weights = np.ones(len(values)) if weights is None else weights
-    return fit_margins_to_cells(list(families), exact_cells(values, weights))

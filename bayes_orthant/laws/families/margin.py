@@ -122,7 +122,7 @@ class Margin(Family, Block):
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """That of the laws side by side; () for a single one. Internal."""
-        shape = np.broadcast_shapes(*map(np.shape, self.parameters.values()))
+        shape = max(map(np.shape, self.parameters.values()), key=len, default=())
         return shape[:-1] if self.kind == "categorical" else shape
 
     @quiet

@@ -109,9 +109,9 @@ class Observations:
     @classmethod
     def of_cells(cls, cells: Cells, counts: bool) -> "Observations":
         """One sample of censored, grouped or truncated rows."""
-        exact = cells.exact
-        if exact.all() and cells.high == np.inf and not cells.entry.any():
+        if cells.is_plain:
             return cls.of(cells.lower, cells.weights)
+        exact = cells.exact
         lower, upper = np.maximum(cells.lower, cells.entry), np.minimum(cells.upper, cells.high)
         open_above, open_below = ~exact & (upper == np.inf), ~exact & (lower == 0)
         x = np.select([open_above, open_below], [lower + counts, upper], lower / 2 + upper / 2)
@@ -184,7 +184,7 @@ class Observations:
             stretch = xp.exp(theta[..., 1:2]) if spreads else 1.0
             return Position(centre, theta[..., :1], spread * stretch, theta[..., -1:])
 
-        def likelihood(theta: np.ndarray, *rows: np.ndarray) -> Float[np.ndarray, "k b"]:
+        def likelihood(theta: np.ndarray, *rows: np.ndarray) -> np.ndarray:
             nonlocal possible
             law = law_at(position(theta, *rows[2:]))
             if cells is None:
@@ -193,7 +193,7 @@ class Observations:
             possible = possible or np.isfinite(values).any()
             return values
 
-        def objective(theta: np.ndarray, *rows: np.ndarray) -> Float[np.ndarray, "k b"]:
+        def objective(theta: np.ndarray, *rows: np.ndarray) -> np.ndarray:
             size = self.x.size if cells is None else len(cells.lower)
             return in_blocks(lambda some: likelihood(some, *rows), theta, rows=_BLOCK // size + 1)
 

@@ -6,9 +6,10 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from bayes_orthant import FitError, starts
-from bayes_orthant.data.cells import Cells
+from bayes_orthant.data.cells import Cells, exact_cells
 from bayes_orthant.data.censored import Censored
-from bayes_orthant.laws.families.fitting import fit_margins, fit_margins_to_cells
+from bayes_orthant.laws.families.fitting import fit_margins_to_cells
+from bayes_orthant.laws.families.observations import Observations
 
 LAWS = [
     starts.Exponential(0.7),
@@ -123,6 +124,14 @@ def test_lifelines_finds_the_same_maximum_with_late_entry(family, fitter):
     assert_allclose(ours.sf([1, 3, 6]), theirs.survival_function_at_times([1, 3, 6]), rtol=3e-3)
 
 
+@pytest.mark.parametrize("law", LAWS, ids=lambda law: law.describe())
+def test_the_closed_forms_find_what_the_general_search_does(law):
+    x = law.sample(np.random.default_rng(0), (2, 200))
+    with np.errstate(all="ignore"):
+        searched = type(law)(*law._search(Observations.of(x)))
+    assert_allclose(searched.logpdf(x.T).sum(axis=0), law.fit(x).logpdf(x.T).sum(axis=0), atol=1e-6)
+
+
 def test_the_exponential_rate_is_events_over_exposure():
     times, event, entry = np.array([[3, 5, 9, 9, 20], [1, 0, 1, 0, 0], [0, 1, 2, 0, 7.0]])
     fitted = starts.Exponential.fit_cells(Censored.right(times, event, entry).cells())
@@ -149,9 +158,12 @@ def test_thin_cells_are_fitted_like_their_midpoints(half_width):
 
 def test_quick_fits_lose_little_and_leave_out_what_cannot_be_fitted():
     x = np.random.default_rng(0).gamma(2.0, size=100)
-    for family, quick in zip(CONTINUOUS, fit_margins(CONTINUOUS, x), strict=True):
+    for family, quick in zip(
+        CONTINUOUS, fit_margins_to_cells(CONTINUOUS, exact_cells(x, x**0)), strict=True
+    ):
         assert -1e-9 < family.fit(x).logpdf(x).sum() - quick.logpdf(x).sum() < 0.1
-    names = {fit.name for fit in fit_margins(CONTINUOUS, np.append(x, 0))}
+    with_zero = exact_cells(np.append(x, 0), np.ones(101))
+    names = {fit.name for fit in fit_margins_to_cells(CONTINUOUS, with_zero)}
     assert names == {"exponential", "lomax", "half_normal", "truncated_normal"}
 
 
