@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
-from bayes_orthant.numerics.masses import log_total
+from bayes_orthant.numerics.arrays import Arr, namespace, quiet
 
 Tree = TypeVar("Tree")
 
@@ -32,10 +32,16 @@ def fixed(tree: Tree) -> Tree:
 
 
 def select(condition: PyTree, chosen: Tree, other: Tree) -> Tree:
-    """One of two pytrees, by a single boolean."""
-    if not isinstance(condition, Array):
+    """One of two pytrees, by a single boolean or by one for each of their rows."""
+    xp, _ = namespace(condition)
+    if xp is np and (getattr(condition, "size", 1) == 1):
         return chosen if condition else other
-    return jax.tree.map(partial(jnp.where, condition), chosen, other)
+
+    def rows(one: PyTree, another: PyTree) -> PyTree:
+        axes = tuple(range(condition.ndim, np.ndim(one))) if condition.ndim else ()
+        return xp.where(xp.expand_dims(condition, axes), one, another)
+
+    return jax.tree.map(rows, chosen, other)
 
 
 def assign(array: Tree, index: PyTree, values: PyTree) -> Tree:
@@ -43,7 +49,7 @@ def assign(array: Tree, index: PyTree, values: PyTree) -> Tree:
     if isinstance(array, np.ndarray):
         array[index] = values
         return array
-    return jnp.asarray(array).at[index].set(values)  # type: ignore[return-value]
+    return jax.tree.map(lambda leaf: leaf.at[index].set(values), array)
 
 
 def mapped(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
@@ -128,16 +134,16 @@ def with_partials(function: Callable[..., Array]) -> Callable[..., Array]:
     return wraps(function)(lambda *arguments: differentiable(*arguments))
 
 
-def log_sum_exp(logs: Tree, axis: int = -1) -> Tree:
+@quiet
+def log_sum_exp(logs: Arr, axis: int = -1) -> Arr:
     """log Σ exp(logs) in either library; an empty sum is −inf with a gradient of zero."""
-    if not isinstance(logs, Array):
-        return log_total(logs, axis)  # type: ignore[arg-type, return-value]
-    top = lax.stop_gradient(logs.max(axis=axis, keepdims=True, initial=-np.inf))
-    top = jnp.where(jnp.isfinite(top), top, 0)
-    return log_or_nothing(jnp.exp(logs - top).sum(axis=axis)) + top.squeeze(axis)  # type: ignore[return-value]
+    xp, _ = namespace(logs)
+    top = fixed(xp.max(logs, axis=axis, keepdims=True, initial=-np.inf))
+    top = xp.where(xp.isfinite(top), top, 0)
+    return log_or_nothing(xp.exp(logs - top).sum(axis=axis)) + top.squeeze(axis)
 
 
 def log_or_nothing(masses: Tree) -> Tree:
     """The log, which at 0 is −inf with a gradient of zero."""
-    xp = jnp if isinstance(masses, Array) else np
+    xp, _ = namespace(masses)
     return xp.where(masses == 0, -np.inf, xp.log(xp.where(masses == 0, 1, masses)))

@@ -1,23 +1,25 @@
-"""Damped Newton ascent in a box, for a batch of small problems at once.
+"""Damped Newton ascent in a box, in NumPy or in a trace.
 
-One iteration serves both libraries. On the host its derivatives are differences, taken in a single
-call of the objective; under JAX they are automatic, and the maximum has an implicit gradient.
+There is one iteration, and its callers differ in where they get derivatives. `maximise` takes
+differences on the host and automatic ones under JAX; `ascend` takes them from its caller.
 """
 
 from collections.abc import Callable, Sequence
 from functools import cache, partial
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from bayes_orthant.numerics.arrays import AnyArray, namespace, quiet
-from bayes_orthant.numerics.control import repeat_while
+from bayes_orthant.numerics.control import repeat_while, select
 
-_SPACING = 1e-3
+_SPACING = 1e-3  # of differences, for an objective that is smooth on a scale of 1
 _LONGEST_STEP = 2.0
 _LEAST_CURVATURE = 1e-9
 _ITERATIONS = 100
@@ -25,15 +27,129 @@ _ITERATIONS = 100
 Objective = Callable[..., Float[np.ndarray, "..."]]
 
 
-class _Search(NamedTuple):
-    """The best point so far and its value, Newton's step there, and the step to try."""
+class Expansion(NamedTuple):
+    """An objective and its first two derivatives at a point."""
+
+    value: Float[np.ndarray, "*b"]
+    gradient: Float[np.ndarray, "*b p"]
+    hessian: Float[np.ndarray, "*b p p"]
+
+
+class Limits(NamedTuple):
+    """The box, and the length of a step and the gain from it under which an ascent stops."""
+
+    low: Float[AnyArray, " p"] | float = -np.inf
+    high: Float[AnyArray, " p"] | float = np.inf
+    tolerance: float = 1e-5
+    least_gain: float = 1e-17
+
+    def clip(self, point: Float[AnyArray, "... p"]) -> Float[np.ndarray, "... p"]:
+        xp, _ = namespace(point)
+        return xp.minimum(xp.maximum(point, self.low), self.high)
+
+
+class Ascent(NamedTuple):
+    """The best point so far and the expansion there; Newton's step, and the step to try."""
 
     point: Float[np.ndarray, "*b p"]
-    best: Float[np.ndarray, "*b"]
-    step: Float[np.ndarray, "*b p"]
+    here: Expansion
     newton: Float[np.ndarray, "*b p"]
+    step: Float[np.ndarray, "*b p"]
     trial: Float[np.ndarray, "*b p"]  # where that step ends, inside the box
+    accepted: Bool[np.ndarray, "*b"]  # whether the last trial became the point
     going: Bool[np.ndarray, "*b"]
+    trials: Float[np.ndarray, "*b"]
+
+    @staticmethod
+    def at(point: Float[np.ndarray, "*b p"]) -> "Ascent":
+        xp, _ = namespace(point)
+        still = xp.zeros_like(point)
+        zero, flat = still[..., 0], still[..., None] * still[..., None, :]
+        here = Expansion(zero - np.inf, still, flat)
+        return Ascent(point, here, still, still, point, zero > 0, zero == 0, zero)
+
+    @property
+    def converged(self) -> Bool[np.ndarray, "*b"]:
+        return self.trials < _ITERATIONS
+
+    @property
+    def peak(self) -> Float[np.ndarray, "*b p"]:
+        """The point after the last step, which was not tried and so is taken only if short."""
+        is_short = (self.step * self.step).sum(axis=-1) < 0.01
+        return select(self.accepted & is_short, self.trial, self.point)
+
+
+@quiet
+def ascend(
+    expand: Callable[[Ascent], Expansion], first: Float[np.ndarray, " p"], limits: Limits
+) -> Ascent:
+    """Climb from `first` to a local maximum; `expand` gives the expansion at an ascent's trial."""
+    return repeat_while(
+        lambda ascent: ascent.going,
+        lambda ascent: _advance(ascent, expand(ascent), limits),
+        Ascent.at(first),
+    )
+
+
+def _advance(ascent: Ascent, there: Expansion, limits: Limits) -> Ascent:
+    """Take the step that was tried if it did no harm, or else shorten it."""
+    xp, _ = namespace(there.value)
+    rounding = 50 * xp.finfo(there.value.dtype).eps * (1 + abs(there.value))
+    is_finite = xp.isfinite(there.value + there.hessian.sum(axis=(-2, -1)))
+    accepted = is_finite & (there.value - ascent.here.value >= -rounding)
+    point, here = select(accepted, (ascent.trial, there), (ascent.point, ascent.here))
+    onward = _steps(ascent, point, here, limits)
+    newton, step = select(accepted, onward, (0 * ascent.step, ascent.step / 4))
+
+    length, gain = xp.vecdot(step, step), xp.vecdot(here.gradient, newton) / 2
+    promising = (length > limits.tolerance**2) & (gain >= limits.least_gain)
+    going = select(accepted, promising, length > 1e-3 * limits.least_gain)
+    trial, count = limits.clip(point + step), ascent.trials + 1
+    return Ascent(point, here, newton, step, trial, accepted, going & (count < _ITERATIONS), count)
+
+
+def _steps(
+    last: Ascent, point: Float[np.ndarray, "*b p"], here: Expansion, limits: Limits
+) -> tuple[Float[np.ndarray, "*b p"], Float[np.ndarray, "*b p"]]:
+    """Newton's step in the coordinates that no limit holds, and the step to try."""
+    xp, _ = namespace(point)
+    free = xp.where(here.gradient < 0, point > limits.low, point < limits.high)
+    hessian = here.hessian * (free[..., None] & free[..., None, :])
+    curvatures, axes = (
+        (hessian[..., 0], hessian**0) if free.shape[-1] == 1 else xp.linalg.eigh(hessian)
+    )
+    vectors = xp.asarray([here.gradient * free, last.newton, last.step])
+    slopes, last_newton, last_step = vectors[..., None, :] @ axes[None]
+    # Absolute curvatures turn the step uphill wherever the objective is not concave.
+    least = xp.maximum(abs(slopes) / _LONGEST_STEP, _LEAST_CURVATURE)
+    newton = slopes / xp.maximum(abs(curvatures[..., None, :]), least)
+    # Steps that do not shrink are creeping towards a limit of the family, so they gather speed.
+    creeping = abs(newton - last_newton) < 0.25 * abs(newton) - 0.04
+    step = newton + 1.5 * creeping * last_step
+    return (newton @ axes.mT)[..., 0, :] * free, (step @ axes.mT)[..., 0, :] * free
+
+
+def with_implicit_gradient(
+    search: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    first: Float[np.ndarray, " p"],
+    slope: Callable[[Array], Array],
+    limits: Limits,
+) -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, ""]]:
+    """`search(first)`, a maximum and a status. The maximum is differentiated as a root of `slope`.
+
+    Within the tolerance of a limit it moves with that limit instead.
+    """
+
+    def condition(t: Array) -> Array:
+        slopes = jnp.where(t > limits.high - limits.tolerance, limits.high - t, slope(t))
+        return jnp.where(t < limits.low + limits.tolerance, limits.low - t, slopes)
+
+    def solve(linear: Callable[[Array], Array], y: Array) -> Array:
+        # The ridge leaves no derivative to a coordinate in which the objective is flat.
+        hessian = jax.jacfwd(lambda t: linear(t) - 1e-12 * t)(jnp.zeros_like(y))
+        return y / hessian[0] if len(y) == 1 else jnp.linalg.inv(hessian) @ y
+
+    return jax.lax.custom_root(condition, first, lambda _, t: search(t), solve, has_aux=True)
 
 
 @quiet
@@ -58,133 +174,62 @@ def maximise(
     """
     xp, _ = namespace(*data)
     dtype, b = (data[0].dtype, len(data[0])) if data else (float, 1)
-    box = xp.asarray(bounds, dtype).T
+    low, high = xp.asarray(bounds, dtype).T
     firsts = xp.asarray(guesses, dtype)
-    firsts = xp.broadcast_to(
-        firsts[:, None] if firsts.ndim == 2 else firsts, (len(firsts), b, len(bounds))
-    )
+    firsts = firsts.reshape(len(firsts), -1, len(bounds)).repeat(b if firsts.ndim == 2 else 1, 1)
     if xp is np:
-        return _on_host(objective, box, least_gain, _clip(firsts, box), *data)
-    return jax.vmap(partial(_traced, jax.jit(objective), box))(firsts.swapaxes(0, 1), *data)  # type: ignore[return-value]
+        return _on_host(objective, Limits(low, high), least_gain, firsts, data)
+    tolerance = max(1e-6, float(jnp.finfo(dtype).eps) ** 0.5)
+    one = partial(_traced, jax.jit(objective), Limits(low, high, tolerance, tolerance**3))
+    return xp.asarray(jax.vmap(one, (1, 0))(firsts, data))
 
 
 def _on_host(
-    objective: Objective, box: np.ndarray, least_gain: float, guesses: np.ndarray, *data: np.ndarray
+    objective: Objective,
+    limits: Limits,
+    least_gain: float,
+    guesses: Float[np.ndarray, "c b p"],
+    data: tuple[np.ndarray, ...],
 ) -> Float[np.ndarray, "b p"]:
-    p, rows = guesses.shape[-1], np.arange(guesses.shape[1])
+    """All the problems at once, with their differences taken in a single call of the objective."""
+    guesses, p, rows = limits.clip(guesses), guesses.shape[-1], np.arange(guesses.shape[1])
     offsets, to_gradient, to_hessian = _stencil(p, rough=least_gain > 0)
+    limits = limits._replace(least_gain=max(least_gain, limits.least_gain))
     best = np.fmax(objective(guesses, *data), -np.inf).argmax(0) if len(guesses) > 1 else 0
-    result = guesses[best, rows]
-    search = _begin(result.copy())
-    for _ in range(_ITERATIONS):
-        values = objective(search.trial + offsets, *data).T
+    ascent, result = Ascent.at(guesses[best, rows]), np.empty((len(rows), p))
+    while True:
+        values = objective(ascent.trial + offsets, *data).T
         changes = values - values[:, :1]
-        slopes = changes @ to_gradient, (changes @ to_hessian).reshape(-1, p, p)
-        search = _advance(search, values[:, 0], *slopes, box, 1e-5, max(least_gain, 1e-17))
-        if (left := np.count_nonzero(search.going)) < len(rows):
-            result[rows] = search.trial
+        hessian = (changes @ to_hessian).reshape(-1, p, p)
+        ascent = _advance(ascent, Expansion(values[:, 0], changes @ to_gradient, hessian), limits)
+        if (left := np.count_nonzero(ascent.going)) < len(rows) or not left:
+            result[rows] = ascent.peak
             if not left:
                 return result
-            rows, data = rows[search.going], tuple(array[search.going] for array in data)
-            search = _Search(*(part[search.going] for part in search))
-    result[rows] = search.point
-    return result
+            rows, ascent, data = jax.tree.map(itemgetter(ascent.going), (rows, ascent, data))
 
 
-def _traced(objective: Objective, box: np.ndarray, guesses: AnyArray, *data: AnyArray) -> jax.Array:
-    """One problem. Its maximum is differentiated as a root of the gradient."""
-    fixed = jax.lax.stop_gradient(data)
-    guesses = jax.vmap(_clip, (0, None))(jax.lax.stop_gradient(jnp.asarray(guesses)), box)  # type: ignore[arg-type]
-    levels = jax.vmap(lambda theta: objective(theta, *fixed))(guesses)
-    tolerance = max(1e-6, float(jnp.finfo(guesses.dtype).eps) ** 0.5)
+def _traced(
+    objective: Objective, limits: Limits, guesses: Float[Array, "c p"], data: tuple[Array, ...]
+) -> Float[np.ndarray, " p"]:
+    """One problem, by automatic derivatives. They run forwards, which allows loops."""
 
-    def expansion(theta: AnyArray, data: Sequence[AnyArray]) -> tuple[np.ndarray, ...]:
-        def gradient(theta: AnyArray) -> tuple[AnyArray, tuple[AnyArray, AnyArray]]:
-            slope, level = jax.jacfwd(lambda t: (objective(t, *data),) * 2, has_aux=True)(theta)
-            return slope, (level, slope)
+    def slope(theta: Array) -> tuple[Array, tuple[Array, Array]]:
+        gradient, value = jax.jacfwd(lambda t: (objective(t, *data),) * 2, has_aux=True)(theta)
+        return gradient, (value, gradient)
 
-        hessian, (level, slope) = jax.jacfwd(gradient, has_aux=True)(theta)
-        return level, slope, hessian
+    def expand(ascent: Ascent) -> Expansion:
+        hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(ascent.trial)
+        return Expansion(value, gradient, hessian)
 
-    def iterate(state: tuple[_Search, jax.Array]) -> tuple[_Search, jax.Array]:
-        search, count = state
-        level, slope, hessian = expansion(search.trial, fixed)
-        return _advance(search, level, slope, hessian, box, tolerance, tolerance**3), count + 1
+    def search(first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        ascent = ascend(expand, first, limits)
+        return ascent.peak, ascent.trials
 
-    first = _begin(guesses[jnp.fmax(levels, -jnp.inf).argmax()])
-    search, _ = repeat_while(
-        lambda state: state[0].going & (state[1] < _ITERATIONS),
-        iterate,
-        (first, jnp.zeros_like(first.best)),
-    )
-    found = jnp.where(search.going, search.point, search.trial)
-    # At a bound the maximum stays there, whatever the gradient.
-    free = (found > box[0] + tolerance) & (found < box[1] - tolerance)
-
-    def equations(theta: AnyArray) -> AnyArray:
-        slope = jax.jacfwd(objective)(theta, *data)
-        return jnp.where(free, slope - 1e-12 * (theta - found), theta - found)
-
-    def solve(linear: Callable[[AnyArray], AnyArray], y: AnyArray) -> AnyArray:
-        hessian = jax.jacfwd(linear)(jnp.zeros_like(found))
-        return y / hessian[0] if len(y) == 1 else jnp.linalg.inv(hessian) @ y
-
-    return jax.lax.custom_root(equations, found, lambda _, root: root, solve)
-
-
-def _begin(point: np.ndarray) -> _Search:
-    xp, _ = namespace(point)
-    still, level = xp.zeros_like(point), xp.zeros_like(point[..., 0])
-    return _Search(point, level - np.inf, still, still, point, level == 0)
-
-
-def _advance(
-    search: _Search,
-    level: Float[np.ndarray, "*b"],
-    gradient: Float[np.ndarray, "*b p"],
-    hessian: Float[np.ndarray, "*b p p"],
-    box: Float[np.ndarray, "2 p"],
-    tolerance: float,
-    least_gain: float,
-) -> _Search:
-    """Take the step that was tried if it did no harm, or else shorten it."""
-    xp, _ = namespace(level)
-    rounding = 50 * xp.finfo(level.dtype).eps * (1 + abs(level))
-    better = xp.isfinite(hessian.sum((-2, -1))) & (level - search.best >= -rounding)
-    taken, trial = better[..., None], search.trial
-    free = taken & xp.where(gradient < 0, trial > box[0], trial < box[1])
-    if xp is not np or np.count_nonzero(free) < free.size:
-        gradient = xp.where(free, gradient, 0)
-        hessian = xp.where(free[..., None] & free[..., None, :], hessian, 0)
-    curvatures, axes = _eigen(hessian)
-    slopes, last_newton, last_step = (
-        xp.asarray([gradient, search.newton, search.step])[..., None, :] @ axes[None]
-    )
-    # Absolute curvatures turn the step uphill wherever the objective is not concave.
-    least = xp.maximum(abs(slopes) / _LONGEST_STEP, _LEAST_CURVATURE)
-    along = slopes / xp.maximum(abs(curvatures[..., None, :]), least)
-    # Steps that do not shrink are creeping towards a limit of the family, so they gather speed.
-    creeping = abs(along - last_newton) < 0.25 * abs(along) - 0.04
-    newton = (along @ axes.mT)[..., 0, :] * free
-    step = ((along + 1.5 * creeping * last_step) @ axes.mT)[..., 0, :] * free
-
-    step = xp.where(taken, step, search.step / 4)
-    length, flat = xp.vecdot(step, step), xp.vecdot(gradient, newton) < 2 * least_gain
-    going = xp.where(better, (length > tolerance**2) & ~flat, length > 1e-3 * least_gain)
-    # The last step is not tried, so it is taken only if it is short.
-    step = step * (going | (better & (length < 0.01)))[..., None]
-    point, best = xp.where(taken, trial, search.point), xp.where(better, level, search.best)
-    return _Search(point, best, step, newton, _clip(point + step, box), going)
-
-
-def _eigen(hessian: Float[np.ndarray, "*b p p"]) -> tuple[np.ndarray, np.ndarray]:
-    xp, _ = namespace(hessian)
-    return (hessian[..., 0], hessian**0) if hessian.shape[-1] == 1 else xp.linalg.eigh(hessian)
-
-
-def _clip(point: np.ndarray, box: Float[np.ndarray, "2 p"]) -> np.ndarray:
-    xp, _ = namespace(point)
-    return xp.minimum(xp.maximum(point, box[0]), box[1])
+    firsts = jax.vmap(limits.clip)(jax.lax.stop_gradient(guesses))
+    values = jax.vmap(lambda theta: objective(theta, *jax.lax.stop_gradient(data)))(firsts)
+    first = firsts[jnp.fmax(values, -jnp.inf).argmax()]
+    return with_implicit_gradient(search, first, lambda theta: slope(theta)[0], limits)[0]
 
 
 @cache
