@@ -11,8 +11,8 @@ from bayes_orthant.kernels.gamma import Gamma
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.sums.blocks import in_blocks
 from bayes_orthant.sums.leave_one_out import LeftOut
+from bayes_orthant.sums.matrices import KernelMatrix
 from bayes_orthant.sums.separated import separate, separated_means
-from bayes_orthant.sums.tabulated import tabulated_sum
 from bayes_orthant.sums.tiles import weighted_means
 
 
@@ -24,9 +24,7 @@ def sums_and_slopes(
     gamma = all(type(kernel) is Gamma for kernel in problem.kernel.factors)
     columns = separate(problem.kernel, x, problem.data, h) if gamma else None
     if columns is None:
-        if found := tabulated_sum(
-            problem.kernel, x, problem.data, h, log_weights, skip, own, slopes=True
-        ):
+        if found := KernelMatrix(problem.kernel, x, problem.data, h).slopes(log_weights, skip, own):
             return found
         pairs = _log_kernel, (problem.kernel, h), x, problem.data
         return in_blocks(weighted_means, *pairs, *weights, columns=len(h))
