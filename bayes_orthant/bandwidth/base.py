@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, Literal
+from typing import TYPE_CHECKING, ClassVar, Literal, Self
 
 import jax
 import numpy as np
@@ -12,6 +12,9 @@ from bayes_orthant.bandwidth.priors import Prior
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.numerics.arrays import AnyArray, namespace
 from bayes_orthant.starts import Start
+
+if TYPE_CHECKING:
+    from bayes_orthant.bandwidth.likelihood import LogLikelihood
 
 Scope = Literal["global", "adaptive", "local"]
 _STATIC = {"static": True}
@@ -101,10 +104,18 @@ class Selection:
 class Selector(ABC):
     """A rule that chooses bandwidths. Subclasses are frozen dataclasses of their options.
 
-    Each is a pytree, whose leaves are the options that can be traced.
+    Each is a pytree. It needs only `select`, and declares here whatever else its callers must know.
+
+    Attributes:
+        name: by which users may ask for it, and nothing more.
+        scope: that of its selections. Unless it is global, every row must meet every other.
+        uses_pilot: whether it reads the pilot bandwidths, which bins cannot give.
+        traced_options: the options that are its leaves.
     """
 
     name: ClassVar[str]
+    scope: ClassVar[Scope] = "global"
+    uses_pilot: ClassVar[bool] = False
     traced_options: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
@@ -123,3 +134,11 @@ class Selector(ABC):
     @abstractmethod
     def select(self, problem: Problem) -> Selection:
         """Choose the bandwidths."""
+
+    def from_likelihood(self, likelihood: "LogLikelihood", peak: np.ndarray) -> Selection | None:
+        """Its choice under another model's likelihood of h; None if it serves densities alone."""
+        return None
+
+    def for_jit(self, dtype: np.dtype) -> Self:
+        """The same selector, with arrays for the options whose new values compile nothing."""
+        return self

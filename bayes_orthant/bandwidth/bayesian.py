@@ -4,9 +4,10 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import TYPE_CHECKING, ClassVar, cast
+from typing import TYPE_CHECKING, ClassVar, Self, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from bayes_orthant.bandwidth.base import Problem, Selector
@@ -45,6 +46,7 @@ class BayesianSelector(Selector):
         prior: a NumPyro distribution, in place of the two.
     """
 
+    uses_pilot: ClassVar[bool] = True
     traced_options: ClassVar[tuple[str, ...]] = ("alpha", "beta", "prior")
     alpha: PerColumn[float | None] = None
     beta: PerColumn[float | None] = None
@@ -65,6 +67,13 @@ class BayesianSelector(Selector):
             object.__setattr__(self, option, value)
         if _is_single(self.prior) and (self.alpha is not None or self.beta is not None):
             raise OptionError("give either prior, or alpha and beta, not both")
+
+    def for_jit(self, dtype: np.dtype) -> Self:
+        # Only β is an array, because α and a prior's support choose the method.
+        beta = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), self.beta)
+        prior = jax.tree.map(lambda leaf: leaf if np.ndim(leaf) else _plain(leaf), self.prior)
+        leaves = jax.tree.leaves([self.alpha, beta, prior])
+        return jax.tree.unflatten(jax.tree.structure(self), leaves)
 
 
 def resolve_priors(selector: BayesianSelector, problem: Problem) -> tuple[Prior, ...]:
@@ -185,7 +194,7 @@ def _has_fixed_default(kernel: Kernel) -> bool:
 def _plain(value: object) -> object:
     """An array as Python's numbers and lists; traced numbers stay as they are."""
     if isinstance(value, jax.core.Tracer):
-        return list(value) if value.ndim else value  # type: ignore[call-overload]
+        return list(jnp.unstack(value)) if value.ndim else value
     return value.tolist() if hasattr(value, "tolist") else value
 
 

@@ -62,6 +62,9 @@ class LSCV(Selector):
         criterion = least_squares(problem)
         return _optimum(criterion, criterion.likelihood, [])
 
+    def from_likelihood(self, likelihood: LogLikelihood, peak: np.ndarray) -> Selection:
+        return Selection("global", peak, notes=("by cross-validation",))
+
 
 def _optimum(criterion: Criterion, likelihood: LogLikelihood, walls: list) -> Selection:
     problem, xp = likelihood.problem, namespace(likelihood.weights)[0]

@@ -9,7 +9,7 @@ import numpy as np
 from bayes_orthant.bandwidth.base import Problem, Selection
 from bayes_orthant.bandwidth.bayesian import BayesianSelector, check_finite, resolve_priors
 from bayes_orthant.bandwidth.global_posterior import GlobalPosterior
-from bayes_orthant.bandwidth.likelihood import log_likelihood
+from bayes_orthant.bandwidth.likelihood import LogLikelihood, log_likelihood
 from bayes_orthant.bandwidth.limits import search_range, warn_at_floor
 from bayes_orthant.bandwidth.priors import InverseGammaPrior
 from bayes_orthant.data.options import Seed, generator, per_column
@@ -19,6 +19,7 @@ from bayes_orthant.numerics.control import in_jax
 
 _CHAINS = 4
 _TOLERANCE = 1e-4
+_WIDE_SHAPE = 3.0  # the least whole α whose inverse-gamma prior has a variance
 _TOO_FEW = "No observation can be predicted from the others, so the bandwidths are the prior's."
 
 
@@ -72,6 +73,28 @@ class GlobalBayes(BayesianSelector):
             )
         return Selection("global", h, posterior.priors, (note,))
 
+    def from_likelihood(self, likelihood: LogLikelihood, peak: np.ndarray) -> Selection:
+        """The mean of h. A prior that is left open is a wide one about the peak, or else flat."""
+        problem = likelihood.problem
+        alphas, betas, laws = (
+            per_column(getattr(self, option), problem.names, option)
+            for option in self.traced_options
+        )
+        for j, kernel in enumerate(problem.kernel.factors):
+            if laws[j] is None:
+                bounded = kernel.useful_bandwidths[1] < math.inf
+                alphas[j] = alphas[j] or (1.0 if bounded else _WIDE_SHAPE)
+                betas[j] = betas[j] or (1.0 if bounded else peak[j] * max(alphas[j] - 1, 0.5))
+        priors = resolve_priors(replace(self, alpha=alphas, beta=betas, prior=laws), problem)
+        mean, error, *_ = GlobalPosterior(likelihood, priors).integrate()
+        if (worst := np.max(error / mean)) > 0.1:
+            warn(
+                f"The posterior mean of the bandwidths may be off by {worst:.0%}. A tighter prior "
+                "or bandwidth='lscv' would do better.",
+                ConvergenceWarning,
+            )
+        return Selection("global", mean, priors, ("the posterior mean",))
+
     def _above_floor(self, posterior: GlobalPosterior) -> GlobalPosterior:
         """Where ties pull h under its floor, make a prior that the data chose begin there."""
         problem, priors = posterior.likelihood.problem, list(posterior.priors)
@@ -88,8 +111,9 @@ class GlobalBayes(BayesianSelector):
             lows = np.array([prior.bounds[0] for prior in priors], floor.dtype)
             return replace(posterior, shifts=(floor - lows) * resting)
         warn_at_floor(problem, floor, resting)
-        for column in np.flatnonzero(resting):
-            priors[column] = replace(priors[column], bounds=(float(floor[column]), math.inf))  # type: ignore[call-arg]
+        for column, prior in enumerate(priors):
+            if resting[column] and isinstance(prior, InverseGammaPrior):
+                priors[column] = replace(prior, bounds=(float(floor[column]), math.inf))
         return replace(posterior, priors=tuple(priors)) if resting.any() else posterior
 
     def _sampled(self, posterior: GlobalPosterior) -> tuple[np.ndarray, str, bool]:

@@ -22,7 +22,6 @@ from bayes_orthant.numerics.arrays import AnyArray, namespace
 class _PointwiseBayes(BayesianSelector):
     """Posterior means at the data, with or without the datum itself."""
 
-    scope: ClassVar[Scope]
     exact: bool = False
 
     def __post_init__(self) -> None:

@@ -21,6 +21,7 @@ _SELECTION_BINS = 20_000
 # The error of binning at probe points, as a share of the peak, at which bins are fine enough.
 _TOLERANCE = 3e-4
 _PROBED_PAIRS = 2e8
+_FINEST_STEP = 0.005  # in widths of a bump; finer bins would be the rows themselves
 
 
 def should_bin(problem: Problem, method: str, obstacle: str | None = None) -> bool:
@@ -39,13 +40,12 @@ def select_on_bins(sample: Sample, problem: Problem, selector: Selector) -> Kern
     h = reference_bandwidths(problem)
     middle = np.median(problem.data[:: 1 + len(problem.data) // 1000], axis=0)
     # On coarse bins a pilot would reward the narrowest bumps, which sit on the centres.
-    pilot = pilot_bandwidths(problem) if selector.name in ("adaptive", "local", "global") else None
+    pilot = pilot_bandwidths(problem) if selector.uses_pilot else None
     for _ in range(4):
         positions, step = _positions(problem, h), 1 / 32 if len(h) == 1 else 1 / 4
         bins = _bins(problem, positions, step)
         # A global criterion samples its targets; a bandwidth for each bin needs all pairs.
-        pointwise = selector.name in ("adaptive", "local")
-        while pointwise and len(bins.weights) > _SELECTION_BINS and step <= 2:
+        while selector.scope != "global" and len(bins.weights) > _SELECTION_BINS and step <= 2:
             step *= 1.5
             bins = _bins(problem, positions, step)
         coarse = replace(_on_bins(problem, bins), pilot=pilot)
@@ -62,7 +62,7 @@ def select_on_bins(sample: Sample, problem: Problem, selector: Selector) -> Kern
 
 
 def binned_estimate(exact: KernelEstimate) -> KernelEstimate:
-    """The same estimate on the coarsest bins that keep it within the tolerance at probe points."""
+    """The same estimate on the coarsest bins that keep it within the tolerance, if any do."""
     problem = exact.problem
     positions = _positions(problem, exact.typical_bandwidths)
     if len(positions) == 1:
@@ -71,12 +71,13 @@ def binned_estimate(exact: KernelEstimate) -> KernelEstimate:
     count = int(np.clip(_PROBED_PAIRS / len(problem.data), 256, 2048))
     probes = problem.data[np.linspace(0, len(problem.data) - 1, count).astype(int)]
     truth, step = _probe(exact, probes), 0.7
-    while True:
+    while step >= _FINEST_STEP:
         binned = _merged(exact, _bins(problem, positions, step))
         error = np.abs(_probe(binned, probes) - truth).max() / np.quantile(truth, 0.99)
-        if not error > _TOLERANCE or step < 0.02:
+        if not error > _TOLERANCE:
             return binned
         step *= np.clip(0.9 * np.sqrt(_TOLERANCE / error), 0.25, 0.8)
+    return exact
 
 
 def _probe(estimate: KernelEstimate, probes: Float[np.ndarray, "m d"]) -> Float[np.ndarray, " m"]:

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -26,7 +25,6 @@ from bayes_orthant.estimate.functional import (
 )
 from bayes_orthant.estimate.traced import TracedEstimate
 from bayes_orthant.kernels.product import ProductKernel
-from bayes_orthant.numerics.arrays import is_traced
 from bayes_orthant.numerics.control import fixed
 from bayes_orthant.starts import fit_start
 
@@ -75,7 +73,7 @@ def fit_traced(
         )
     choice: Selector | Array
     if isinstance(bandwidth, str | Selector | type):
-        choice = _for_jit(as_selector(bandwidth), dtype)
+        choice = as_selector(bandwidth).for_jit(dtype)
     else:
         choice = jnp.asarray(checked_bandwidths(product, len(rows), bandwidth), dtype)
     start = (
@@ -87,19 +85,6 @@ def fit_traced(
 
 def _as_start(start: object) -> object:
     return as_start(start) if isinstance(start, Estimate) else start
-
-
-def _for_jit(selector: Selector, dtype: np.dtype) -> Selector:
-    """A new β compiles nothing; α and a prior's support choose the method, so numbers stay so."""
-    if not selector.traced_options:
-        return selector
-    beta = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), selector.beta)  # type: ignore[attr-defined]
-    prior = jax.tree.map(
-        lambda leaf: leaf if is_traced(leaf) or np.ndim(leaf) else np.asarray(leaf).item(),
-        selector.prior,  # type: ignore[attr-defined]
-    )
-    _, structure = jax.tree.flatten(selector)
-    return jax.tree.unflatten(structure, jax.tree.leaves([selector.alpha, beta, prior]))  # type: ignore[attr-defined]
 
 
 @eqx.filter_jit

@@ -210,7 +210,7 @@ def _on_host(
 
 
 def _traced(
-    objective: Objective, limits: Limits, guesses: Float[Array, "c p"], data: tuple[Array, ...]
+    objective: Objective, limits: Limits, guesses: Float[Array, "c p"], data: Sequence[AnyArray]
 ) -> Float[np.ndarray, " p"]:
     """One problem, by automatic derivatives. They run forwards, which allows loops."""
 

@@ -18,7 +18,8 @@ _MOST_RUNGS, _MOST_STEPS = 256, 200
 _GOLDEN = (3 - math.sqrt(5)) / 2
 _WIDEST_PROBE, _FINEST_PROBE = 0.2, 1e-3  # in log h, where gradients lead nowhere
 
-Number, Flag = Float[np.ndarray, ""], Bool[np.ndarray, ""]
+Number = Float[np.ndarray, ""]
+Flag = Bool[np.ndarray, ""]
 Point = Float[np.ndarray, " d"]
 Loss = Callable[[Point], Number]
 
@@ -86,7 +87,7 @@ def _search(
         limits.clip(walk.begin - step * (peak + k).astype(begin.dtype)) for k in (1, 0, -1)
     )
     if d == 1:
-        ends = (below - best)[0], (select(peak > 0, above, limits.high) - best)[0]
+        ends = (below - best)[0], (xp.where(peak > 0, above, limits.high) - best)[0]
         move, converged = _brent(lambda move: loss(best + move), *ends, losses[peak], limits, found)
         best = best + move
     else:
@@ -135,7 +136,7 @@ def _first_dip(loss: Loss, begin: Point, limits: Limits, step: float) -> _Descen
         )
 
     # A loss that rises from the upper limit may yet have a dip inside.
-    walk = from_top._replace(begin=begin, has_fallen=(begin < limits.high).any())
+    walk = from_top._replace(begin=begin, has_fallen=xp.any(begin < limits.high))
     return repeat_while(lambda walk: ~walk.ended, descend, walk)
 
 

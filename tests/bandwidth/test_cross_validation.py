@@ -9,7 +9,8 @@ from bayes_orthant.bandwidth import LSCV, AdaptiveBayes, LikelihoodCV, LocalBaye
 from bayes_orthant.bandwidth.least_squares import least_squares
 from bayes_orthant.bandwidth.likelihood import LogLikelihood, log_likelihood, target_rows
 from bayes_orthant.errors import BandwidthWarning, FitError
-from bayes_orthant.numerics.search import maximise, scan
+from bayes_orthant.numerics.peak import find_peak
+from bayes_orthant.numerics.search import scan
 
 SELECTORS = [LikelihoodCV(), LSCV()]
 Y = np.array([0.2, 0.5, 0.9, 1.4, 2.2, 3.1])
@@ -132,7 +133,7 @@ class Bumps:
 
 @pytest.mark.parametrize("columns", [1, 3])
 def test_the_search_takes_the_largest_peak_not_the_highest(columns):
-    h = maximise(Bumps(), np.full(columns, 1e-3), np.full(columns, 50.0))
+    h, _ = find_peak(Bumps(), np.full(columns, 1e-3), np.full(columns, 50.0))
     np.testing.assert_allclose(h, np.e, rtol=1e-4)
 
 

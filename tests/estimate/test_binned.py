@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import bayes_orthant as bo
+from bayes_orthant.bandwidth.base import Selection, Selector
 from bayes_orthant.laws.kernel_block import KernelBlock
 from bayes_orthant.numerics.interpolation import interpolated
 
@@ -36,6 +37,21 @@ def test_binned_is_within_a_thousandth_of_the_peak(data, options):
     assert binned.bandwidths.shape == exact.bandwidths.shape
     truth = exact.pdf(data[:2000])
     assert np.abs(binned.pdf(data)[:2000] - truth).max() < 1e-3 * truth.max()
+
+
+@pytest.mark.parametrize("declared", [False, True])
+def test_a_selector_gets_on_bins_what_it_declares_whatever_its_name(declared):
+    pilots = []
+
+    class Own(Selector):
+        name, uses_pilot = "own" if declared else "adaptive", declared
+
+        def select(self, problem):
+            pilots.append(problem.pilot)
+            return Selection("global", np.array([0.3]))
+
+    bo.fit(np.linspace(0.1, 5, 200), bandwidth=Own(), method="binned", normalize=False)
+    assert (pilots[0] is not None) == declared
 
 
 def test_a_large_default_fit_is_accurate():
