@@ -1,4 +1,4 @@
-"""Many cells as few, so that the cost of the candidates does not grow with the rows."""
+"""The cells that candidates see: few enough that their cost does not grow with the rows."""
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -12,6 +12,27 @@ MOST_CELLS = 320
 _FEWEST_BINS, _MOST_BINS = 128, 256
 # The odd offset keeps cuts off round numbers, where a change of units could move them across.
 _OFFSET = 0.618034
+
+
+def halved_at_cliff(cells: Cells, step: float) -> Cells:
+    """The cells, with that of the first step in two halves if what lies under it was rounded to 0.
+
+    A smooth law must then fall to nothing at that cell's lower end, and would crowd its rows into
+    its upper half. They are shared as the slope towards the next cell suggests.
+    """
+    first, second = (abs(cells.upper / step - end) < 0.01 for end in (1.5, 2.5))
+    first &= abs(cells.lower / step - 0.5) < 0.01
+    if not (first.any() and second.any()):
+        return cells
+    share = 1 / (1 + np.sqrt(cells.weights[second].sum() / cells.weights[first].sum()))
+    halves = cells.take(first)
+    return Cells(
+        np.append(cells.lower, np.full(len(halves), step)),
+        np.append(np.where(first, step, cells.upper), halves.upper),
+        np.append(cells.weights * np.where(first, share, 1), halves.weights * (1 - share)),
+        np.append(cells.entry, halves.entry),
+        cells.high,
+    )
 
 
 def grouped(cells: Cells, whole_numbers: bool = False) -> Cells:

@@ -73,4 +73,5 @@ def imputed(cells: Cells, pilot: Margin | None, tolerance: float = 1e-8) -> Impu
     lengths = np.pad(np.minimum(upper, 1e300) - lower, 1)
     widths = np.minimum(lengths[1:-1], np.maximum(lengths[:-2], lengths[2:]))
     weights = (n * masses / counts)[interval]
-    return Imputed(x, weights, widths[interval], (widths / counts)[interval])
+    # Where the pilot crowds points towards 0, each stands for no more than what lies under it.
+    return Imputed(x, weights, widths[interval], np.minimum((widths / counts)[interval], 2 * x))

@@ -14,7 +14,7 @@ from bayes_orthant.auto.candidates import FAMILIAR, Candidate, best, scores, tem
 from bayes_orthant.auto.column_kernels import KernelScores
 from bayes_orthant.auto.column_mixtures import MixtureFit, blocks_of_ranks, mixtures
 from bayes_orthant.auto.grid import Grid, mesh_for
-from bayes_orthant.auto.grouping import grouped
+from bayes_orthant.auto.grouping import grouped, halved_at_cliff
 from bayes_orthant.auto.imputation import Imputed, imputed
 from bayes_orthant.auto.smooth_part import in_window
 from bayes_orthant.auto.splines import log_splines
@@ -82,6 +82,8 @@ class OneColumn:
         """The rows on which candidates are fitted and scored, with effective counts as weights."""
         recording = self.whole.recording[0]
         cells = in_window(self.whole, recording.cells)
+        if self.step and 0.0 in recording.point_shares:
+            cells = halved_at_cliff(cells, self.step)
         if recording.copies > 1:
             cells = replace(cells, weights=cells.weights / recording.copies)
         return grouped(cells, self.kind == "count")

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -175,17 +176,16 @@ def validate(
         _check_informative(censored.cells(counts), table.names[0])
         limits[0], given[0] = censored, _censored_kind(censored, columns[0], given[0])
 
-    values = np.empty((n, len(columns)))
-    described = []
-    for j, count in enumerate(per_column(classes, table.names, "classes")):
-        column, *description = _read(columns[j], given[j], count, counts)
-        np.add(column, 0.0, out=values[:, j])  # Adding 0 turns -0.0 into 0.0.
-        described.append(description)
-    found, categories, reasons = zip(*described, strict=True)
+    each = zip(columns, given, per_column(classes, table.names, "classes"), strict=True)
+    read, found, categories, reasons, noise = zip(
+        *(_read(*own, counts) for own in each), strict=True
+    )
+    values = np.stack(read, axis=1, dtype=float)
+    values += 0.0  # This turns -0.0 into 0.0.
     limits = {j: counted(own) if found[j] == "count" else own for j, own in limits.items()}
-    limits = {j: own for j, own in limits.items() if not own.cells(counts).distinct().is_plain}
+    limits = {j: own for j, own in limits.items() if not own.cells().take(counts > 0).is_plain}
     values.flags.writeable = counts.flags.writeable = False
-    schema = Schema(table.names, found, categories, table.named)
+    schema = Schema(table.names, found, categories, table.named, noise=noise)
     sample = Sample(schema, values, counts, dropped, notes + scaling, reasons, kept, limits)
     if scaling:
         _warn_if_tabulated(sample)
@@ -264,10 +264,19 @@ def _censored_kind(censored: Censored, cells: NamedColumn, kind: str) -> str:
     return kind
 
 
+class _Read(NamedTuple):
+    """One column's numbers or codes, and what `Schema` and `Sample` say of it."""
+
+    values: Float[np.ndarray, " n"]
+    kind: str
+    categories: tuple[Hashable, ...] | None
+    reason: str
+    noise: float = 0.0
+
+
 def _read(
     cells: NamedColumn, kind: str, classes: int | None, weights: Float[np.ndarray, " n"]
-) -> tuple[Float[np.ndarray, " n"], str, tuple[Hashable, ...] | None, str]:
-    """One column's numbers or codes, its kind, its categories and the reason for its kind."""
+) -> _Read:
     reason = ""
     if kind == "auto" and classes is not None:
         kind = "categorical"
@@ -276,7 +285,7 @@ def _read(
         kind, reason = "categorical", "declared categories" if cells.column.declared else "labels"
     if kind == "categorical":
         codes, categories = cells.categories(classes)
-        return codes, kind, categories, reason
+        return _Read(codes, kind, categories, reason)
     values = cells.numbers(
         f"A {kind} column holds numbers: correct the cell, or use kinds='categorical' and a "
         "kernel for categories."
@@ -284,7 +293,8 @@ def _read(
     if values.min() < 0 or values.max() == np.inf:
         cells.refuse(np.isinf(values), "an infinite value, {},", "Correct it or remove the row.")
         cells.refuse_negative(values)
-    values = settled(values)
+    given, values = values, settled(values)
+    noise = 0.0 if values is given else float(np.max(abs(given - values) / values.clip(1e-300)))
     if kind == "auto":
         kind, reason = infer_kind(values, weights)
     elif kind == "count":
@@ -293,4 +303,4 @@ def _read(
             "a fraction, {},",
             "Counts are whole: round it, or use kinds='continuous' and a continuous kernel.",
         )
-    return values, kind, None, reason
+    return _Read(values, kind, None, reason, noise)

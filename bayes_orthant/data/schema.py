@@ -29,6 +29,7 @@ class Schema:
         categories: the labels behind the codes 0, 1, ... of a categorical column, else None.
         named: whether the names are the user's own.
         supports: the bounds, piles and edges of each column; by default it has none.
+        noise: for each column, the relative noise that its values had in their last digits.
     """
 
     names: tuple[str, ...]
@@ -36,9 +37,11 @@ class Schema:
     categories: tuple[tuple[Hashable, ...] | None, ...]
     named: bool
     supports: tuple[Support, ...] = ()
+    noise: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "supports", self.supports or (Support(),) * len(self.names))
+        object.__setattr__(self, "noise", self.noise or (0.0,) * len(self.names))
 
     @property
     def plain(self) -> bool:
@@ -71,6 +74,7 @@ class Schema:
             tuple(self.categories[j] for j in positions),
             self.named,
             tuple(self.supports[j] for j in positions),
+            tuple(self.noise[j] for j in positions),
         )
 
     def encode(self, x: TableLike) -> Float[np.ndarray, "m d"]:
@@ -84,10 +88,18 @@ class Schema:
             cells = NamedColumn(column, self.names[j], table)
             cells.refuse(column.missing, "a missing value", "Leave such points out of the query.")
             if categories is None:
-                points[:, j] = cells.numbers("Query this column with numbers.") + 0.0
+                points[:, j] = self._settled(j, cells.numbers("Query this column with numbers."))
             else:
                 points[:, j] = recode(column, categories)
         return points
+
+    def _settled(self, j: int, x: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
+        """A query within the data's own noise of a pile or a count is for that value."""
+        if self.noise[j]:
+            whole = [np.rint(x)] if self.kinds[j] == "count" else []
+            for meant in (*self.supports[j].piles, *whole):
+                x = np.where(np.isclose(x, meant, rtol=2 * self.noise[j], atol=0), meant, x)
+        return x + 0.0
 
     def _query_table(self, x: Any) -> Table:
         d = len(self.names)

@@ -14,8 +14,8 @@ def _by_column(censored: Censored | None) -> dict[int, Censored]:
 PARTS = {
     "data.schema": Part(
         Schema,
-        lambda names, kinds, categories, named, supports=(): Schema(
-            names, kinds, categories, named, supports
+        lambda names, kinds, categories, named, supports=(), noise=(): Schema(
+            names, kinds, categories, named, supports, noise
         ),
     ),
     "data.support": Part(
