@@ -134,7 +134,7 @@ def _departures(
 
 def _gain(est: Estimate, start: Start, draws: Float[np.ndarray, "m 1"]) -> float:
     """Leaving one out needs values, so the estimate's own stand for those that were not seen."""
-    data = replace(est.data, values=draws, weights=np.ones(len(draws)), censored=None, kept=None)
+    data = replace(est.data, values=draws, weights=np.ones(len(draws)), limits={}, kept=None)
     factor = kernels.get("geometric") if est.kinds[0] == "count" else None
     problem = pose(data, product_kernel(data, [factor], est.atoms), None).with_start(start)
     return gain(fit_named(data, problem, reference_bandwidths(problem), "exact"), draws)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from bayes_orthant.data.rows import lattice, tally
+from bayes_orthant.data.recording.steps import lattice
+from bayes_orthant.data.rows import tally
 from bayes_orthant.errors import FitError
 from bayes_orthant.starts import Margin
 

@@ -15,7 +15,7 @@ from bayes_orthant.bandwidth.global_posterior import GlobalPosterior
 from bayes_orthant.bandwidth.likelihood import LogLikelihood
 from bayes_orthant.bandwidth.limits import column_scale, scaled_bandwidths, search_range
 from bayes_orthant.data.options import per_column
-from bayes_orthant.data.rows import resolution
+from bayes_orthant.data.recording.steps import resolution
 from bayes_orthant.errors import ConvergenceWarning, DataError, OptionError, warn
 from bayes_orthant.numerics.search import maximise, scan
 from bayes_orthant.sums.binning import bin_rows

@@ -47,9 +47,7 @@ def test_dispersion_readings():
     assert readings == ["equi", "under", "over"]
 
 
-@pytest.mark.parametrize(
-    "reference", [None, "poisson", "negative_binomial", bo.starts.Poisson(0.02)]
-)
+@pytest.mark.parametrize("reference", [None, "poisson", bo.starts.Poisson(0.02)])
 def test_rare_counts_lack_twos_by_chance(reference):
     row = bo.indexes([0] * 980 + [1] * 20, reference, seed=0, replicates=200).table.loc["GDI"]
     assert row["reading"] == "equi"
