@@ -10,7 +10,7 @@ from jaxtyping import Float
 from bayes_orthant.auto.average import ModelEstimate
 from bayes_orthant.auto.candidates import Candidate, scores
 from bayes_orthant.auto.joint_starts import NormalScores
-from bayes_orthant.auto.mixtures import at_least
+from bayes_orthant.auto.mixtures import at_least, matrix_power
 from bayes_orthant.auto.rows import Rows, product_mixture, thinned
 from bayes_orthant.auto.tuning import TUNING
 from bayes_orthant.bandwidth.base import Problem, Selection
@@ -79,7 +79,7 @@ class JointKernels:
                     # The bins are square where the kernel is round.
                     free = ~pattern.fixed[list(columns)]
                     z = transform.of(data, rows)[0][:, free]
-                    white = np.linalg.solve(np.linalg.cholesky(covariance[free][:, free]), z.T)
+                    white = matrix_power(covariance[free][:, free], -0.5) @ z.T
                     places = dict(zip(np.array(columns)[free], white, strict=True))
                     positions = [places.get(j) for j in range(data.shape[1])]
                     data, weights, _ = bin_rows(data, weights, positions, _BIN_IN_WIDTHS)

@@ -17,8 +17,9 @@ from bayes_orthant.auto.mixtures import (
     NormalPart,
     Part,
     fit_mixtures,
+    matrix_power,
 )
-from bayes_orthant.auto.rows import Rows
+from bayes_orthant.auto.rows import Rows, column_order
 from bayes_orthant.auto.tuning import TUNING
 from bayes_orthant.data.recording.steps import LEAST_WIDTH_IN_STEPS
 from bayes_orthant.estimate.named import class_counts
@@ -67,7 +68,7 @@ def _candidate(
     rows: Rows, transform: NormalScores | None, classes: int, folds: np.ndarray
 ) -> Candidate:
     training = rows.training
-    patterns = patterns_of(training.data, rows.points)
+    patterns = sorted(patterns_of(training.data, rows.points), key=lambda group: group[1][0])
     parts, features = _parts(rows, transform, classes, patterns)
     weights = np.maximum(training.weights - folds, 0)
     rng = np.random.default_rng(classes)
@@ -115,7 +116,7 @@ def _parts(
     supports = rows.sample.schema.supports
     if transform is not None:
         z, steps = transform.of(data, rows)
-        k = z.shape[1]
+        z, k = _imputed(z, transform, rows, patterns), z.shape[1]
         # Each class also sees a few rows shaped like the whole, at the size of one class.
         size = 1 + k / 2
         prior = size * TUNING.class_prior_spread * classes ** (-2 / k) * transform.correlation
@@ -136,6 +137,21 @@ def _parts(
     labels = [LabelPart((j,), codes[:, j].astype(int), k) for j, k in enumerate(counts) if k]
     features += [np.eye(min(part.classes, 32))[part.codes % 32] for part in labels]
     return [*parts, *labels], np.hstack(features)
+
+
+def _imputed(
+    z: Float[np.ndarray, "n k"], transform: NormalScores, rows: Rows, patterns: list[Group]
+) -> Float[np.ndarray, "n k"]:
+    """The training rows' scores, with seeded draws given the rest for cells on point masses."""
+    noise, r = np.empty(rows.training.data.shape), transform.correlation
+    noise[:, column_order(rows.training)] = np.random.default_rng(0).standard_normal(noise.shape)
+    noise = noise[:, transform.columns] @ matrix_power(r, 0.5)
+    for pattern, some in patterns:
+        if not (seen := ~pattern.fixed[list(transform.columns)]).all():
+            # A draw of the whole row, moved to agree with the cells that are seen.
+            gain = np.linalg.solve(r[seen][:, seen], r[seen])
+            z[some] = noise[some] + (z[some] - noise[some])[:, seen] @ gain
+    return z
 
 
 def _count_part(column: int, counts: np.ndarray, weights: np.ndarray) -> Part:

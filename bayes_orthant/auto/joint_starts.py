@@ -24,7 +24,6 @@ from bayes_orthant.laws.families.independent import product
 from bayes_orthant.laws.families.interval import BoundedMargin
 from bayes_orthant.laws.families.normal import standardised
 from bayes_orthant.laws.gaussian_block import GaussianBlock, normal_scores
-from bayes_orthant.laws.mixture import at_zero, patterns_of
 from bayes_orthant.laws.product_mixture import Block
 from bayes_orthant.starts import (
     DEPENDENT,
@@ -54,17 +53,9 @@ class NormalScores:
     def of(
         self, data: Float[np.ndarray, "n d"], rows: Rows
     ) -> tuple[Float[np.ndarray, "n k"], Float[np.ndarray, "n k"]]:
-        """Scores, with seeded draws for cells on point masses, and the rounding steps in scores."""
-        x, steps = rows.sample.schema.masked(data)[:, self.columns], rows.problem.resolution
-        z, slopes = normal_scores(self.margins, x)
-        rng, r = np.random.default_rng(0), self.correlation
-        for pattern, some in patterns_of(x, at_zero([True] * len(r))):
-            if (gone := pattern.fixed).any():
-                gain = np.linalg.solve(r[np.ix_(~gone, ~gone)], r[np.ix_(~gone, gone)])
-                root = np.linalg.cholesky(r[np.ix_(gone, gone)] - r[np.ix_(gone, ~gone)] @ gain)
-                noise = rng.standard_normal((len(some), len(root))) @ root.T
-                z[np.ix_(some, gone)] = z[np.ix_(some, ~gone)] @ gain + noise
-        return z, np.minimum(steps[list(self.columns)] * np.exp(slopes), 2)
+        """Scores, which are 0 on point masses, and the rounding steps in scores."""
+        z, slopes = normal_scores(self.margins, rows.sample.schema.masked(data)[:, self.columns])
+        return z, np.minimum(rows.problem.resolution[list(self.columns)] * np.exp(slopes), 2)
 
 
 @dataclass(frozen=True, eq=False)

@@ -90,6 +90,12 @@ def at_least(covariances: np.ndarray, floors: np.ndarray) -> np.ndarray:
     return (vectors * np.maximum(values, 1)[:, None]) @ vectors.mT * scale
 
 
+def matrix_power(covariance: Float[np.ndarray, "k k"], power: float) -> Float[np.ndarray, "k k"]:
+    """The symmetric power. Unlike Cholesky's root, it treats all columns alike."""
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors * values**power @ vectors.T
+
+
 @dataclass(frozen=True, eq=False)
 class CountPart(Part):
     """Counts x (n,), negative binomial in each class."""

@@ -24,11 +24,25 @@ _POOL_ROWS, _TRAINING_ROWS, _SCORED_ROWS = 60_000, 8_000, 4_000
 
 
 def thinned(problem: Problem, most: int) -> tuple[Problem, Int[np.ndarray, " most"]]:
-    """An evenly spread subsample of at most `most` rows, and where they are in the problem."""
-    rows, weights = target_rows(problem, most)
+    """An evenly spread subsample of at most `most` rows, and where they are in the problem.
+
+    The rows and their order are the same in whatever order or units the columns come.
+    """
+    keys = problem.data[:, column_order(problem)]
+    order = np.lexsort(keys.T[::-1])
+    rows, weights = target_rows(
+        replace(problem, data=keys[order], weights=problem.weights[order]), most
+    )
     if len(rows) < len(problem.data):
         weights = weights * (most / weights.sum())
-    return problem.with_rows(problem.data[rows], weights), rows
+    return problem.with_rows(problem.data[order[rows]], weights), order[rows]
+
+
+def column_order(problem: Problem) -> Int[np.ndarray, " d"]:
+    """An order of the columns that their values decide, for all that is seeded to follow."""
+    x = problem.data / problem.data.max(axis=0).clip(1e-300)
+    # The rows' totals tell apart columns that hold the same values in other rows.
+    return np.argsort((problem.weights * x.sum(axis=1) ** 2) @ x)
 
 
 def product_mixture(weights: np.ndarray, blocks: Mapping[Columns, Block]) -> ProductMixture:
