@@ -135,3 +135,12 @@ def test_local_bandwidths_on_three_counts_sum_to_one():
     est = bo.fit(RNG.poisson([1, 2, 3], (60, 3)), kernel="binomial")
     lattice = np.indices((18, 20, 24)).reshape(3, -1).T
     assert est.pdf(lattice).sum() == pytest.approx(1, abs=1e-7)
+
+
+@pytest.mark.parametrize("n", [12, 60, pytest.param(12_000, marks=slow)])
+def test_the_default_fit_ignores_the_order_of_rows_and_columns(n):
+    rng = np.random.default_rng(n)
+    x = rng.gamma(2, 1, (n, 3)) * rng.gamma(3, 1, (n, 1)) * (rng.random((n, 3)) > 0.25)
+    x, columns = np.column_stack([x, rng.poisson(x[:, 0] + 1)]), [2, 3, 0, 1]
+    moved = bo.fit(rng.permutation(x)[:, columns], bounds=None).logpdf(x[:12, columns])
+    np.testing.assert_allclose(moved, bo.fit(x, bounds=None).logpdf(x[:12]), atol=1e-6)

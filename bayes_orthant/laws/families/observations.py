@@ -124,6 +124,8 @@ class Observations:
         data = cls.of(x, np.where(used, cells.weights, 0))
         capped, floored = exact | (upper < cells.high), exact | (lower > cells.entry)
         data.faults["one-sided"] = ~np.array([capped[used].any() & floored[used].any()])
+        # Only a density can rise without limit; equal brackets have a probability.
+        data.faults["constant"] &= exact[used].any()
         return replace(data, least_gain=_CELLS_GAIN, cells=cells, counts=counts)
 
     @property
@@ -221,8 +223,15 @@ class Observations:
         xp, x = self.xp, self.x + 0.5 * self.counts
         x = xp.where(x > 0, x, xp.where(x > 0, x, np.inf).min(-1, keepdims=True))
         centre, spread = (part[:, None] for part in replace(self, x=x).standard_logs[1:])
-        spread = xp.where(spread > 1e-13, xp.maximum(spread, self.counts * (1 + centre) ** -0.5), 1)
+        least = (1 + centre) ** -0.5 if self.counts else 0.0
+        spread = xp.where(spread > 1e-13, xp.maximum(spread, least), self._spread_within_cells())
         return centre, spread, -xp.log(self.average(centre / x)), xp.log(self.average(x / centre))
+
+    def _spread_within_cells(self) -> float:
+        """That of values spread evenly over the narrowest bracket, but at most 1."""
+        if (cells := self.cells) is None:
+            return 1.0
+        return np.min(np.log(cells.upper / cells.lower) / 12**0.5, where=~cells.exact, initial=1)
 
     @cached_property
     def _scored(self) -> Cells | None:

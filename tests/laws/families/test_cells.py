@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from bayes_orthant import FitError, starts
+from bayes_orthant import FitError, fit, starts
 from bayes_orthant.data.cells import Cells, exact_cells
 from bayes_orthant.data.censored import Censored
 from bayes_orthant.laws.families.fitting import fit_margins_to_cells
@@ -156,6 +156,14 @@ def test_thin_cells_are_fitted_like_their_midpoints(half_width):
         assert_allclose(family.fit_cells(cells).cdf(x), family.fit(x).cdf(x), atol=1e-5)
 
 
+@pytest.mark.parametrize(("low", "high"), [(10, 20), (1000, 1001), (0.001, 50)])
+def test_equal_brackets_get_most_of_the_mass(low, high):
+    rows = Censored([low] * 6, [high] * 6)
+    for family in (starts.Gamma, starts.Weibull, starts.Burr):
+        assert np.diff(family.fit_cells(rows.cells()).cdf([low, high])) > 0.99
+    assert np.diff(fit(rows).cdf([low, high])) > 0.9
+
+
 def test_quick_fits_lose_little_and_leave_out_what_cannot_be_fitted():
     x = np.random.default_rng(0).gamma(2.0, size=100)
     for family, quick in zip(
@@ -163,7 +171,7 @@ def test_quick_fits_lose_little_and_leave_out_what_cannot_be_fitted():
     ):
         assert -1e-9 < family.fit(x).logpdf(x).sum() - quick.logpdf(x).sum() < 0.1
     with_zero = exact_cells(np.append(x, 0), np.ones(101))
-    names = {fit.name for fit in fit_margins_to_cells(CONTINUOUS, with_zero)}
+    names = {law.name for law in fit_margins_to_cells(CONTINUOUS, with_zero)}
     assert names == {"exponential", "lomax", "half_normal", "truncated_normal"}
 
 
@@ -172,6 +180,7 @@ def test_quick_fits_lose_little_and_leave_out_what_cannot_be_fitted():
     [
         (starts.Exponential, [1, 2], [np.inf, np.inf], "same side"),
         (starts.Weibull, [0, 0], [1, 2], "same side"),
+        (starts.Gamma, [1, 2], [3, 2], "one distinct value"),
         (starts.Gamma, [0, 1, 2], [0, 1, np.inf], "has zeros"),
         (starts.Poisson, [0.5, 2], [0.5, np.inf], "fractional"),
         (starts.Categorical, [1, 2], [1, 4], "censored or grouped"),
