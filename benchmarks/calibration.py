@@ -52,6 +52,28 @@ def under_a_limit(rng):
     return bo.Censored.left(np.maximum(x, 0.65), x > 0.65)
 
 
+def under_three_limits(rng, n):
+    x, limits = rng.lognormal(-4.7, 1.25, n).round(3), rng.choice([0.006, 0.008, 0.01], n)
+    return bo.Censored.left(np.maximum(x, limits), x >= limits)
+
+
+def heaped(rng):
+    x = rng.gamma(6, 7, 1000)
+    return np.where(rng.random(1000) < 0.4, 5 * (x / 5).round(), x.round()) / 10
+
+
+def between_visits(rng):
+    x, first = rng.exponential(size=60), rng.uniform(0, 0.6, 60)
+    before = first + 0.6 * np.floor((x - first) / 0.6)
+    return bo.Censored(before.clip(0), before + 0.6)
+
+
+def entered_late(rng):
+    x, entry = rng.weibull(2, 100), rng.uniform(0, 1, 100)
+    x, entry = x[x > entry], entry[x > entry]
+    return bo.Censored.right(np.minimum(x, entry + 1), x <= entry + 1, entry)
+
+
 EXP, PAPER = "exponential", {"bandwidth": bo.AdaptiveBayes(beta=1)}
 TRUE_STARTS = [
     Case("exponential, any scale", lambda r: r.exponential(any_scale(r), 60), EXP, anderson=True),
@@ -81,6 +103,14 @@ TRUE_STARTS = [
     Case("Weibull(2), a third censored", censored_weibull, "weibull", 0.2),
     Case("lognormal, a third under a limit", under_a_limit, "lognormal", 0.2),
     Case("exponential, rounded, long", lambda r: r.exponential(1, 5000).round(1), EXP, 0.3),
+    Case("gamma(6), heaped", heaped, "gamma", 0.2),
+    Case("lognormal, capped", lambda r: r.lognormal(8, 1.2, 200).clip(0, 5000), "lognormal", 0.1),
+    Case(
+        "lognormal, rounded, three limits", lambda r: under_three_limits(r, 100), "lognormal", 0.1
+    ),
+    Case("the same, long", lambda r: under_three_limits(r, 2000), "lognormal", 0.1),
+    Case("exponential, between visits", between_visits, EXP, 0.1),
+    Case("Weibull(2), entered late and censored", entered_late, "weibull", 0.1),
 ]
 WRONG_STARTS = [
     Case("gamma(4)", lambda r: r.gamma(4, any_scale(r), 60), EXP, 0.2, True),

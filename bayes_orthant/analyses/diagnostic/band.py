@@ -6,14 +6,17 @@ is much like a Poisson count of neighbours with mean m/s, where m is 1 in the pl
 greatest value in a sample turn into limits at each observation.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from bayes_orthant.analyses.diagnostic.column_null import LEAST_HELD, ColumnNull, Counted
 from bayes_orthant.analyses.diagnostic.diagnosis import LEVEL
-from bayes_orthant.analyses.diagnostic.null import Batch, CellNull, Null
+from bayes_orthant.analyses.diagnostic.null import Batch, TableNull
 from bayes_orthant.bandwidth.base import Selection
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.kernels.product import ProductKernel
@@ -29,13 +32,21 @@ BAND_ROWS = 1024
 _REPLICATES_A_MATRIX = 20
 
 
+class Spread(NamedTuple):
+    """The deviates of replicates of `size` observations, and log m at the estimate's rows."""
+
+    deviates: Float[np.ndarray, "k b"]
+    log_mean: Float[np.ndarray, " n"]
+    size: float
+
+
 def weight_and_band(
-    estimate: KernelEstimate, null: Null, batches: list[Batch]
+    estimate: KernelEstimate, find_spread: Callable[[KernelEstimate], Spread], relative: bool
 ) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, "n 2"]]:
-    """The log weight at the estimate's rows, and its limits."""
+    """The log weight at the estimate's rows, and its limits; over the mean m if `relative`."""
     data = estimate.data
     assert estimate.start is not None
-    log_start = estimate.start.logpdf(data.values, null.atoms)
+    log_start = estimate.start.logpdf(data.values, estimate.atoms)
     log_weight = plain_weight = _log_weights(estimate, log_start)
     plain = estimate
     if estimate.selection.scope != "global" or estimate.matrix is not None:
@@ -44,14 +55,16 @@ def weight_and_band(
         selection = Selection("global", estimate.typical_bandwidths)
         plain = replace(estimate, selection=selection, matrix=None)
         plain_weight = _log_weights(plain, log_start)
-    limits = _limits(plain, log_start, plain_weight, null, batches)
+    spread = find_spread(plain)
+    limits = _limits(plain, log_start, plain_weight, spread)
     both = np.isfinite(log_weight) & np.isfinite(plain_weight)
     limits[both] += (log_weight[both] - plain_weight[both])[:, None]
     limits += [-1e-9, 1e-9] * (1 + np.abs(limits.clip(-1e300, 1e300)))
     # The start is completed by the observed frequency of each pattern of point masses.
     log_share = np.zeros(len(limits))
-    for _, rows in patterns_of(data.values, null.points):
+    for _, rows in patterns_of(data.values, estimate.points):
         log_share[rows] = np.log(data.weights[rows].sum() / data.size or 1)
+    log_share = spread.log_mean if relative else log_share
     return log_weight - log_share, limits - log_share[:, None]
 
 
@@ -75,18 +88,10 @@ def _limits(
     estimate: KernelEstimate,
     log_start: Float[np.ndarray, " n"],
     log_weight: Float[np.ndarray, " n"],
-    null: Null,
-    batches: list[Batch],
+    spread: Spread,
 ) -> Float[np.ndarray, "n 2"]:
     """Limits for `log_weight`, under one bandwidth a column."""
-    data = estimate.data
-    if isinstance(null, CellNull):
-        deviates, log_mean = _in_cells(estimate, null, batches)
-        size = data.size
-    else:
-        deviates, log_mean = _in_rows(estimate, null, batches)
-        # Limits for the replicates' fewer rows hold all the more for the whole sample.
-        size = data.size if len(null.rows) <= BAND_ROWS else BAND_ROWS
+    data, (deviates, log_mean, size) = estimate.data, spread
     ends = np.array([np.fmin.reduce(deviates, axis=0), -np.fmax.reduce(deviates, axis=0)])
     rank = max(int(LEVEL / 2 * (ends.shape[1] + 1)), 1)
     least, greatest = np.sort(ends, axis=1)[:, rank - 1] * [1, -1]
@@ -104,10 +109,8 @@ def _limits(
     return limits
 
 
-def _in_rows(
-    estimate: KernelEstimate, null: Null, batches: list[Batch]
-) -> tuple[Float[np.ndarray, "k b"], Float[np.ndarray, " n"]]:
-    """The replicates' deviates, and log m at the estimate's rows."""
+def in_rows(null: TableNull, batches: list[Batch], estimate: KernelEstimate) -> Spread:
+    """The spread in a table's replicates, each of which is smoothed by itself."""
     kernel, h = estimate.problem.kernel, estimate.typical_bandwidths
     values = np.concatenate([batch.values[:BAND_ROWS] for batch in batches], axis=1)
     log_p = np.hstack([b.start.logpdf(b.values[:BAND_ROWS], null.atoms) for b in batches])
@@ -120,7 +123,10 @@ def _in_rows(
         sums += [_others_and_own(matrix, b * k, p, log_cap) for b, p in enumerate(log_p.T[some])]
     others, own = np.transpose(sums, (1, 2, 0)) - np.log(k)
     mean = partial(_log_mean, kernel, h, null)
-    return _deviates(others, mean(null.rows[:k])[:, None], own), mean(estimate.data.values)
+    deviates = _deviates(others, mean(null.rows[:k])[:, None], own)
+    # Limits for the replicates' fewer rows hold all the more for the whole sample.
+    size = estimate.data.size if len(null.rows) <= BAND_ROWS else BAND_ROWS
+    return Spread(deviates, mean(estimate.data.values), size)
 
 
 def _others_and_own(
@@ -135,7 +141,7 @@ def _others_and_own(
 
 
 def _log_mean(
-    kernel: ProductKernel, h: Float[np.ndarray, " d"], null: Null, x: Float[np.ndarray, "m d"]
+    kernel: ProductKernel, h: Float[np.ndarray, " d"], null: TableNull, x: Float[np.ndarray, "m d"]
 ) -> Float[np.ndarray, " m"]:
     """log m: the density of what the start leaves free, its point masses and open columns."""
     rows, atoms = null.rows[:BAND_ROWS], np.array(null.atoms)
@@ -155,42 +161,42 @@ def _log_mean(
     return logs
 
 
-def _in_cells(
-    estimate: KernelEstimate, null: CellNull, batches: list[Batch]
-) -> tuple[Float[np.ndarray, "k b"], Float[np.ndarray, " n"]]:
-    """As `_in_rows`. The cells are the same in all replicates, so one matrix smooths them all."""
-    kernel, h, atom = estimate.kernels[0], estimate.typical_bandwidths[0], null.atoms[0]
-    log_p = null.start.logpdf(null.rows, null.atoms)
-    used = (null.expected > 1e-12) & np.isfinite(log_p)
-    x, widths, log_p = null.rows[used, 0], (null.high - null.low)[used], log_p[used]
+def in_cells(null: ColumnNull, batches: list[Counted], estimate: KernelEstimate) -> Spread:
+    """The spread in a column's replicates. They share their cells, so one matrix smooths all."""
+    kernel, h, atom = estimate.kernels[0], estimate.typical_bandwidths[0], estimate.atoms[0]
+    values, (expected,) = null.with_points(null.observed.expected)
+    log_p, size = null.start.logpdf(values, estimate.atoms), expected.sum()
+    used = (expected > 1e-11 * size) & np.isfinite(log_p)
+    x, log_p, cells = values[used, 0], log_p[used], len(null.grid.values)
     log_kernel = log_kernel_matrix(kernel, x, x, h, atom=atom)
     log_ratio = np.minimum(log_p[:, None] - log_p, np.log(estimate.max_ratio or np.inf))
-    terms = np.exp(np.minimum(log_kernel + log_ratio - log_p[:, None], 600)) / null.counts.sum()
-    own, mean = np.diag(terms)[:, None], terms @ null.expected[used]
-    deviates = []
-    for batch in batches:
-        counts = batch.weights[used]
-        with np.errstate(invalid="ignore", over="ignore"):
-            refit = np.exp(log_p[:, None] - batch.start.logpdf(batch.values[used], null.atoms))
-            refit = np.where((counts > 0) & np.isfinite(refit), refit, np.nan)
-        others = (terms @ np.nan_to_num(counts * refit) - own * refit).clip(0)
-        logs = safe_log(others), safe_log(mean)[:, None], safe_log(own) + np.log(refit.clip(1e-300))
-        deviates.append(_deviates(*logs))
+    terms = np.exp(np.minimum(log_kernel + log_ratio - log_p[:, None], 600)) / size
+    own, mean = np.diag(terms)[:, None], terms @ expected[used]
+
+    masses = np.diff(null.observed.levels)
+    levels, *counts = map(np.vstack, zip(*batches, strict=True))
+    held, due = (null.with_points(part)[1].T[used] for part in counts)
+    # A replicate divides by its own fit, which does not change the point masses.
+    refits = np.vstack([(masses / np.diff(levels)).T, np.ones((len(values) - cells, len(levels)))])
+    own, refits = own * refits[used], refits[used]
+    others = (terms @ (held * refits) - own * held.clip(max=1)).clip(0)
+    deviates = _deviates(*map(safe_log, (others, terms @ (due * refits), own)))
+
     # Where a cell is wider than the kernel, its mean is not that of the rows within it.
-    coarse = widths > np.maximum(1.5 * null.rounding(0).step, kernel.width(x, h))
-    free = ~null.held(x, 0)
-    share = null.counts[null.high > null.low].sum() / null.counts.sum()
-    log_mean = safe_log(np.where(coarse & (kernel.kind == "continuous"), share, mean))
-    rows = estimate.data.values[:, 0]
-    at_rows = np.interp(rows, x[free], log_mean[free].clip(-1e300))
+    free, widths = np.flatnonzero(used) < cells, np.diff(null.grid.edges)[used[:cells]]
+    coarse = widths > np.maximum(1.5 * null.recording.rounding.step, kernel.width(x[free], h))
+    rate = (expected[:cells] / masses[0] / size)[used[:cells]]
+    mean[free] = np.where(coarse & (kernel.kind == "continuous"), rate, mean[free])
+    log_mean, rows = safe_log(mean).clip(-1e300), estimate.data.values[:, 0]
+    at_rows = np.interp(rows, x[free], log_mean[free])
     for point, value in zip(x[~free], log_mean[~free], strict=True):
         at_rows[rows == point] = value
-    return np.hstack(deviates), at_rows
+    return Spread(np.where(held > LEAST_HELD, deviates, np.nan), at_rows, estimate.data.size)
 
 
 def _deviates(
     log_others: Float[np.ndarray, "k b"],
-    log_mean: Float[np.ndarray, "k 1"],
+    log_mean: Float[np.ndarray, "k b"],
     log_own: Float[np.ndarray, "k b"],
 ) -> Float[np.ndarray, "k b"]:
     """√(w/s) − √(m/s); 0 where there is no observation or its own term vanishes."""

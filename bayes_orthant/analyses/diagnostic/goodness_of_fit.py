@@ -4,27 +4,28 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from jaxtyping import Float
 
 from bayes_orthant import kernels
-from bayes_orthant.analyses.diagnostic.band import BAND_ROWS, weight_and_band
-from bayes_orthant.analyses.diagnostic.censored import diagnose_censored
-from bayes_orthant.analyses.diagnostic.departures import departures
+from bayes_orthant.analyses.diagnostic.band import BAND_ROWS, in_cells, in_rows, weight_and_band
+from bayes_orthant.analyses.diagnostic.column_null import ColumnNull
+from bayes_orthant.analyses.diagnostic.departures import column_departures, table_departures
 from bayes_orthant.analyses.diagnostic.diagnosis import LEVEL, Diagnosis
 from bayes_orthant.analyses.diagnostic.gain import gain
-from bayes_orthant.analyses.diagnostic.null import CellNull, Null, subsample, unfitted, whole_counts
-from bayes_orthant.analyses.diagnostic.smooth_test import p_value
+from bayes_orthant.analyses.diagnostic.null import TableNull, subsample, whole_counts
+from bayes_orthant.analyses.diagnostic.smooth_test import column_p_value, table_p_value
 from bayes_orthant.auto.average import Average
+from bayes_orthant.bandwidth.base import Selector
 from bayes_orthant.bandwidth.limits import reference_bandwidths
 from bayes_orthant.data.options import Seed, generator, whole_number
-from bayes_orthant.data.rows import collapse_rows
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.support import Support
-from bayes_orthant.errors import OptionError
+from bayes_orthant.errors import FitError, OptionError
 from bayes_orthant.estimate.base import Derived, Estimate
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.estimate.named import fit_named, pose, product_kernel
 from bayes_orthant.estimate.parts import require_estimate
-from bayes_orthant.starts import Start
+from bayes_orthant.starts import Independent, Start
 
 MAX_REPLICATES = 20_000
 _TEST_ROWS = 5_000
@@ -40,7 +41,7 @@ def diagnose(
 
     The paper's log weight is log (1/n) Σ_j K_{x,h}(X_j)/p(X_j) at each observation x, which is
     near 0 if p is right. The p-value and the band come from samples that are drawn from p,
-    rounded as the data are, and refitted. Beside the sum itself, the cost is bounded at any n.
+    recorded as the data are, and refitted. Beside the sum itself, the cost is bounded at any n.
 
     Args:
         est: a named estimate lends its kernel and bandwidths to the log weight. For an
@@ -71,41 +72,96 @@ def diagnose(
             "There is no start to test. Name one, as in start='exponential' or, for counts, "
             "start='poisson'."
         )
-    lenient = ("This start scored best of those tried, which makes the test lenient to it.",)
-    caveats = lenient if own and isinstance(est, Average) else ()
-    if data.censored is not None:
-        result = diagnose_censored(est, tested, replicates, rng)
-        return replace(result, notes=result.notes + caveats)
+    test = _test_column if len(est.kinds) == 1 else _test_table
+    result = test(est, data, tested, replicates, rng)
+    notes = _notes(data, est.atoms, tested, replicates, result.replicates) + list(result.notes)
+    if own and isinstance(est, Average):
+        notes.append("This start scored best of those tried, which makes the test lenient to it.")
+    return replace(result, notes=tuple(notes))
 
-    rows, weights = collapse_rows(data.values, data.weights)
-    counts = whole_counts(weights, rng)
-    # Each replicate of a dependent start is scored against further draws.
-    cost = (5 if tested.margins is not None else 15) * replicates * rows.shape[1]
-    most = int(np.clip(_MOST_VALUES // cost, BAND_ROWS, _TEST_ROWS))
-    some = rows[subsample(counts, most, rng)]
-    null_of = partial(Null.of, tested, atoms=est.atoms, supports=data.schema.supports)
-    if rows.shape[1] == 1 and (counts.sum() > BAND_ROWS or data.schema.kinds != ("continuous",)):
-        null: Null = CellNull.counting(null_of(rows, counts), counts)
-    else:
-        null = null_of(some, np.ones(len(some)))
+
+def _test_column(
+    est: Estimate, data: Sample, start: Start, replicates: int, rng: np.random.Generator
+) -> Diagnosis:
+    null = ColumnNull.of(start, data, rng)
     observed, batches = null.bootstrap(replicates, rng)
-    if not batches:
-        raise unfitted(tested)
-    p = p_value(null, observed, batches, rng)
-
-    smoother = _smoother(est, data, tested, rng)
-    used = sum(batch.weights.shape[1] for batch in batches)
-    notes = _notes(data, smoother, null, replicates, used)
-    return Diagnosis(
-        data,
-        tested,
-        *weight_and_band(smoother, null, batches),
-        p,
-        partial(gain, smoother, some[:BAND_ROWS]),
-        used,
-        departures(data, null, batches) if p <= LEVEL else (),
-        (*notes, *caveats),
+    used = _count(start, [len(batch.held) for batch in batches])
+    p, notes = column_p_value(null, [observed, *batches]), []
+    stated = data.recording[0].stated
+    # A named estimate of plain values keeps the paper's start, which is fitted to those values.
+    if isinstance(start, Independent) and not (stated.is_plain and isinstance(est, KernelEstimate)):
+        start = start if null.margin is start.margins[0] else null.start
+    # A kernel needs values, so wide rows are spread over the test's cells.
+    values, spread = (
+        data if null.has_only_values else null.completed(data),
+        partial(in_cells, null, batches),
     )
+    smoother = _smoother(est, values, start if null.has_only_values else null.start, rng)
+    log_weight, band = weight_and_band(smoother, spread, relative=not null.has_only_values)
+    if not null.has_only_values:
+        at_rows = partial(np.interp, data.values[:, 0], values.values[:, 0])
+        log_weight, band = at_rows(log_weight), np.transpose([at_rows(limit) for limit in band.T])
+    if stated.is_plain and not null.has_only_values:
+        # Heaps and caps show in the paper's log weight, and the band moves with it.
+        smoother = _smoother(est, data, start, rng)
+        shown = weight_and_band(smoother, spread, relative=False)[0]
+        log_weight, band = shown, band + np.nan_to_num(shown - log_weight)[:, None]
+    if stated.is_plain:
+        rows = _some_rows(data, BAND_ROWS, rng)
+    else:
+        events = int(np.clip(stated.weights[stated.upper < np.inf].sum(), 10, BAND_ROWS))
+        rows = est.law.sample(rng, events)
+        notes.append("Replicates are censored as the data are. A censored row counts in parts.")
+        notes.append(f"The gain is that of {events:,} values drawn from the estimate.")
+    if null.share < 1:
+        size = null.rows.weights.sum()
+        notes.append(f"The test, the band and the counts use {size:,.0f} random observations.")
+    elif stated.is_plain and data.size > BAND_ROWS:
+        size = len(null.grid.values)
+        notes.append(f"The test and the band count all observations, in {size:,} cells.")
+        notes.append(f"The gain is that of {BAND_ROWS:,} random observations.")
+    places = column_departures(values, null) if p <= LEVEL else ()
+    find_gain = partial(gain, smoother, rows)
+    return Diagnosis(data, start, log_weight, band, p, find_gain, used, places, tuple(notes))
+
+
+def _test_table(
+    est: Estimate, data: Sample, start: Start, replicates: int, rng: np.random.Generator
+) -> Diagnosis:
+    # Each replicate of a dependent start is scored against further draws.
+    cost = (5 if start.margins is not None else 15) * replicates * len(est.kinds)
+    rows = _some_rows(data, int(np.clip(_MOST_VALUES // cost, BAND_ROWS, _TEST_ROWS)), rng)
+    null = TableNull.of(start, data, rows, est.atoms)
+    observed, batches = null.bootstrap(replicates, rng)
+    used = _count(start, [batch.values.shape[1] for batch in batches])
+    p, notes = table_p_value(null, [observed, *batches], rng), []
+    smoother = _smoother(est, data, start, rng)
+    log_weight, band = weight_and_band(smoother, partial(in_rows, null, batches), relative=False)
+    if smoother.data.size < data.size:
+        notes.append(f"The log weight is smoothed from {smoother.data.size:,.0f} random rows.")
+    if data.size > BAND_ROWS:
+        notes.append(
+            f"The test uses {len(rows):,} observations. The gain and the band are those of "
+            f"{BAND_ROWS:,} random ones, so the band is wider than it need be."
+        )
+    places = table_departures(data, null, batches) if p <= LEVEL else ()
+    find_gain = partial(gain, smoother, rows[:BAND_ROWS])
+    return Diagnosis(data, start, log_weight, band, p, find_gain, used, places, tuple(notes))
+
+
+def _some_rows(data: Sample, most: int, rng: np.random.Generator) -> Float[np.ndarray, "m d"]:
+    rows, weights = data.distinct
+    return rows[subsample(whole_counts(weights, rng), most, rng)]
+
+
+def _count(start: Start, sizes: list[int]) -> int:
+    """How many replicates have a fit, if any has."""
+    if not sizes:
+        raise FitError(
+            f"The {start.name} start could not be refitted to any sample drawn from it. Give more "
+            "data, or test a start with fewer parameters."
+        )
+    return sum(sizes)
 
 
 def checked_replicates(replicates: int) -> int:
@@ -121,14 +177,19 @@ def _without_sharp_edges(data: Sample) -> Sample:
         Support(s.bounds, s.piles, tuple(np.where(s.tails, s.bounds, s.edges).tolist()))
         for s in data.schema.supports
     )
-    return replace(data, schema=replace(data.schema, supports=supports))
+    return data.with_supports(supports)
 
 
 def _smoother(
     estimate: Estimate, data: Sample, start: Start, rng: np.random.Generator
 ) -> KernelEstimate:
     """The kernel estimate with this start, whose weight is shown."""
-    if isinstance(estimate, KernelEstimate):
+    selector: Selector | np.ndarray | None
+    cap: float | None
+    if isinstance(estimate, KernelEstimate) and data is not estimate.data:
+        kernel, selector = estimate.problem.kernel, estimate.typical_bandwidths
+        cap, method = _MAX_RATIO, "exact"
+    elif isinstance(estimate, KernelEstimate):
         cap = estimate.max_ratio if estimate.log_damping is None else _MAX_RATIO
         smoother = replace(estimate, log_damping=None, max_ratio=cap)
         if start is estimate.start:
@@ -147,33 +208,23 @@ def _smoother(
         elif len(factors) == 1 and len(data.values) > _SMOOTHED_ROWS:
             method = "binned"
     problem = replace(pose(data, kernel, start.as_known()), start=start)
-    bandwidth = selector or reference_bandwidths(problem)
+    bandwidth = reference_bandwidths(problem) if selector is None else selector
     return replace(fit_named(data, problem, bandwidth, method), max_ratio=cap)
 
 
-def _notes(data: Sample, smoother: KernelEstimate, null: Null, asked: int, used: int) -> list[str]:
+def _notes(data: Sample, atoms: tuple[bool, ...], start: Start, asked: int, used: int) -> list[str]:
     notes = []
-    for name, kind, how in zip(data.schema.names, data.schema.kinds, null.roundings, strict=True):
-        if how is None:
+    for name, kind, recording in zip(data.schema.names, start.kinds, data.recording, strict=True):
+        if kind is None:
             notes.append(f"{name} has no start: the others are tested for independence of it.")
-        elif how.step and kind == "continuous":
-            notes.append(f"Replicates of {name} are rounded to steps of {how.step:.3g}.")
-    if any(null.atoms):
+        elif recording.kind == "continuous" and (step := recording.rounding.step):
+            notes.append(f"Replicates of {name} are rounded to steps of {step:.3g}.")
+    if any(atoms):
         notes.append("Exact zeros have a point mass, so the start is tested on positive values.")
-    if any(support.piles for support in null.supports):
+    if any(support.piles for support in data.schema.supports):
         notes.append("Values on a point mass are held there, and the start is tested on the rest.")
     if (data.weights % 1).any():
         notes.append("For the test, each row was kept with a chance equal to its weight.")
-    if smoother.data.size < data.size:
-        notes.append(f"The log weight is smoothed from {smoother.data.size:,.0f} random rows.")
-    if isinstance(null, CellNull) and data.size > BAND_ROWS:
-        notes.append(f"The test and the band count all observations, in {len(null.rows):,} cells.")
-        notes.append(f"The gain is that of {BAND_ROWS:,} random observations.")
-    elif data.size > BAND_ROWS:
-        notes.append(
-            f"The test uses {len(null.rows):,} observations. The gain and the band are those of "
-            f"{BAND_ROWS:,} random ones, so the band is wider than it need be."
-        )
     if used < asked:
         notes.append(f"{asked - used:,} replicates could not be refitted, and were left out.")
     if 2 / (used + 1) > LEVEL:

@@ -1,31 +1,26 @@
-"""Samples like the user's, drawn from the start and refitted: the parametric bootstrap."""
+"""Tables like the user's, drawn from the start and refitted: the parametric bootstrap."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy.special import ndtr
 
-from bayes_orthant.analyses.diagnostic.rounding import Rounding, before_rounding, infer_rounding
+from bayes_orthant.data.cells import Cells
+from bayes_orthant.data.recording.column import Recording
+from bayes_orthant.data.recording.rounding import Rounding
+from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.support import Support
 from bayes_orthant.errors import FitError
-from bayes_orthant.laws.base import quantiles
-from bayes_orthant.laws.margin_block import MarginBlock
+from bayes_orthant.laws.families.interval import BoundedMargin
 from bayes_orthant.laws.mixture import Points
-from bayes_orthant.laws.product_mixture import ProductMixture
 from bayes_orthant.numerics.progress import progress
-from bayes_orthant.starts import Independent, Margin, Start
+from bayes_orthant.starts import Beta, Independent, Margin, Start
 
-_CELLS = 1024
-_FURTHEST_SCORE = 6.5
 _BATCH_VALUES = 250_000
 _REDRAWS = 30
-
-Samples = tuple[Float[np.ndarray, "k b d"], Float[np.ndarray, "k b"]]  # values and weights
-Limits = tuple[Float[np.ndarray, "k b"], Float[np.ndarray, "k b"]]
 
 
 class Batch(NamedTuple):
@@ -35,12 +30,11 @@ class Batch(NamedTuple):
     """
 
     values: Float[np.ndarray, "k b d"]
-    weights: Float[np.ndarray, "k b"]
     start: Start
 
 
 @dataclass(frozen=True, eq=False)
-class Null:
+class TableNull:
     """The hypothesis that `rows` are drawn from `start` and then rounded.
 
     What the start says nothing of is held as it is in `rows`: the values on point masses, and
@@ -53,33 +47,23 @@ class Null:
     supports: tuple[Support, ...]
     roundings: tuple[Rounding | None, ...]
 
-    @classmethod
+    @staticmethod
     def of(
-        cls,
-        start: Start,
-        rows: Float[np.ndarray, "k d"],
-        weights: Float[np.ndarray, " k"],
-        atoms: tuple[bool, ...],
-        supports: tuple[Support, ...] = (),
-    ) -> "Null":
-        """The hypothesis for weighted rows, to which the start has been fitted."""
+        start: Start, data: Sample, rows: Float[np.ndarray, "k d"], atoms: tuple[bool, ...]
+    ) -> "TableNull":
+        """The hypothesis for some of a sample's rows, to all of which the start has been fitted."""
         margins = list(start.independent().margins or ())
-        null = cls(start, rows, atoms, supports or (Support(),) * len(atoms), ())
         roundings: list[Rounding | None] = []
-        for j, (margin, x) in enumerate(zip(margins, rows.T, strict=True)):
-            if margin is None:
-                roundings.append(None)
-                continue
-            counts = weights * ~null.held(x, j)
-            if not counts.any():
-                roundings.append(Rounding())
-                continue
-            roundings.append(how := infer_rounding(x, counts, margin, atoms[j]))
-            if isinstance(start, Independent) and j in start.fitted:
-                margins[j] = before_rounding(margin, x, counts, how)
+        for j, (margin, recording) in enumerate(zip(margins, data.recording, strict=True)):
+            how = recording.rounding
+            if not atoms[j] and not rows[:, j].all() and how.step:
+                how = how._replace(least=0.0, cut=0.0)  # Zeros without a point mass are drawn too.
+            roundings.append(None if margin is None else how)
+            if margin is not None and isinstance(start, Independent) and j in start.fitted:
+                margins[j] = fitted_to(margin, recording)
         if isinstance(start, Independent):
             start = Independent(tuple(margins), start.fitted)
-        return replace(null, start=start, roundings=tuple(roundings))
+        return TableNull(start, rows, atoms, data.schema.supports, tuple(roundings))
 
     @property
     def modelled(self) -> list[int]:
@@ -115,127 +99,71 @@ class Null:
                 how, (low, high) = self.rounding(j), self.supports[j].window
                 x = np.minimum(x, 1e300)
                 recorded = how.record(x)
-                unseen = (
-                    (x < how.cut) | (recorded < low) | (recorded > high) | self.held(recorded, j)
-                )
+                unseen = (x < how.cut) | (recorded < low) | (recorded > high)
+                unseen |= np.isin(how.end_of(x), how.end_of(np.array(self.points[j])))
                 values[pending[wanted], j] = recorded[wanted]
                 lost |= wanted & unseen
             if not len(pending := pending[lost]):
                 break
         return values.reshape(len(self.rows), copies, -1)
 
-    def bounds(self, values: Float[np.ndarray, "k b d"], column: int) -> Limits:
-        """The intervals that one column of a batch stands for."""
-        return self.rounding(column).bounds(values[..., column])
-
-    def observed(self) -> Samples:
-        """The user's sample, as the values and weights of a batch."""
-        return self.rows[:, None], np.ones((len(self.rows), 1))
-
-    def replicated(self, count: int, rng: np.random.Generator) -> Samples:
-        """The values and weights of `count` samples under the hypothesis."""
-        return self.draw(self.start, count, rng), np.ones((len(self.rows), count))
-
     def bootstrap(self, replicates: int, rng: np.random.Generator) -> tuple[Batch, list[Batch]]:
         """The user's sample and its replicates, less those to which the start has no fit."""
-        sample = self.observed()
-        observed = next(self._fitted(*sample), Batch(*sample, self.start))
-        values, weights = self.replicated(replicates, rng)
-        size = max(_BATCH_VALUES // self.rows.size, 1)
-        return observed, [
-            batch
-            for i in progress(range(0, replicates, size), "Refitting the start")
-            for batch in self._fitted(values[:, i : i + size], weights[:, i : i + size])
-        ]
+        own, values = self.rows[:, None], self.draw(self.start, replicates, rng)
+        parts = batch_slices(replicates, self.rows.size)
+        batches = [batch for part in parts for batch in self._fitted(values[:, part])]
+        return next(self._fitted(own), Batch(own, self.start)), batches
 
-    def _fitted(
-        self, values: Float[np.ndarray, "k b d"], weights: Float[np.ndarray, "k b"]
-    ) -> Iterator[Batch]:
-        if not (self.start.known or isinstance(self.start, Independent)):
-            fits = self.start.refit_each(values.swapaxes(0, 1), weights.T, self.atoms)
-            yield from (Batch(values[:, [i]], weights[:, [i]], f) for i, f in enumerate(fits) if f)
-            return
-        count, start = values.shape[1], None
-        with suppress(FitError):
-            samples = (values[:, 0], weights[:, 0])
-            samples = (values.swapaxes(0, 1), weights.T) if count > 1 else samples
-            start = self.start.refit(*samples, self.atoms)
-        if start is not None:
-            yield Batch(values, weights, start)
-        elif count > 1:
-            for half in (slice(count // 2), slice(count // 2, None)):
-                yield from self._fitted(values[:, half], weights[:, half])
+    def _fitted(self, values: Float[np.ndarray, "k b d"]) -> Iterator[Batch]:
+        weights = np.ones(values.shape[:2])
+        if self.start.known or isinstance(self.start, Independent):
+            fits = refitted_batches(self.start, values, weights, self.atoms)
+            return (Batch(values[:, part], start) for part, start in fits)
+        each = self.start.refit_each(values.swapaxes(0, 1), weights.T, self.atoms)
+        return (Batch(values[:, [i]], start) for i, start in enumerate(each) if start)
 
 
-@dataclass(frozen=True, eq=False)
-class CellNull(Null):
-    """The hypothesis for one long column, counted in cells: a replicate costs the same at any n.
-
-    Attributes:
-        rows: a value for each cell. Each point mass is a cell of its own.
-        low, high: the cells' limits.
-        counts, expected: the user's observations in each cell, and the start's.
-    """
-
-    low: Float[np.ndarray, " k"]
-    high: Float[np.ndarray, " k"]
-    counts: Float[np.ndarray, " k"]
-    expected: Float[np.ndarray, " k"]
-
-    @classmethod
-    def counting(cls, null: Null, weights: Float[np.ndarray, " n"]) -> "CellNull":
-        """Cells that are even in the start's normal scores, and never split a rounding step."""
-        (margin,) = null.start.independent().margins or ()
-        how = null.rounding(0)
-        assert margin is not None
-        edges = _edges(margin, how)
-        low, high = np.append(how.cut, edges), np.append(edges, np.inf)
-        centres = how.record((low + np.append(edges, 2 * edges[-1] - low[-2])) / 2 + how.step / 8)
-        masses = np.maximum(-np.diff(margin.sf(np.append(how.cut, high))), 0)
-        low_end, high_end = null.supports[0].window
-        masses[null.held(centres, 0) | (centres < low_end) | (centres > high_end)] *= 1e-100
-        x = null.rows[:, 0]
-        counts = np.bincount(np.searchsorted(edges, x), weights * ~null.held(x, 0), len(low))
-        cells = np.stack([centres, low, high, counts, counts.sum() * masses / masses.sum()])
-        cells = cells[:, ~null.held(centres, 0) | (counts > 0)]
-        for point in null.points[0]:
-            own = [point, point, point, *[weights[x == point].sum()] * 2]
-            cells = np.insert(cells, np.searchsorted(cells[2], point), own, axis=1)
-        return cls(
-            null.start, cells[0, :, None], null.atoms, null.supports, null.roundings, *cells[1:]
-        )
-
-    def bounds(self, values: Float[np.ndarray, "k b d"], column: int) -> Limits:
-        return self.low[:, None], self.high[:, None]
-
-    def observed(self) -> Samples:
-        return self.rows[:, None], self.counts[:, None]
-
-    def replicated(self, count: int, rng: np.random.Generator) -> Samples:
-        weights, free = np.tile(self.counts, (count, 1)), self.high > self.low
-        if total := round(self.counts[free].sum()):
-            weights[:, free] = rng.multinomial(total, self.expected[free] / total, count)
-        return np.repeat(self.rows[:, None], count, axis=1), weights.T
+def batch_slices(replicates: int, values_in_each: int) -> Iterable[slice]:
+    size = max(_BATCH_VALUES // values_in_each, 1)
+    parts = [slice(first, first + size) for first in range(0, replicates, size)]
+    return progress(parts, "Refitting the start")
 
 
-def unfitted(start: Start) -> FitError:
-    """The error for a bootstrap in which no replicate has a fit."""
-    return FitError(
-        f"The {start.name} start could not be refitted to any sample drawn from it. Give more "
-        "data, or test a start with fewer parameters."
-    )
+def refitted_batches(
+    start: Start,
+    values: Float[np.ndarray, "k b d"],
+    weights: Float[np.ndarray, "k b"],
+    atoms: tuple[bool, ...] | None,
+) -> Iterator[tuple[Int[np.ndarray, " some"], Start]]:
+    """Samples and their fits, many at once. A batch is halved until each has a fit or is alone."""
+    pending = [np.arange(values.shape[1])]
+    while pending:
+        part = pending.pop()
+        some = part if len(part) > 1 else part[0]
+        try:
+            yield part, start.refit(values.swapaxes(0, 1)[some], weights.T[some], atoms)
+        except FitError:
+            pending += np.array_split(part, 2)[::-1] if len(part) > 1 else []
 
 
-def _edges(margin: Margin, how: Rounding) -> Float[np.ndarray, " cells-1"]:
-    """The rising limits between cells."""
-    levels = ndtr(np.linspace(-_FURTHEST_SCORE, _FURTHEST_SCORE, _CELLS))
-    x = how.first + how.step * np.arange(_CELLS)
-    below = margin.cdf(x + how.step / 2)
-    if below[-1] >= levels[-1]:  # So few steps hold everything that a search is not needed.
-        x = x[np.searchsorted(below, levels)]
-    else:
-        x = quantiles(ProductMixture(np.zeros(1), ((0,),), (MarginBlock.single(margin),)), levels)
-    return np.unique(how.bounds(how.record(x))[1])
+def fitted_to(margin: Margin, recording: Recording) -> Margin:
+    """The family's fit to what the rows stand for. One to rounded values themselves is biased."""
+    with suppress(FitError):
+        return margin if recording.to_fit.is_plain else refitted(margin, recording.to_fit)
+    return margin
+
+
+def refitted(margin: Margin, cells: Cells) -> Margin:
+    """The same family on the same window, fitted to cells."""
+    if isinstance(margin, BoundedMargin):
+        # It is a plain margin of the distance from its origin, seen only within the window.
+        limits = np.maximum([cells.lower, cells.upper, cells.entry], margin._before)
+        lower, upper, entry = (limits - margin.origin).clip(0)
+        inner = Cells(lower, upper, cells.weights, entry, margin.high - margin.origin)
+        return margin._of(refitted(margin.margin, inner))
+    if isinstance(margin, Beta):
+        return margin.fit_cells(cells, bounds=(margin.low, margin.high))
+    return margin.fit_cells(cells)
 
 
 def whole_counts(

@@ -11,13 +11,14 @@ from jaxtyping import Float
 from numpy.polynomial.legendre import legvander
 from scipy.special import ndtri
 
-from bayes_orthant.analyses.diagnostic.null import Batch, CellNull, Null
+from bayes_orthant.analyses.diagnostic.column_null import ColumnNull, Counted
+from bayes_orthant.analyses.diagnostic.null import Batch, TableNull
 from bayes_orthant.data.rows import collapse
 from bayes_orthant.starts import Independent, Margin
 
 # Each degree has a handicap, in standard deviations, since most misfits are smooth.
 _DEGREES = {1: 0.0, 2: 0.0, 4: 0.1, 8: 0.3, 16: 0.5}
-MOST_DEGREE = max(_DEGREES)
+_MOST_DEGREE = max(_DEGREES)
 _PAIR_DEGREES = {1: 0.0, 2: 0.1, 4: 0.3}
 _TAIL_HANDICAP = 0.4
 _REFERENCE_ROWS = 4000
@@ -30,22 +31,22 @@ Scores = tuple[
 ]
 
 
-def p_value(null: Null, observed: Batch, batches: list[Batch], rng: np.random.Generator) -> float:
-    """The share of samples, the user's included, that are as far from their fit as that one."""
-    parts = zip(*(_departures(null, batch, rng) for batch in [observed, *batches]), strict=True)
-    return share_as_far(*map(np.concatenate, parts))
+def column_p_value(null: ColumnNull, samples: list[Counted]) -> float:
+    """The share of samples that are as far from their fit as the first, which is the user's."""
+    return _share_as_far([_column_scores(null, counted) for counted in samples])
 
 
-def share_as_far(
-    singles: Float[np.ndarray, "b d degree"],
-    pairs: Float[np.ndarray, "b pairs k k"] | None = None,
-    tails: Float[np.ndarray, " b"] | None = None,
-) -> float:
-    """The share of samples whose coefficients are as far from 0 as those of the first."""
+def table_p_value(null: TableNull, samples: list[Batch], rng: np.random.Generator) -> float:
+    """The same for a table."""
+    return _share_as_far([_departures(null, batch, rng) for batch in samples])
+
+
+def _share_as_far(batches: list[Scores]) -> float:
+    singles, pairs, tails = map(np.concatenate, zip(*batches, strict=True))
     # The user's sample is standardised together with the replicates, so all are exchangeable.
     singles = _standardised(singles, 0.02) ** 2
     sums = [(singles[..., :k].sum(axis=2), less) for k, less in _DEGREES.items()]
-    if pairs is not None and pairs.size:
+    if pairs.size:
         pairs = _standardised(pairs, 0.02) ** 2
         sums += [(pairs[..., :k, :k].sum(axis=(2, 3)), less) for k, less in _PAIR_DEGREES.items()]
     # A misfit may be spread over the columns or lie in one. Cube roots make the sums nearly normal.
@@ -54,8 +55,7 @@ def share_as_far(
         for squares, handicap in sums
         for over_columns in (np.sum, np.max)
     ]
-    if tails is not None:
-        scores.append(_standardised(tails, 1) - _TAIL_HANDICAP)
+    scores.append(_standardised(tails, 1) - _TAIL_HANDICAP)
     furthest = np.max(scores, axis=0)
     return float(np.mean(furthest >= furthest[0] - 1e-6))
 
@@ -66,22 +66,63 @@ def _standardised(
     return (values - values.mean(axis=0)) / np.maximum(values.std(axis=0), least_spread)
 
 
-def _departures(null: Null, batch: Batch, rng: np.random.Generator) -> Scores:
+def _column_scores(null: ColumnNull, counted: Counted) -> Scores:
+    """What the cells hold of each polynomial, less what they should hold."""
+    (levels, held, expected), rows = counted, null.rows
+    size = held.sum(axis=1, keepdims=True)
+    if not null.recording.stated.is_plain:
+        # The polynomials are spent on the stretch of which the rows say something. The cells at
+        # either end of it keep a share, so that they differ from their neighbours.
+        first, last = np.sort(levels[:, [rows.past.min(), rows.first.max()]]).T[..., None]
+        room = (last - first) / 20 + 1e-9
+        low = np.maximum(first - room, levels[:, [rows.entered.min()]])
+        levels = ((levels - low) / (np.minimum(last + room, 1) - low)).clip(0, 1)
+    singles = _legendre_sums(levels, held - expected) / np.sqrt(size)
+    # The share that is expected as far out as the outermost whole observation, on either side.
+    beyond = [
+        np.sum(expected[:, side] * (np.cumsum(held[:, side], axis=1) - held[:, side] < 0.5), axis=1)
+        for side in (slice(None), slice(None, None, -1))
+    ]
+    tails = _tail_scores(np.minimum(*beyond) / size[:, 0], size[:, 0])
+    return singles[:, None], np.zeros((len(held), 0, 0, 0)), tails
+
+
+def _legendre_sums(
+    levels: Float[np.ndarray, "b k+1"], weights: Float[np.ndarray, "b k"]
+) -> Float[np.ndarray, "b degree"]:
+    """The weighted sums of `_legendre` over adjoining intervals, which share their ends."""
+    widths = np.diff(levels)
+    thin = widths < 1e-7
+    heights = np.where(thin, 0, weights / (2 * widths.clip(1e-7)))
+    # By parts, each end carries the fall in height there. A thin interval is a point.
+    falls = -np.diff(heights, prepend=0, append=0)
+    points = np.pad(np.where(thin, weights, 0), ((0, 0), (0, 1)))
+    both = np.stack([falls, points], axis=1) @ legvander(2 * levels - 1, _MOST_DEGREE + 1)
+    norms = np.sqrt(2 * np.arange(1, _MOST_DEGREE + 1) + 1)
+    return (both[:, 0, 2:] - both[:, 0, :-2]) / norms + both[:, 1, 1:-1] * norms
+
+
+def _tail_scores(
+    beyond: Float[np.ndarray, " b"], size: Float[np.ndarray, " b"] | int
+) -> np.ndarray:
+    """The normal score of the chance that one of `size` values leaves so little beyond it."""
+    tail = np.clip(2 * beyond, 1e-15, 0.9)
+    return -ndtri(np.clip(-np.expm1(size * np.log1p(-tail)), 1e-15, 0.99))
+
+
+def _departures(null: TableNull, batch: Batch, rng: np.random.Generator) -> Scores:
     """Those of each sample in the batch, less what the fitted start would give."""
     if batch.start.known or isinstance(batch.start, Independent):
         return _coefficients(null, batch)
     # Dependent columns have coefficients of their own, which draws from the fit reveal.
     copies = int(np.clip(_REFERENCE_ROWS // len(null.rows), 2, 8))
     values = np.hstack([batch.values, null.draw(batch.start, copies, rng)])
-    singles, pairs, tails = _coefficients(
-        null, Batch(values, np.ones(values.shape[:2]), batch.start)
-    )
+    singles, pairs, tails = _coefficients(null, Batch(values, batch.start))
     return singles[:1] - singles[1:].mean(axis=0), pairs[:1] - pairs[1:].mean(axis=0), tails[:1]
 
 
-def _coefficients(null: Null, batch: Batch) -> Scores:
-    weights, (k, b, d) = batch.weights, batch.values.shape
-    size, degree = weights.sum(axis=0), max(_PAIR_DEGREES)
+def _coefficients(null: TableNull, batch: Batch) -> Scores:
+    (k, b, _), degree = batch.values.shape, max(_PAIR_DEGREES)
     singles, factors, tails = [], [], []
     for j, margin in enumerate(batch.start.independent().margins or ()):
         if margin is None:
@@ -89,28 +130,24 @@ def _coefficients(null: Null, batch: Batch) -> Scores:
         present = ~null.held(batch.values[..., j], j)
         terms, beyond = _column_terms(null, batch, j, margin)
         terms = terms * present[..., None]
-        singles.append(np.einsum("kb,kbm->bm", weights, terms))
+        singles.append(terms.sum(axis=0))
         factors.append(terms[..., :degree])
-        tails.append(np.where(present & (weights > 0), beyond, 1).min(axis=0))
-    tail = np.clip(2 * np.min(tails, axis=0), 1e-15, 0.9)
-    scores = -ndtri(np.clip(-np.expm1(size * len(tails) * np.log1p(-tail)), 1e-15, 0.99))
-    pairs = np.zeros((b, 0, degree, degree))
-    if d > 1:
-        factors += [np.broadcast_to(terms[:, None], (k, b, degree)) for terms in _held_terms(null)]
-        flat = np.concatenate(factors, axis=2).swapaxes(0, 1)
-        products = (flat.swapaxes(1, 2) @ flat).reshape(b, len(factors), degree, -1, degree)
-        first, second = np.triu_indices(len(factors), 1)
-        pairs = products.swapaxes(2, 3)[:, first, second]
-    root = np.sqrt(size)[:, None, None]
-    return np.stack(singles, axis=1) / root, pairs / root[..., None], scores
+        tails.append(np.where(present, beyond, 1).min(axis=0))
+    factors += [np.broadcast_to(terms[:, None], (k, b, degree)) for terms in _held_terms(null)]
+    flat = np.concatenate(factors, axis=2).swapaxes(0, 1)
+    products = (flat.swapaxes(1, 2) @ flat).reshape(b, len(factors), degree, -1, degree)
+    first, second = np.triu_indices(len(factors), 1)
+    pairs = products.swapaxes(2, 3)[:, first, second]
+    scores = _tail_scores(np.min(tails, axis=0), k * len(tails))
+    return np.stack(singles, axis=1) / np.sqrt(k), pairs / np.sqrt(k), scores
 
 
 def _column_terms(
-    null: Null, batch: Batch, j: int, margin: Margin
+    null: TableNull, batch: Batch, j: int, margin: Margin
 ) -> tuple[Float[np.ndarray, "k b degree"], Float[np.ndarray, "k b"]]:
     """Each value's polynomials, and the lesser of the probabilities at or beyond it."""
-    (low, high), index = null.bounds(batch.values, j), None
-    if low is not high and not isinstance(null, CellNull):
+    (low, high), index = null.rounding(j).bounds(batch.values[..., j]), None
+    if low is not high:
         # Counts and rounded values repeat, so theirs are looked up.
         levels, found = np.unique(batch.values[..., j], return_inverse=True)
         if len(levels) <= len(low):
@@ -119,14 +156,14 @@ def _column_terms(
     lost = np.minimum(margin.cdf(np.array([[cut]])), 1 - 1e-12) if cut > 0 else 0
     above = ((margin.cdf(high) - lost) / (1 - lost)).clip(0, 1)
     below = above if low is high else ((margin.cdf(low) - lost) / (1 - lost)).clip(0, 1)
-    terms, beyond = _legendre(below, above, MOST_DEGREE), np.minimum(above, 1 - below)
+    terms, beyond = _legendre(below, above, _MOST_DEGREE), np.minimum(above, 1 - below)
     if index is None:
         return terms, beyond
     samples = np.arange(above.shape[1])
     return terms[index, samples], beyond[index, samples]
 
 
-def _held_terms(null: Null) -> list[Float[np.ndarray, "k degree"]]:
+def _held_terms(null: TableNull) -> list[Float[np.ndarray, "k degree"]]:
     """Terms in the ranks of what the start leaves free, of which the rest must be independent."""
     held = [x for x, how in zip(null.rows.T, null.roundings, strict=True) if how is None]
     held += [1.0 * ~null.held(null.rows[:, j], j) for j in null.modelled if null.points[j]]

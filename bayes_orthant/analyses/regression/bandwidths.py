@@ -1,7 +1,7 @@
 """A regression's bandwidths, from its leave-one-out errors."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float
@@ -9,22 +9,18 @@ from jaxtyping import Float
 from bayes_orthant.analyses.regression.smoother import Bandwidths, Rows, Shape, Smoother
 from bayes_orthant.bandwidth import LSCV, as_selector
 from bayes_orthant.bandwidth.base import Problem, Selector
-from bayes_orthant.bandwidth.bayesian import BayesianSelector, resolve_priors
-from bayes_orthant.bandwidth.global_bayes import GlobalBayes
-from bayes_orthant.bandwidth.global_posterior import GlobalPosterior
 from bayes_orthant.bandwidth.likelihood import LogLikelihood
 from bayes_orthant.bandwidth.limits import column_scale, scaled_bandwidths, search_range
-from bayes_orthant.data.options import per_column
 from bayes_orthant.data.recording.steps import resolution
-from bayes_orthant.errors import ConvergenceWarning, DataError, OptionError, warn
-from bayes_orthant.numerics.search import maximise, scan
+from bayes_orthant.errors import DataError, OptionError
+from bayes_orthant.numerics.peak import find_peak
+from bayes_orthant.numerics.search import scan
 from bayes_orthant.sums.binning import bin_rows
 
 _BINS = 512
 _REFINED = 3
 _MOST_SCORED = 2000
 _STEP = 1e-4  # of a difference quotient in log h
-_PRIOR_SHAPE = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,20 +62,18 @@ def select(
 ) -> tuple[Shape, Bandwidths, str]:
     """The best shape, its bandwidths, and how those were chosen."""
     selector = LSCV() if bandwidth == "auto" else as_selector(bandwidth)
-    if not isinstance(selector, LSCV | GlobalBayes):
-        raise OptionError(
-            "A regression has one bandwidth a column: give numbers, 'lscv' for cross-validation, "
-            "or 'global' for the posterior mean."
-        )
     if weights.sum() < 2 and len(weights) < 2:
         raise DataError("One observation is too few to choose bandwidths from. Give a bandwidth.")
     x = binned(x, weights)
     criteria = [Fitness.of(Smoother.of(shape, x, y, weights), names) for shape in shapes]
     if len(shapes) == 1:
-        h = _cross_validated(criteria[0], _rough(criteria[0])[1])
-        if isinstance(selector, GlobalBayes):
-            return shapes[0], _posterior_mean(criteria[0], selector, h), "the posterior mean"
-        return shapes[0], h, "by cross-validation"
+        peak = _cross_validated(criteria[0], _rough(criteria[0])[1])
+        if (chosen := selector.from_likelihood(criteria[0], peak)) is None:
+            raise OptionError(
+                "A regression has one bandwidth a column: give numbers, 'lscv' for "
+                "cross-validation, or 'global' for the posterior mean."
+            )
+        return shapes[0], chosen.values, chosen.notes[0]
     # Close contests go to the local line, and then to the first kernel: less is left to chance.
     handicaps = np.array([(i > 0) / 2 + 2 * (s.design is None) for i, s in enumerate(shapes)])
     values, rough = zip(*map(_rough, criteria), strict=True)
@@ -109,8 +103,8 @@ def _rough(fitness: Fitness) -> tuple[float, Bandwidths]:
 
 def _cross_validated(fitness: Fitness, rough: Bandwidths) -> Bandwidths:
     """The best bandwidths near the rough ones."""
-    h = maximise(fitness, *search_range(fitness.problem), 1.5 * rough, tolerance=0.02)
-    return rough if h is None else max(rough, h, key=fitness.value)
+    h, _ = find_peak(fitness, *search_range(fitness.problem), 1.5 * rough, tolerance=0.02)
+    return rough if np.isnan(h).any() else max(rough, h, key=fitness.value)
 
 
 def _averaged(fitness: Fitness, best: Bandwidths) -> tuple[float, Bandwidths]:
@@ -130,26 +124,3 @@ def _averaged(fitness: Fitness, best: Bandwidths) -> tuple[float, Bandwidths]:
                 found = scan(fitness.value, np.where(np.arange(len(h)) == j, ladder[:, None], best))
                 h[j], total = found.geometric_mean[j], total + found.log_total - peak
     return total, h
-
-
-def _posterior_mean(fitness: Fitness, selector: BayesianSelector, aim: Bandwidths) -> Bandwidths:
-    """The mean of h. A prior that is left open is a wide one about `aim`, or flat if bounded."""
-    problem = fitness.problem
-    alphas, betas, laws = (
-        per_column(getattr(selector, option), problem.names, option)
-        for option in ("alpha", "beta", "prior")
-    )
-    for j, kernel in enumerate(problem.kernel.factors):
-        if laws[j] is None:
-            bounded = kernel.useful_bandwidths[1] < math.inf
-            alphas[j] = alphas[j] or (1.0 if bounded else _PRIOR_SHAPE)
-            betas[j] = betas[j] or (1.0 if bounded else aim[j] * max(alphas[j] - 1, 0.5))
-    priors = resolve_priors(replace(selector, alpha=alphas, beta=betas, prior=laws), problem)
-    mean, error, *_ = GlobalPosterior(fitness, priors).integrate()
-    if (worst := np.max(error / mean)) > 0.1:
-        warn(
-            f"The posterior mean of the bandwidths may be off by {worst:.0%}. A tighter prior or "
-            "bandwidth='lscv' would do better.",
-            ConvergenceWarning,
-        )
-    return mean

@@ -14,6 +14,7 @@ from jaxtyping import Bool
 from bayes_orthant.data.cells import Cells
 from bayes_orthant.data.kinds import Kind, infer_kind
 from bayes_orthant.data.recording.heaps import Heaps, heaps, interquartile_range
+from bayes_orthant.data.recording.rounding import WHOLE_NUMBERS, Rounding
 from bayes_orthant.data.recording.steps import Lattice, Levels, copies, lattice, step_of
 from bayes_orthant.data.recording.supports import continuous_support
 from bayes_orthant.data.rows import tally
@@ -161,13 +162,29 @@ class Recording:
         return _widened(self.stated, self._regular, *self._rounding_cells())
 
     @cached_property
+    def fine_cells(self) -> Cells:
+        """`cells`, however narrow: a test of many rows notices what no fit does."""
+        if not self._is_rounded:
+            return self.stated
+        return _widened(self.stated, self._regular, *self._rounding_cells(least_width=0))
+
+    @cached_property
+    def rounding(self) -> Rounding:
+        """The rule by which a new value would be recorded."""
+        if self.kind != "continuous":
+            return WHOLE_NUMBERS
+        if not self._is_rounded:
+            return Rounding()
+        return Rounding.on(self.lattice, self.upward, self.off_points(self.stated).lower.min())
+
+    @cached_property
     def with_heaps_spread(self) -> Cells:
         """The rows as stated, but for the excess of each heap."""
         if not (self._is_rounded and len(self._regular.heaps.at)):
             return self.stated
         return _widened(self.stated, self._regular, self._regular.levels, self._regular.levels)
 
-    def _rounding_cells(self) -> tuple[Levels, Levels]:
+    def _rounding_cells(self, least_width: float = _FINE_STEP) -> tuple[Levels, Levels]:
         """Each regular value's cell, or the value itself where the cell is too narrow to matter.
 
         Neighbours' cells meet where steps are uneven, as with significant digits, converted units
@@ -187,7 +204,7 @@ class Recording:
         upper = x + np.append(reach, last) * (1 - self.upward)
         if self._conviction == 1:
             lower[1:][meet] = upper[:-1][meet]
-        wide = upper - lower > _FINE_STEP * interquartile_range(x, counts)
+        wide = upper - lower > least_width * interquartile_range(x, counts)
         return np.where(wide, lower, x), np.where(wide, upper, x)
 
     @cached_property
@@ -237,17 +254,21 @@ class Recording:
 
     @cached_property
     def for_families(self) -> Cells:
-        """The cells, on no point mass, to which a parametric law of the column is fitted.
+        """The cells to which a smooth law of the whole column is fitted."""
+        return self.uncapped.to_fit
+
+    @cached_property
+    def to_fit(self) -> Cells:
+        """The rows on no point mass, for a parametric law.
 
         Unless the rounding is coarse the values stay exact, and the fit is the textbook's.
         """
-        own = self.uncapped
-        if not own.is_coarse:
-            return own.off_points(own.stated)
-        cells = own.off_points(own.cells)
+        if not self.is_coarse:
+            return self.off_points(self.stated)
+        cells = self.off_points(self.cells)
         # What would round to 0 is not among the positive rows: they are truncated there.
-        if 0 < (least := cells.lower.min()) <= 0.51 * own.step and not cells.entry.any():
-            return replace(cells, entry=np.full(len(cells), least))
+        if self.rounding.cut and not cells.entry.any():
+            return replace(cells, entry=np.minimum(self.rounding.cut, cells.lower))
         return cells
 
     @cached_property

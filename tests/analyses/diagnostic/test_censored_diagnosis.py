@@ -7,9 +7,8 @@ import pytest
 from scipy import stats
 
 import bayes_orthant as bo
-from bayes_orthant.analyses.diagnostic.censoring import CensoredNull
-from bayes_orthant.analyses.diagnostic.rounding import Rounding
-from bayes_orthant.starts import Exponential
+from bayes_orthant.analyses.diagnostic.column_null import ColumnNull
+from bayes_orthant.starts import Exponential, Independent
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_orthant.BayesOrthantWarning")
 
@@ -46,13 +45,16 @@ def diagnosed(data, start="exponential", replicates=39, **options):
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_replicates_are_recorded_as_fresh_samples_would_be(scheme):
     def summary(cells):
-        parts = [cells.exact, cells.upper == np.inf, cells.lower == 0, cells.lower, cells.entry]
+        wide = np.exp(-cells.lower) - np.exp(-cells.upper) > 0.02
+        parts = [wide, cells.upper == np.inf, cells.lower == 0, cells.lower, cells.entry]
         return np.array(parts) @ cells.weights / cells.weights.sum()
 
     rng = np.random.default_rng(0)
-    rows, fresh = (scheme(rng.exponential(size=n), rng).cells().distinct() for n in (4000, 40_000))
-    null = CensoredNull(rows, Exponential(1.0), Rounding())
-    found = np.mean([summary(null.draw(rng)) for _ in range(5)], axis=0)
+    data, fresh = (scheme(rng.exponential(size=n), rng) for n in (4000, 40_000))
+    sample = bo.fit(data, start="exponential", bandwidth=0.3, normalize=False).data
+    null, fresh = ColumnNull.of(Independent((Exponential(1.0),)), sample, rng), fresh.cells()
+    reports = null._reports._replace(weights=rng.multinomial(20_000, null._reports.weights))
+    found = summary(null.grid.cells(null._with_entries(reports, rng)))
     np.testing.assert_allclose(found, summary(fresh), atol=0.03)
 
 

@@ -7,10 +7,9 @@ import pytest
 from scipy import integrate, special, stats
 
 import bayes_orthant as bo
-from bayes_orthant.analyses.diagnostic.null import Null
-from bayes_orthant.analyses.diagnostic.rounding import Rounding, before_rounding, infer_rounding
-from bayes_orthant.analyses.diagnostic.smooth_test import _legendre, p_value
-from bayes_orthant.starts import Exponential, Gamma, fit_start
+from bayes_orthant.analyses.diagnostic.smooth_test import _legendre, _legendre_sums
+from bayes_orthant.data.sample import read_sample
+from bayes_orthant.starts import Exponential
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_orthant.BayesOrthantWarning")
 
@@ -140,33 +139,38 @@ def test_a_long_column_is_tested_on_all_its_rows():
 def test_p_values_of_a_true_start_are_about_uniform(draw, start):
     rng, found = np.random.default_rng(0), []
     for x in (draw(rng) for _ in range(60)):
-        atoms = tuple((x == 0).any(axis=0))
-        null = Null.of(fit_start(start, x, atoms=atoms), x, np.ones(60), atoms)
-        found.append(p_value(null, *null.bootstrap(39, rng), rng))
+        found.append(diagnosed(x, start, replicates=39, kinds="continuous").p_value)
     assert 0.38 < np.mean(found) < 0.68
     assert np.mean(np.array(found) <= 0.05) < 0.14
 
 
 @pytest.mark.parametrize(
-    ("x", "expected"),
+    ("x", "written", "cut"),
     [
-        ([3, 10, 14, 27, 31, 58], (1, 1)),
-        (np.float32([0.3, 1, 1.4, 2.7, 3.1, 5.8]), (0.1, 0.1)),
-        ([1.5, 1.5, 2.5, 4.5], (1, 0.5)),
-        (EXPONENTIAL, (0, 0)),
+        ([3, 10, 10, 14, 27, 31, 58], 2, 0.5),
+        (np.float32([0.3, 1, 1, 1.4, 2.7, 3.1, 5.8]), 2.2, 0.05),
+        ([1.5, 1.5, 2.5, 4.5], 2.5, 0),
+        (np.repeat([1, 2, 3], [90, 60, 30]), 3, 0),
+        (EXPONENTIAL, 2.22, 0),
     ],
 )
-def test_the_rounding_step_is_found(x, expected):
-    x = np.asarray(x, float)
-    how = infer_rounding(x, np.ones(len(x)), Exponential.fit(x), atom=False)
-    assert how[:2] == pytest.approx(expected, rel=1e-5)
+def test_replicates_are_rounded_as_the_recording_says(x, written, cut):
+    how = read_sample(x, kinds="continuous").recording[0].rounding
+    assert (how.record(np.array(2.22)), how.cut) == pytest.approx((written, cut), rel=1e-5)
 
 
-def test_the_fit_before_rounding_allows_for_the_lost_zeros():
-    x = np.arange(1.0, 40)
-    counts = 1e6 * (stats.gamma(2).sf(x - 0.5) - stats.gamma(2).sf(x + 0.5))
-    fitted = before_rounding(Gamma.fit(x, counts), x, counts, Rounding(1, 1, 0.5))
-    assert (fitted.shape, fitted.scale) == pytest.approx((2, 1), rel=0.02)
+def test_the_start_of_rounded_values_allows_for_the_lost_zeros():
+    x = np.arange(1.0, 20)
+    counts = np.rint(1e6 * (stats.gamma(4).sf(x - 0.5) - stats.gamma(4).sf(x + 0.5)))
+    result = bo.diagnose(bo.fit(x, weights=counts, kinds="continuous"), "gamma", 39, seed=0)
+    assert list(result.start.parameters.values()) == pytest.approx([4, 1], rel=0.002)
+    assert result.verdict == "parametric"
+
+
+def test_sums_over_adjoining_intervals():
+    levels, weights = np.array([[0, 0, 0.2, 0.7, 0.7, 1]]), np.array([[1.0, -2, 3, 4, 5]])
+    expected = weights[0] @ _legendre(levels[0, :-1], levels[0, 1:], 16)
+    np.testing.assert_allclose(_legendre_sums(levels, weights)[0], expected, atol=1e-3)
 
 
 def test_interval_means_of_the_polynomials():
