@@ -24,7 +24,8 @@ from bayes_orthant.laws.gaussian_block import GaussianBlock
 from bayes_orthant.laws.kernel_block import KernelBlock
 from bayes_orthant.laws.mixture import Pattern
 from bayes_orthant.laws.product_mixture import ProductMixture
-from bayes_orthant.numerics.search import maximise, scan
+from bayes_orthant.numerics.peak import find_peak
+from bayes_orthant.numerics.search import scan
 from bayes_orthant.sums.binning import bin_rows
 
 _TUNING_ROWS = 1000
@@ -122,8 +123,8 @@ class JointKernels:
         least, reference = scaled_bandwidths(small, np.array([TUNING.least_tied_width, 1.5]))
         first = np.clip(reference, low, high)
         floor = np.minimum(np.where(tied, np.maximum(least, low), low), first)
-        h = maximise(log_likelihood(small), floor, high, first, tolerance=0.03)
-        return small, first if h is None else h, floor
+        h, _ = find_peak(log_likelihood(small), floor, high, first, tolerance=0.03)
+        return small, first if np.isnan(h).any() else h, floor
 
     def _bandwidths(self, multiple: float, problem: Problem) -> Float[np.ndarray, " d"]:
         """A multiple of the tuned widths, narrowed for a problem with more rows than they saw."""

@@ -16,14 +16,14 @@ from bayes_orthant.data.kinds import Kind
 from bayes_orthant.data.support import Support
 from bayes_orthant.errors import FitError
 from bayes_orthant.laws.families.continuous import ScoredMargin
-from bayes_orthant.laws.families.margin import Margin, Pair, Shape, mean_and_variance
+from bayes_orthant.laws.families.margin import Margin, Pair, Shape, within
 from bayes_orthant.laws.outline import Outline
 from bayes_orthant.laws.product_mixture import ProductMixture
 from bayes_orthant.numerics.arrays import AnyArray, Arr, Real, aligned, namespace, quiet
 from bayes_orthant.numerics.masses import log_total
 from bayes_orthant.numerics.tails import Tails, from_smaller, log_complement
 
-_MOST_COUNTS = 100_000
+_REDRAWS = 8
 
 
 class BoundedMargin(ScoredMargin):
@@ -121,30 +121,28 @@ class BoundedMargin(ScoredMargin):
     def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         draws = self.origin + self.margin.sample(rng, shape)
         # Redrawing is quick where the window holds much of the mass; inverting finishes the job.
-        for attempt in range(9):
-            outside = (draws < self.low) | (draws > self.high)
-            if not outside.any():
-                break
-            again = self.origin + self.margin.sample(rng, shape) if attempt < 8 else None
-            draws = np.where(
-                outside, self.ppf(rng.random(shape)) if again is None else again, draws
-            )
+        for _ in range(_REDRAWS):
+            if not (outside := self._is_outside(draws)).any():
+                return draws
+            draws = np.where(outside, self.origin + self.margin.sample(rng, shape), draws)
+        if (outside := self._is_outside(draws)).any():
+            laws = tuple(np.broadcast_to(k, shape)[outside] for k in np.indices(self.batch_shape))
+            draws[outside] = self.select(laws).ppf(np.asarray(rng.random(shape))[outside])
         return draws
 
-    @quiet
     def moments(self) -> Pair:
-        if self.high == np.inf and self.origin == self.low:
-            mean, variance = self.margin.moments()
-            return self.origin + mean, variance
-        if self.kind == "continuous":
-            return self._moments_of_quantiles()
-        last = min(self.ppf(1 - 1e-15).max(), self.high, self.low + _MOST_COUNTS)
-        x = np.arange(self.low, last + 1).reshape(-1, *(1,) * len(self.batch_shape))
-        return mean_and_variance(x, np.exp(replace(self, piles=()).logpdf(x)))
+        window = self.low - self.origin, self.high - self.origin
+        is_cut = np.any(self.log_mass < 0)
+        mean, variance = self.margin._moments_within(*window) if is_cut else self.margin.moments()
+        return self.origin + mean, variance
 
     def outline(self, column: int) -> Outline:
-        bumps = super().outline(column)
-        return bumps.cut_at((self.low, self.high)) if self.kind == "continuous" else bumps
+        bumps = self.margin.outline(column)
+        moved = bumps._replace(centres=bumps.centres + self.origin)
+        return within(moved, self.low, self.high, self.kind)
+
+    def _is_outside(self, x: np.ndarray) -> np.ndarray:
+        return (x < self.low) | (x > self.high)
 
     @property
     def _before(self) -> float:

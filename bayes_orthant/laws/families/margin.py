@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
-from scipy.special import expit
 
 from bayes_orthant.data.cells import Cells
 from bayes_orthant.data.kinds import Kind
@@ -19,6 +18,7 @@ from bayes_orthant.laws.families.observations import Observations, Position
 from bayes_orthant.laws.outline import Outline
 from bayes_orthant.laws.product_mixture import Block
 from bayes_orthant.numerics.arrays import Arr, Real, aligned, namespace, quiet
+from bayes_orthant.numerics.axis import Axis
 from bayes_orthant.numerics.tails import Tails
 
 if TYPE_CHECKING:
@@ -31,6 +31,7 @@ Pair: TypeAlias = tuple[Float[np.ndarray, "*shape"], Float[np.ndarray, "*shape"]
 ScipyTerms: TypeAlias = tuple[str, dict[str, Real]]
 
 _TRIALS = 32  # draws that show where a law lies
+_LAWS_A_RULE = 16  # of a batch, integrated together
 _REMEDIES = {
     "bad weights": "has negative or non-finite weights. Correct them.",
     "empty": "has no values to fit to. Give more rows, or use no start there.",
@@ -221,12 +222,10 @@ class Margin(Family, Block):
 
     @quiet
     def term_moments(self) -> Moments:
-        mean, variance = self.moments()
         # Far from the origin the closed forms subtract two nearly equal numbers.
-        draws = self._trial_draws()
-        narrow = (draws.std(axis=0) < 1e-4 * draws.mean(axis=0)) & (self.kind == "continuous")
-        if narrow.any():
-            mean, variance = np.where(narrow, self._moments_of_quantiles(), (mean, variance))
+        bumps = self.outline(0)
+        is_narrow = self.kind == "continuous" and np.any(bumps.widths < 1e-4 * bumps.centres)
+        mean, variance = self._moments_within(0, np.inf) if is_narrow else self.moments()
         return mean.reshape(-1, 1), variance.reshape(-1, 1, 1)
 
     def draw(self, rng: np.random.Generator, terms: Int[np.ndarray, " s"]) -> Points:
@@ -238,20 +237,32 @@ class Margin(Family, Block):
         return self.select(terms).ppf(levels[:, 0])[:, None]
 
     def outline(self, column: int) -> Outline:
-        return Outline.of_draws(self._trial_draws().reshape(_TRIALS, -1))
+        draws = self.sample(np.random.default_rng(0), (_TRIALS, *self.batch_shape))
+        return Outline.of_draws(draws.reshape(_TRIALS, -1))
 
-    def select(self, terms: Int[np.ndarray, " s"] | slice) -> Self:
+    def select(self, terms: np.ndarray | tuple[np.ndarray, ...] | slice) -> Self:
         """Some of a batch of laws; a single law stands for every term. Internal."""
         return jax.tree.map(lambda leaf: leaf[terms], self) if self.batch_shape else self
 
-    def _trial_draws(self) -> Float[np.ndarray, "m ..."]:
-        return self.sample(np.random.default_rng(0), (_TRIALS, *self.batch_shape))
+    def _moments_within(self, low: float, high: float) -> Pair:
+        """The mean and variance given that low ≤ X ≤ high, by integrating the density."""
 
-    def _moments_of_quantiles(self) -> Pair:
-        """The mean and variance by the tanh-sinh rule, over the levels of the quantile function."""
-        t = np.linspace(-3, 3, 121).reshape(-1, *(1,) * len(self.batch_shape))
-        levels = expit(np.pi * np.sinh(t))
-        return mean_and_variance(self.ppf(levels), np.cosh(t) * levels * (1 - levels))
+        def integrated(laws: Margin) -> Pair:
+            def logs(x: np.ndarray) -> np.ndarray:
+                values = laws.logpdf(x.reshape(-1, *(1,) * len(laws.batch_shape)))
+                return np.where((x >= low) & (x <= high), np.moveaxis(values, 0, -1), -np.inf)
+
+            kind = "continuous" if self.kind == "continuous" else "count"
+            axis = within(laws.outline(0), low, high, kind).axis(kind)
+            return Axis.moments(*axis.tabulate(logs))
+
+        if not self.batch_shape:
+            return integrated(self)
+        firsts = range(0, self.batch_shape[0], _LAWS_A_RULE)
+        found = np.concatenate(
+            [integrated(self.select(slice(k, k + _LAWS_A_RULE))) for k in firsts], 1
+        )
+        return found[0], found[1]
 
     def _scipy_terms(self) -> ScipyTerms | None:
         """The law's name in `scipy.stats` and its keywords. A family without has own `moments`."""
@@ -311,8 +322,10 @@ class Margin(Family, Block):
             raise FitError(f"The {start} start cannot be fitted: {column} {_REMEDIES[fault]}")
 
 
-def mean_and_variance(x: Float[np.ndarray, "m ..."], masses: Float[np.ndarray, "m ..."]) -> Pair:
-    """The mean and variance along the first axis."""
-    masses = masses / masses.sum(axis=0)
-    mean = (masses * x).sum(axis=0)
-    return mean, (masses * (x - mean) ** 2).sum(axis=0)
+def within(bumps: Outline, low: float, high: float, kind: str) -> Outline:
+    """The outline of a law that is cut off at both ends, where its mass may then crowd."""
+    ends = np.array([end for end in (low, high) if 0 < end < np.inf])
+    whole = Outline.union(
+        [bumps, Outline(ends, np.minimum(ends, high - low + (kind != "continuous")) / 16)]
+    )
+    return whole.cut_at((low, high if kind == "continuous" else high + 1))
