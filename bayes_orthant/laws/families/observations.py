@@ -227,6 +227,17 @@ class Observations:
         spread = xp.where(spread > 1e-13, xp.maximum(spread, least), self._spread_within_cells())
         return centre, spread, -xp.log(self.average(centre / x)), xp.log(self.average(x / centre))
 
+    def blur(self) -> float:
+        """The share of the variance of log X that lies inside the cells; inf if they are truncated.
+
+        It is about the most by which a fit to x can fall short in mean log likelihood.
+        """
+        cells = self.cells
+        if cells is None or cells.high < np.inf or cells.entry.any():
+            return 0.0 if cells is None else np.inf
+        widths = np.log(cells.upper / cells.lower, where=~cells.exact, out=np.zeros(len(cells)))
+        return (self.average(widths**2 / 12) / self._summary[1] ** 2).item()
+
     def _spread_within_cells(self) -> float:
         """That of values spread evenly over the narrowest bracket, but at most 1."""
         if (cells := self.cells) is None:

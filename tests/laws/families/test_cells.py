@@ -164,6 +164,16 @@ def test_equal_brackets_get_most_of_the_mass(low, high):
     assert np.diff(fit(rows).cdf([low, high])) > 0.9
 
 
+def test_only_hopeless_families_keep_their_fit_to_midpoints():
+    edges = np.geomspace(0.05, 40, 40)
+    counts = np.diff(starts.Weibull(1.5, 4.0).cdf(edges)) * 1e5
+    cells = Cells(edges[:-1], edges[1:], counts, np.zeros(39))
+    quick = np.array([total(cells, law) for law in fit_margins_to_cells(CONTINUOUS, cells)])
+    best = np.array([total(cells, family.fit_cells(cells)) for family in CONTINUOUS])
+    contenders = best > best.max() - 50
+    assert contenders.sum() == 3 and (best - quick)[contenders].max() < 0.1 < (best - quick).max()
+
+
 def test_quick_fits_lose_little_and_leave_out_what_cannot_be_fitted():
     x = np.random.default_rng(0).gamma(2.0, size=100)
     for family, quick in zip(
