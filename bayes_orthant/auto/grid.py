@@ -1,12 +1,14 @@
 """The likelihood of cells for any density that is known at some nodes."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
 
 from bayes_orthant.data.cells import Cells
+from bayes_orthant.data.rows import quantiles
 from bayes_orthant.numerics.masses import safe_log
 from bayes_orthant.numerics.quadrature import gauss
 
@@ -14,8 +16,8 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _ORDER = 3
-# On a panel under this many interquartile ranges, over n^(1/4), the midpoint alone will do.
-_THIN = 0.3
+# On a panel under this many interquartile ranges, over n^(1/4), one node will do; and two.
+_THIN = (0.3, 1.8)
 _LOG_NOTHING = -200.0  # far from subnormal numbers, which are slow
 # The tails of a mesh reach this far in log x.
 _REACH = 60.0
@@ -60,8 +62,11 @@ class Grid:
             low, high, cover, entries = low[used], high[used], cover[:, used], entries[:0]
         lengths = np.log1p((high - low) / (low + shift))
         logs, weights = gauss(0.0, lengths, _ORDER)
-        thin = lengths < _thin_length(cells, shift)
-        weights[thin] = lengths[thin, None] * (np.arange(_ORDER) == _ORDER // 2)
+        unit = _panel_unit(cells, shift)
+        for order in (2, 1):
+            if (thin := lengths < _THIN[order - 1] * unit).any():
+                logs[thin, :order], weights[thin, :order] = gauss(0.0, lengths[thin], order)
+                weights[thin, order:] = 0
         panel, which = np.nonzero(weights)
         nodes = low[panel] + (low[panel] + shift) * np.expm1(logs[panel, which])
         exact = cells.lower[cells.exact]
@@ -74,7 +79,17 @@ class Grid:
             window_of,
         )
 
-    @property
+    @cached_property
+    def covering(self) -> "Float[np.ndarray, 'gauss others'] | csr_array":
+        """The transpose of `cover`, which is slow to make if sparse."""
+        return self.cover.T
+
+    @cached_property
+    def entering(self) -> Float[np.ndarray, " windows"]:
+        """The observations that were seen in each window."""
+        return np.bincount(self.window_of, self.cells.weights)
+
+    @cached_property
     def n_exact(self) -> int:
         return len(self.cells.lower) - self.cover.shape[0]
 
@@ -96,21 +111,20 @@ class Grid:
     ) -> Float[np.ndarray, "nodes k"]:
         """EM's E step: the observations expected at each node, with those that truncation hid."""
         masses, weights = self.masses(log_density), self.cells.weights[:, None]
-        rates = self.cover.T @ (weights[self.n_exact :] / (self.cover @ masses))
+        rates = self.covering @ (weights[self.n_exact :] / (self.cover @ masses))
         if len(self.windows):
-            entering = np.bincount(self.window_of, self.cells.weights)[:, None]
-            rates += (1 - self.windows.T) @ (entering / (self.windows @ masses))
+            rates += (1 - self.windows.T) @ (self.entering[:, None] / (self.windows @ masses))
         exact = np.repeat(weights[: self.n_exact], masses.shape[1], axis=1)
         return np.concatenate([exact, masses * rates])
 
 
-def _thin_length(cells: Cells, shift: float) -> float:
+def _panel_unit(cells: Cells, shift: float) -> float:
     """In log(x + shift). Only the edges of many cells make panels that are too fine."""
     if np.count_nonzero(~cells.exact) < 40:
         return 0.0
     ends = np.where(cells.upper < np.inf, cells.upper, cells.lower) + shift
-    first, third = np.quantile(ends, [0.2501, 0.7501], weights=cells.weights, method="inverted_cdf")
-    return _THIN * min(np.log(third / first), 1) / cells.weights.sum() ** 0.25
+    first, third = quantiles(ends, cells.weights, [0.25, 0.75])
+    return min(np.log(third / first), 1) / cells.weights.sum() ** 0.25
 
 
 def _matrix(cover: np.ndarray) -> "np.ndarray | csr_array":

@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from bayes_orthant.auto.grid import mesh_for
 from bayes_orthant.data.cells import Cells
+from bayes_orthant.data.rows import quantiles
 from bayes_orthant.data.turnbull import turnbull
 from bayes_orthant.starts import Margin
 
@@ -31,11 +32,7 @@ class Imputed(NamedTuple):
 
     def quantile(self, levels: list[float], values: np.ndarray | None = None) -> np.ndarray:
         """Weighted quantiles of x, or of other values, one for each x."""
-        values = self.x if values is None else values
-        # The nudge settles a level that falls on a step the same way in any units.
-        return np.quantile(
-            values, np.add(levels, 1e-9), weights=self.weights, method="inverted_cdf"
-        )
+        return quantiles(self.x if values is None else values, self.weights, levels)
 
 
 def imputed(cells: Cells, pilot: Margin | None, tolerance: float = 1e-8) -> Imputed:

@@ -43,6 +43,7 @@ _FEW_CLASSES, _MOST_CLASSES = 4, 7
 _ROWS_FOR_TWO_CLASSES = 50  # Each doubling of the rows allows one class more.
 _FEWEST_FOR_SPLINES, _FEWEST_CELLS_FOR_SPLINES = 12, 5
 _SIMPLE = 6  # A leader with fewer parameters shows no detail that a kernel could win on.
+_PLENTY = 20_000  # observations
 _REFIT_ROWS = 100_000
 _MILD_POLE = 0.35  # A wrong pole up to x^-0.35 does little harm.
 _FINENESSES = (0.2, 0.6, 2.0)  # The last resorts have so many times √n blocks.
@@ -138,11 +139,15 @@ class OneColumn:
 
     @cached_property
     def _models(self) -> list[Candidate]:
-        return [
-            *(candidate for _, candidate in self._families),
-            *self._mixtures(),
-            *self._splines(),
-        ]
+        families, splines = [candidate for _, candidate in self._families], list(self._splines())
+        # On so many rows the splines would show whatever a mixture could add to the best family.
+        if (
+            splines
+            and self.counts.sum() > _PLENTY
+            and best(families + splines, self.counts) in families
+        ):
+            return families + splines
+        return families + self._mixtures() + splines
 
     @cached_property
     def _is_simple(self) -> bool:

@@ -17,12 +17,16 @@ from bayes_orthant.auto.grid import Grid
 from bayes_orthant.auto.imputation import Imputed
 from bayes_orthant.auto.tuning import TUNING
 from bayes_orthant.data.cells import Cells
+from bayes_orthant.data.rows import quantiles
 from bayes_orthant.laws.log_spline import LogSpline, ShiftedLog, tail_penalty
 from bayes_orthant.numerics.arrays import quiet
 
+# Edges of panels beside the ends of the data, in t.
 _END_EDGES = 2.0 ** np.arange(-12, 2.1, 1)
-_NEWTON_STEPS = 30
-_CLEAR_LOSS = 2.0
+_NEWTON_STEPS, _SHORTENINGS = 30, 20
+# In nats: twice the gain at which Newton's method stops, the loss at which the path does, and
+# how far under its peak the first guess may fall.
+_CONVERGED, _CLEAR_LOSS, _DEEPEST_GUESS = 1e-2, 2.0, 6.0
 _CORNER_LEVELS = np.linspace(0.03, 0.97, 48)
 # A corner is tried if it promises this gain in nats.
 _LEAST_GAIN = 2.0
@@ -55,59 +59,69 @@ def log_splines(cells: Cells, points: Imputed, shift: float) -> Iterator[SplineF
     scale = ShiftedLog(float(shift * median), float(x[0]), float(x[-1]), float(ceiling))
     t, log_slopes = scale.forward(x)
     knots = _knots(t, shares, points.widths[seen] * np.exp(log_slopes), n)
-    spread = np.sqrt(shares @ (t - shares @ t) ** 2)
-    model = _Model.of(cells, scale, knots)
-    path = list(_path(model, spread))
-    yield from (fit for fit, _, _ in path)
+    mean = shares @ t
+    spread = np.sqrt(shares @ (t - mean) ** 2)
+    path = list(_path(_Model.of(cells, scale, knots), mean, spread))
+    yield from (step.fit for step in path)
     if not path:
         return
     # A fit somewhat smoother than the best has not yet bent itself round a cusp.
-    best = int(np.argmax([_score(fit, cells) for fit, _, _ in path]))
-    places = t[np.searchsorted(np.cumsum(shares), _CORNER_LEVELS + 1e-9)]
-    corner = _likeliest_corner(
-        *path[max(best - 1, 0)][1:], np.unique(places[places * (1 - places) > 0])
-    )
+    smoother = path[max(int(np.argmax([step.score for step in path])) - 1, 0)]
+    places = quantiles(t, shares, _CORNER_LEVELS)
+    corner = _likeliest_corner(smoother, np.unique(places[(places > 0) & (places < 1)]))
     if corner is not None:
+        # The corner takes the place of a knot that is nearly there, unless that is an end.
         knots = np.union1d(knots[(abs(knots - corner) > 1e-3) | (knots % 1 == 0)], corner)
-        yield from (fit for fit, _, _ in _path(_Model.of(cells, scale, knots, corner), spread))
+        bent = _Model.of(cells, scale, knots, corner)
+        yield from (step.fit for step in _path(bent, mean, spread))
 
 
-def _score(fit: SplineFit, cells: Cells) -> float:
-    return (fit.logs - fit.optimism) @ cells.weights - TUNING.spline_freedom * fit.freedom
+class _Step(NamedTuple):
+    """One penalty's fit, with its score and its maximiser."""
+
+    fit: SplineFit
+    score: float
+    state: "_State"
+    penalty: Float[np.ndarray, "p p"]
 
 
-def _path(model: "_Model", spread: float) -> Iterator[tuple[SplineFit, "_State", np.ndarray]]:
-    """Each fit, its maximiser and its penalty, until the score has clearly turned down."""
-    cells, size = model.grid.cells, len(model.roughness)
-    state, best = model.at(np.zeros(size)), -np.inf
+def _path(model: "_Model", mean: float, spread: float) -> Iterator["_Step"]:
+    """From a normal law to ever rougher fits, until the score has clearly turned down."""
+    cells, n = model.grid.cells, model.grid.cells.weights.sum()
+    ridge = 1e-12 * n * np.eye(len(model.roughness))  # for pieces that hold no mass
+    state, best = model.at(model.normal(mean, spread)), -np.inf
     for width in spread * _WIDTHS:
-        penalty = cells.weights.sum() * (width**6 / spread * model.roughness + 1e-12 * np.eye(size))
+        penalty = n * width**6 / spread * model.roughness + ridge
         state, inverse = _maximise(model, state, penalty)
         if not np.isfinite(inverse).all():
             return
         # Leaving an observation out moves the fit by about one Newton step.
-        optimism = np.vecdot(state.scores @ inverse, state.scores) * np.minimum(cells.weights, 1)
+        scores, information = state.derivatives
+        optimism = np.vecdot(scores @ inverse, scores) * np.minimum(cells.weights, 1)
         optimism += _BEYOND_ONE_STEP * np.maximum(optimism - _LARGE_OPTIMISM, 0)
-        freedom = float(np.sum(inverse * state.information))
+        freedom = float(np.sum(inverse * information))
         law = LogSpline(
             model.scale, np.append(0, model.knots), model.powers @ state.theta, cells.high
         )
         fit = SplineFit(law, state.logs, optimism, freedom, model.has_cusp)
-        yield fit, state, penalty
-        best = max(best, score := _score(fit, cells))
+        score = (fit.logs - optimism) @ cells.weights - TUNING.spline_freedom * freedom
+        yield _Step(fit, score, state, penalty)
+        best = max(best, score)
         if not score > best - _CLEAR_LOSS:
             return
 
 
 @quiet
-def _likeliest_corner(state: "_State", penalty: np.ndarray, places: np.ndarray) -> float | None:
+def _likeliest_corner(step: _Step, places: np.ndarray) -> float | None:
     """Where a downward bend would gain most by Rao's score test, if it would gain enough."""
+    state, penalty = step.state, step.penalty
     model, p = state.model, len(state.theta)
     bends = np.maximum(model.t[:, None] - places, 0)
     wider = replace(state, model=replace(model, basis=np.hstack([model.basis, bends])))
-    slopes, cross = model.grid.cells.weights @ wider.scores[:, p:], wider.information[:p, p:]
-    explained = (cross * np.linalg.solve(wider.information[:p, :p] + penalty, cross)).sum(axis=0)
-    gains = np.minimum(slopes, 0) ** 2 / (wider.information.diagonal()[p:] - explained) / 2
+    scores, information = wider.derivatives
+    slopes, cross = model.grid.cells.weights @ scores[:, p:], information[:p, p:]
+    explained = (cross * (_inverse(information[:p, :p], penalty) @ cross)).sum(axis=0)
+    gains = np.minimum(slopes, 0) ** 2 / (information.diagonal()[p:] - explained) / 2
     return float(places[np.argmax(gains.round(6))]) if gains.max(initial=0) > _LEAST_GAIN else None
 
 
@@ -179,11 +193,17 @@ class _Model:
         basis, offset = _evaluate(powers, knots, t), log_slopes - tail_penalty(t)
         return _Model(scale, knots, powers, roughness, corner is not None, grid, t, basis, offset)
 
+    def normal(self, mean: float, spread: float) -> Float[np.ndarray, " p"]:
+        """About the theta of a normal law in t: a B-spline's factor is the value near its peak."""
+        peaks = np.convolve(np.concatenate([[0, 0], self.knots, [1, 1]]), np.ones(3) / 3, "valid")
+        logs = -np.minimum(((peaks - mean) / spread) ** 2 / 2, _DEEPEST_GUESS)
+        return np.append(logs[1:] - logs[0], [0] * self.has_cusp)
+
     def at(self, theta: Float[np.ndarray, " p"]) -> "_State":
         grid, exact = self.grid, self.grid.n_exact
         logs = self.basis @ theta + self.offset
-        logs = (logs - (logs[exact:] + grid.log_weights[exact:]).max())[:, None]
-        return _State(self, theta, logs, grid.log_likelihoods(logs)[:, 0])
+        logs -= (logs[exact:] + grid.log_weights[exact:]).max()
+        return _State(self, theta, logs[:, None], grid.log_likelihoods(logs[:, None])[:, 0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,45 +216,34 @@ class _State:
     logs: Float[np.ndarray, " rows"]
 
     @cached_property
-    def _moments(self) -> tuple[np.ndarray, np.ndarray]:
-        grid, exact, weights = (
-            self.model.grid,
-            self.model.grid.n_exact,
-            self.model.grid.cells.weights,
-        )
-        basis, masses = self.model.basis[exact:], grid.masses(self.log_density)
+    def derivatives(self) -> tuple[Float[np.ndarray, "rows p"], Float[np.ndarray, "p p"]]:
+        """Each row's score, and the information of them all.
 
-        def within(sets: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            """The basis's mean in each set of nodes, and its covariances summed over `counts`."""
-            totals = sets @ masses
-            means = sets @ (masses * basis) / totals
-            expected = masses * (sets.T @ (counts[:, None] / totals))
-            return means, basis.T @ (expected * basis) - means.T * counts @ means
-
-        overall, information = within(grid.windows, np.bincount(grid.window_of, weights))
-        own = self.model.basis[:exact]
-        if exact < len(weights):
-            # What a cell hides about its value is information lost (Louis's formula). Far from the
-            # maximum that can leave a negative curvature, whose size still gives a step uphill.
-            means, lost = within(grid.cover, weights[exact:])
-            curvatures, axes = np.linalg.eigh(np.nan_to_num(information - lost))
-            own, information = np.concatenate([own, means]), axes * abs(curvatures) @ axes.T
-        return own - overall[grid.window_of], information
-
-    @property
-    def scores(self) -> Float[np.ndarray, "rows p"]:
-        return self._moments[0]
-
-    @property
-    def information(self) -> Float[np.ndarray, "p p"]:
-        return self._moments[1]
+        Both are moments of the basis: in a row's cell, less those in the window where it was seen.
+        What a cell hides about its value is information lost (Louis's formula).
+        """
+        grid, exact = self.model.grid, self.model.grid.n_exact
+        basis, masses = self.model.basis[exact:], grid.masses(self.log_density)[:, 0]
+        weighted, entering = masses[:, None] * basis, grid.entering
+        seen = grid.windows @ masses
+        overall, rates = grid.windows @ weighted / seen[:, None], (entering / seen) @ grid.windows
+        own, between = self.model.basis[:exact], overall.T * entering @ overall
+        if len(counts := grid.cells.weights[exact:]):
+            held = grid.cover @ masses
+            means = grid.cover @ weighted / held[:, None]
+            own, rates = np.concatenate([own, means]), rates - grid.covering @ (counts / held)
+            between -= means.T * counts @ means
+        return own - overall[grid.window_of], weighted.T * rates @ basis - between
 
 
 @quiet
 def _maximise(
     model: _Model, state: _State, penalty: Float[np.ndarray, "p p"]
 ) -> tuple[_State, Float[np.ndarray, "p p"]]:
-    """Damped Newton ascent: the maximiser, and the inverse of the penalised information."""
+    """Damped Newton ascent: the maximiser, and the inverse of the penalised information.
+
+    `numerics.newton` is for a few parameters in a box. Here are dozens, and no time for its `eigh`.
+    """
     weights = model.grid.cells.weights
 
     def objective(state: _State) -> float:
@@ -242,12 +251,13 @@ def _maximise(
 
     value = objective(state)
     for _ in range(_NEWTON_STEPS):
-        inverse = np.linalg.inv(state.information + penalty)
-        gradient = weights @ state.scores - penalty @ state.theta
+        scores, information = state.derivatives
+        inverse = _inverse(information, penalty)
+        gradient = weights @ scores - penalty @ state.theta
         step = inverse @ gradient
-        if not gradient @ step > 1e-2:
+        if not gradient @ step > _CONVERGED:
             break
-        for _ in range(20):
+        for _ in range(_SHORTENINGS):
             trial = model.at(state.theta + step)
             if (reached := objective(trial)) >= value:
                 state, value = trial, reached
@@ -256,3 +266,15 @@ def _maximise(
         else:
             break
     return state, inverse
+
+
+def _inverse(information: np.ndarray, penalty: np.ndarray) -> Float[np.ndarray, "p p"]:
+    """Far from the maximum, cells can leave a negative curvature, whose size still leads uphill."""
+    from scipy.linalg import lapack
+
+    root, failed = lapack.dpotrf(information + penalty, lower=True)
+    if not failed:
+        half = lapack.dtrtri(root, lower=True)[0]
+        return half.T @ half
+    curvatures, axes = np.linalg.eigh(np.nan_to_num(information))
+    return np.linalg.inv(axes * abs(curvatures) @ axes.T + penalty)

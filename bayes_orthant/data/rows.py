@@ -1,6 +1,7 @@
 """Equal rows as weights."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 
 def _firsts(ordered: np.ndarray) -> np.ndarray:
@@ -38,6 +39,22 @@ def tally(column: np.ndarray, weights: np.ndarray | None = None) -> tuple[np.nda
         return ordered, np.ones(len(ordered))
     starts = np.flatnonzero(first)
     return ordered[starts], np.diff(starts, append=len(ordered)).astype(np.float64)
+
+
+def quantiles(values: np.ndarray, weights: np.ndarray, levels: ArrayLike) -> np.ndarray:
+    """The least values at which the weights reach those shares, each raised by a hair.
+
+    That settles a level which falls on a step the same way in any units.
+
+    >>> quantiles(np.array([3.0, 1.0, 2.0]), np.array([1.0, 1.0, 2.0]), [0.25, 0.5]).tolist()
+    [2.0, 2.0]
+    """
+    if (values[1:] < values[:-1]).any():
+        order = np.argsort(values)
+        values, weights = values[order], weights[order]
+    through = np.cumsum(weights)
+    shares = np.minimum(np.add(levels, 1e-9), 1)
+    return values[np.searchsorted(through, shares * through[-1])]
 
 
 def collapse(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

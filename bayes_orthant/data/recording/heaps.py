@@ -8,6 +8,7 @@ from jaxtyping import Bool, Int
 from scipy.special import pdtrc
 
 from bayes_orthant.data.recording.steps import Levels, fills_lattice
+from bayes_orthant.data.rows import quantiles
 
 _FEWEST_HEAPS, _MOST_HEAPS = 3, 1000
 _CODE = re.compile(r"9{2,}(\.9+)?|9+\.9{2,}|9+[678]|8{3,}|7{3,}")
@@ -19,10 +20,7 @@ _CAP_RATIO, PILE_RATIO = 1.5, 3.0
 
 
 def interquartile_range(levels: Levels, counts: Levels) -> float:
-    through = np.cumsum(counts)
-    # The nudge settles a quartile that falls on a step the same way in any units.
-    quartiles = np.array([0.250001, 0.750001]) * through[-1]
-    return float(np.ptp(levels[np.searchsorted(through, quartiles)]))
+    return float(np.ptp(quantiles(levels, counts, [0.25, 0.75])))
 
 
 class Heaps(NamedTuple):
