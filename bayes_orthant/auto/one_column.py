@@ -45,7 +45,7 @@ _FEWEST_FOR_SPLINES, _FEWEST_CELLS_FOR_SPLINES = 12, 5
 _SIMPLE = 6  # A leader with fewer parameters shows no detail that a kernel could win on.
 _PLENTY = 20_000  # observations
 _REFIT_ROWS = 100_000
-_MILD_POLE = 0.35  # A wrong pole up to x^-0.35 does little harm.
+_LEAST_POLE, _MILD_POLE = 1e-9, 0.35  # A wrong pole up to x^-0.35 does little harm.
 _FINENESSES = (0.2, 0.6, 2.0)  # The last resorts have so many times √n blocks.
 
 
@@ -170,21 +170,24 @@ class OneColumn:
                 margins.append(starts.Beta.fit_cells(self.cells, bounds=(0.0, self.high)))
         x = np.concatenate([self.cells.lower, self.cells.upper])
         x = x[(x > 0) & (x < np.inf)]
-        low, far = 1e-6 * x.min(initial=np.inf), 1e40 * min(x.max(initial=0), 1e260)
-        probes = np.array([0, low, np.e * low, far, np.e * far])
+        # As near to 0 as can be, under the data, and far above them; each also times e.
+        places = [1e-300, 1e-6 * x.min(initial=np.inf), 1e40 * min(x.max(initial=0), 1e260)]
+        probes = np.outer([1, np.e], places)
         return [(margin, self._family(margin, probes)) for margin in margins]
 
-    def _family(self, margin: Margin, probes: Float[np.ndarray, " 5"]) -> Candidate:
-        logs = margin.logpdf(probes)
-        # The powers of x with which the density falls, near 0 and far out.
-        first, last = (logs[k] - logs[k + 1] if logs[k] > -np.inf else np.inf for k in (1, 3))
+    def _family(self, margin: Margin, probes: Float[np.ndarray, "2 3"]) -> Candidate:
+        here, further = margin.logpdf(probes)
+        # The powers of x with which the density falls there.
+        at_zero, under_data, far_out = np.subtract(
+            here, further, out=np.full(3, np.inf), where=np.isfinite(here)
+        )
         is_beta = margin.name == "beta"
         cut_off = self.high < np.inf and not is_beta
-        has_pole = bool(logs[0] == np.inf or (is_beta and margin.parameters["b"] < 1))
+        has_pole = bool(_LEAST_POLE < at_zero < np.inf or (is_beta and margin.parameters["b"] < 1))
         charges = {
             "second_parameter": margin.n_parameters >= 2,
             "third_parameter": margin.n_parameters >= 3,
-            "pole": has_pole and first > _MILD_POLE,
+            "pole": has_pole and under_data > _MILD_POLE,
             "truncated_family": cut_off,
         }
 
@@ -195,7 +198,7 @@ class OneColumn:
                 law, label = truncated(law, self.high), f"{label}, cut off at the bound"
             return ModelEstimate(self.sample, law, label, Independent((margin,), (0,)))
 
-        tail_index = last - 1 if self.high == np.inf else np.inf
+        tail_index = far_out - 1 if self.high == np.inf else np.inf
         logs = self.cells.log_likelihoods(margin)
         return Candidate(logs, build, has_pole=has_pole, tail_index=tail_index, charges=charges)
 
