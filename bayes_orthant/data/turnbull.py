@@ -15,17 +15,11 @@ _HIGHEST_HAZARD = 1 - 1e-12
 
 @dataclass(frozen=True, eq=False)
 class Steps:
-    """Masses on disjoint intervals in order. The data do not say where in its interval one lies.
-
-    Attributes:
-        at_risk: the weight of the rows that could have fallen in each interval, given that they
-            had not fallen before.
-    """
+    """Masses on disjoint intervals in order. The data do not say where in its interval one lies."""
 
     lower: Float[np.ndarray, " k"]
     upper: Float[np.ndarray, " k"]
     masses: Float[np.ndarray, " k"]
-    at_risk: Float[np.ndarray, " k"]
 
     def sf(self, x: ArrayLike) -> Float[np.ndarray, "..."]:
         """P(X > x), with each mass at its interval's upper end."""
@@ -47,6 +41,8 @@ def turnbull(cells: Cells, tolerance: float = 1e-8) -> Steps:
     array([0.667, 0.667, 0.   ])
     """
     cells = cells.distinct()
+    if cells.is_plain:
+        return Steps(cells.lower, cells.upper, cells.weights / cells.weights.sum())
     lower, upper, first, past, entered = _innermost(cells)
     k, weights, bounded = len(lower), cells.weights, cells.upper < np.inf
     single, spread = bounded & (past - first == 1), bounded & (past - first > 1)
@@ -70,7 +66,7 @@ def turnbull(cells: Cells, tolerance: float = 1e-8) -> Steps:
         masses = survival * np.append(hazards[:-1], 1)
         if np.abs(survival - tails[:-1]).max() < tolerance:
             break
-    return Steps(lower, upper, masses, at_risk)
+    return Steps(lower, upper, masses)
 
 
 def _tails(masses: Float[np.ndarray, " k"]) -> Float[np.ndarray, " k+1"]:

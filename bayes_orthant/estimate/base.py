@@ -133,6 +133,11 @@ class Estimate(Queries, ShownAsText):
         """Whether the estimate takes the binned path."""
         return False
 
+    @property
+    def is_conditional(self) -> bool:
+        """Whether `data` is not a sample of this distribution. Internal."""
+        return False
+
     def predict(
         self, given: TableLike, column: ColumnKey | None = None, quantiles: ArrayLike | None = None
     ) -> Float[np.ndarray, "m ..."]:
@@ -283,8 +288,7 @@ class Derived(Estimate):
 
     @property
     def is_conditional(self) -> bool:
-        """Whether `data` is not a sample of this distribution."""
-        return bool(self.fixed) or (isinstance(self.parent, Derived) and self.parent.is_conditional)
+        return bool(self.fixed) or self.parent.is_conditional
 
     @property
     def atoms(self) -> tuple[bool, ...]:
