@@ -30,15 +30,21 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 from numpyro.distributions import Distribution
 
+from bayes_orthant.bandwidth.arguments import (
+    KernelSpec,
+    as_targets,
+    check_whole,
+    checked_data,
+    checked_weights,
+    kernels_for,
+    numbered,
+)
+from bayes_orthant.bandwidth.bumps import Bumps
 from bayes_orthant.bandwidth.joint_models import Sources, Targets
 from bayes_orthant.bandwidth.priors import Prior
 from bayes_orthant.data.options import PerColumn, per_column
-from bayes_orthant.errors import DataError, OptionError
-from bayes_orthant.kernels.base import Kernel
+from bayes_orthant.errors import OptionError
 from bayes_orthant.kernels.product import ProductKernel
-from bayes_orthant.kernels.registry import resolve
-from bayes_orthant.numerics.arrays import AnyArray
-from bayes_orthant.numerics.axis import Axis
 from bayes_orthant.starts import Start, known
 from bayes_orthant.sums.eager import kernel_sum
 from bayes_orthant.sums.leave_one_out import leave_out
@@ -47,7 +53,6 @@ from bayes_orthant.sums.tiles import log_sum
 __all__ = ["adaptive_bandwidths", "global_bandwidth", "local_bandwidths", "start_and_bandwidth"]
 
 Priors: TypeAlias = PerColumn[Distribution | Prior]
-Kernels: TypeAlias = PerColumn[str | Kernel]
 GivenStart: TypeAlias = Distribution | Start | Sequence[Distribution | None] | None
 
 
@@ -55,7 +60,7 @@ def adaptive_bandwidths(
     data: ArrayLike,
     prior: Priors,
     *,
-    kernel: Kernels = "gamma",
+    kernel: KernelSpec = "gamma",
     start: GivenStart = None,
     weights: ArrayLike | None = None,
     atoms: PerColumn[bool] = False,
@@ -80,14 +85,16 @@ def local_bandwidths(
     data: ArrayLike,
     prior: Priors,
     *,
-    kernel: Kernels = "gamma",
+    kernel: KernelSpec = "gamma",
     start: GivenStart = None,
     weights: ArrayLike | None = None,
     atoms: PerColumn[bool] = False,
 ) -> None:
     """Π_k π(h_k) f_{h_k}(x_k) over m targets x. `bandwidth` has shape (m, d); O(mnd) a gradient."""
     sources, priors = _prepare(data, prior, kernel, start, weights, atoms)
-    points = _points(_matrix(x, "x", len(priors)), "x", sources.kernel)
+    values = checked_data(as_targets(x, len(priors)), "x")
+    check_whole(sources.kernel, values, "x")
+    points = jnp.asarray(values, sources.data.dtype)
     targets = Targets(points, jnp.full(len(points), -1), jnp.ones_like(points[:, 0]))
     _observe(sources, targets, _sample(priors, (len(points),)))
 
@@ -96,7 +103,7 @@ def global_bandwidth(
     data: ArrayLike,
     prior: Priors,
     *,
-    kernel: Kernels = "gamma",
+    kernel: KernelSpec = "gamma",
     start: GivenStart = None,
     weights: ArrayLike | None = None,
     atoms: PerColumn[bool] = False,
@@ -114,35 +121,29 @@ def start_and_bandwidth(
     prior: Priors,
     start: Callable[[], GivenStart],
     *,
-    kernel: Kernels = "gamma",
+    kernel: KernelSpec = "gamma",
     weights: ArrayLike | None = None,
 ) -> None:
     """π(θ) π(h) Π_i f_{-i,θ,h}(X_i)/C_{-i}(θ, h): a start's parameters with a global bandwidth.
 
     `start()` samples θ with `numpyro.sample`, and returns a distribution of one column, a batch
     of d, or a list. Each leave-one-out estimate is divided by its mass C, by quadrature, because
-    the raw one grows without bound as the start gets steeper. That needs independent columns,
-    and data that are not traced. A gradient costs O(n²d).
+    the raw one grows without bound as the start gets steeper. That needs independent columns.
+    A gradient costs O(n²d).
     """
     if isinstance(start, Distribution) or not callable(start):
         raise OptionError(
             "start must be a function that samples parameters and returns a distribution, such "
             "as lambda: Exponential(numpyro.sample('rate', LogNormal(0, 1)))."
         )
-    if isinstance(data, jax.core.Tracer):
-        raise OptionError("start_and_bandwidth needs concrete data: leave jit_model_args off.")
-    law, values = start(), np.asarray(data, float)
-    sources, priors = _prepare(values, prior, kernel, law, weights, False)
-    product, points, counts, log_start = sources
+    law = start()
+    sources, priors = _prepare(data, prior, kernel, law, weights, False)
+    product, points, counts, _ = sources
     margins = known(law, len(priors)).margins
     if margins is None:
         raise OptionError("start must return independent columns: a distribution for each.")
-    h, log_masses = _sample(priors), -log_start
-    for c, (factor, margin) in enumerate(zip(product.factors, margins, strict=True)):
-        rule = _rule(factor, values.reshape(len(values), -1)[:, c])
-        nodes, log_weights = jnp.asarray(rule, points.dtype)
-        log_weights += 0 if margin is None else margin.logpdf(nodes)
-        log_masses += log_sum(_log_bump, (factor, h[c]), points[:, c], nodes, log_weights)
+    h = _sample(priors)
+    log_masses = sum(b.log_moments() for b in map(Bumps, product.factors, points.T, h, margins))
     taken = jnp.minimum(counts, 1)
     top = jax.lax.stop_gradient(jnp.where(counts > 0, log_masses, -jnp.inf).max())
     masses = jnp.exp(jnp.where(counts > 0, log_masses - top, 0))
@@ -181,33 +182,16 @@ def _observe(
     numpyro.factor("likelihood", counts * jnp.where(scored, logs + log_factors - log_masses, 0))
 
 
-def _rule(kernel: Kernel, column: Float[np.ndarray, " n"]) -> Float[np.ndarray, "2 nodes"]:
-    """Nodes and log weights that resolve bumps a quarter as wide as the rule of thumb's."""
-    spread = np.subtract(*np.percentile(column, [75, 25])) / 1.349 or column.std() or 1.0
-    width = spread * len(column) ** -0.2 / 4
-    widths = np.minimum(width, np.where(column > 0, column, width))
-    axis = Axis.covering(kernel.kind, column, widths, (), getattr(kernel, "classes", None))
-    # The farthest nodes hold no mass, and lie beyond single precision.
-    sizes = axis.nodes / (column.max() + width)
-    near = (sizes < 1e6) & ((sizes > 1e-15) | (sizes == 0))
-    return np.array([axis.nodes[near], axis.log_weights[near]])
-
-
-def _log_bump(shared: tuple[Kernel, Array], u: Array, x: Array) -> Array:
-    return shared[0].logpdf(u, x, shared[1])
-
-
 def _prepare(
     data: ArrayLike,
     prior: Priors,
-    kernel: Kernels,
+    kernel: KernelSpec,
     start: GivenStart,
     weights: ArrayLike | None,
     atoms: PerColumn[bool],
 ) -> tuple[Sources, list[Distribution]]:
-    values = _matrix(data, "data")
-    n, d = values.shape
-    names = [str(column) for column in range(d)]
+    values = checked_data(data)
+    (n, d), names = values.shape, numbered(values.shape[1])
     given = per_column(prior, names, "prior")
     priors = [law.distribution() if isinstance(law, Prior) else law for law in given]
     if not all(isinstance(law, Distribution) and not law.shape() for law in priors):
@@ -215,48 +199,17 @@ def _prepare(
             "prior must be a NumPyro distribution of one number, such as InverseGamma(3, 1), or "
             "a list with one for each column."
         )
-    factors = tuple(map(resolve, per_column(kernel, names, "kernel", "gamma")))
+    factors = kernels_for(kernel, d).factors
     product = ProductKernel(factors, tuple(per_column(atoms, names, "atoms", False)))
-    points = _points(values, "data", product)
-    counts = jnp.ones(n) if weights is None else jnp.asarray(_matrix(weights, "weights", 1)[:, 0])
-    if len(counts) != n:
-        raise DataError(f"weights has {len(counts)} values for {n} rows. Give one for each row.")
-    counts, log_start = counts.astype(points.dtype), jnp.zeros(n, points.dtype)
+    check_whole(product, values)
+    points = jnp.asarray(values, jnp.result_type(values, float))
+    counts, log_start = (
+        jnp.asarray(checked_weights(weights, n), points.dtype),
+        jnp.zeros(n, points.dtype),
+    )
     if start is not None:
         log_start = known(start, d).logpdf(points, product.atoms)
     return Sources(product, points, counts, log_start), priors
-
-
-def _matrix(values: ArrayLike, name: str, width: int | None = None) -> Float[AnyArray, "n d"]:
-    array: AnyArray
-    try:
-        array = values if isinstance(values, jax.core.Tracer) else np.asarray(values, float)
-    except (TypeError, ValueError):
-        raise DataError(f"{name} must be an array of numbers; code any categories.") from None
-    shape = array.shape
-    if array.ndim < 2:
-        array = array.reshape((-1, 1) if width in (None, 1) else (1, -1))
-    if array.ndim > 2 or not array.size or width not in (None, array.shape[1]):
-        raise DataError(f"{name} has shape {shape}, but must have shape (n, {width or 'd'}).")
-    if isinstance(array, np.ndarray) and len(wrong := np.argwhere(~(array >= 0) | np.isinf(array))):
-        raise DataError(
-            f"{name} has a negative, missing or infinite value in row {wrong[0, 0]}. Correct it "
-            "or remove the row."
-        )
-    return array
-
-
-def _points(values: AnyArray, name: str, kernel: ProductKernel) -> Float[Array, "n d"]:
-    """The values in the caller's dtype, unless a discrete kernel would meet a fraction."""
-    discrete = np.array([factor.kind != "continuous" for factor in kernel.factors])
-    if isinstance(values, np.ndarray) and len(wrong := np.argwhere(discrete & (values % 1 > 0))):
-        row, column = wrong[0]
-        raise DataError(
-            f"{name} has the fraction {values[row, column]:g} in row {row} of column {column}, but "
-            f"the {kernel.factors[column].name} kernel is for whole numbers. Round the column, or "
-            "give it a continuous kernel such as 'gamma'."
-        )
-    return jnp.asarray(values, jnp.result_type(values, float))
 
 
 def _reachable(sources: Sources, targets: Targets) -> Bool[Array, " m"]:

@@ -3,7 +3,7 @@
 from bayes_orthant.bandwidth.cross_validation import LSCV, LikelihoodCV
 from bayes_orthant.bandwidth.global_bayes import GlobalBayes
 from bayes_orthant.bandwidth.matrix import BandwidthMatrix
-from bayes_orthant.bandwidth.pointwise import AdaptiveBayes, LocalBayes, local_bandwidths
+from bayes_orthant.bandwidth.pointwise import AdaptiveBayes, LocalBayes
 from bayes_orthant.bandwidth.registry import as_selector
 
 __all__ = [
@@ -14,5 +14,4 @@ __all__ = [
     "LikelihoodCV",
     "LocalBayes",
     "as_selector",
-    "local_bandwidths",
 ]

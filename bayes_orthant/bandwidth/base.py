@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, ClassVar, Literal, Self
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from bayes_orthant.bandwidth.priors import Prior
 from bayes_orthant.kernels.product import ProductKernel
@@ -50,23 +50,14 @@ class Problem:
     binned: bool = field(default=False, metadata=_STATIC)
     pilot: np.ndarray | None = None
 
-    @property
-    def hold_at(self) -> Float[np.ndarray, " d"]:
-        """The targets beyond which a distribution holds its local bandwidths still.
-
-        Far from the data they grow as fast as the target, which leaves the raw estimate a tail
-        like 1/(x log x), of infinite mass.
-        """
-        return 2 * self.data.max(axis=0) + np.where(self._continuous, 0, 10).astype(self.data.dtype)
-
-    @property
-    def _continuous(self) -> Bool[np.ndarray, " d"]:
-        return np.array([kernel.kind == "continuous" for kernel in self.kernel.factors])
-
-    def in_support(self, x: Float[AnyArray, "m d"]) -> Bool[AnyArray, " m"]:
-        """Which targets are finite, nonnegative, and whole where the column is discrete."""
-        whole = x == namespace(x)[0].floor(x)
-        return ((x >= 0) & (x < np.inf) & (whole | self._continuous[None])).all(axis=1)
+    @staticmethod
+    def of(
+        kernel: ProductKernel, data: AnyArray, weights: AnyArray, names: tuple[str, ...], steps: AnyArray
+    ) -> "Problem":
+        """The estimator without a start, in the library of the data."""
+        xp, _ = namespace(data)
+        rows, counts, resolution = map(xp.asarray, (data, weights, steps))
+        return Problem(kernel, rows, counts, None, xp.zeros_like(rows[:, 0]), names, resolution)
 
     def with_rows(self, data: np.ndarray, weights: np.ndarray) -> "Problem":
         """The same estimator on other rows."""
@@ -74,9 +65,9 @@ class Problem:
 
     def with_start(self, start: Start | None) -> "Problem":
         """The same rows under another start."""
-        if start is None:
-            return replace(self, start=None, log_start=np.zeros(len(self.data)))
-        return replace(self, start=start, log_start=start.logpdf(self.data, self.kernel.atoms))
+        zeros = namespace(self.data)[0].zeros(len(self.data), self.data.dtype)
+        log_start = zeros if start is None else start.logpdf(self.data, self.kernel.atoms)
+        return replace(self, start=start, log_start=log_start)
 
 
 @jax.tree_util.register_dataclass
@@ -99,6 +90,16 @@ class Selection:
     notes: tuple[str, ...] = field(default=(), metadata=_STATIC)
     exact: bool | tuple[bool | None, ...] = field(default=False, metadata=_STATIC)
     converged: bool | Bool[AnyArray, ""] = True
+
+    def typical(self, weights: Float[np.ndarray, " n"]) -> Float[np.ndarray, " d"]:
+        """The geometric mean of each column's bandwidths."""
+        (xp, _), h = namespace(self.values), self.values
+        return h if h.ndim == 1 else xp.exp(weights @ xp.log(h) / weights.sum())
+
+    def at(self, rows: Int[AnyArray, " m"], weights: Float[np.ndarray, " n"]) -> np.ndarray:
+        """The bandwidths of some rows. Row −1, for an observation of weight 0, has typical ones."""
+        (xp, _), h = namespace(self.values), self.values
+        return h.copy() if h.ndim == 1 else xp.vstack([h, self.typical(weights)])[rows]
 
 
 class Selector(ABC):

@@ -19,7 +19,7 @@ from bayes_orthant.numerics.adaptive import (
     place_of,
     refined_panels,
 )
-from bayes_orthant.numerics.arrays import AnyArray, add_logs
+from bayes_orthant.numerics.arrays import AnyArray, Real, add_logs
 from bayes_orthant.numerics.control import fixed, log_or_nothing, log_sum_exp, with_partials
 from bayes_orthant.numerics.quadrature import gauss_in_log, log_trapezoid
 from bayes_orthant.starts import Exponential, Margin
@@ -41,9 +41,13 @@ class Bumps(eqx.Module):
     """The functions x ↦ K_{x,h_j}(u_j) p(x)/p(u_j), one for each datum. Costs are linear in n."""
 
     kernel: Kernel
-    margin: Margin | None
     data: Float[Array, " n"]
     h: Float[Array, " n"]
+    margin: Margin | None
+
+    def __init__(self, kernel: Kernel, data: AnyArray, h: Real, margin: Margin | None):
+        self.kernel, self.margin = kernel, margin
+        self.data, self.h = jnp.broadcast_arrays(jnp.asarray(data), h)
 
     def log_values(self, x: Float[Array, "#n k"]) -> Float[Array, "n k"]:
         """The log of each bump at its own points, or at shared ones."""
@@ -75,7 +79,7 @@ class Bumps(eqx.Module):
         low, high, logs = (jnp.take_along_axis(part, order, 1) for part in (low, high, logs))
         panel, share = _choose(logs, which, levels)
         low, high = low[which, panel, None], high[which, panel, None]
-        chosen = Bumps(bumps.kernel, bumps.margin, bumps.data[which], bumps.h[which])
+        chosen = Bumps(bumps.kernel, bumps.data[which], bumps.h[which], bumps.margin)
         place = place_of(node_masses(chosen._log_integrand, low, high)[0][:, 0], share)
         return chosen._targets(low + (high - low) * place[:, None])[0][:, 0]
 
@@ -83,7 +87,7 @@ class Bumps(eqx.Module):
         """One rule for all the bumps. Of its nodes, only those at kinks have a gradient."""
         bumps, dtype = fixed(self), self.data.dtype
         if self.kernel.kind == "categorical":
-            codes = jnp.arange(self.kernel.classes, dtype=dtype)  # type: ignore[attr-defined]
+            codes = jnp.arange(getattr(self.kernel, "classes", 0), dtype=dtype)
             return Rule(codes, 0 * codes)
         centres, widths = bumps._places()
         # A start varies on the scale of the data, however wide the kernel.
@@ -157,7 +161,7 @@ class Bumps(eqx.Module):
 @with_partials
 def _log_moments(shared: tuple[Kernel, Margin | None, int], data: Array, h: Array) -> Array:
     kernel, margin, power = shared
-    bumps = Bumps(kernel, margin, data, h)
+    bumps = Bumps(kernel, data, h, margin)
     if kernel.kind != "continuous":
         return log_sum_exp(bumps._on_lattice(power)[1])
     edges = bumps._edges()

@@ -130,8 +130,7 @@ class _Column:
         return Axis.covering(kernel.kind, centres, widths, kinks, getattr(kernel, "classes", None))
 
     def bumps(self, h: Real) -> Bumps:
-        values = jnp.asarray(self.values)
-        return Bumps(self.kernel, self.margin, values, jnp.broadcast_to(h, values.shape))
+        return Bumps(self.kernel, self.values, h, self.margin)
 
     def drawn(self, parents: np.ndarray, levels: np.ndarray, h: float) -> tuple[AnyArray, ...]:
         """A quantile of each parent's bump, and the log mass of every row's."""

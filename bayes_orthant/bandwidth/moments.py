@@ -52,27 +52,21 @@ def posterior_means(
         exact: whether to do without Stirling's formula, in all columns or in each. None leaves
             that to a traced α, since the formula needs α > ½.
     """
-    xp, dtype = namespace(problem.data)[0], problem.data.dtype
-    x = xp.asarray(x, dtype)
+    xp, _ = namespace(problem.data, x)
+    data = xp.asarray(problem.data)
+    x, dtype = xp.asarray(x, data.dtype), data.dtype
     if not len(x):
         return x
     rows = xp.full(len(x), -1) if rows is None else xp.asarray(rows)
-    inside = problem.in_support(x)[:, None]
-    x, formulas = xp.where(inside, x, problem.data[:1]), _formulas(problem, priors, exact)
+    inside = problem.kernel.in_support(x)[:, None]
+    x, formulas = xp.where(inside, x, data[:1]), _formulas(problem, priors, exact)
     if xp is np and set(formulas) != {gamma_stirling}:
         log_total, h = _tabled_means(problem, priors, formulas, x, rows)
     else:
-        pairs = _separated_pairs(priors, x, problem.data) if xp is np else None
-        pair, shared, targets, sources = pairs or (
-            _pair,
-            (problem.kernel, priors, formulas),
-            x,
-            problem.data,
-        )
+        pairs = _separated_pairs(priors, x, data) if xp is np else None
+        pairs = pairs or (_pair, (problem.kernel, priors, formulas), x, data)
         weights, _ = leave_out(problem.weights, problem.log_start, rows)
-        log_total, h = in_blocks(
-            weighted_means, pair, shared, targets, sources, *weights, columns=len(priors)
-        )
+        log_total, h = in_blocks(weighted_means, *pairs, *weights, columns=len(priors))
     at_atom = (x == 0) & np.array([problem.kernel.atoms])
     informed = inside & xp.isfinite(log_total)[:, None] & (h > 0) & ~at_atom
     low, high = np.array([[prior.bounds for prior in priors]], dtype).transpose(2, 0, 1)

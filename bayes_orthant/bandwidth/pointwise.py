@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from jaxtyping import Float
 
 from bayes_orthant.bandwidth.base import Problem, Scope, Selection
 from bayes_orthant.bandwidth.bayesian import (
@@ -15,7 +14,6 @@ from bayes_orthant.bandwidth.bayesian import (
 )
 from bayes_orthant.bandwidth.moments import posterior_means
 from bayes_orthant.errors import OptionError
-from bayes_orthant.numerics.arrays import AnyArray, namespace
 
 
 @dataclass(frozen=True)
@@ -76,12 +74,3 @@ class LocalBayes(_PointwiseBayes):
 
     name: ClassVar[str] = "local"
     scope: ClassVar[Scope] = "local"
-
-
-def local_bandwidths(
-    problem: Problem, selection: Selection, x: Float[AnyArray, "m d"]
-) -> Float[np.ndarray, "m d"]:
-    """A local selection's bandwidths at the targets; always finite and in range."""
-    assert selection.priors is not None
-    h = posterior_means(problem, selection.priors, x, exact=selection.exact)
-    return namespace(h)[0].minimum(h, np.finfo(h.dtype).max ** 0.5)

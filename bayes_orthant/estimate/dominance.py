@@ -1,13 +1,12 @@
 """Noticing when a few far observations dominate the correction of a start."""
 
-from dataclasses import replace
-
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from bayes_orthant.errors import StartWarning, warn
+from bayes_orthant.estimate.density import KernelDensity
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
-from bayes_orthant.estimate.raw_density import RawDensity
+from bayes_orthant.estimate.normalised import kernel_blocks
 from bayes_orthant.numerics.masses import log_total
 
 _SUSPECTS = 64
@@ -23,7 +22,7 @@ def warn_if_dominated(estimate: KernelEstimate) -> None:
     for pattern, _, raw in estimate.pieces:
         if raw.start is not None:
             rows = np.argsort(raw.log_start)[:_SUSPECTS]
-            growth = _log_growth(raw, rows)
+            growth = _log_growth(raw.terms(rows))
             found = growth > np.log(_SWOLLEN)
             logs = (growth + raw.log_weights[rows])[found]
             swollen += zip(logs, pattern.embed(raw.data[rows[found]]), strict=True)
@@ -40,16 +39,14 @@ def warn_if_dominated(estimate: KernelEstimate) -> None:
         )
 
 
-def _log_growth(raw: RawDensity, rows: Int[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
-    """The log mass of some terms, per unit of their weight."""
+def _log_growth(raw: KernelDensity) -> Float[np.ndarray, " k"]:
+    """The log mass of each term, per unit of its weight."""
     assert raw.start is not None
-    h = raw.h if raw.h.ndim == 1 else raw.h[rows]
-    some = replace(raw, data=raw.data[rows], h=h, log_weights=np.zeros(len(rows)))
-    blocks = some.blocks()
-    growth = sum(block.log_sizes for block in blocks) - some.log_start
+    blocks = kernel_blocks(raw)
+    growth = sum(block.log_sizes for block in blocks) - raw.log_start
     if raw.start.margins is None:
         # The bumps lie under independent margins; draws from them correct for the dependence.
-        terms = np.repeat(np.arange(len(rows)), _DRAWS)
+        terms = np.repeat(np.arange(len(raw.data)), _DRAWS)
         levels = np.random.default_rng(0).random((len(blocks), len(terms), 1))
         x = np.hstack([block.quantile(terms, u) for block, u in zip(blocks, levels, strict=True)])
         margins = [(b.margin, x[:, j]) for j, b in enumerate(blocks) if b.margin is not None]

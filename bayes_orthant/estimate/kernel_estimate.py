@@ -1,27 +1,21 @@
 """The paper's estimator: one kernel per column, one start, one choice of bandwidths."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from bayes_orthant.bandwidth import local_bandwidths
 from bayes_orthant.bandwidth.base import Problem, Selection, Selector
 from bayes_orthant.data.table import TableLike
 from bayes_orthant.errors import DataError, FitError
 from bayes_orthant.estimate.base import Estimate
-from bayes_orthant.estimate.raw_density import RawDensity
+from bayes_orthant.estimate.density import KernelDensity
+from bayes_orthant.estimate.normalised import Normalised, normalised
 from bayes_orthant.kernels.base import Kernel
-from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.laws.base import Law
-from bayes_orthant.laws.mixture import (
-    Mixture,
-    Pattern,
-    WithPointMasses,
-    patterns_of,
-)
+from bayes_orthant.laws.mixture import Mixture, Pattern, WithPointMasses, patterns_of
 from bayes_orthant.laws.transformed import with_tails
 from bayes_orthant.numerics.arrays import Arr, namespace
 from bayes_orthant.numerics.control import log_sum_exp
@@ -70,100 +64,73 @@ class KernelEstimate(Estimate):
 
     @property
     def bandwidths(self) -> Float[np.ndarray, "*n d"]:
-        values = self.selection.values
-        if values.ndim == 1 or self.row_index is None:
-            return values.copy()
-        # An observation of weight 0 is no part of the estimate; it gets the typical bandwidth.
-        return np.vstack([values, self.typical_bandwidths])[self.row_index]
+        rows = np.arange(len(self.problem.data)) if self.row_index is None else self.row_index
+        return self.selection.at(rows, self.problem.weights)
 
     @property
     def typical_bandwidths(self) -> Float[np.ndarray, " d"]:
         """The geometric mean of each column's bandwidths."""
-        h, weights = self.selection.values, self.problem.weights
-        return h if h.ndim == 1 else np.exp(np.average(np.log(h), axis=0, weights=weights))
+        return self.selection.typical(self.problem.weights)
 
     def bandwidths_at(self, x: TableLike) -> Float[np.ndarray, "m d"]:
-        if self.selection.scope != "local":
+        if self.density.local is None:
             return super().bandwidths_at(x)
         points = self.schema.encode(x)
         outside = np.flatnonzero(~self._in_support(points))
         if len(outside):
             raise DataError(f"Row {outside[0]} is outside the support, so it has no bandwidth.")
-        return self._local(points, hold=self.normalize) if len(points) else points
+        return self.density.local(points, hold=self.normalize)
 
     @property
     def normalizing_constant(self) -> float:
         with np.errstate(over="ignore"):
-            return float(sum(np.exp(part.normalised.log_mass) for _, _, part in self.pieces))
+            return float(sum(np.exp(part.log_mass) for part in self._normalised))
 
     @property
     def normalizing_error(self) -> float:
-        return max(part.normalised.error for _, _, part in self.pieces)
+        return max(part.error for part in self._normalised)
 
     @cached_property
     def law(self) -> Law:
-        for _, _, part in self.pieces:
-            self._check_mass(part.normalised.log_mass)
-        laws = tuple(
-            WithPointMasses(pattern, with_tails(part.normalised.law, self.schema, pattern.free))
-            for pattern, _, part in self.pieces
-        )
+        laws = []
+        for (pattern, _, _), part in zip(self.pieces, self._normalised, strict=True):
+            self._check_mass(part.log_mass)
+            laws.append(WithPointMasses(pattern, with_tails(part.law, self.schema, pattern.free)))
         if not any(self.points):
             return laws[0].law
-        return Mixture(np.array([share for _, share, _ in self.pieces]), laws)
+        return Mixture(np.array([share for _, share, _ in self.pieces]), tuple(laws))
 
     def log_density(self, points: Float[Arr, "m d"]) -> Float[Arr, " m"]:
         if self.normalize:
             return self.law.log_density(points)
-        logs = [pattern.log_density(part, points) for pattern, _, part in self._raw_pieces]
+        logs = [
+            pattern.log_density(partial(part.log_density, hold=False), points)
+            for pattern, _, part in self.pieces
+        ]
         return logs[0] if len(logs) == 1 else log_sum_exp(namespace(points)[0].stack(logs).T)
 
     @cached_property
-    def pieces(self) -> list[tuple[Pattern, float, RawDensity]]:
-        """Each pattern of point masses, its frequency, and the raw estimate of its free columns."""
-        return self._pieces(hold=True)
+    def density(self) -> KernelDensity:
+        """The raw estimate, over all the rows and columns."""
+        density = KernelDensity.of(self.problem, self.selection)
+        if density.local is not None:
+            window = np.transpose([support.window for support in self.schema.supports])
+            density = replace(density, local=replace(density.local, window=window))
+        damped = density.log_weights + (0 if self.log_damping is None else self.log_damping)
+        return replace(density, log_weights=damped, max_ratio=self.max_ratio, matrix=self.matrix)
 
     @cached_property
-    def _raw_pieces(self) -> list[tuple[Pattern, float, RawDensity]]:
-        return self._pieces(hold=False) if self.selection.scope == "local" else self.pieces
+    def pieces(self) -> list[tuple[Pattern, float, KernelDensity]]:
+        """Each pattern of point masses, its frequency, and the raw estimate of its free columns."""
+        shares = self.problem.weights / self.problem.weights.sum()
+        return [
+            (pattern, float(shares[rows].sum()), self.density.terms(rows).free_part(pattern))
+            for pattern, rows in patterns_of(self.problem.data, self.points)
+        ]
 
-    def _pieces(self, hold: bool) -> list[tuple[Pattern, float, RawDensity]]:
-        problem, h = self.problem, self.selection.values
-        shares = problem.weights / problem.weights.sum()
-        log_weights = np.log(shares) + (0 if self.log_damping is None else self.log_damping)
-        pieces = []
-        for pattern, rows in patterns_of(problem.data, self.points):
-            keep = list(pattern.free)
-            start = self.start
-            if start is not None and pattern.fixed.any():
-                start = start.marginal(keep) if keep else None
-            local = partial(self._local, pattern=pattern, hold=hold)
-            raw = RawDensity(
-                ProductKernel(tuple(self.kernels[column] for column in keep)),
-                problem.data[rows][:, keep],
-                (h if h.ndim == 1 else h[rows])[..., keep],
-                log_weights[rows],
-                start,
-                self.max_ratio,
-                local if self.selection.scope == "local" else None,
-                None if self.matrix is None else self.matrix[np.ix_(keep, keep)],
-            )
-            pieces.append((pattern, float(shares[rows].sum()), raw))
-        return pieces
-
-    def _local(
-        self, x: Float[np.ndarray, "m k"], pattern: Pattern | None = None, hold: bool = True
-    ) -> Float[np.ndarray, "m k"]:
-        """The local bandwidths at whole rows, or at the free columns of one pattern."""
-        if pattern is not None:
-            return self._local(pattern.embed(x), hold=hold)[:, ~pattern.fixed]
-        # Far from the data a local bandwidth grows as fast as the target, which leaves the raw
-        # estimate a tail like 1/(x log x), of infinite mass. A distribution holds it still.
-        if hold:
-            discrete = np.array([kind != "continuous" for kind in self.kinds])
-            x = np.minimum(x, 2 * self.problem.data.max(axis=0) + 10 * discrete)
-        windows = np.transpose([support.window for support in self.schema.supports])
-        return local_bandwidths(self.problem, self.selection, x.clip(*windows))
+    @cached_property
+    def _normalised(self) -> list[Normalised]:
+        return [normalised(part) for _, _, part in self.pieces]
 
     def _check_mass(self, log_mass: float) -> None:
         kernels = self._kernel_names

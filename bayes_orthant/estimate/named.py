@@ -7,9 +7,10 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from bayes_orthant.bandwidth import AdaptiveBayes, BandwidthMatrix, LocalBayes, as_selector
+from bayes_orthant.bandwidth.arguments import checked_bandwidths
 from bayes_orthant.bandwidth.base import Problem, Selection, Selector
 from bayes_orthant.data.options import PerColumn, per_column
-from bayes_orthant.data.rows import collapse, collapse_rows, resolution
+from bayes_orthant.data.rows import collapse
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.errors import FitError, OptionError
 from bayes_orthant.estimate.as_start import with_estimates_as_starts
@@ -59,12 +60,10 @@ def product_kernel(
 
 def pose(sample: Sample, kernel: ProductKernel, start: object) -> Problem:
     """Collapse equal rows and fit the start, to the cells that are on no point mass."""
-    schema = sample.schema
-    rows, weights = collapse_rows(sample.values, sample.weights)
-    free = schema.masked(rows)
+    schema, (rows, weights) = sample.schema, sample.distinct
     fitted = fit_start(
         with_estimates_as_starts(start, schema),
-        free,
+        schema.masked(rows),
         weights,
         kinds=schema.kinds,
         names=schema.names,
@@ -73,9 +72,7 @@ def pose(sample: Sample, kernel: ProductKernel, start: object) -> Problem:
         bounds=[support.window for support in schema.supports],
     )
     fitted = start_on(schema.supports, fitted, rows, weights)
-    steps = resolution(free, weights)
-    problem = Problem(kernel, rows, weights, None, 0 * weights, schema.names, steps)
-    problem = problem.with_start(fitted)
+    problem = Problem.of(kernel, rows, weights, schema.names, sample.steps).with_start(fitted)
     if fitted is not None and not np.isfinite(problem.log_start).all():
         raise _unusable_start(sample, fitted, kernel.atoms)
     return problem
@@ -128,7 +125,7 @@ def fit_named(
 
 
 def given_bandwidths(sample: Sample, kernel: ProductKernel, bandwidth: Bandwidth) -> np.ndarray:
-    names, (n, d) = sample.schema.names, sample.values.shape
+    names, n = sample.schema.names, len(sample.values)
     if getattr(bandwidth, "ndim", 0) != 2 and hasattr(bandwidth, "keys"):
         bandwidth = per_column(bandwidth, names, "bandwidth")
     try:
@@ -140,20 +137,10 @@ def given_bandwidths(sample: Sample, kernel: ProductKernel, bandwidth: Bandwidth
             "bandwidth must be a number, one for each column, an (n, d) array, or one selector "
             "for all columns: 'adaptive', 'local', 'global', 'lscv' or 'likelihood_cv'."
         )
-    if d == 1 and h.ndim == 1 and len(h) > 1:
-        h = h[:, None]
-    if h.ndim == 2 and sample.kept is not None and len(h) == n + sample.dropped:
-        h = h[sample.kept]
-    if h.shape not in ((), (d,), (n, d)):
-        hint = " For a full matrix use BandwidthMatrix(H)." if h.shape == (d, d) else ""
-        raise OptionError(
-            f"bandwidth has shape {h.shape}, but must be a number, or of shape "
-            f"({d},) or ({n}, {d}).{hint}"
-        )
-    h = np.full(d, h) if h.ndim == 0 else h
-    for column, factor in enumerate(kernel.factors):
-        factor.check_bandwidth(h[..., column], names[column])
-    return h
+    by_row = h.ndim == 2 or (h.size > 1 and len(names) == 1)
+    if by_row and sample.kept is not None and len(h) == n + sample.dropped:
+        h = h[sample.kept].reshape(n, -1)
+    return checked_bandwidths(kernel, n, h, names, "bandwidth")
 
 
 def _checked_matrix(problem: Problem, bandwidth: BandwidthMatrix) -> Float[np.ndarray, "d d"]:

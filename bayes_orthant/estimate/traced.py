@@ -1,7 +1,13 @@
-"""A kernel estimate as a pytree whose density, moments, distribution function and draws trace."""
+"""A kernel density's mass, moments, distribution function and draws, by rules of fixed size.
+
+Where the density is a mixture of products of bumps, its integrals are theirs. Otherwise such a
+mixture guides a cubature.
+"""
 
 import math
+from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,14 +15,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from bayes_orthant.bandwidth import local_bandwidths
-from bayes_orthant.bandwidth.base import Problem, Selection
 from bayes_orthant.bandwidth.bumps import Bumps, Rule
+from bayes_orthant.estimate.density import KernelDensity
 from bayes_orthant.numerics.adaptive import ORDER, mass_below
 from bayes_orthant.numerics.arrays import add_logs
 from bayes_orthant.numerics.control import fixed, log_or_nothing, log_sum_exp, repeat_while, select
 from bayes_orthant.numerics.quadrature import sobol
-from bayes_orthant.sums.density import log_kernel_sum
 from bayes_orthant.sums.terms import product
 
 _SOBOL_POINTS = 2**15
@@ -24,161 +28,132 @@ _METROPOLIS_STEPS = 64
 _DOUBTFUL = 2e-3  # the error in a known mass at which a shared rule is not to be trusted
 
 
-class TracedEstimate(eqx.Module):
-    """f(x) = p(x) Σ_j w_j K_{x,h}(X_j) / (n p(X_j)), on a problem whose arrays are JAX's.
+def log_raw(f: KernelDensity, x: Float[Array, "m d"], hold: bool = True) -> Float[Array, " m"]:
+    """log f at any points, with finite gradients outside the support too."""
+    inside = f.kernel.in_support(x)
+    outside = jnp.where(jnp.isnan(x).any(axis=1), jnp.nan, -jnp.inf)
+    logs = f.log_density(jnp.where(inside[:, None], x, fixed(f.data[:1])), hold)
+    return jnp.where(inside, logs, outside.astype(logs.dtype))
 
-    Under an independent start, and bandwidths that are not local, f is a mixture of products of
-    bumps, and its integrals are theirs. Otherwise that mixture guides a cubature of f.
-    """
 
-    problem: Problem
-    selection: Selection
+def log_mass(f: KernelDensity) -> Float[Array, ""]:
+    """log C_n; NaN where quadrature has failed."""
+    return log_sum_exp(_log_terms(f) if f.is_mixture else _cubature(f)[1])
 
-    def log_raw(self, x: Float[Array, "m d"], hold: bool = True) -> Float[Array, " m"]:
-        """log f; with `hold`, local bandwidths stay as they are far beyond the data."""
-        problem, h, owner = self.problem, self.selection.values, "datum"
-        inside = problem.in_support(x)
-        outside = jnp.where(jnp.isnan(x).any(axis=1), jnp.nan, -jnp.inf)
-        x = jnp.where(inside[:, None], x, fixed(problem.data[:1]))
-        if self.selection.scope == "local":
-            held = jnp.minimum(x, problem.hold_at[None]) if hold else x
-            h, owner = local_bandwidths(problem, self.selection, held), "target"
-        log_weights = self._log_shares - problem.log_start
-        logs = log_kernel_sum(problem.kernel, x, problem.data, h, log_weights, owner=owner)
-        if problem.start is not None:
-            logs = add_logs([logs, problem.start.logpdf(x)])
-        return jnp.where(inside, logs, outside.astype(logs.dtype))
 
-    def log_mass(self) -> Float[Array, ""]:
-        """log C_n; NaN where quadrature has failed."""
-        if self._is_mixture:
-            return log_sum_exp(self._log_terms())
-        return log_sum_exp(self._cubature()[1])
+def mean(f: KernelDensity) -> Float[Array, " d"]:
+    """The mean of each column under f/C_n."""
+    if not f.is_mixture:
+        x, logs = _cubature(f)
+        return product(jax.nn.softmax(logs), x)
+    moments = [log_sum_exp(_log_terms(f, column)) for column in range(f.data.shape[1])]
+    return jnp.exp(jnp.stack(moments) - log_mass(f))
 
-    def mean(self) -> Float[Array, " d"]:
-        """The mean of each column under f/C_n."""
-        if not self._is_mixture:
-            x, logs = self._cubature()
-            return product(jax.nn.softmax(logs), x)
-        moments = [log_sum_exp(self._log_terms(column)) for column in range(len(self._bumps))]
-        return jnp.exp(jnp.stack(moments) - self.log_mass())
 
-    def table(self) -> "Table":
-        """The distribution of a single column."""
-        rule, sound = self._rule(0, panels=min(64 + 4 * len(self.problem.data), 1024))
-        masses = jax.nn.softmax(self.log_raw(rule.nodes[:, None]) + rule.log_weights)
-        return Table(rule, jnp.where(sound, masses, jnp.nan))
+def table(f: KernelDensity) -> "Table":
+    """The distribution of a single column."""
+    rule, sound = _rule(f, 0, panels=min(64 + 4 * len(f.data), 1024))
+    masses = jax.nn.softmax(log_raw(f, rule.nodes[:, None]) + rule.log_weights)
+    return Table(rule, jnp.where(sound, masses, jnp.nan))
 
-    def sample(self, key: Array, size: int) -> Float[Array, "size d"]:
-        """Draws, without a gradient. Where f is no mixture, each ends its own Metropolis chain."""
-        estimate, (_, d), dtype = fixed(self), self.problem.data.shape, self.problem.data.dtype
-        uniform = partial(jax.random.uniform, dtype=dtype, minval=jnp.finfo(dtype).eps)
-        if self._is_mixture:
-            return estimate._from_guide(uniform(key, (size, 1 + d)))
 
-        def offer(state: tuple) -> tuple:
-            step, x, log_ratio = state
-            levels = uniform(jax.random.fold_in(key, step), (size, 2 + d))
-            there = estimate._from_guide(levels[:, 1:])
-            offered = estimate.log_raw(there) - estimate._log_guide(there)
-            stay = log_ratio + jnp.log(levels[:, 0]) > offered
-            return step + 1, select(stay[:, None], x, there), select(stay, log_ratio, offered)
+class _Chains(NamedTuple):
+    """Points, the log of f over its guide at each, and how many moves they have been offered."""
 
-        state = jnp.int32(0), jnp.zeros((size, d), dtype), jnp.full(size, -jnp.inf, dtype)
-        return repeat_while(lambda state: state[0] < _METROPOLIS_STEPS, offer, state)[1]
+    x: Float[Array, "size d"]
+    log_ratio: Float[Array, " size"]
+    step: Array
 
-    @property
-    def _is_mixture(self) -> bool:
-        start = self.problem.start
-        return self.selection.scope != "local" and (start is None or start.margins is not None)
 
-    @property
-    def _log_shares(self) -> Array:
-        return log_or_nothing(self.problem.weights / self.problem.weights.sum())
+def sample(f: KernelDensity, key: Array, size: int) -> Float[Array, "size d"]:
+    """Draws, without a gradient. Where f is no mixture, each ends its own Metropolis chain."""
+    f, (_, d), dtype = fixed(f), f.data.shape, f.data.dtype
+    uniform = partial(jax.random.uniform, dtype=dtype, minval=jnp.finfo(dtype).eps)
+    if f.is_mixture:
+        return _quantiles(f, _log_terms(f), uniform(key, (size, 1 + d)))
+    guide, log_shares = _guide(f)
 
-    @property
-    def _bumps(self) -> list[Bumps]:
-        """Each column's bumps, under the start's margins or independent ones like them."""
-        kernels, data, start = self.problem.kernel.factors, self.problem.data, self.problem.start
-        margins = (start and start.independent().margins) or (None,) * len(kernels)
-        h = jnp.broadcast_to(self.selection.values, data.shape)
-        return list(map(Bumps, kernels, margins, data.T, h.T))
+    def offer(chains: _Chains) -> _Chains:
+        levels = uniform(jax.random.fold_in(key, chains.step), (size, 2 + d))
+        there = _quantiles(f, log_shares, levels[:, 1:])
+        offered = there, log_raw(f, there) - guide.log_density(there)
+        stay = chains.log_ratio + jnp.log(levels[:, 0]) > offered[1]
+        return _Chains(*select(stay, (chains.x, chains.log_ratio), offered), chains.step + 1)
 
-    def _log_terms(self, weighed_by: int | None = None) -> Float[Array, " n"]:
-        """The log mass of each term of the mixture, or its moment in one column."""
-        logs = (b.log_moments(int(c == weighed_by)) for c, b in enumerate(self._bumps))
-        return jnp.where(self.problem.weights > 0, add_logs([self._log_shares, *logs]), -jnp.inf)
+    chains = _Chains(jnp.zeros((size, d), dtype), jnp.full(size, -jnp.inf, dtype), jnp.int32(0))
+    return repeat_while(lambda chains: chains.step < _METROPOLIS_STEPS, offer, chains).x
 
-    def _from_guide(self, levels: Float[Array, "m d+1"]) -> Float[Array, "m d"]:
-        """Points of the mixture, or of a guide in which each datum keeps its own weight."""
-        upper = jnp.cumsum(jax.nn.softmax(self._guide_weights()[0]))
-        terms = jnp.searchsorted(upper, levels[:, 0] * upper[-1])
-        columns = [b.quantiles(terms, levels[:, 1 + c]) for c, b in enumerate(self._bumps)]
-        return jnp.stack(columns, axis=1)
 
-    def _guide_weights(self) -> tuple[Array, Array]:
-        """The log weight of each term of the guide, and of the bumps that make it up."""
-        logs, shares = self._log_terms(), self._log_shares
-        if self._is_mixture:
-            return logs, shares
-        usable = jnp.isfinite(logs)
-        weights = jax.nn.log_softmax(jnp.where(usable, shares, -jnp.inf))
-        return weights, weights + jnp.where(usable, shares - logs, 0)
+def _log_terms(f: KernelDensity, weighed_by: int | None = None) -> Float[Array, " n"]:
+    """The log mass of each term of the mixture, or its moment in one column."""
+    logs = (Bumps(*column).log_moments(int(c == weighed_by)) for c, column in enumerate(f.columns))
+    return add_logs([jnp.asarray(f.log_weights), *logs])
 
-    def _log_guide(self, x: Float[Array, "m d"]) -> Float[Array, " m"]:
-        problem, log_weights, log_p = self.problem, self._guide_weights()[1], jnp.zeros((), x.dtype)
-        if problem.start is not None:
-            start = problem.start.independent()
-            log_weights, log_p = log_weights - start.logpdf(problem.data), start.logpdf(x)
-        h = self.selection.values
-        return log_kernel_sum(problem.kernel, x, problem.data, h, log_weights) + log_p
 
-    def _rule(self, column: int, panels: int) -> tuple[Rule, Bool[Array, ""]]:
-        """A column's shared rule, and whether it finds the masses of some bumps."""
-        bumps = self._bumps[column]
-        held = self.problem.hold_at[column, None] if self.selection.scope == "local" else None
-        rule = bumps.shared_rule(panels, held)
-        rows = slice(None, None, 1 + len(bumps.data) // 64)
-        some = fixed(Bumps(bumps.kernel, bumps.margin, bumps.data[rows], bumps.h[rows]))
-        nodes, log_weights, _ = fixed(rule)
-        known = some.log_moments()
-        found = log_sum_exp(some.log_values(nodes[None]) + log_weights[None])
-        errors = jnp.where(known > -jnp.inf, abs(jnp.expm1(found - known)), 0)
-        return rule, errors.mean() < _DOUBTFUL
+def _quantiles(
+    f: KernelDensity, log_shares: Float[Array, " n"], levels: Float[Array, "m d+1"]
+) -> Float[Array, "m d"]:
+    """Points of the mixture whose terms have these shares. The first level picks the term."""
+    upper = jnp.cumsum(jax.nn.softmax(log_shares))
+    terms = jnp.searchsorted(upper, levels[:, 0] * upper[-1])
+    pairs = zip(f.columns, levels.T[1:], strict=True)
+    return jnp.stack([Bumps(*column).quantiles(terms, level) for column, level in pairs], axis=1)
 
-    def _cubature(self) -> tuple[Float[Array, "k d"], Float[Array, " k"]]:
-        """Points and log masses: a grid in one or two columns, and beyond a Sobol sample."""
-        n, d = self.problem.data.shape
-        if d > 2:
-            guide = fixed(self)
-            x = guide._from_guide(jnp.asarray(sobol(_SOBOL_POINTS, 1 + d), self.problem.data.dtype))
-            log_guide = guide._log_guide(x)
-            logs = self.log_raw(x) - log_guide - math.log(_SOBOL_POINTS)
-            return x, jnp.where(log_guide > -jnp.inf, logs, -jnp.inf)
-        counts = [kernel.kind == "count" for kernel in self.problem.kernel.factors]
-        panels = [64 + min(n, 192)] if d == 1 else [12 if count else 40 for count in counts]
-        rules, sound = zip(*map(self._rule, range(d), panels), strict=True)
-        x, log_weights = (_tensor([rule[part] for rule in rules]) for part in (0, 1))
-        logs = self.log_raw(x) if self.selection.scope == "local" else self._on_grid(rules, x)
-        logs = add_logs([logs, log_weights.sum(axis=1)])
-        return x, jnp.where(jnp.stack(sound).all(), logs, jnp.nan)
 
-    def _on_grid(self, rules: tuple[Rule, ...], x: Array) -> Array:
-        """`log_raw` on a grid, as a product of the columns' factors, under a dependent start."""
-        problem = self.problem
-        if len(rules) == 1 or problem.start is None:
-            return self.log_raw(x)
-        half = (self._log_shares - problem.log_start)[:, None] / 2
-        factors, tops = [], []
-        for bumps, rule in zip(self._bumps, rules, strict=True):
-            plain = Bumps(bumps.kernel, None, bumps.data, bumps.h)
-            logs = plain.log_values(rule.nodes[None]) + half
-            tops.append(jnp.nan_to_num(fixed(logs.max(axis=0)), neginf=0))
-            factors.append(jnp.exp(logs - tops[-1][None]))
-        sums = product(factors[0].T, factors[1])
-        sums = jnp.where(sums > jnp.finfo(x.dtype).tiny ** 0.8, sums, 0)
-        logs = log_or_nothing(sums) + tops[0][:, None] + tops[1][None]
-        return add_logs([logs.ravel(), problem.start.logpdf(x)])
+def _guide(f: KernelDensity) -> tuple[KernelDensity, Float[Array, " n"]]:
+    """A mixture like f, of mass 1, in which each datum keeps its own weight; and those weights."""
+    logs = _log_terms(f)
+    log_shares = jax.nn.log_softmax(jnp.where(jnp.isfinite(logs), f.log_weights, -jnp.inf))
+    log_weights = log_shares + jnp.where(jnp.isfinite(logs), f.log_weights - logs, 0)
+    guide = replace(f, log_weights=log_weights, local=None)
+    if f.start is not None:
+        start = f.start.independent()
+        guide = replace(guide, start=start, log_start=start.logpdf(f.data))
+    return guide, log_shares
+
+
+def _rule(f: KernelDensity, column: int, panels: int) -> tuple[Rule, Bool[Array, ""]]:
+    """A column's shared rule, and whether it finds the masses of some bumps."""
+    held = None if f.local is None else f.local.hold_at[column, None]
+    rule = Bumps(*f.columns[column]).shared_rule(panels, held)
+    some = fixed(Bumps(*f.terms(slice(None, None, 1 + len(f.data) // 64)).columns[column]))
+    nodes, log_weights, _ = fixed(rule)
+    known = some.log_moments()
+    found = log_sum_exp(some.log_values(nodes[None]) + log_weights[None])
+    errors = jnp.where(known > -jnp.inf, abs(jnp.expm1(found - known)), 0)
+    return rule, errors.mean() < _DOUBTFUL
+
+
+def _cubature(f: KernelDensity) -> tuple[Float[Array, "k d"], Float[Array, " k"]]:
+    """Points and log masses: a grid in one or two columns, and beyond a Sobol sample."""
+    n, d = f.data.shape
+    if d > 2:
+        guide, log_shares = _guide(fixed(f))
+        x = _quantiles(guide, log_shares, jnp.asarray(sobol(_SOBOL_POINTS, 1 + d), f.data.dtype))
+        log_guide = guide.log_density(x)
+        logs = log_raw(f, x) - log_guide - math.log(_SOBOL_POINTS)
+        return x, jnp.where(log_guide > -jnp.inf, logs, -jnp.inf)
+    counts = [kernel.kind == "count" for kernel in f.kernel.factors]
+    panels = [64 + min(n, 192)] if d == 1 else [12 if count else 40 for count in counts]
+    rules, sound = zip(*map(partial(_rule, f), range(d), panels), strict=True)
+    x, log_weights = (_tensor([rule[part] for rule in rules]) for part in (0, 1))
+    logs = _on_grid(f, rules, x) if d == 2 and f.is_separable else log_raw(f, x)
+    logs = add_logs([logs, log_weights.sum(axis=1)])
+    return x, jnp.where(jnp.stack(sound).all(), logs, jnp.nan)
+
+
+def _on_grid(f: KernelDensity, rules: tuple[Rule, ...], x: Array) -> Array:
+    """log f at the points x of a grid in two columns, as a product of the columns' factors."""
+    half = (f.log_weights - f.log_start)[:, None] / 2
+    factors, tops = [], []
+    for column, rule in zip(f.columns, rules, strict=True):
+        logs = Bumps(*column._replace(margin=None)).log_values(rule.nodes[None]) + half
+        tops.append(jnp.nan_to_num(fixed(logs.max(axis=0)), neginf=0))
+        factors.append(jnp.exp(logs - tops[-1][None]))
+    sums = product(factors[0].T, factors[1])
+    sums = jnp.where(sums > jnp.finfo(x.dtype).tiny ** 0.8, sums, 0)
+    logs = (log_or_nothing(sums) + tops[0][:, None] + tops[1][None]).ravel()
+    return logs if f.start is None else add_logs([logs, f.start.logpdf(x)])
 
 
 class Table(eqx.Module):

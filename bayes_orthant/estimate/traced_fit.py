@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,19 +12,23 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from bayes_orthant.bandwidth import BandwidthMatrix, as_selector
-from bayes_orthant.bandwidth.base import Problem, Selection, Selector
-from bayes_orthant.data import padded
-from bayes_orthant.errors import DataError, OptionError
-from bayes_orthant.estimate.as_start import as_start
-from bayes_orthant.estimate.base import Estimate
-from bayes_orthant.estimate.functional import (
+from bayes_orthant.bandwidth.arguments import (
     KernelSpec,
-    as_array,
+    check_whole,
     checked_bandwidths,
     checked_data,
+    checked_weights,
     float_type,
+    kernels_for,
+    numbered,
 )
-from bayes_orthant.estimate.traced import TracedEstimate
+from bayes_orthant.bandwidth.base import Problem, Selection, Selector
+from bayes_orthant.data import padded
+from bayes_orthant.errors import OptionError
+from bayes_orthant.estimate.as_start import as_start
+from bayes_orthant.estimate.base import Estimate
+from bayes_orthant.estimate.density import KernelDensity
+from bayes_orthant.estimate.traced import log_mass
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.numerics.control import fixed
 from bayes_orthant.starts import fit_start
@@ -36,7 +41,7 @@ class TracedFit(NamedTuple):
         log_divisor: what `log_prob` takes off the raw estimate; NaN if the input was unusable.
     """
 
-    estimate: TracedEstimate
+    density: KernelDensity
     bandwidths: Float[Array, "*n d"]
     log_normalizer: Float[Array, ""]
     log_divisor: Float[Array, ""]
@@ -52,39 +57,22 @@ def fit_traced(
     normalize: bool,
 ) -> TracedFit:
     """Check what can be checked, which is shapes and any values that are not traced, and fit."""
-    dtype = float_type(data)
-    product, rows = checked_data(kernel, data)
-    counts = np.ones(len(rows)) if weights is None else as_array(weights, "weights")
-    if counts.shape != (len(rows),):
-        raise DataError(f"weights has shape {counts.shape}; give one for each of {len(rows)} rows")
-    if isinstance(counts, np.ndarray) and not (
-        np.all((counts >= 0) & (counts < np.inf)) and counts.any()
-    ):
-        raise DataError("weights must be finite and nonnegative, and not all 0")
-    for column, factor in enumerate(product.factors if isinstance(rows, np.ndarray) else ()):
-        for row in np.flatnonzero((rows[:, column] % 1 > 0) & (factor.kind != "continuous"))[:1]:
-            raise DataError(
-                f"column {column}, row {row}: the {factor.name} kernel needs whole numbers, not "
-                f"{rows[row, column]}; round the column, or use a continuous kernel"
-            )
+    rows, dtype = checked_data(data), float_type(data)
+    product, counts = kernels_for(kernel, rows.shape[1]), checked_weights(weights, len(rows))
+    check_whole(product, rows)
     if isinstance(bandwidth, BandwidthMatrix):
         raise OptionError(
             "A full bandwidth matrix cannot be traced: give one h a column, or use bo.fit."
         )
-    choice: Selector | Array
+    choice: Selector | np.ndarray
     if isinstance(bandwidth, str | Selector | type):
         choice = as_selector(bandwidth).for_jit(dtype)
     else:
-        choice = jnp.asarray(checked_bandwidths(product, len(rows), bandwidth), dtype)
-    start = (
-        [_as_start(one) for one in start] if isinstance(start, list | tuple) else _as_start(start)
+        choice = checked_bandwidths(product, len(rows), bandwidth).astype(dtype)
+    start = jax.tree.map(lambda one: as_start(one) if isinstance(one, Estimate) else one, start)
+    return _fit(
+        product, jnp.asarray(rows, dtype), jnp.asarray(counts, dtype), start, choice, normalize
     )
-    rows, counts = jnp.asarray(rows, dtype), jnp.asarray(counts, dtype)
-    return _fit(product, rows, counts, start, choice, normalize)
-
-
-def _as_start(start: object) -> object:
-    return as_start(start) if isinstance(start, Estimate) else start
 
 
 @eqx.filter_jit
@@ -93,7 +81,7 @@ def _fit(
     data: Float[Array, "n d"],
     weights: Float[Array, " n"],
     start: object,
-    bandwidth: Selector | Float[Array, "*n d"],
+    bandwidth: Selector | Float[np.ndarray, "*n d"],
     normalize: bool,
 ) -> TracedFit:
     weights = padded.frequencies(weights)
@@ -101,40 +89,30 @@ def _fit(
         rows, totals, index = padded.collapse(data, weights)
         problem = _pose(kernel, rows, totals, start)
         selection = bandwidth.select(problem)
-        bandwidths = jnp.asarray(selection.values)
-        if selection.scope != "global":
-            # An observation of weight 0 is no part of the estimate; it gets the typical bandwidth.
-            typical = jnp.exp(totals @ jnp.log(bandwidths) / totals.sum())
-            bandwidths = jnp.where(weights[:, None] > 0, bandwidths[index], typical[None])
+        bandwidths = selection.at(jnp.where(weights > 0, index, -1), problem.weights)
     else:
         rows = jnp.where(weights[:, None] > 0, data, fixed(data[jnp.argmax(weights)])[None])
         problem, bandwidths = _pose(kernel, rows, weights, start), bandwidth
-        selection = Selection("global" if bandwidth.ndim == 1 else "adaptive", bandwidth)  # type: ignore[arg-type]
-    estimate = TracedEstimate(
+        selection = Selection("global" if bandwidth.ndim == 1 else "adaptive", bandwidth)
+    density = KernelDensity.of(
         problem, replace(selection, converged=jnp.asarray(selection.converged))
     )
     low, high = np.transpose([factor.bandwidth_range for factor in kernel.factors])
     h = jnp.atleast_2d(selection.values)
-    usable = jnp.all(
-        (problem.in_support(data) | (weights == 0))
-        & (weights >= 0)
-        & jnp.isfinite(problem.log_start)
-    )
-    usable &= jnp.all((h > low[None]) & (h <= high[None]) & (h < jnp.inf)) & (weights.sum() > 0)
-    log_normalizer = jnp.where(usable, estimate.log_mass(), jnp.nan)
+    usable = jnp.all((kernel.in_support(data) | (weights == 0)) & (weights >= 0))
+    usable &= jnp.isfinite(problem.log_start).all() & (weights.sum() > 0)
+    usable &= jnp.all((h > low[None]) & (h <= high[None]) & (h < jnp.inf))
+    log_normalizer = jnp.where(usable, log_mass(density), jnp.nan)
     log_divisor = log_normalizer if normalize else jnp.zeros_like(log_normalizer)
     usable &= jnp.isfinite(log_divisor)
-    log_divisor = jnp.where(usable, log_divisor, jnp.nan)
-    return TracedFit(
-        estimate, bandwidths, log_normalizer, log_divisor, usable & selection.converged
-    )
+    log_divisor, converged = jnp.where(usable, log_divisor, jnp.nan), usable & selection.converged
+    return TracedFit(density, jnp.asarray(bandwidths), log_normalizer, log_divisor, converged)
 
 
 def _pose(kernel: ProductKernel, rows: Array, weights: Array, start: object) -> Problem:
-    names = tuple(map(str, range(rows.shape[1])))
+    steps = jnp.stack([padded.resolution(column, weights) for column in rows.T])
+    problem = Problem.of(kernel, rows, weights, numbered(len(steps)), steps)
     kinds = [factor.kind for factor in kernel.factors]
     classes = [getattr(factor, "classes", None) for factor in kernel.factors]
-    fitted = fit_start(start, rows, weights, kinds=kinds, names=names, classes=classes)  # type: ignore[arg-type]
-    log_start = jnp.zeros_like(weights) if fitted is None else fitted.logpdf(rows)
-    steps = jnp.stack([padded.resolution(column, weights) for column in rows.T])
-    return Problem(kernel, rows, weights, fitted, log_start, names, steps)  # type: ignore[arg-type]
+    fitted = fit_start(start, problem.data, problem.weights, kinds=kinds, names=problem.names, classes=classes)
+    return problem.with_start(fitted)

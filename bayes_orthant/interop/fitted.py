@@ -10,11 +10,12 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, PyTree
 from numpyro.distributions import constraints
 
+from bayes_orthant.bandwidth.arguments import KernelSpec, as_array
 from bayes_orthant.bandwidth.base import Selector
 from bayes_orthant.data.options import choice
 from bayes_orthant.errors import ConvergenceWarning, OptionError, warn
-from bayes_orthant.estimate.functional import KernelSpec, as_array
-from bayes_orthant.estimate.traced import Table, TracedEstimate
+from bayes_orthant.estimate import traced
+from bayes_orthant.estimate.density import KernelDensity
 from bayes_orthant.estimate.traced_fit import TracedFit, fit_traced
 from bayes_orthant.interop.base import OrthantDistribution
 from bayes_orthant.numerics.arrays import AnyArray, is_traced
@@ -92,42 +93,42 @@ class FittedDistribution(OrthantDistribution):
 
     @property
     def support(self) -> constraints.Constraint:  # type: ignore[override]
-        kinds = {factor.kind for factor in self._fit.estimate.problem.kernel.factors}
-        each = constraints.nonnegative if "continuous" in kinds else constraints.nonnegative_integer
+        continuous = self._fit.density.kernel.continuous.any()
+        each = constraints.nonnegative if continuous else constraints.nonnegative_integer
         return constraints.independent(each, 1) if self.event_shape else each
 
     @property
-    def _estimate(self) -> TracedEstimate:
+    def _density(self) -> KernelDensity:
         if jnp.ndim(self.log_normalizer):
             raise OptionError(
                 "This holds a batch of fits. Map over it too: "
                 "jax.vmap(lambda law: law.log_prob(x))(laws)."
             )
-        return self._fit.estimate
+        return self._fit.density
 
     def _log_density(self, x: Float[AnyArray, "m d"]) -> Float[Array, " m"]:
         points = jnp.asarray(x, self.log_normalizer.dtype)
-        logs = _call(TracedEstimate.log_raw, self._estimate, points, self._normalize)
+        logs = _call(traced.log_raw, self._density, points, self._normalize)
         return logs - self._fit.log_divisor
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        draws = _call(TracedEstimate.sample, self._estimate, key, math.prod(sample_shape))
+        draws = _call(traced.sample, self._density, key, math.prod(sample_shape))
         draws = draws.astype(int) if self.support.is_discrete else draws
         return draws.reshape((*sample_shape, *self.event_shape))
 
     @property
     def mean(self) -> Array:
-        return _call(TracedEstimate.mean, self._estimate).reshape(self.event_shape)
+        return _call(traced.mean, self._density).reshape(self.event_shape)
 
     def cdf(self, value: ArrayLike) -> Float[Array, "*batch"]:
         """P(X ≤ value), for one column. Each call tabulates the density at thousands of points."""
         x = self._scalars("cdf", value).astype(self.log_normalizer.dtype)
-        return _Tabulated(self._estimate).cdf(x)
+        return _Tabulated(self._density).cdf(x)
 
     def icdf(self, q: ArrayLike) -> Float[Array, "*batch"]:
         """The least x with cdf(x) ≥ q, for one column. Its derivatives are implicit."""
         levels = self._scalars("icdf", q).astype(self.log_normalizer.dtype)
-        law = _Tabulated(self._estimate)
+        law = _Tabulated(self._density)
         x = law.icdf(varying(levels, law))
         return jnp.where(jnp.isnan(law.table.masses[0]), jnp.nan, x)
 
@@ -137,12 +138,12 @@ class _Tabulated(OrthantDistribution):
 
     pytree_data_fields = ("table",)
 
-    def __init__(self, estimate: TracedEstimate) -> None:
-        self.table = _call(TracedEstimate.table, estimate)
+    def __init__(self, density: KernelDensity) -> None:
+        self.table = _call(traced.table, density)
         super().__init__()
 
     def _cdf(self, x: Float[Array, " m"]) -> Float[Array, " m"]:
-        return _call(Table.cdf, self.table, x)
+        return _call(traced.Table.cdf, self.table, x)
 
 
 @eqx.filter_jit

@@ -1,26 +1,19 @@
-"""Traceable forms of what only the host can compute: distribution functions, local bandwidths."""
+"""A traceable form of the distribution functions that only the host can compute."""
 
-import math
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array, Float
 
-from bayes_orthant.errors import OptionError
-from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.laws.tables import CurveTable
 from bayes_orthant.laws.univariate import Univariate
 from bayes_orthant.numerics.piecewise import Piecewise
 
 Traceable = Callable[[Array], Float[Array, " m"]]
 
-_MOST_CELLS = 500_000
 _KNOTS = 4096
-_NOTHING = -1e30  # stands for -inf, which interpolation would turn into NaN
 
 
 def traceable_cdf(column: Univariate) -> Traceable:
@@ -46,46 +39,6 @@ def traceable_cdf(column: Univariate) -> Traceable:
     shares = column.probability(knots[:, None], above=False)
     step = jnp.floor if column.kind == "count" else jnp.asarray
     return lambda x: jnp.interp(step(x), _held(knots, x), shares.astype(x.dtype), left=0, right=1)
-
-
-def traceable_log_density(est: Estimate) -> Traceable:
-    """The log density at points (m, d) in the support, of one column or a few discrete ones."""
-    if est.kinds == ("continuous",):
-        table = CurveTable(lambda x: est.law.log_density(x[:, None]), est._columns[0].outline)
-        points = np.union1d(table.outline.points, 0)
-        return partial(_on_curve, table.density, points, table.log_density(points).tolist())
-    axes = [
-        _whole_numbers(top, 1000 if len(est.kinds) == 1 else 15)
-        if labels is None
-        else np.arange(float(len(labels)))
-        for top, labels in zip(est.data.values.max(axis=0), est.schema.categories, strict=True)
-    ]
-    if "continuous" in est.kinds or math.prod(map(len, axes)) > _MOST_CELLS:
-        raise OptionError(
-            "Local bandwidths can be traced only in one column, or in a few columns of small "
-            "counts and categories. Fit with bandwidth='adaptive' or 'global'."
-        )
-    grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
-    logs = est.law.log_density(grid.reshape(-1, len(axes))).clip(_NOTHING, -_NOTHING)
-    return partial(_on_lattice, axes, logs.reshape(grid.shape[:-1]))
-
-
-def _on_curve(density: Piecewise, points: np.ndarray, at_points: list[float], x: Array) -> Array:
-    on_points = [x[:, 0] == point for point in _held(points, x)]
-    return jnp.select(on_points, at_points, _polynomials(density, x[:, 0]))
-
-
-def _on_lattice(axes: list[np.ndarray], logs: np.ndarray, x: Array) -> Array:
-    places = [jnp.interp(x[:, j], nodes, np.arange(len(nodes))) for j, nodes in enumerate(axes)]
-    found = map_coordinates(jnp.asarray(logs, x.dtype), places, order=1, mode="nearest")
-    return jnp.where(found > 1e-10 * _NOTHING, found, -jnp.inf)
-
-
-def _whole_numbers(top: float, margin: int) -> np.ndarray:
-    """Every count to well past the data, then ever sparser ones through the far tail."""
-    end = min(top + margin + 4 * math.sqrt(top), _MOST_CELLS)
-    far = np.round(end * 1e4 ** np.linspace(0, 1, margin // 3 + 10) ** 2)
-    return np.union1d(np.arange(math.ceil(end)), far)
 
 
 def _polynomials(table: Piecewise, x: Float[Array, " m"]) -> Float[Array, " m"]:

@@ -2,10 +2,12 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from bayes_orthant.kernels.base import Kernel
+from bayes_orthant.numerics.arrays import AnyArray, namespace
 
 
 class ProductKernel(eqx.Module):
@@ -21,6 +23,15 @@ class ProductKernel(eqx.Module):
     def __init__(self, factors: tuple[Kernel, ...], atoms: tuple[bool, ...] | None = None):
         self.factors = tuple(factors)
         self.atoms = (False,) * len(factors) if atoms is None else tuple(map(bool, atoms))
+
+    @property
+    def continuous(self) -> Bool[np.ndarray, " d"]:
+        return np.array([factor.kind == "continuous" for factor in self.factors])
+
+    def in_support(self, x: Float[AnyArray, "m d"]) -> Bool[AnyArray, " m"]:
+        """Which targets are finite, nonnegative, and whole where the column is discrete."""
+        whole = x == namespace(x)[0].floor(x)
+        return ((x >= 0) & (x < np.inf) & (whole | self.continuous[None])).all(axis=1)
 
     def column_logpdf(self, column: int, u: Array, x: Array, h: Array) -> Array:
         """The log of one column's factor, elementwise with broadcasting."""

@@ -4,7 +4,8 @@ import pytest
 import bayes_orthant as bo
 from bayes_orthant import kernels, starts
 from bayes_orthant.bandwidth.base import Problem
-from bayes_orthant.data.rows import collapse, resolution
+from bayes_orthant.data.recording.steps import resolution
+from bayes_orthant.data.rows import collapse
 from bayes_orthant.kernels.product import ProductKernel
 
 

@@ -8,10 +8,11 @@ import pytest
 from scipy import integrate, optimize, special, stats
 
 from bayes_orthant import kernels
-from bayes_orthant.bandwidth import AdaptiveBayes, LocalBayes, local_bandwidths, moments
+from bayes_orthant.bandwidth import AdaptiveBayes, LocalBayes, moments
 from bayes_orthant.bandwidth.closed_forms import closed_form
 from bayes_orthant.bandwidth.priors import BetaPrior, InverseGammaPrior
 from bayes_orthant.bandwidth.quadrature import integrated_moments
+from bayes_orthant.estimate.density import KernelDensity
 
 CASES = json.loads((Path(__file__).parents[1] / "reference/water_pumps.json").read_text())["cases"]
 COUNTS = [[0, 1], [1, 1], [1, 3], [2, 0], [2, 2], [2, 4], [3, 2], [5, 6]]
@@ -50,6 +51,10 @@ def test_the_closed_form_against_its_dense_formula(make, n, zeros):
     means[(zeros == "atom") & (data == 0)] = 1 / 2
     problem = make(data, weights=weights, atoms=zeros == "atom")
     np.testing.assert_allclose(AdaptiveBayes(alpha, beta).select(problem).values, means, 1e-9)
+
+
+def local_bandwidths(problem, selection, x):
+    return KernelDensity.of(problem, selection).local(np.asarray(x, float), hold=False)
 
 
 def test_local_binomial_bandwidths(make):

@@ -17,6 +17,7 @@ from bayes_orthant.data.options import per_column
 from bayes_orthant.errors import BayesOrthantError
 from bayes_orthant.estimate.bins import LARGE_SAMPLE
 from bayes_orthant.estimate.named import PAPER_KERNELS
+from bayes_orthant.estimate.traced import log_raw
 from bayes_orthant.estimate.traced_fit import fit_traced
 from bayes_orthant.kernels import Kernel, resolve
 from bayes_orthant.numerics.arrays import AnyArray, quiet
@@ -118,7 +119,7 @@ def _fit_and_score(
     fit = fit_traced(sample, named.kernel, named.start, named.bandwidth, None, named.normalize)
 
     def add_block(k: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-        logs = fit.estimate.log_raw(rule.points[k], named.normalize) - fit.log_divisor
+        logs = log_raw(fit.density, rule.points[k], named.normalize) - fit.log_divisor
         terms = error_terms(rule.weights[k], rule.log_truth[k], logs)
         return sums[0] + jnp.stack(terms), sums[1].at[k].set(logs)
 
