@@ -203,10 +203,8 @@ def _prepare(
     product = ProductKernel(factors, tuple(per_column(atoms, names, "atoms", False)))
     check_whole(product, values)
     points = jnp.asarray(values, jnp.result_type(values, float))
-    counts, log_start = (
-        jnp.asarray(checked_weights(weights, n), points.dtype),
-        jnp.zeros(n, points.dtype),
-    )
+    counts = jnp.asarray(checked_weights(weights, n), points.dtype)
+    log_start = jnp.zeros_like(counts)
     if start is not None:
         log_start = known(start, d).logpdf(points, product.atoms)
     return Sources(product, points, counts, log_start), priors

@@ -52,7 +52,11 @@ class Problem:
 
     @staticmethod
     def of(
-        kernel: ProductKernel, data: AnyArray, weights: AnyArray, names: tuple[str, ...], steps: AnyArray
+        kernel: ProductKernel,
+        data: AnyArray,
+        weights: AnyArray,
+        names: tuple[str, ...],
+        steps: AnyArray,
     ) -> "Problem":
         """The estimator without a start, in the library of the data."""
         xp, _ = namespace(data)

@@ -63,10 +63,13 @@ def posterior_means(
     if xp is np and set(formulas) != {gamma_stirling}:
         log_total, h = _tabled_means(problem, priors, formulas, x, rows)
     else:
-        pairs = _separated_pairs(priors, x, data) if xp is np else None
-        pairs = pairs or (_pair, (problem.kernel, priors, formulas), x, data)
+        quick = _separated_pairs(priors, x, data) if xp is np else None
+        general = _pair, (problem.kernel, priors, formulas), x, data
+        pair, shared, targets, sources = quick or general
         weights, _ = leave_out(problem.weights, problem.log_start, rows)
-        log_total, h = in_blocks(weighted_means, *pairs, *weights, columns=len(priors))
+        log_total, h = in_blocks(
+            weighted_means, pair, shared, targets, sources, *weights, columns=len(priors)
+        )
     at_atom = (x == 0) & np.array([problem.kernel.atoms])
     informed = inside & xp.isfinite(log_total)[:, None] & (h > 0) & ~at_atom
     low, high = np.array([[prior.bounds for prior in priors]], dtype).transpose(2, 0, 1)

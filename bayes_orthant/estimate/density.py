@@ -96,8 +96,11 @@ class KernelDensity:
         start = problem.start, problem.log_start
         return KernelDensity(problem.kernel, problem.data, selection.values, shares, *start, local)
 
-    def log_density(self, x: Float[AnyArray, "m d"], hold: bool = True) -> Float[np.ndarray, " m"]:
+    def log_density(
+        self, points: Float[AnyArray, "m d"], hold: bool = True
+    ) -> Float[np.ndarray, " m"]:
         """log f; with `hold`, local bandwidths stay as they are far beyond the data."""
+        x = namespace(points, self.data)[0].asarray(points)
         if not self.kernel.factors:
             return x.sum(axis=1) + log_sum_exp(self.log_weights)
         targets, data, h, log_weights, owner = x, self.data, self.h, self.log_weights, "datum"

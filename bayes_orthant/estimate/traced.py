@@ -104,8 +104,8 @@ def _guide(f: KernelDensity) -> tuple[KernelDensity, Float[Array, " n"]]:
     """A mixture like f, of mass 1, in which each datum keeps its own weight; and those weights."""
     logs = _log_terms(f)
     log_shares = jax.nn.log_softmax(jnp.where(jnp.isfinite(logs), f.log_weights, -jnp.inf))
-    log_weights = log_shares + jnp.where(jnp.isfinite(logs), f.log_weights - logs, 0)
-    guide = replace(f, log_weights=log_weights, local=None)
+    log_scales = log_shares - jnp.where(jnp.isfinite(logs), logs, 0)
+    guide = replace(f, log_weights=f.log_weights + log_scales, local=None)
     if f.start is not None:
         start = f.start.independent()
         guide = replace(guide, start=start, log_start=start.logpdf(f.data))

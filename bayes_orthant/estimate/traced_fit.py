@@ -70,21 +70,19 @@ def fit_traced(
     else:
         choice = checked_bandwidths(product, len(rows), bandwidth).astype(dtype)
     start = jax.tree.map(lambda one: as_start(one) if isinstance(one, Estimate) else one, start)
-    return _fit(
-        product, jnp.asarray(rows, dtype), jnp.asarray(counts, dtype), start, choice, normalize
-    )
+    return _fit(product, rows.astype(dtype), counts.astype(dtype), start, choice, normalize)
 
 
 @eqx.filter_jit
 def _fit(
     kernel: ProductKernel,
-    data: Float[Array, "n d"],
-    weights: Float[Array, " n"],
+    values: Float[np.ndarray, "n d"],
+    counts: Float[np.ndarray, " n"],
     start: object,
     bandwidth: Selector | Float[np.ndarray, "*n d"],
     normalize: bool,
 ) -> TracedFit:
-    weights = padded.frequencies(weights)
+    data, weights = jnp.asarray(values), padded.frequencies(jnp.asarray(counts))
     if isinstance(bandwidth, Selector):
         rows, totals, index = padded.collapse(data, weights)
         problem = _pose(kernel, rows, totals, start)
@@ -94,9 +92,8 @@ def _fit(
         rows = jnp.where(weights[:, None] > 0, data, fixed(data[jnp.argmax(weights)])[None])
         problem, bandwidths = _pose(kernel, rows, weights, start), bandwidth
         selection = Selection("global" if bandwidth.ndim == 1 else "adaptive", bandwidth)
-    density = KernelDensity.of(
-        problem, replace(selection, converged=jnp.asarray(selection.converged))
-    )
+    selection = replace(selection, converged=jnp.asarray(selection.converged))
+    density = KernelDensity.of(problem, selection)
     low, high = np.transpose([factor.bandwidth_range for factor in kernel.factors])
     h = jnp.atleast_2d(selection.values)
     usable = jnp.all((kernel.in_support(data) | (weights == 0)) & (weights >= 0))
@@ -114,5 +111,7 @@ def _pose(kernel: ProductKernel, rows: Array, weights: Array, start: object) -> 
     problem = Problem.of(kernel, rows, weights, numbered(len(steps)), steps)
     kinds = [factor.kind for factor in kernel.factors]
     classes = [getattr(factor, "classes", None) for factor in kernel.factors]
-    fitted = fit_start(start, problem.data, problem.weights, kinds=kinds, names=problem.names, classes=classes)
+    fitted = fit_start(
+        start, problem.data, problem.weights, kinds=kinds, names=problem.names, classes=classes
+    )
     return problem.with_start(fitted)

@@ -12,7 +12,7 @@ from bayes_orthant.bandwidth import AdaptiveBayes, LocalBayes, moments
 from bayes_orthant.bandwidth.closed_forms import closed_form
 from bayes_orthant.bandwidth.priors import BetaPrior, InverseGammaPrior
 from bayes_orthant.bandwidth.quadrature import integrated_moments
-from bayes_orthant.estimate.density import KernelDensity
+from bayes_orthant.estimate.density import LocalBandwidths
 
 CASES = json.loads((Path(__file__).parents[1] / "reference/water_pumps.json").read_text())["cases"]
 COUNTS = [[0, 1], [1, 1], [1, 3], [2, 0], [2, 2], [2, 4], [3, 2], [5, 6]]
@@ -54,7 +54,9 @@ def test_the_closed_form_against_its_dense_formula(make, n, zeros):
 
 
 def local_bandwidths(problem, selection, x):
-    return KernelDensity.of(problem, selection).local(np.asarray(x, float), hold=False)
+    return LocalBandwidths(problem, selection, tuple(range(len(problem.names))))(
+        np.asarray(x, float), hold=False
+    )
 
 
 def test_local_binomial_bandwidths(make):

@@ -28,6 +28,9 @@ FITS = {
     "far": lambda: bo.fit(X + 100, start="gamma"),
     "bounded": lambda: bo.fit(X, kernel="epanechnikov", bandwidth=1.0),
     "local": lambda: bo.fit(ZEROS, bandwidth="local"),
+    "local pair": lambda: bo.fit(
+        MIXED[["x", "c"]], kernel=["lognormal2", "dirac_uniform"], bandwidth="local"
+    ),
     "labels": lambda: bo.fit(LABELS, kernel="dirac_uniform"),
     "discrete pair": lambda: bo.fit(MIXED[["k", "c"]], bandwidth="local"),
     "mixed": lambda: bo.fit(MIXED, bandwidth="adaptive"),
