@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri, owens_t
 from bayes_orthant.kernels import Gaussian
 from bayes_orthant.laws.base import Along, Columns, Moments, Points
 from bayes_orthant.laws.outline import Outline
-from bayes_orthant.laws.product_mixture import Block, KernelForm
+from bayes_orthant.laws.product_mixture import LEAST_LOG_WEIGHT, Block, KernelForm
 from bayes_orthant.numerics.arrays import AnyArray, Arr, namespace, quiet
 from bayes_orthant.numerics.axis import Vector
 from bayes_orthant.numerics.masses import blocks
@@ -26,7 +26,6 @@ Margins = tuple["ScoredMargin", ...]
 
 _ORTHANT_POINTS = 1 << 14
 _FARTHEST_SCORE = 1e3
-_LEAST_LOG_WEIGHT = -30.0  # of a term, given a row, that a rule must resolve
 
 
 @quiet
@@ -141,7 +140,7 @@ class GaussianBlock(Block):
         centres = intercepts[:, 0] / deviations
         shifts = normal_scores(held.margins, given)[0] @ gains[:, :, 0].T / deviations
         log_weights = log_weights + held.log_terms(given)
-        notable = log_weights > _LEAST_LOG_WEIGHT
+        notable = log_weights > LEAST_LOG_WEIGHT
         if len(deviations) == 1:
             terms, rows = centres[notable.any(axis=0)], shifts[notable.any(axis=1)]
             places = np.add.outer(np.unique(terms.round()), np.unique(rows.round()))
@@ -149,7 +148,8 @@ class GaussianBlock(Block):
         else:
             places, widths = (centres + shifts)[notable], deviations[np.nonzero(notable)[1]]
             total, outline = separate_sum, _bumps(margins[0], places, widths)
-        summed = total(log_weights - np.log(deviations) - LOG_ROOT_TAU, centres, shifts)
+        log_weights = np.where(notable, log_weights - np.log(deviations) - LOG_ROOT_TAU, -np.inf)
+        summed = total(log_weights, centres, shifts)
 
         def densities(values: Vector) -> Float[np.ndarray, "m g"]:
             z, slopes = normal_scores(margins, values[:, None])

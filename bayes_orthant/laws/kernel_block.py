@@ -10,9 +10,9 @@ from jaxtyping import Float
 
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.product import ProductKernel
-from bayes_orthant.laws.base import Moments, Points
+from bayes_orthant.laws.base import Along, Moments, Points
 from bayes_orthant.laws.outline import Outline
-from bayes_orthant.laws.product_mixture import Block, KernelForm
+from bayes_orthant.laws.product_mixture import LEAST_LOG_WEIGHT, Block, KernelForm
 from bayes_orthant.numerics.arrays import AnyArray, Arr, add_logs, namespace
 from bayes_orthant.numerics.axis import Axis
 from bayes_orthant.numerics.masses import blocks, log_total, unit_masses
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from bayes_orthant.laws.families.margin import Margin
 
 _SIZE_KNOTS = ((257, 15), (1025, 21))
+_RUN_NODES = 1500  # about so many nodes of a rule serve one run of neighbouring bumps
 
 
 def axis_for(kernel: Kernel, data: np.ndarray, h: np.ndarray) -> Axis:
@@ -47,25 +48,12 @@ class KernelBlock(Block):
     margin: "Margin | None" = None
 
     @cached_property
-    def axis(self) -> Axis:
-        """A rule refined for all bumps at once, each scaled to about mass 1."""
-        data, h, _ = self._distinct
-        rough = axis_for(self.kernel, data, h)
-        sizes = self._log_sizes(rough)
-        scales = np.where(np.isfinite(sizes), -sizes, -np.inf)
-        kernel = ProductKernel((self.kernel,))
-        return rough.refined(
-            lambda x: (
-                kernel_sum(kernel, x[:, None], data[:, None], h[..., None], scales)
-                + self._log_start(x)
-            )
-        )
-
-    @cached_property
     def log_sizes(self) -> np.ndarray:
         """The log mass of each bump, shape (n,)."""
-        sizes = self._interpolated_sizes()
-        return self._log_sizes(self.axis)[self._distinct[2]] if sizes is None else sizes
+        if (sizes := self._interpolated_sizes()) is not None:
+            return sizes
+        runs = [self._log_sizes(axis, bumps) for axis, bumps in self._runs]
+        return np.concatenate(runs)[self._distinct[2]]
 
     def log_terms(self, x: Float[Arr, "m k"]) -> Float[Arr, "m n"]:
         logs = log_kernel_matrix(self.kernel, x[:, 0], self.data, self.h)
@@ -80,16 +68,17 @@ class KernelBlock(Block):
         bumps, inverse = np.unique(self._distinct[2][terms], return_inverse=True)
         values, where = np.unique(x[:, 0], return_inverse=True)
         result = np.empty((len(values), len(bumps)))
-        for some, masses in self._masses(bumps):
+        for some, axis, logs in self._on_rules(bumps):
+            masses = unit_masses(axis.log_masses(logs))
             for rows in blocks(len(values), masses.shape[1]):
-                result[rows, some] = self.axis.shares(values[rows], above) @ masses.T
+                result[rows, some] = axis.shares(values[rows], above) @ masses.T
         return np.clip(result, 0, 1)[np.ix_(where, inverse)]
 
     def term_moments(self) -> Moments:
         data, _, inverse = self._distinct
         mean, variance = np.empty(len(data)), np.empty(len(data))
-        for some, logs in self._log_bumps(self.axis, np.arange(len(data))):
-            mean[some], variance[some] = self.axis.moments(logs)
+        for some, axis, logs in self._on_rules(np.arange(len(data))):
+            mean[some], variance[some] = axis.moments(logs)
         return mean[inverse, None], variance[inverse, None, None]
 
     def draw(self, rng: np.random.Generator, terms: np.ndarray) -> Points:
@@ -98,13 +87,21 @@ class KernelBlock(Block):
     def outline(self, column: int) -> Outline:
         return _outline(self.kernel, *self._distinct[:2])
 
+    def along(self, column: int, given: Points, log_weights: Float[np.ndarray, "m n"]) -> Along:
+        peaks = log_weights.max(axis=0)
+        terms = np.flatnonzero(peaks >= min(peaks.max(), LEAST_LOG_WEIGHT))
+        notable = replace(self, data=self.data[terms], h=self.h[terms] if self.h.ndim else self.h)
+        vars(notable).update(log_sizes=self.log_sizes[terms])
+        return Block.along(notable, column, given, log_weights[:, terms])
+
     def quantile(self, terms: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """The quantiles (s, 1) of the given terms at levels (s, 1)."""
         bumps, inverse = np.unique(self._distinct[2][terms], return_inverse=True)
         draws = np.empty(levels.shape)
-        for some, masses in self._masses(bumps):
-            here = (inverse >= some.start) & (inverse < some.stop)
-            draws[here, 0] = self.axis.quantile(masses, inverse[here] - some.start, levels[here, 0])
+        for some, axis, logs in self._on_rules(bumps):
+            here = (inverse >= some[0]) & (inverse <= some[-1])
+            masses = unit_masses(axis.log_masses(logs))
+            draws[here, 0] = axis.quantile(masses, inverse[here] - some[0], levels[here, 0])
         return draws
 
     @cached_property
@@ -120,17 +117,46 @@ class KernelBlock(Block):
     def _log_start(self, x: AnyArray) -> AnyArray | float:
         return 0.0 if self.margin is None else self.margin.logpdf(x)
 
-    def _log_bumps(self, axis: Axis, bumps: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    @cached_property
+    def _runs(self) -> list[tuple[Axis, np.ndarray]]:
+        """A rule for each run of bumps. One rule for n narrow bumps would cost n² to use."""
         data, h, _ = self._distinct
+        count = np.clip(len(axis_for(self.kernel, data, h).nodes) // _RUN_NODES, 1, len(data))
+        return [(self._rule(run), run) for run in np.array_split(np.arange(len(data)), count)]
+
+    def _rule(self, bumps: np.ndarray) -> Axis:
+        """A rule refined for some bumps at once, each scaled to about mass 1."""
+        (data, h), kernel = self._bumps(bumps), ProductKernel((self.kernel,))
+        rough = axis_for(self.kernel, data, h)
+        sizes = self._log_sizes(rough, bumps)
+        scales = np.where(np.isfinite(sizes), -sizes, -np.inf)
+        return rough.refined(
+            lambda x: (
+                kernel_sum(kernel, x[:, None], data[:, None], h[..., None], scales)
+                + self._log_start(x)
+            )
+        )
+
+    def _bumps(self, bumps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        data, h, _ = self._distinct
+        return data[bumps], h[bumps] if h.ndim else h
+
+    def _log_bumps(self, axis: Axis, bumps: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         log_start = self._log_start(axis.nodes)
         for some in blocks(len(bumps), len(axis.nodes)):
-            own = h[bumps[some]] if h.ndim else h
-            logs = log_kernel_matrix(self.kernel, axis.nodes, data[bumps[some]], own)
+            logs = log_kernel_matrix(self.kernel, axis.nodes, *self._bumps(bumps[some]))
             yield some, logs.T + log_start
 
-    def _log_sizes(self, axis: Axis) -> np.ndarray:
-        bumps = self._log_bumps(axis, np.arange(len(self._distinct[0])))
-        return np.concatenate([log_total(axis.log_masses(logs)) for _, logs in bumps])
+    def _on_rules(self, bumps: np.ndarray) -> Iterator[tuple[np.ndarray, Axis, np.ndarray]]:
+        """Places among the rising `bumps`, with their rule and their logs at its nodes."""
+        for axis, run in self._runs:
+            if len(places := np.flatnonzero((bumps >= run[0]) & (bumps <= run[-1]))):
+                for some, logs in self._log_bumps(axis, bumps[places]):
+                    yield places[some], axis, logs
+
+    def _log_sizes(self, axis: Axis, bumps: np.ndarray) -> np.ndarray:
+        parts = self._log_bumps(axis, bumps)
+        return np.concatenate([log_total(axis.log_masses(logs)) for _, logs in parts])
 
     def _interpolated_sizes(self) -> np.ndarray | None:
         """The masses of many bumps, if a spline in log u and log h follows them closely."""
@@ -159,10 +185,6 @@ class KernelBlock(Block):
                     sizes[odd] = replace(self, data=self.data[odd], h=self.h[odd]).log_sizes
                 return sizes
         return None
-
-    def _masses(self, bumps: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        for some, logs in self._log_bumps(self.axis, bumps):
-            yield some, unit_masses(self.axis.log_masses(logs))
 
 
 def _spline(rows: np.ndarray, columns: np.ndarray, table: np.ndarray) -> Callable[..., np.ndarray]:

@@ -27,6 +27,9 @@ from bayes_orthant.numerics.masses import blocks, choose, flushed_exp, log_total
 from bayes_orthant.sums.eager import kernel_sum
 from bayes_orthant.sums.leave_one_out import LeftOut
 
+LEAST_LOG_WEIGHT = -40.0
+"""A term whose weight given a row is under this adds nothing to that row's conditional law."""
+
 
 class KernelForm(NamedTuple):
     """A block's log terms as at_x[i] + Σ_l log K_l(data[j, l]; x[i, l], h) + at_data[j]."""
@@ -71,8 +74,11 @@ class Block(ABC):
         weights = flushed_exp(log_weights)
 
         def densities(values: Vector) -> Float[np.ndarray, "m g"]:
-            terms, peaks = scaled_rows(self.log_terms(values[:, None]))
-            return weights @ terms.T * np.exp(peaks)
+            found = np.empty((len(weights), len(values)))
+            for some in blocks(len(values), weights.shape[1]):
+                terms, peaks = scaled_rows(self.log_terms(values[some, None]))
+                found[:, some] = weights @ terms.T * np.exp(peaks)
+            return found
 
         return Along(densities, self.outline(column))
 

@@ -8,7 +8,7 @@ from scipy import stats
 import bayes_orthant as bo
 from bayes_orthant.auto.average import ModelEstimate
 from bayes_orthant.data.support import Support
-from bayes_orthant.laws import tables
+from bayes_orthant.laws import kernel_block, tables
 from bayes_orthant.laws.discretised import Discretised
 from bayes_orthant.laws.families.interval import BoundedMargin
 from bayes_orthant.laws.gaussian_block import GaussianBlock
@@ -116,3 +116,17 @@ def test_rejection_from_a_poor_guide_ends(monkeypatch, hidden):
     ration(monkeypatch, ProductMixture, "sample", lambda _, rng, size: size, 20_000)
     with pytest.warns(bo.ConvergenceWarning, match="resampled"):
         assert_allclose(est.sample(2000, seed=0).mean(axis=0), mean, rtol=0.05)
+
+
+def test_narrow_kernels_are_each_integrated_near_their_own_datum(monkeypatch):
+    x = 1 + RNG.permutation(200)
+    ration(monkeypatch, kernel_block, "log_kernel_matrix", lambda _, x, u, h: x.size * u.size, 1.5e7)
+    est = bo.fit(
+        np.column_stack([x, x + 0.5]), kernel="gaussian", bandwidth=0.01, kinds="continuous"
+    )
+    assert_allclose(est.mean(), [100.5, 101], rtol=1e-9)
+    assert_allclose(est.cdf([[100, 999], [999, 150.5]]), [99.5 / 200, 149.5 / 200], rtol=1e-8)
+    draws = est.sample(2000, seed=0)
+    assert_allclose(np.std(draws[:, 1] - draws[:, 0] - 0.5), 0.01 * np.sqrt(2), rtol=0.1)
+    ration(monkeypatch, kernel_block, "log_kernel_matrix", lambda _, x, u, h: x.size * u.size, 2e4)
+    assert_allclose(est.predict({0: [7, 90]}), [7.5, 90.5], rtol=1e-9)
