@@ -120,7 +120,9 @@ def test_rejection_from_a_poor_guide_ends(monkeypatch, hidden):
 
 def test_narrow_kernels_are_each_integrated_near_their_own_datum(monkeypatch):
     x = 1 + RNG.permutation(200)
-    ration(monkeypatch, kernel_block, "log_kernel_matrix", lambda _, x, u, h: x.size * u.size, 1.5e7)
+    ration(
+        monkeypatch, kernel_block, "log_kernel_matrix", lambda _, x, u, h: x.size * u.size, 1.5e7
+    )
     est = bo.fit(
         np.column_stack([x, x + 0.5]), kernel="gaussian", bandwidth=0.01, kinds="continuous"
     )

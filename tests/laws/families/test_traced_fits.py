@@ -88,6 +88,17 @@ def test_it_runs_under_shard_map_and_lowers_for_cuda():
     assert exported.out_avals[0].shape == (2,)
 
 
+@slow
+def test_the_general_search_is_traced_with_the_hosts_gradient(x64):
+    def fit(x):
+        return starts.Beta.fit(x, bounds=(0, 2)).a
+
+    x, move = 2 * np.random.default_rng(1).beta(2, 3, (2, 50))
+    value, gradient = unoptimised(jax.value_and_grad(fit))(x)
+    assert_allclose(value, fit(x), rtol=1e-7)
+    assert_allclose(gradient @ move, (fit(x + 1e-5 * move) - fit(x - 1e-5 * move)) / 2e-5, 1e-4)
+
+
 def test_categories_are_counted_in_a_trace():
     def fit(x):
         return starts.fit_start("categorical", x, classes=[3]).margins[0].probabilities
