@@ -141,7 +141,11 @@ class Plane(Numeric):
     def _section(self, keep: Columns, axis: Axis, x: np.ndarray) -> np.ndarray:
         grid = [x, axis.nodes] if keep == (0,) else [axis.nodes, x]
         logs = np.moveaxis(self.integrand.tabulate(grid), keep[0], 0)
-        panels = log_total(axis.log_masses(logs).reshape(len(x), -1, ORDER))
+        masses = axis.log_masses(logs)
+        # If the mass is finite, a tail that seems to diverge is a far ridge leaving the grid.
+        if (self._sections[keep[0]] < np.inf).all():
+            masses = np.where(masses < np.inf, masses, logs + axis.log_weights)
+        panels = log_total(masses.reshape(len(x), -1, ORDER))
         if self.integrand.jumps:
             # The panel that the diagonal crosses is integrated on each side of it.
             panel, _ = axis.locate(x)

@@ -51,3 +51,11 @@ def test_each_column_may_have_its_own_estimate():
 def test_an_estimate_of_other_columns_is_refused():
     with pytest.raises(bo.OptionError, match="the estimate is of 'x0', but the data are of 'a'"):
         bo.fit(FRAME, start=bo.fit(X, bandwidth=0.2))
+
+
+@pytest.mark.filterwarnings("ignore::bayes_orthant.StartWarning")
+def test_the_margins_of_a_dependent_pilot_have_no_false_pole():
+    table = np.column_stack([X, X * np.random.default_rng(1).beta(2, 1.2, 40) + 0.1])[:20]
+    pilot = bo.fit(table, start="multivariate_lognormal", bandwidth=0.3, bounds=None)
+    for column in (0, 1):
+        assert (pilot.marginal(column).logpdf([1e-300, 1e-60, 1e60]) < -100).all()
