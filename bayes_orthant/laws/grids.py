@@ -38,9 +38,6 @@ class Line(Numeric):
     def error(self) -> float:
         return float(Axis.error(*self._table))
 
-    def rule(self, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
-        return self._table[0].nodes[:, None], self._table[0].log_weights
-
     def of(self, integrand: Integrand) -> Numeric:
         return Line(integrand)
 

@@ -64,9 +64,10 @@ class Numeric(Law):
     def error(self) -> float:
         """An estimate of the integral's relative error."""
 
-    @abstractmethod
     def rule(self, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
-        """Points (k, columns) and log weights (k,) that integrate some columns out."""
+        """Points (k, columns) and log weights (k,) that integrate some columns out; here, one."""
+        axis = self.integrand.axes[columns[0]]
+        return axis.nodes[:, None], axis.log_weights
 
     @abstractmethod
     def of(self, integrand: Integrand) -> "Numeric":

@@ -82,8 +82,7 @@ class Particles(Numeric):
 
     def rule(self, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
         if len(columns) == 1 and self._lattice is None:
-            axis = self.integrand.axes[columns[0]]
-            return axis.nodes[:, None], axis.log_weights
+            return super().rule(columns)
         return self._rule(columns, 4096, seed=0)
 
     def of(self, integrand: Integrand) -> Numeric:

@@ -168,8 +168,7 @@ class CurveTable:
     @cached_property
     def _sums(self) -> "_RunningSums":
         points = self.outline.points
-        log_masses = self.function(points) if len(points) else points
-        return _RunningSums.of(self, log_masses)
+        return _RunningSums.of(self, self.function(points) if len(points) else points)
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,7 +177,7 @@ class _RunningSums:
 
     Attributes:
         panel: the panel in which each cell between `edges` lies.
-        rough: the cells that no polynomial follows, whose masses are the law's own.
+        rough: the cells that no polynomial follows, or that are too steep, which the law weighs.
         below, above: log P(X ≤ edge) and log P(X ≥ edge), at each edge.
         beyond: the smooth part's log mass under the first edge, and over the last.
         log_scale: what brings the smooth part to the mass that the point masses leave it.
@@ -227,14 +226,10 @@ class _RunningSums:
         at_zero = self.log_zero - np.log(-np.expm1(self.log_zero))
         nothing_under = self.beyond[0] < max(UNDERFLOW, self.log_zero - 40)
         last = self.edges[-1]
+        under, at_last = at_zero if nothing_under else np.nan, self.below[-1] - self.beyond[1]
         odds = np.select(
             [x < 0, x == 0, x < self.edges[0], x == last],
-            [
-                -np.inf,
-                at_zero,
-                at_zero if nothing_under else np.nan,
-                self.below[-1] - self.beyond[1],
-            ],
+            [-np.inf, at_zero, under, at_last],
             np.inf if self.beyond[1] < UNDERFLOW else np.nan,
         )
         inside = np.flatnonzero((x >= self.edges[0]) & (x < last))
