@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from bayes_orthant.numerics.masses import flushed_exp, safe_log, scaled_rows
 from bayes_orthant.sums.blocks import compiled, pad, padded_size
@@ -40,16 +40,19 @@ def shared_sum(
     groups = []
     for shift in np.unique(common):
         rows = np.flatnonzero(common == shift)
-        rest = shifts[rows] - shift
-        weights, peaks = scaled_rows(log_weights[rows] - rest * centres)
-        groups.append((shift, rows, rest, weights, peaks[:, None] - rest**2 / 2))
+        rest, used = shifts[rows] - shift, (log_weights[rows] > -np.inf).any(axis=0)
+        if len(own := centres[used]):
+            weights, peaks = scaled_rows(log_weights[np.ix_(rows, used)] - rest * own)
+            groups.append((shift, own, rows, rest, weights, peaks[:, None] - rest**2 / 2))
 
     def sums(u: np.ndarray, log_slopes: np.ndarray) -> np.ndarray:
         found, u = np.zeros((len(shifts), len(u))), u / deviation
-        for shift, rows, rest, weights, at_rows in groups:
-            near = np.flatnonzero(abs(u - shift) < abs(centres).max() + _REACH)
+        for shift, own, rows, rest, weights, at_rows in groups:
+            near = np.flatnonzero(
+                (u - shift > own.min() - _REACH) & (u - shift < own.max() + _REACH)
+            )
             offsets = u[near] - shift
-            terms, peaks = scaled_rows(-((offsets - centres) ** 2) / 2)
+            terms, peaks = scaled_rows(-((offsets - own) ** 2) / 2)
             log_scales = at_rows + rest * offsets.T + (peaks + log_slopes[near])
             scales = np.exp(log_scales, out=np.zeros(log_scales.shape), where=log_scales > -700)
             found[np.ix_(rows, near)] = weights @ terms.T * scales
@@ -67,7 +70,8 @@ def _on_grid(
     if len(grid) >= len(centres):
         return log_weights, centres, 1.0
     (weights, peaks), rest = scaled_rows(log_weights), 1 - _GRID_VARIANCE
-    shares = flushed_exp(-((grid - centres[:, None]) ** 2) / (2 * rest))
+    squares = (grid - centres[:, None]) ** 2
+    shares = flushed_exp(-squares / (2 * rest)) * (squares < (_GRID_STEP * _GRID_REACH) ** 2)
     shares *= _GRID_STEP / np.sqrt(2 * np.pi * rest * _GRID_VARIANCE)
     return safe_log(weights @ shares) + peaks[:, None], grid, np.sqrt(_GRID_VARIANCE)
 
@@ -78,16 +82,19 @@ def separate_sum(
     shifts: Float[np.ndarray, "m n"],
 ) -> Sum:
     """For a few terms, each with a covariance of its own: an exponential for each, compiled."""
-    (m, n), size = log_weights.shape, padded_size(len(log_weights))
+    m, size, means = len(log_weights), padded_size(len(log_weights)), centres + shifts
     # The terms come first, and those that are only padding are never reached.
-    means, log_weights = (pad(pad(a, size).T) for a in (centres + shifts, log_weights))
+    padded = [pad(pad(a, size).T) for a in (log_weights, means)]
 
     def sums(u: np.ndarray, log_slopes: np.ndarray) -> np.ndarray:
-        found = np.empty((m, len(u)))
+        found = np.zeros((m, len(u)))
         for first in range(0, len(u), _VALUES):
             part, some = found[:, first : first + _VALUES], pad(u[first : first + _VALUES], _VALUES)
-            block = _add_terms(log_weights, means, pad(some.T), np.array(n))
-            part[:] = np.asarray(block)[:m, : part.shape[1]]
+            gaps = np.maximum(some.min(axis=0) - means, means - some.max(axis=0)).clip(0)
+            if len(near := np.flatnonzero((log_weights - gaps**2 / 2 > -340).any(axis=0))):
+                terms = pad(near, len(padded[0]))
+                block = _add_terms(*padded, pad(some.T), terms, np.array(len(near)))
+                part[:] = np.asarray(block)[:m, : part.shape[1]]
         return found * np.exp(log_slopes)
 
     return sums
@@ -95,9 +102,14 @@ def separate_sum(
 
 @compiled
 def _add_terms(
-    log_weights: Float[Array, "n m"], means: Float[Array, "n m"], u: Float[Array, "n g"], count: int
+    log_weights: Float[Array, "n m"],
+    means: Float[Array, "n m"],
+    u: Float[Array, "n g"],
+    terms: Int[Array, " n"],
+    count: int,
 ) -> Float[Array, "m g"]:
-    def add(j: Array, total: Array) -> Array:
+    def add(k: Array, total: Array) -> Array:
+        j = terms[k]
         logs = log_weights[j, :, None] - (u[j, None] - means[j, :, None]) ** 2 / 2
         return total + jnp.where(logs > -340, jnp.exp(logs), 0)
 
