@@ -16,7 +16,7 @@ from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.sums.blocks import SMALL_BLOCK, compiled, pad
 from bayes_orthant.sums.dense import log_kernel_matrix
 from bayes_orthant.sums.density import Cap
-from bayes_orthant.sums.host import Sums, host_sums, scaled_weights  # noqa: F401
+from bayes_orthant.sums.host import Sums, host_sums
 
 _MOST_PAIRS = 2**25  # Beyond this a compiled sum is quicker, its compilation included.
 _MOST_ENTRIES = 600 * 4096  # in a factor of a tabulated column

@@ -16,13 +16,12 @@ import numpy as np
 from jaxtyping import Float
 
 from bayes_orthant.analyses.diagnostic.grid import Counts, Grid, Levels, Rows, rates
-from bayes_orthant.analyses.diagnostic.null import (
+from bayes_orthant.analyses.diagnostic.null import subsample, whole_counts
+from bayes_orthant.analyses.diagnostic.refitting import (
     batch_slices,
-    fitted_to,
+    likeliest,
     refitted,
     refitted_batches,
-    subsample,
-    whole_counts,
 )
 from bayes_orthant.data.recording.column import Recording
 from bayes_orthant.data.sample import Sample
@@ -60,9 +59,8 @@ class ColumnNull:
     @staticmethod
     def of(start: Start, data: Sample, rng: np.random.Generator) -> "ColumnNull":
         """The hypothesis for a sample of one column. A cap that has no point mass censors it."""
-        margin, recording = _margin(start), data.recording[0]
-        recording = recording if recording.points else recording.uncapped
-        margin = margin if start.known else fitted_to(margin, recording)
+        recording = data.recording[0] if data.recording[0].points else data.recording[0].uncapped
+        margin, recording = likeliest(_margin(start), start.known, recording)
         cells = recording.off_points(recording.fine_cells)
         grid = Grid.of(margin, cells, recording.rounding, recording.points)
         rows, share = grid.rows(cells), 1.0

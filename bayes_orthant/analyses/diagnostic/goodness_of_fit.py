@@ -87,21 +87,18 @@ def _test_column(
     observed, batches = null.bootstrap(replicates, rng)
     used = _count(start, [len(batch.held) for batch in batches])
     p, notes = column_p_value(null, [observed, *batches]), []
-    stated = data.recording[0].stated
+    stated, spread = data.recording[0].stated, partial(in_cells, null, batches)
     # A named estimate of plain values keeps the paper's start, which is fitted to those values.
     if isinstance(start, Independent) and not (stated.is_plain and isinstance(est, KernelEstimate)):
-        start = start if null.margin is start.margins[0] else null.start
+        start = null.start
     # A kernel needs values, so wide rows are spread over the test's cells.
-    values, spread = (
-        data if null.has_only_values else null.completed(data),
-        partial(in_cells, null, batches),
-    )
-    smoother = _smoother(est, values, start if null.has_only_values else null.start, rng)
-    log_weight, band = weight_and_band(smoother, spread, relative=not null.has_only_values)
-    if not null.has_only_values:
+    values = data if null.has_only_values else null.completed(data)
+    smoother = _smoother(est, values, start if values is data else null.start, rng)
+    log_weight, band = weight_and_band(smoother, spread, relative=values is not data)
+    if values is not data:
         at_rows = partial(np.interp, data.values[:, 0], values.values[:, 0])
         log_weight, band = at_rows(log_weight), np.transpose([at_rows(limit) for limit in band.T])
-    if stated.is_plain and not null.has_only_values:
+    if values is not data and stated.is_plain:
         # Heaps and caps show in the paper's log weight, and the band moves with it.
         smoother = _smoother(est, data, start, rng)
         shown = weight_and_band(smoother, spread, relative=False)[0]

@@ -1,25 +1,19 @@
 """Tables like the user's, drawn from the start and refitted: the parametric bootstrap."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from bayes_orthant.data.cells import Cells
-from bayes_orthant.data.recording.column import Recording
+from bayes_orthant.analyses.diagnostic.refitting import batch_slices, likeliest, refitted_batches
 from bayes_orthant.data.recording.rounding import Rounding
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.support import Support
-from bayes_orthant.errors import FitError
-from bayes_orthant.laws.families.interval import BoundedMargin
 from bayes_orthant.laws.mixture import Points
-from bayes_orthant.numerics.progress import progress
-from bayes_orthant.starts import Beta, Independent, Margin, Start
+from bayes_orthant.starts import Independent, Start
 
-_BATCH_VALUES = 250_000
 _REDRAWS = 30
 
 
@@ -54,15 +48,16 @@ class TableNull:
         """The hypothesis for some of a sample's rows, to all of which the start has been fitted."""
         margins = list(start.independent().margins or ())
         roundings: list[Rounding | None] = []
+        fitted = start.fitted if isinstance(start, Independent) else ()
         for j, (margin, recording) in enumerate(zip(margins, data.recording, strict=True)):
+            if margin is not None:
+                margins[j], recording = likeliest(margin, j not in fitted, recording)
             how = recording.rounding
-            if not atoms[j] and not rows[:, j].all() and how.step:
+            if how.step and not atoms[j] and not rows[:, j].all():
                 how = how._replace(least=0.0, cut=0.0)  # Zeros without a point mass are drawn too.
             roundings.append(None if margin is None else how)
-            if margin is not None and isinstance(start, Independent) and j in start.fitted:
-                margins[j] = fitted_to(margin, recording)
         if isinstance(start, Independent):
-            start = Independent(tuple(margins), start.fitted)
+            start = Independent(tuple(margins), fitted)
         return TableNull(start, rows, atoms, data.schema.supports, tuple(roundings))
 
     @property
@@ -121,49 +116,6 @@ class TableNull:
             return (Batch(values[:, part], start) for part, start in fits)
         each = self.start.refit_each(values.swapaxes(0, 1), weights.T, self.atoms)
         return (Batch(values[:, [i]], start) for i, start in enumerate(each) if start)
-
-
-def batch_slices(replicates: int, values_in_each: int) -> Iterable[slice]:
-    size = max(_BATCH_VALUES // values_in_each, 1)
-    parts = [slice(first, first + size) for first in range(0, replicates, size)]
-    return progress(parts, "Refitting the start")
-
-
-def refitted_batches(
-    start: Start,
-    values: Float[np.ndarray, "k b d"],
-    weights: Float[np.ndarray, "k b"],
-    atoms: tuple[bool, ...] | None,
-) -> Iterator[tuple[Int[np.ndarray, " some"], Start]]:
-    """Samples and their fits, many at once. A batch is halved until each has a fit or is alone."""
-    pending = [np.arange(values.shape[1])]
-    while pending:
-        part = pending.pop()
-        some = part if len(part) > 1 else part[0]
-        try:
-            yield part, start.refit(values.swapaxes(0, 1)[some], weights.T[some], atoms)
-        except FitError:
-            pending += np.array_split(part, 2)[::-1] if len(part) > 1 else []
-
-
-def fitted_to(margin: Margin, recording: Recording) -> Margin:
-    """The family's fit to what the rows stand for. One to rounded values themselves is biased."""
-    with suppress(FitError):
-        return margin if recording.to_fit.is_plain else refitted(margin, recording.to_fit)
-    return margin
-
-
-def refitted(margin: Margin, cells: Cells) -> Margin:
-    """The same family on the same window, fitted to cells."""
-    if isinstance(margin, BoundedMargin):
-        # It is a plain margin of the distance from its origin, seen only within the window.
-        limits = np.maximum([cells.lower, cells.upper, cells.entry], margin._before)
-        lower, upper, entry = (limits - margin.origin).clip(0)
-        inner = Cells(lower, upper, cells.weights, entry, margin.high - margin.origin)
-        return margin._of(refitted(margin.margin, inner))
-    if isinstance(margin, Beta):
-        return margin.fit_cells(cells, bounds=(margin.low, margin.high))
-    return margin.fit_cells(cells)
 
 
 def whole_counts(

@@ -47,6 +47,7 @@ class Recording:
         points: the values that have a point mass. They stay exact, as the zeros of a continuous
             column do, and as counts do.
         in_steps: whether a value is known to count the steps begun, and so is rounded up.
+        raised: whether values are rounded to the nearest step, but never to less than one.
 
     >>> from bayes_orthant.data.cells import exact_cells
     >>> recording = Recording(exact_cells(np.array([3.0, 4, 5]), np.array([9.0, 20, 7])))
@@ -58,6 +59,7 @@ class Recording:
     kind: Kind = "continuous"
     points: tuple[float, ...] = ()
     in_steps: bool = False
+    raised: bool = False
 
     @cached_property
     def tally(self) -> tuple[Levels, Levels]:
@@ -131,7 +133,7 @@ class Recording:
         The nearest step is presumed. But if the first step is the most common value and there are
         no zeros, that would leave a hole under half a step, where the density is highest.
         """
-        if not self._is_rounded:
+        if self.raised or not self._is_rounded:
             return 0.0
         (levels, counts, _), (every, rows) = self._regular, self.tally
         first, second = (counts[abs(levels / self.step - k) < 0.01].sum() for k in (1, 2))
@@ -175,7 +177,16 @@ class Recording:
             return WHOLE_NUMBERS
         if not self._is_rounded:
             return Rounding()
+        if self.raised:
+            return Rounding(self.step, 1.5 * self.step, self.step / 2, self.step)
         return Rounding.on(self.lattice, self.upward, self.off_points(self.stated).lower.min())
+
+    @property
+    def rival(self) -> "Recording | None":
+        """The reading as `raised`, if the least value is one coarse step. Only a law can decide."""
+        at_one_step = np.isclose(self.stated.lower[0], self.step) and self.stated.exact[0]
+        rival = replace(self, raised=True)
+        return rival if at_one_step and self.is_coarse and rival.is_coarse else None
 
     @cached_property
     def with_heaps_spread(self) -> Cells:
@@ -199,7 +210,7 @@ class Recording:
         reach = np.where(meet, gaps, step) / 2 * self._conviction
         first, last = reach[[0, -1]] if len(reach) else np.full(2, step / 2 * self._conviction)
         # A value at half a step is the middle of a bracket that starts at 0.
-        first = min(first, x[0] / 2 if x[0] > 0.6 * step else x[0])
+        first = x[0] if self.raised else min(first, x[0] / 2 if x[0] > 0.6 * step else x[0])
         lower = np.maximum(x - np.append(first, reach) * (1 + self.upward), 0)
         upper = x + np.append(reach, last) * (1 - self.upward)
         if self._conviction == 1:

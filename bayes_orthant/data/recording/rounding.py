@@ -13,7 +13,7 @@ _SLACK = 0.01  # in steps: a lattice is not known more closely
 
 
 class Rounding(NamedTuple):
-    """Cells that end at `end` + k · `step`; a step of 0 keeps values exact.
+    """Cells that end at `end`, `end` + `step` and so on; a step of 0 keeps values exact.
 
     Attributes:
         short: how far the value that is written falls short of its cell's end.
@@ -40,12 +40,14 @@ class Rounding(NamedTuple):
         """The upper end of the cell that holds x."""
         if not self.step:
             return x
-        return self.end + self.step * np.ceil((x - self.end) / self.step - 1e-6)
+        return self.end + self.step * np.ceil((x - self.end) / self.step - 1e-6).clip(0)
 
     def bounds(self, x: Values) -> tuple[Values, Values]:
         """The cell (lower, upper] that holds x."""
+        if not self.step:
+            return x, x
         upper = self.end_of(x)
-        return upper - self.step if self.step else upper, upper
+        return np.where(upper > self.end, upper, 0) - self.step, upper
 
     def record(self, x: Values) -> Values:
         """What is written down for x."""

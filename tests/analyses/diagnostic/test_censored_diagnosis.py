@@ -96,3 +96,26 @@ def test_p_values_of_a_true_start_are_about_uniform():
     found = np.array([diagnosed(data, replicates=19).p_value for data in samples])
     assert 0.38 < found.mean() < 0.68
     assert np.mean(found <= 0.05) < 0.16
+
+
+def under_three_limits(n, seed):
+    rng = np.random.default_rng(seed)
+    x, limits = rng.lognormal(-4.7, 1.25, n).round(3), rng.choice([0.006, 0.008, 0.01], n)
+    return np.maximum(x, limits), x >= limits
+
+
+def test_rounded_values_under_several_limits_have_one_fitted_start():
+    data = bo.Censored.left(*under_three_limits(2000, 0))
+    estimate = bo.fit(data, start="lognormal", bandwidth=0.001, normalize=False)
+    result = bo.diagnose(estimate, replicates=39, seed=0)
+    assert result.verdict == "parametric"
+    assert result.start.describe() == estimate.start.describe()
+    assert result.start.margins[0].sigma == pytest.approx(1.25, abs=0.08)
+
+
+def test_unit_last_digits_and_order_do_not_matter():
+    x, detected = under_three_limits(100, 1)
+    noisy = 2.54e3 * x * (1 + 1e-9 * np.random.default_rng(0).normal(size=100))
+    columns = bo.Censored.left(x, detected), bo.Censored.left(noisy[::-1], detected[::-1])
+    first, second = (diagnosed(column, "lognormal").p_value for column in columns)
+    assert first == second

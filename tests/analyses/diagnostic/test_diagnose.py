@@ -218,3 +218,22 @@ def test_a_named_start_must_explain_the_edges_that_the_default_fit_found():
     estimate = bo.fit(50 + stats.expon(scale=10).ppf((np.arange(300) + 0.5) / 300))
     assert bo.diagnose(estimate, replicates=39, seed=0).verdict == "parametric"
     assert bo.diagnose(estimate, "exponential", replicates=39, seed=0).p_value == 0.025
+
+
+@pytest.mark.parametrize("columns", [1, 2])
+@pytest.mark.parametrize(
+    "written", [np.ceil, np.rint, lambda x: np.rint(x).clip(1)], ids=["up", "nearest", "raised"]
+)
+def test_what_becomes_of_the_least_values_is_no_misfit(written, columns):
+    x = written(stats.expon(scale=3).ppf((np.arange(900) + 0.5) / 900))
+    table = np.column_stack([x, np.random.default_rng(0).permutation(x)])[:, :columns]
+    assert diagnosed(table, replicates=39, kinds="continuous").p_value > 0.1
+
+
+def test_heaps_and_a_cap_are_no_misfit():
+    rng, x = np.random.default_rng(0), stats.gamma(6).ppf((np.arange(2000) + 0.5) / 2000)
+    for written in (np.where(rng.random(2000) < 0.7, 2 * np.rint(x / 2), x.round(1)), x.clip(0, 8)):
+        result = diagnosed(written[written > 0], "gamma", replicates=39)
+        assert result.p_value > 0.1
+        assert not result.outside.any()
+        assert diagnosed(written[written > 0], "weibull", replicates=39).p_value == 0.025
