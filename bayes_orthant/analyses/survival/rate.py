@@ -38,16 +38,13 @@ class Hazard(ShownAsText):
 
     Attributes:
         data: the times.
+        cells: what each row says of its event's time. Internal.
     """
 
     data: Sample
+    cells: Cells
     _rates: tuple[tuple[float, KernelRate], ...]
     _law: Estimate | None
-
-    @property
-    def cells(self) -> Cells:
-        """What each row says of its event's time. Internal."""
-        return self.data.cells()
 
     @property
     def event(self) -> Bool[np.ndarray, " n"]:
@@ -202,12 +199,14 @@ def hazard(
         _spread(recording), recording.edges, unwarned(law) if law and in_intervals else None
     )
     if isinstance(bandwidth, str) and bandwidth in ("auto", "likelihood_cv"):
-        return Hazard(sample, tuple(cross_validated(table, candidates)), law)
+        return Hazard(sample, sample.cells(), tuple(cross_validated(table, candidates)), law)
     h = np.asarray(bandwidth)
     if h.size != 1 or h.dtype.kind not in "iuf":
         raise OptionError(f"bandwidth must be 'auto' or one number, not {bandwidth!r:.60}.")
     candidates[0].check_bandwidth(h, sample.schema.names[0])
-    return Hazard(sample, ((1.0, KernelRate(table, candidates[0], float(h.item()))),), law)
+    return Hazard(
+        sample, sample.cells(), ((1.0, KernelRate(table, candidates[0], float(h.item()))),), law
+    )
 
 
 def unwarned(est: Estimate) -> Estimate:

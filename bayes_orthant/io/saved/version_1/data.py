@@ -6,6 +6,8 @@ from bayes_orthant.data.schema import Schema
 from bayes_orthant.data.support import Support
 from bayes_orthant.io.saved.part import Part
 
+_SAMPLE = "schema values weights dropped notes reasons kept censored"
+
 
 def _by_column(censored: Censored | None) -> dict[int, Censored]:
     return {} if censored is None else {0: censored}
@@ -26,6 +28,7 @@ PARTS = {
         lambda schema, values, weights, dropped, notes, reasons, kept, censored=None: Sample(
             schema, values, weights, dropped, notes, reasons, kept, _by_column(censored)
         ),
+        lambda sample: {name: getattr(sample, name) for name in _SAMPLE.split()},
     ),
     "data.censored": Part(
         Censored,
