@@ -85,7 +85,7 @@ def report(table, labels):
     main = table[table.group != "cusps"]
     subsets = {
         "all": main,
-        "held out of tuning": main[main.group == "held out"],
+        "outside the tuning set": main[main.group == "held out"],
         "in a fitted family": main[main.family],
         "in none": main[~main.family],
         "cusps": table[table.group == "cusps"],

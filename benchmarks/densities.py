@@ -87,7 +87,7 @@ TUNING = {
     "body and heavy tail": (mix((0.8, gamma(6)), (0.2, stats.lomax(1.5, scale=15))), False),
 }
 
-# Never looked at while the default fit was designed.
+# Outside the search of `tuning.py`, but their results were seen while its constants were chosen.
 HELD_OUT = {
     "Weibull(0.85)": (weibull(0.85, scale=300), True),
     "Maxwell": (stats.maxwell(scale=0.02), True),
@@ -108,7 +108,7 @@ HELD_OUT = {
 }
 
 
-# Also kept out of tuning, and reported apart from the 56.
+# Likewise, and reported apart from the 56.
 CUSPS = {
     "Laplace": (stats.laplace(30, 1.5), False),
     "asymmetric Laplace": (stats.laplace_asymmetric(0.6, 20, 1), False),

@@ -20,10 +20,10 @@ from accuracy import kde1d
 from tqdm import tqdm
 
 from bayes_orthant.auto.candidates import scores, temper
-from bayes_orthant.auto.one_column import OneColumn
+from bayes_orthant.auto.fit import _contest
 from bayes_orthant.auto.tuning import TUNING
 from bayes_orthant.data.sample import read_sample
-from bayes_orthant.estimate.named import pose, product_kernel
+from bayes_orthant.data.support import Support
 
 # name: (a neutral guess, the step of the search). Penalties start at Akaike's one nat a parameter.
 PENALTIES = {
@@ -43,16 +43,22 @@ WEIGHTS = {"temperature": (1, 0.1), "spline_share": (0, 0.1), "spline_lag": (20,
 KEPT = 40  # candidates a sample
 
 
+def form(candidate):
+    """What sort of candidate it is, by what it is charged for."""
+    return next(
+        (name for name in ("mixture", "spline", "kernel") if name in candidate.charges), "start"
+    )
+
+
 def record(x, grid, widths, truth, high):
     """What the search needs of one sample's leading candidates."""
-    sample = read_sample(x, kinds="continuous")
-    problem = pose(sample, product_kernel(sample, [None], (False,)), None)
-    column = OneColumn(sample, problem, False, high)
-    found = column.candidates()
-    fits = scores(found, column.counts) + [c.penalty for c in found]
+    sample = read_sample(x, kinds="continuous").with_supports([Support((0, high), (), (0, high))])
+    column = _contest(sample, "exact").source
+    found = [*column.candidates(), *column.understudies()]
+    fits = scores(found, column.counts) + [c.cost for c in found]
     # Charged as by Akaike, a candidate that is 10 nats behind never earns a weight.
     akaike = fits - [sum(PENALTIES[k][0] * v for k, v in c.charges.items()) for c in found]
-    lag = np.where([c.form == "spline" for c in found], 0, akaike.max() - akaike)
+    lag = np.where([c.follows_peaks for c in found], 0, akaike.max() - akaike)
     order = [k for k in np.argsort(lag, kind="stable")[:KEPT] if lag[k] < 10]
     found = [found[k] for k in order]
     errors = np.exp([c.build().law.log_density(grid[:, None]) for c in found]) - truth
@@ -68,7 +74,7 @@ def record(x, grid, widths, truth, high):
         ),
         "poles": padded([c.has_pole for c in found], False),
         "tails": padded([c.tail_index for c in found], np.inf),
-        "forms": padded([c.form for c in found], ""),
+        "forms": padded([form(c) for c in found], ""),
         "gram": errors * widths @ errors.T,
         "kde1d": widths @ (kde1d(x, grid, high) - truth) ** 2,
     }
@@ -134,8 +140,8 @@ def report(cache, constants):
     for name, (guess, _) in constants.items():
         cost = loss(cache, replace(TUNING, **{name: guess})) / loss(cache, TUNING) - 1
         print(f"| {name} | {getattr(derived, name):g} | {getattr(TUNING, name):g} | {cost:+.1%} |")
-    for form in ("start", "mixture", "spline", "kernel"):
-        print(f"Without form {form!r}: {loss(cache, TUNING, form) / loss(cache, TUNING) - 1:+.1%}")
+    for sort in ("start", "mixture", "spline", "kernel"):
+        print(f"Without form {sort!r}: {loss(cache, TUNING, sort) / loss(cache, TUNING) - 1:+.1%}")
 
 
 if __name__ == "__main__":

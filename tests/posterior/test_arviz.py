@@ -84,7 +84,7 @@ def test_the_normalised_estimate_at_each_draw(start, zeros, tolerance):
 @slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("selector", ["global", "adaptive"])
-def test_compare_ranks_starts_and_kernels_as_held_out_likelihood_does(selector):
+def test_compare_ranks_as_refits_without_each_row_or_new_rows_do(selector):
     rng = np.random.default_rng(1)
     data, test = rng.lognormal(0, 1.3, 48), rng.lognormal(0, 1.3, 4000)
     options = {
@@ -97,14 +97,15 @@ def test_compare_ranks_starts_and_kernels_as_held_out_likelihood_does(selector):
         del options["gaussian kernel"]
     fits = {name: bo.fit(data, bandwidth=selector, **given) for name, given in options.items()}
 
-    def held_out(name):
+    def predictive_score(name):
+        """Of 4,000 new rows if adaptive; else of each row left out, at the fitted bandwidth."""
         if selector == "adaptive":
             return fits[name].logpdf(test).mean()
         given = options[name] | {"bandwidth": fits[name].bandwidths}
         return sum(bo.fit(np.delete(data, i), **given).logpdf(x)[0] for i, x in enumerate(data))
 
     compared = az.compare({name: bo.to_arviz(est, 250, seed=0) for name, est in fits.items()})
-    assert list(compared.index) == sorted(fits, key=held_out, reverse=True)
+    assert list(compared.index) == sorted(fits, key=predictive_score, reverse=True)
 
 
 @slow
