@@ -18,7 +18,8 @@ KOLMOGOROV = 1.63
 """The 1% point of √n times Kolmogorov's distance."""
 
 _SLACK = 0.02  # for what smoothing rightly moves
-_PROBES = 64
+# The probes of a column: in a table, where each is dear, and at most. Alone it has about 2√n.
+_FEWEST_PROBES, _MOST_PROBES = 40, 256
 _LEAST_HEAVY = 10  # rows
 # Past this many rows, draws from a table's estimate are quicker than its distribution functions.
 _DRAWS = 4_000
@@ -34,7 +35,11 @@ class Check:
     def tests(self) -> dict[int, "MarginTest"]:
         """By the position of each numeric column."""
         recordings = enumerate(self.average.data.recording)
-        return {j: MarginTest(own) for j, own in recordings if own.kind != "categorical"}
+        alone = len(self.average.columns) == 1
+        probes = int(
+            np.clip(2 * np.sqrt(self.average.data.size) * alone, _FEWEST_PROBES, _MOST_PROBES)
+        )
+        return {j: MarginTest(own, probes) for j, own in recordings if own.kind != "categorical"}
 
     @cached_property
     def survivals(self) -> dict[int, Vector]:
@@ -95,6 +100,7 @@ class MarginTest:
     """
 
     recording: Recording
+    probes: int
 
     @cached_property
     def limits(self) -> tuple[Float[np.ndarray, " k"], Float[np.ndarray, " k"]]:
@@ -124,9 +130,9 @@ class MarginTest:
         levels, counts = self.limits
         through = np.cumsum(counts)
         # The nudge settles a rank that falls on a step the same way in any units.
-        even = np.searchsorted(through, np.linspace(0, through[-1] * (1 - 1e-9), _PROBES))
+        even = np.searchsorted(through, np.linspace(0, through[-1] * (1 - 1e-9), self.probes))
         heavy = np.flatnonzero(self.heavy)
-        heavy = heavy[np.argsort(-counts[heavy], kind="stable")[:_PROBES]]
+        heavy = heavy[np.argsort(-counts[heavy], kind="stable")[: self.probes]]
         probed = np.concatenate([even, heavy - 1, heavy, heavy + 1]).clip(0, len(levels) - 1)
         return np.union1d(levels[probed], [self.recording.stated.entry.min(), *self.ends])
 

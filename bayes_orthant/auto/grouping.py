@@ -15,14 +15,14 @@ _OFFSET = 0.618034
 
 
 def halved_at_cliff(cells: Cells, step: float) -> Cells:
-    """The cells, with that of the first step in two halves if what lies under it was rounded to 0.
+    """The cells, with that of the first step in two halves if no positive value lies under it.
 
     A smooth law must then fall to nothing at that cell's lower end, and would crowd its rows into
     its upper half. They are shared as the slope towards the next cell suggests.
     """
     first, second = (abs(cells.upper / step - end) < 0.01 for end in (1.5, 2.5))
     first &= abs(cells.lower / step - 0.5) < 0.01
-    if not (first.any() and second.any()):
+    if not (first.any() and second.any()) or cells.lower.min() < 0.49 * step:
         return cells
     share = 1 / (1 + np.sqrt(cells.weights[second].sum() / cells.weights[first].sum()))
     halves = cells.take(first)

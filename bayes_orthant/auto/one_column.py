@@ -83,7 +83,7 @@ class OneColumn:
         """The rows on which candidates are fitted and scored, with effective counts as weights."""
         recording = self.whole.recording[0]
         cells = in_window(self.whole, recording.cells)
-        if self.step and 0.0 in recording.point_shares:
+        if self.step:
             cells = halved_at_cliff(cells, self.step)
         if recording.copies > 1:
             cells = replace(cells, weights=cells.weights / recording.copies)

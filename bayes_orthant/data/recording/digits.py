@@ -65,6 +65,7 @@ def _noise(levels: Values) -> float:
     relative, share = runs.widths / levels[runs.firsts], runs.widths / runs.room
     # Under a smooth density, k values crowd into a share s of their room with chance s^(k − 1).
     unlikely = np.minimum(share, 1) ** (runs.sizes - 1) < _CHANCE / len(levels)
+    unlikely &= (runs.sizes > 2) | (relative < _LOOSEST / 25)  # A pair alone says little.
     is_noise = (share <= _TIGHT) & (unlikely | (relative < _ROUNDOFF)) & (relative < 4 * _LOOSEST)
     return float(relative[is_noise].max(initial=0))
 
