@@ -49,9 +49,10 @@ def test_a_truncated_mixture_reweighs_its_terms():
         (starts.Categorical([0.5, 0.4, 0.1]), 1, 2, stats.bernoulli(0.2, loc=1)),
     ],
 )
-def test_the_moments_of_a_truncated_margin(margin, low, high, expected):
+def test_the_moments_and_quantiles_of_a_truncated_margin(margin, low, high, expected):
     cut = BoundedMargin.on(Support(edges=(low, high)), margin, shifted=False)
     assert_allclose(cut.moments(), expected.stats("mv"), rtol=1e-6)
+    assert_allclose(cut.ppf([0.01, 0.6, 0.9]), expected.ppf([0.01, 0.6, 0.9]))
 
 
 def test_a_narrow_term_keeps_its_variance():

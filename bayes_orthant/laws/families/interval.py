@@ -91,6 +91,13 @@ class BoundedMargin(ScoredMargin):
         below, above = self._log_between(self._before, x), self._log_between(x, self.high)
         return from_smaller(below - self.log_mass, above - self.log_mass)
 
+    def _quantile(self, log_below: np.ndarray, log_above: np.ndarray) -> np.ndarray:
+        below = np.logaddexp(
+            self.margin.logcdf(self._before - self.origin), log_below + self.log_mass
+        )
+        above = np.logaddexp(self.margin.logsf(self.high - self.origin), log_above + self.log_mass)
+        return np.clip(self.origin + self.margin._quantile(below, above), self.low, self.high)
+
     @quiet
     def score(self, x: Real) -> Real:
         xp, special = namespace(x)

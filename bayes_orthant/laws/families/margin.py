@@ -179,13 +179,17 @@ class Margin(Family, Block):
     @quiet
     def ppf(self, q: ArrayLike) -> Float[np.ndarray, "..."]:
         """The least x at which the cdf reaches q, by bisection on the bits of x."""
-        q = np.asarray(q, float) + np.zeros_like(self.logcdf(1.0))
+        q = np.asarray(q, float)
+        return np.where((q >= 0) & (q <= 1), self._quantile(np.log(q), np.log1p(-q)), np.nan)
+
+    def _quantile(self, log_below: np.ndarray, log_above: np.ndarray) -> Float[np.ndarray, "..."]:
+        """The least x with these log tails, of which the smaller keeps its digits."""
 
         def is_reached(x: np.ndarray) -> np.ndarray:
             below, above = self.log_tails(x)
-            return np.where(q < 0.5, below >= np.log(q), above <= np.log1p(-q))
+            return np.where(log_below < log_above, below >= log_below, above <= log_above)
 
-        return np.where((q >= 0) & (q <= 1), least_where(is_reached, q.shape), np.nan)
+        return least_where(is_reached, np.shape(log_below + self.logcdf(1.0)))
 
     @abstractmethod
     def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
