@@ -15,6 +15,7 @@ from scipy.special import ndtr, ndtri, softmax
 
 from bayes_orthant.data.cells import Cells
 from bayes_orthant.data.rows import collapse, tally
+from bayes_orthant.numerics import newton
 from bayes_orthant.numerics.masses import blocks
 
 # The prior's standard deviations, set on the tuning laws of benchmarks/coverage.py.
@@ -27,7 +28,6 @@ _UNSEEN = 0.6  # observations past each end
 _COSINES = 28
 _GRID_STEP = 0.125
 _COMMON_LIMITS = 32
-_NEWTON_STEPS = 50
 
 Vector = Float[np.ndarray, " m"]
 Limits = Float[np.ndarray, "2 m"]
@@ -131,23 +131,21 @@ class _Posterior:
         return logs - (theta**2).sum(axis=0) / 2, masses
 
     def mode(self) -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, "p p"]]:
-        """The peak and the precision there, by damped Newton steps."""
-        theta, fractions = np.zeros(self.basis.shape[1]), 0.5 ** np.arange(16)
-        for _ in range(_NEWTON_STEPS):
-            shares = self.members * self(theta[:, None])[1].T
-            shares /= shares.sum(axis=1, keepdims=True)
-            means, surplus = shares @ self.basis, self.counts @ shares
-            information = (means.T * self.counts) @ means - (self.basis.T * surplus) @ self.basis
-            # Censoring can bend the likelihood the wrong way.
-            bends, axes = np.linalg.eigh(information)
-            precision = (axes * (1 + bends.clip(0))) @ axes.T
-            gradient = surplus @ self.basis - theta
-            step = np.linalg.solve(precision, gradient)
-            if gradient @ step < 1e-4:
-                break
-            trials = theta[:, None] + step[:, None] * fractions
-            theta = trials[:, np.argmax(self(trials)[0])]
-        return theta, precision
+        """The peak and the precision there."""
+        first, limits = np.zeros(self.basis.shape[1]), newton.Limits(least_gain=5e-5)
+        ascent = newton.ascend(lambda ascent: self._expansion(ascent.trial), first, limits)
+        return ascent.point, -ascent.here.hessian
+
+    def _expansion(self, theta: Float[np.ndarray, " p"]) -> newton.Expansion:
+        logs, masses = self(theta[:, None])
+        shares = self.members * masses.T
+        shares /= shares.sum(axis=1, keepdims=True)
+        means, surplus = shares @ self.basis, self.counts @ shares
+        information = (means.T * self.counts) @ means - (self.basis.T * surplus) @ self.basis
+        # Censoring can bend the likelihood the wrong way.
+        bends, axes = np.linalg.eigh(information)
+        precision = (axes * (1 + bends.clip(0))) @ axes.T
+        return newton.Expansion(logs[0], surplus @ self.basis - theta, -precision)
 
 
 def _grid(scores: Cells, end: float) -> tuple[Vector, Float[np.ndarray, " 2"]]:
