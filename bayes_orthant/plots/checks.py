@@ -2,24 +2,13 @@
 
 import numpy as np
 from jaxtyping import Int
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayes_orthant.analyses.diagnostic.diagnosis import PAPER_LIMIT, Diagnosis
 from bayes_orthant.analyses.variability import Indexes
-from bayes_orthant.plots.ranks import draw_ranks
 from bayes_orthant.plots.scales import dots, log_axis, scale_of
-from bayes_orthant.plots.style import (
-    BLUE,
-    GREY,
-    INK,
-    PALE,
-    RED,
-    Sheet,
-    caption,
-    new_figure,
-    plain,
-    tidy,
-)
+from bayes_orthant.plots.style import BLUE, GREY, INK, PALE, RED, Sheet, plain
 from bayes_orthant.posterior.check import BandwidthCheck
 
 _MOST_TICKS = 12
@@ -108,19 +97,37 @@ def plot_check(check: BandwidthCheck) -> Figure:
         axes.set_title(plain(name, 28), fontsize=10)
         axes.set_xlabel("rows, in order of bandwidth" if "observation" in own.dims else "")
         axes.set_ylabel("bandwidth")
-    draw_ranks(sheet.panels[-1], check)
+    _draw_ranks(sheet.panels[-1], check)
     return sheet.finish(repr(check).splitlines()[:1], len(names))
+
+
+def _draw_ranks(axes: Axes, check: BandwidthCheck) -> None:
+    """A curve for each bandwidth: its ranks' distribution less the uniform, in standard errors."""
+    levels, scores, limit = check.ranks.columns.to_numpy(), check.ranks.to_numpy(), check.rank_limit
+    outside = abs(scores).max(axis=1) >= limit
+    axes.axhspan(-limit, limit, color=PALE, alpha=0.6, linewidth=0, label="Simultaneous band")
+    axes.axhline(0, color=GREY, linewidth=0.7)
+    for rows, color, dashes, label in (
+        (~outside, BLUE, "-", "Ranks inside the band"),
+        (outside, RED, "--", "Ranks that leave it"),
+    ):
+        if rows.any():
+            alpha = float(np.clip(3 / np.sqrt(rows.sum()), 0.15, 1))
+            lines = axes.plot(levels, scores[rows].T, dashes, color=color, lw=0.9, alpha=alpha)
+            lines[0].set(label=label, alpha=1)
+    reach = 1.15 * max(limit, abs(scores).max())
+    axes.set(xlim=(0, 1), ylim=(-reach, reach), xlabel="level of the exact posterior")
+    axes.set_title("Excess of draws below, in s.e.", fontsize=10)
 
 
 def plot_indexes(indexes: Indexes) -> Figure:
     """Each index and its interval on its own axis, with its value at the reference."""
-    figure = new_figure(7.0, 3.8)
-    panels = figure.subplots(3, 2)
+    sheet = Sheet.grid((7.0, 3.8), 3, 2)
     places = ("GDI", "GVI", "MDI", "MVI", "RDI", "RVI")
-    for name, axes in zip(places, panels.flat, strict=True):
+    for name, axes in zip(places, sheet.panels, strict=True):
         row = indexes.table.loc[name]
         interval = f"{100 * indexes.level:g}% interval"
-        tidy(axes).plot([row["lower"], row["upper"]], [0, 0], color=BLUE, lw=2.5, label=interval)
+        axes.plot([row["lower"], row["upper"]], [0, 0], color=BLUE, lw=2.5, label=interval)
         axes.plot(row["estimate"], 0, "o", color=BLUE, markersize=8, label="Estimate")
         axes.plot([row["reference"]] * 2, [-1, 1], "--", color=INK, lw=1.2, label="Reference")
         axes.set_title(f"{name} = {row['estimate']:.4g}: {row['reading']}", fontsize=10, loc="left")
@@ -128,4 +135,4 @@ def plot_indexes(indexes: Indexes) -> Figure:
         axes.locator_params("x", nbins=5)
         axes.spines["left"].set_visible(False)
     columns = plain(", ".join(indexes.columns), 80)
-    return caption(figure, [f"Indexes of {columns}", f"Reference: {plain(indexes.reference, 100)}"])
+    return sheet.finish([f"Indexes of {columns}", f"Reference: {plain(indexes.reference, 100)}"])

@@ -12,7 +12,7 @@ from bayes_orthant.errors import DataWarning, OptionError
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.plots.margins import draw_margin, draw_survival, height_label
 from bayes_orthant.plots.pairs import draw_pair
-from bayes_orthant.plots.style import Sheet, caption, new_figure, plain, tidy
+from bayes_orthant.plots.style import Sheet, plain
 from bayes_orthant.plots.view import View
 
 
@@ -30,13 +30,13 @@ def column_figure(view: View, j: int, given: Sequence[Axes] = ()) -> Figure:
 
     A censored column leads with its survival function, where its data can be seen as they are.
     """
-    scale, alone, censored = view.scales[j], len(view.scales) == 1, view.cells is not None
+    scale, alone, censored = view.scales[j], len(view.scales) == 1, not view.cells(j).is_plain
     size = (10, 4.3) if censored else (7, 4.3) if alone else (4.6, 3.3)
     sheet = Sheet.of(2 if censored else 1, given, size)
     # The axis's margins may reach where a query would warn that the data say nothing.
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         if censored:
-            draw_survival(sheet.panels[0], view)
+            draw_survival(sheet.panels[0], view, j)
         for axes in sheet.panels[1:] if censored else sheet.panels:
             draw_margin(axes, view, j, full=alone and not censored)
             axes.set_ylabel(height_label(scale))
@@ -60,11 +60,10 @@ def pairs_figure(view: View) -> Figure:
     """Each pair of columns below the diagonal, and each column on it."""
     d = len(view.scales)
     side = max(6.6, 1.35 * d + 1)
-    figure = new_figure(side, side + 0.4)
-    grid = figure.add_gridspec(d, d)
+    pairs = [(j, i) for j in range(d) for i in range(j + 1)]
+    sheet = Sheet.grid((side, side + 0.4), d, d, [d * j + i for j, i in pairs])
     ticks = 5 if d == 2 else 4 if d == 3 else 3
-    for j, i in np.transpose(np.tril_indices(d)).tolist():
-        axes = tidy(figure.add_subplot(grid[j, i]))
+    for axes, (j, i) in zip(sheet.panels, pairs, strict=True):
         if i == j:
             draw_margin(axes, view, j)
             axes.set_yticks([])
@@ -80,11 +79,11 @@ def pairs_figure(view: View) -> Figure:
     notes = _conditions(view) + [f"{plain(s.name)}: {s.note}" for s in view.scales if s.note]
     if view.has_data and len(view.scattered) < view.sample.size - 1:
         notes.append(f"Dots: {len(view.scattered):,} of {view.sample.size:,.0f} observations")
-    return caption(figure, notes, len(view.estimate.columns))
+    return sheet.finish(notes, len(view.estimate.columns))
 
 
 def _conditions(view: View) -> list[str]:
-    if view.cells is not None and (entry := view.cells.entry.min()) > 0:
+    if (entry := view.cells(0).entry.min()) > 0:
         return [
             f"No value under {entry:.4g} could be seen, so the steps start from the estimate there"
         ]

@@ -9,7 +9,7 @@ from bayes_orthant.analyses.ranking.table import Families
 from bayes_orthant.estimate.as_start import EstimateMargin
 from bayes_orthant.plots.margins import draw_data, height_label
 from bayes_orthant.plots.scales import Scale, Vector, log_axis
-from bayes_orthant.plots.style import GREY, INK, Style, caption, line_style, new_figure, plain, tidy
+from bayes_orthant.plots.style import GREY, INK, Sheet, Style, line_style, plain
 from bayes_orthant.plots.view import View
 
 _SHOWN, _MOST_DOTS = 4, 120
@@ -19,8 +19,8 @@ def plot_families(result: Families) -> Figure:
     """The best laws and the default fit over the data, and the laws' Q–Q and P–P plots."""
     assert result.estimate is not None
     view, empirical = View(result.estimate), result._empirical
-    figure = new_figure(10.5, 4.2)
-    density, qq, pp = (tidy(axes) for axes in figure.subplots(1, 3, width_ratios=[1.4, 1, 1]))
+    sheet = Sheet.grid((10.5, 4.2), 1, 3, widths=[1.4, 1, 1])
+    density, qq, pp = sheet.panels
     scale = view.scales[0]
     x, (values, reached, middles) = scale.grid(), _dots(empirical)
     tallest = draw_data(density, view, 0)
@@ -55,7 +55,7 @@ def plot_families(result: Families) -> Figure:
     notes = [f"The best {min(_SHOWN, len(result.laws))} of {len(result.laws)} families, by AIC"]
     if result.zero_share:
         notes[0] += f"; zeros ({result.zero_share:.1%}) are set apart"
-    return caption(figure, [*notes, *filter(None, [scale.note])])
+    return sheet.finish([*notes, scale.note])
 
 
 def _dots(empirical: Empirical) -> tuple[Vector, Vector, Vector]:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from bayes_orthant.analyses.uncertainty import intervals
 from bayes_orthant.auto.average import Average
 from bayes_orthant.bandwidth.limits import reference_bandwidths
+from bayes_orthant.data.turnbull import Steps
 from bayes_orthant.errors import BayesOrthantWarning
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
@@ -63,12 +64,11 @@ def draw_margin(axes: Axes, view: View, j: int, full: bool = False) -> None:
     axes.set_ylim(0, 1.06 * min(highest, 1.5 * bulk) or 1)
 
 
-def draw_survival(axes: Axes, view: View) -> None:
+def draw_survival(axes: Axes, view: View, j: int) -> None:
     """A censored column's chance of exceeding each value, beside its step curve."""
-    assert view.cells is not None
-    scale, estimate = view.scales[0], view.estimate
+    scale, estimate = view.scales[j], view.estimate.marginal(j)
     x = scale.grid()
-    draw_steps(axes, view.cells, *view.steps)
+    draw_steps(axes, view.cells(j), view.steps[j], view.reached(j))
     style = "default" if scale.levels is None else "steps-post"
     axes.plot(x, estimate.sf(x), color=BLUE, linewidth=2, drawstyle=style, label=_title(estimate))
     with suppress(*FAILURES):
@@ -124,17 +124,13 @@ def _nonparametric(estimate: Estimate, points: ArrayLike) -> list[Curve]:
 
 def draw_data(axes: Axes, view: View, j: int) -> float:
     """The histogram or bars; returns the height of the tallest."""
-    scale, data = view.scales[j], view.sample
-    if view.cells is None:
-        values = data.values[:, j]
-        weights = np.where(np.isin(values, scale.points), 0, data.weights / data.size)
-        heights = np.histogram(scale.place(values), scale.edges, weights=weights)[0].clip(0)
-    else:
-        steps, reached = view.steps
-        apart = (steps.lower == steps.upper) & np.isin(steps.lower, scale.points)
-        x, survival = corners(replace(steps, masses=np.where(apart, 0, steps.masses)), scale.high)
-        # A bin takes in its lower edge, as a histogram's does.
-        heights = -reached * np.diff(np.interp(scale.edges * (1 - 1e-12), x, survival))
+    scale, steps = view.scales[j], view.steps[j]
+    exact, masses = steps.lower == steps.upper, view.reached(j) * steps.masses
+    counted = exact & ~np.isin(steps.lower, scale.points)
+    heights = np.histogram(scale.place(steps.lower), scale.edges, weights=masses * counted)[0]
+    # The mass of an interval is spread evenly over it.
+    spread = Steps(steps.lower[~exact], steps.upper[~exact], masses[~exact])
+    heights = (heights - np.diff(np.interp(scale.edges, *corners(spread, scale.high)))).clip(0)
     style: Style = {"color": PALE, "edgecolor": "white", "linewidth": 0.4, "label": "Data"}
     if scale.levels is not None:
         axes.bar(scale.edges[:-1] + 0.5, heights, 0.85, **style)

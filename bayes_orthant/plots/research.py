@@ -1,6 +1,7 @@
 """Figures of a regression, a hazard and a study."""
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -14,20 +15,10 @@ from bayes_orthant.data.turnbull import turnbull
 from bayes_orthant.errors import OptionError
 from bayes_orthant.plots.scales import dots, log_axis, scale_of
 from bayes_orthant.plots.steps import draw_steps
-from bayes_orthant.plots.style import (
-    BLUE,
-    GREY,
-    INK,
-    Sheet,
-    Style,
-    caption,
-    line_style,
-    new_figure,
-    plain,
-    tidy,
-)
+from bayes_orthant.plots.style import BLUE, GREY, INK, Sheet, Style, line_style, plain
 
 _MOST_DOTS = 3000
+_ERRORS = {"ise": "ISE", "kl": "Kullback–Leibler"}
 
 
 def plot_regression(result: Regression, given: Sequence[Axes] = ()) -> Figure:
@@ -82,15 +73,14 @@ def plot_study(result: Study) -> Figure:
     height = 1.0 + 0.24 * len(estimators)
     if height * len(laws) > 100:
         raise OptionError("This study is too large for one figure. Plot parts of its table.")
-    figure = new_figure(10, 0.9 + height * len(laws))
-    panels = figure.subplots(len(laws), 2, squeeze=False, sharey=True)
-    for law, pair in zip(laws, panels, strict=True):
-        for axes, error, name in zip(pair, ("ise", "kl"), ("ISE", "Kullback–Leibler"), strict=True):
-            _errors(tidy(axes), table[table["distribution"] == law], error)
-            axes.set_title(f"{plain(law)}: {name}", fontsize=10)
-    panels[0, 0].set_yticks(range(len(estimators)), [plain(name, 30) for name in estimators])
-    panels[0, 0].set_ylim(len(estimators) - 0.5, -0.5)
-    return caption(figure, ["Mean error ± 2 standard errors; smaller is better"])
+    sheet = Sheet.grid((10, 0.9 + height * len(laws)), len(laws), 2)
+    for axes, (law, error) in zip(sheet.panels, product(laws, _ERRORS), strict=True):
+        _errors(axes, table[table["distribution"] == law], error)
+        axes.set_title(f"{plain(law)}: {_ERRORS[error]}", fontsize=10)
+        axes.set_yticks(range(len(estimators)), [plain(name, 30) for name in estimators])
+        axes.set_ylim(len(estimators) - 0.5, -0.5)
+        axes.tick_params(labelleft=error == "ise")
+    return sheet.finish(["Mean error ± 2 standard errors; smaller is better"])
 
 
 def _errors(axes: Axes, rows: pd.DataFrame, error: str) -> None:

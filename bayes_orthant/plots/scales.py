@@ -2,19 +2,18 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Literal
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from bayes_orthant.analyses.diagnostic.null import subsample, whole_counts
 from bayes_orthant.data.rows import tally
 from bayes_orthant.data.sample import Sample
+from bayes_orthant.numerics.axis import Vector
 from bayes_orthant.plots.style import Style, plain
-
-Vector: TypeAlias = Float[np.ndarray, " m"]
 
 _CURVE_POINTS, _MOST_DOTS = 240, 1500
 _MOST_BARS, _MOST_CATEGORIES, _MOST_BINS = 80, 30, 60

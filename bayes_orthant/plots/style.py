@@ -4,7 +4,7 @@ import io
 import textwrap
 import unicodedata
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
@@ -24,9 +24,8 @@ Style = dict[str, Any]  # Keywords of Matplotlib's functions.
 
 MOST_COLUMNS = 10
 # Okabe and Ito's colours, which the colour-blind can tell apart.
-BLUE, RED, GREEN, PURPLE, ORANGE, SKY = COLOURS = (
-    "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9",
-)  # fmt: skip
+COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"
+BLUE, RED = COLOURS[:2]
 INK, GREY, PALE = "#222222", "#777777", "#D9D9D9"
 _DASHES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 3)), (0, (1, 3)))
 _MARKERS = "os^Dv<PX>"
@@ -85,13 +84,6 @@ class _Figure(Figure):
             yield
 
 
-def new_figure(width: float = 7.0, height: float = 4.2) -> Figure:
-    """An empty figure of this size in inches, unknown to pyplot."""
-    figure = _Figure(figsize=(width, height), layout="constrained", facecolor="white")
-    FigureCanvasAgg(figure)
-    return figure
-
-
 @dataclass(frozen=True)
 class Sheet:
     """The panels to draw in: those of a new figure, or the user's axes, which may be fewer."""
@@ -99,6 +91,25 @@ class Sheet:
     figure: Figure
     panels: list[Axes]
     own: bool = True
+
+    @classmethod
+    def grid(
+        cls,
+        size: tuple[float, float],
+        down: int,
+        across: int,
+        places: Iterable[int] = (),
+        widths: Sequence[float] | None = None,
+    ) -> "Sheet":
+        """A new figure of this size in inches, unknown to pyplot.
+
+        It has a panel at each of the grid's `places`, counted along the rows; by default at all.
+        """
+        figure = _Figure(figsize=size, layout="constrained", facecolor="white")
+        FigureCanvasAgg(figure)
+        grid = figure.add_gridspec(down, across, width_ratios=widths)
+        places = places or range(down * across)
+        return cls(figure, [_tidy(figure.add_subplot(grid[k])) for k in places])
 
     @classmethod
     def of(
@@ -115,61 +126,57 @@ class Sheet:
         across = 2 if count == 4 else min(count, 3)
         down = -(-count // across)
         usual = max(7.0, 3.1 * across), 4.4 if count <= 2 else 1.2 + 2.4 * down
-        figure = new_figure(*size or usual)
-        return cls(figure, [tidy(figure.add_subplot(down, across, k + 1)) for k in range(count)])
+        return cls.grid(size or usual, down, across, range(count))
 
     def finish(self, notes: Sequence[str], columns: int = 0) -> Figure:
-        """The figure with its caption. Of the user's figure, only the given axes are touched."""
-        if self.own:
-            return caption(self.figure, notes, columns)
-        for axes in self.panels:
-            named = dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
-            axes.legend(named.values(), named.keys(), frameon=False, fontsize=8)
-        if any(notes):
-            self.panels[0].set_title("\n".join(filter(None, notes)), fontsize=9)
+        """The figure with notes above it and a legend. Of the user's, only the axes are touched.
+
+        Users' text in the notes must have been through `plain`. `columns` is how many the data
+        have.
+        """
+        notes = [note for note in notes if note]
+        if not self.own:
+            for axes in self.panels:
+                axes.legend(*_entries([axes]), frameon=False, fontsize=8)
+            if notes:
+                self.panels[0].set_title("\n".join(notes), fontsize=9)
+            return self.figure
+        if (more := columns - MOST_COLUMNS) > 0:
+            notes.append(f"The first {MOST_COLUMNS} columns; {more} more are left out")
+        width = self.figure.get_figwidth()
+        if lines := [line for note in notes for line in textwrap.wrap(note, int(14 * width))]:
+            self.figure.suptitle("\n".join(lines), fontsize=9, color=INK)
+        style: Style = {"ncols": max(int(width / 2.2), 2), "frameon": False, "fontsize": 9}
+        self.figure.legend(*_entries(self.panels), loc="outside lower center", **style)
         return self.figure
+
+
+def _entries(panels: Sequence[Axes]) -> tuple[list[Artist], list[str]]:
+    """The handles and the labels of a legend that has each series of the panels once."""
+    entries: dict[tuple[str, bool], Artist] = {}
+    for axes in panels:
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
+            # The same series may be a curve in one panel and marks in another.
+            curve = isinstance(handle, Line2D) and handle.get_linestyle() != "None"
+            entries.setdefault((label, curve), handle)
+    return list(entries.values()), [label for label, _ in entries]
 
 
 def adopt(figure: Figure) -> Figure:
     """A figure made elsewhere, with this module's care for users' text."""
     figure.__class__ = _Figure
     for axes in figure.axes:
-        tidy(axes).title.set(
+        _tidy(axes).title.set(
             text=plain(axes.get_title(), 30), parse_math=rcParams["text.parse_math"]
         )
     return figure
 
 
-def tidy(axes: Axes) -> Axes:
+def _tidy(axes: Axes) -> Axes:
     """The axes without their box, with small tick labels."""
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(labelsize=9)
     return axes
-
-
-def caption(figure: Figure, notes: Sequence[str], columns: int = 0) -> Figure:
-    """The figure with notes above it, and below it a legend with each label of its panels once.
-
-    Users' text in the notes must have been through `plain`. `columns` is how many the data have.
-    """
-    width = figure.get_figwidth()
-    if columns > MOST_COLUMNS:
-        notes = [
-            *notes,
-            f"The first {MOST_COLUMNS} columns; {columns - MOST_COLUMNS} more are left out",
-        ]
-    if lines := [line for note in notes for line in textwrap.wrap(note, int(14 * width))]:
-        figure.suptitle("\n".join(lines), fontsize=9, color=INK)
-    entries: dict[tuple[str, bool], Artist] = {}
-    for axes in figure.axes:
-        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
-            # The same series may be a curve in one panel and marks in another.
-            curve = isinstance(handle, Line2D) and handle.get_linestyle() != "None"
-            entries.setdefault((label, curve), handle)
-    labels = [label for label, _ in entries]
-    style: Style = {"ncols": max(int(width / 2.2), 2), "frameon": False, "fontsize": 9}
-    figure.legend(entries.values(), labels, loc="outside lower center", **style)
-    return figure
 
 
 def png(figure: Figure, dpi: float = 110) -> bytes:

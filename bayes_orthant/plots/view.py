@@ -30,7 +30,7 @@ class View:
 
     @property
     def has_data(self) -> bool:
-        return not (isinstance(self.estimate, Derived) and self.estimate.is_conditional)
+        return not self.estimate.is_conditional
 
     @cached_property
     def slow(self) -> bool:
@@ -58,18 +58,19 @@ class View:
             for j in range(min(len(self.estimate.columns), MOST_COLUMNS))
         ]
 
-    @cached_property
-    def cells(self) -> Cells | None:
-        """The rows of a censored column."""
-        cells = self.sample.recording[0].stated
-        return None if cells.is_plain else cells
+    def cells(self, j: int) -> Cells:
+        """A column's distinct rows, with their limits as they were given."""
+        return self.sample.recording[j].stated
 
     @cached_property
-    def steps(self) -> tuple[Steps, float]:
-        """Those rows' step estimate, and the chance of the lowest entry, on which it rests."""
-        assert self.cells is not None
-        entry = self.cells.entry.min()
-        return turnbull(self.cells), float(self.estimate.sf(entry)[0]) if entry else 1.0
+    def steps(self) -> list[Steps]:
+        """Each column's step estimate, given that a value exceeds the lowest entry."""
+        return [turnbull(self.cells(j)) for j in range(len(self.scales))]
+
+    def reached(self, j: int) -> float:
+        """The chance of that condition, which only the estimate can tell."""
+        entry = self.cells(j).entry.min()
+        return float(self.estimate.marginal(j).sf(entry)[0]) if entry else 1.0
 
     @cached_property
     def point_masses(self) -> list[dict[float, float]]:

@@ -16,7 +16,7 @@ from scipy import stats
 import bayes_orthant as bo
 from bayes_orthant.data.sample import read_sample
 from bayes_orthant.plots.scales import scale_of
-from bayes_orthant.plots.style import new_figure, plain
+from bayes_orthant.plots.style import Sheet, plain
 from bayes_orthant.plots.view import View
 
 AWKWARD = ["$a^{$", r"\$5 \frac", "_lead", "<b>&", "降水量", "المطر", "x" * 300, "a\nb\0"]
@@ -189,12 +189,11 @@ def test_other_things_are_refused():
 
 @pytest.mark.parametrize("form", ["png", "pdf", "svg"])
 def test_awkward_text_is_drawn_without_error_or_warning(form):
-    figure = new_figure()
-    axes = figure.add_subplot()
+    (axes,) = Sheet.of(1).panels
     for label in AWKWARD:
         axes.plot([0, 1], label=plain(label))
     assert len(axes.legend().get_texts()) == len(AWKWARD)
-    figure.savefig(io.BytesIO(), format=form, bbox_inches="tight", dpi=30)
+    axes.figure.savefig(io.BytesIO(), format=form, bbox_inches="tight", dpi=30)
 
 
 def test_figures_leave_matplotlib_alone_and_show_in_notebooks(waits):

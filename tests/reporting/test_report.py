@@ -169,7 +169,7 @@ def test_recipe_gives_the_cap_of_an_automatic_fit():
     rng = np.random.default_rng(1)
     est = bo.fit(np.append(rng.gamma(2, size=40), rng.uniform(6, 7, 20)), max_ratio=2)
     capped = replace(est.kernel_component, max_ratio=2.0)
-    assert "max_ratio=2.0" in recipe(replace(est, kernel_component=capped))
+    assert "max_ratio=2.0" in recipe(replace(est, kernel=capped))
 
 
 @pytest.mark.slow
