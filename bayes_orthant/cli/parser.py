@@ -4,18 +4,20 @@ Only the standard library is imported until the arguments are parsed, so help is
 """
 
 import argparse
+import os
 import re
 import shlex
 import sys
 from collections.abc import Callable, Sequence
 from importlib import import_module
+from pathlib import Path
 from typing import NoReturn
 
 from bayes_orthant import __version__
 from bayes_orthant.cli import console
-from bayes_orthant.cli.paths import check_destinations
 from bayes_orthant.cli.process import prepare_process
-from bayes_orthant.errors import BayesOrthantError, OptionError
+from bayes_orthant.errors import BayesOrthantError, FileError, OptionError
+from bayes_orthant.io.writing import check_writable
 from bayes_orthant.numerics.progress import stage
 
 _Flags = Callable[[argparse.ArgumentParser], None]
@@ -38,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args = _parsed(words)
         args.call = shlex.join([_PROGRAM, *words])
-        check_destinations(args)
+        _check_destinations(args)
         stage("Loading")
         args.own_process = prepare_process()
         with console.held_warnings():
@@ -69,6 +71,26 @@ def _parsed(words: list[str]) -> argparse.Namespace:
     if getattr(args, "file", "") is None and len(rest) == 1 and not re.match(r"-.", rest[0]):
         args.file = rest.pop()
     return parser().parse_args(joined) if rest else args
+
+
+def _check_destinations(args: argparse.Namespace) -> None:
+    """Raise unless the files asked for can be written, and spare the input and each other."""
+    taken = {"-": "standard output is for the results"}
+    if getattr(args, "file", None):
+        taken["/dev/stdin" if args.file == "-" else args.file] = "it is the input file"
+    for flag in ("report", "save", "plot"):
+        if (path := getattr(args, flag, None)) is not None:
+            remedy = f"Give --{flag} another path."
+            for other, reason in taken.items():
+                if _same(path, other):
+                    raise FileError(f"Cannot write {path!r}: {reason}. {remedy}")
+            check_writable(path, remedy)
+            taken[path] = f"it is also given to --{flag}"
+
+
+def _same(*paths: str) -> bool:
+    one, other = (Path(os.path.realpath(os.path.expanduser(path))) for path in paths)
+    return one == other or (os.path.isfile(one) and os.path.isfile(other) and one.samefile(other))
 
 
 class _Parser(argparse.ArgumentParser):
@@ -122,9 +144,9 @@ def parser() -> argparse.ArgumentParser:
     )
 
     summary = "get densities, quantiles or predictions from a saved fit"
-    command("evaluate", "evaluate", summary, _saved_argument, _query_flags, _file_flags)
+    command("evaluate", "saved", summary, _saved_argument, _query_flags, _file_flags)
 
-    sample = command("sample", "sample", "draw from a saved fit", _saved_argument)
+    sample = command("sample", "saved", "draw from a saved fit", _saved_argument)
     sample.add_argument("-n", "--size", type=_whole(0), default=1000, help="how many rows (1000)")
     sample.add_argument("--seed", type=_whole(0), help="to get the same draws again")
     return top

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from numbers import Integral, Real
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -100,10 +100,10 @@ def per_column(value: Any, names: Sequence[str], option: str, default: Any = Non
 def whole_number(value: object, option: str, least: int = 1) -> int:
     """`value` as an int; floats such as 1e4 pass if they are whole."""
     number = np.asarray(value).item() if getattr(value, "shape", None) == () else value
-    if not isinstance(number, bool) and isinstance(number, Real):
-        whole = isinstance(number, int) or float(number).is_integer()
-        if whole and not number < least:
-            return int(number)  # type: ignore[call-overload]
+    if isinstance(number, Real) and not isinstance(number, int) and float(number).is_integer():
+        number = int(float(number))
+    if isinstance(number, int) and not isinstance(number, bool) and number >= least:
+        return int(number)
     raise OptionError(
         f"{option} must be a whole number of at least {least}, not {_one_line(value)}."
     )
@@ -129,11 +129,10 @@ def generator(seed: Seed) -> np.random.Generator:
         return random.default_rng(seed)
     if isinstance(seed, random.RandomState):
         return random.default_rng(seed.randint(2**31, size=4))
-    dtype = str(getattr(seed, "dtype", ""))
-    if dtype.startswith("key<"):
+    if str(getattr(seed, "dtype", "")).startswith("key<"):
         import jax
 
-        return random.default_rng(np.asarray(jax.random.key_data(cast(jax.Array, seed))).ravel())
-    if dtype == "uint32" and np.ndim(seed) == 1:
+        seed = np.asarray(jax.random.key_data(jax.numpy.asarray(seed))).ravel()
+    if getattr(seed, "dtype", None) == np.uint32 and np.ndim(seed) == 1:
         return random.default_rng(np.asarray(seed))
     return random.default_rng(whole_number(seed, "seed", least=0))

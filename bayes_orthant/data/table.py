@@ -4,7 +4,7 @@ import os
 from bisect import bisect_right
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence, ValuesView
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -31,30 +31,24 @@ class Table:
         named: whether the names are the input's own.
         columns: the cells.
         index: a pandas index, for messages.
-        attrs: what `read_table` noted about the file.
+        notes: what was left out when the table was read from a file.
+        jumps: each (row, line) of that file at which their offset changes, and one past the end.
     """
 
     names: tuple[str, ...]
     named: bool
     columns: tuple[Column, ...]
     index: Any = None
-    attrs: Mapping[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    jumps: Sequence[tuple[int, int]] = ()
 
     def __len__(self) -> int:
         return len(self.columns[0].values) if self.columns else 0
 
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """What was left out when the table was read from a file."""
-        notes = self.attrs.get("notes")
-        return tuple(map(str, notes)) if isinstance(notes, list | tuple) else ()
-
     def place(self, row: int) -> str:
         """Where a row is, in the terms by which its owner would look for it."""
         label = row if self.index is None else self.index[row : row + 1].tolist()[0]
-        # Pairs (row, line) at which the offset changes; the last is one past the end.
-        jumps = self.attrs.get("file_lines")
-        if jumps and jumps[-1][0] == len(self) and label in range(len(self)):
+        if (jumps := self.jumps) and jumps[-1][0] == len(self) and label in range(len(self)):
             first, line = jumps[bisect_right(jumps, label, key=lambda jump: jump[0]) - 1]
             return f"row {row} (line {line + label - first} of the file)"
         same = isinstance(label, int) and label == row
@@ -72,15 +66,14 @@ def as_table(data: TableLike) -> Table:
     if isinstance(data, str | os.PathLike):
         raise DataError("The data are a text or a path. Read a file with bo.read_table(path).")
     data = unpack(data)
-    if isinstance(data, np.ndarray):
-        if data.ndim == 0:
-            raise DataError(
-                f"The data are a single {type(data.item()).__name__}. "
-                "Give a list, an array of shape (n,) or (n, d), or a data frame."
-            )
-        _check_shape(len(data), data.shape[1] if data.ndim == 2 else 1, named=False)
-    elif len(getattr(data, "shape", ())) == 2:
-        _check_shape(*data.shape, named=True)
+    if isinstance(data, np.ndarray) and data.ndim == 0:
+        raise DataError(
+            f"The data are a single {type(data.item()).__name__}. "
+            "Give a list, an array of shape (n,) or (n, d), or a data frame."
+        )
+    # Before converting, since transposed data may have very many columns.
+    if len(getattr(data, "shape", ())) == 2:
+        _check_shape(*data.shape, named=not isinstance(data, np.ndarray))
     table = tabulate(data)
     _check_shape(len(table), len(table.names), named=True)
     return table
@@ -166,6 +159,8 @@ def tabulate(data: Any, keep: Sequence[int] | None = None) -> Table:
                 f"Column {name!r} has {len(column.values)} rows and column {names[0]!r} has "
                 f"{len(columns[0].values)}. Give every column the same length."
             )
-    if from_pandas and hasattr(data, "attrs"):
-        return Table(names, named, columns, data.index, data.attrs)
-    return Table(names, named, columns)
+    if not (from_pandas and hasattr(data, "attrs")):
+        return Table(names, named, columns)
+    notes = data.attrs.get("notes")
+    notes = tuple(map(str, notes)) if isinstance(notes, list | tuple) else ()
+    return Table(names, named, columns, data.index, notes, data.attrs.get("file_lines", ()))

@@ -14,7 +14,7 @@ from bayes_orthant.analyses.diagnostic.null import subsample, whole_counts
 from bayes_orthant.analyses.ranking.table import Families, rank
 from bayes_orthant.analyses.variability import Indexes, indexes
 from bayes_orthant.errors import BandwidthWarning, OptionError
-from bayes_orthant.estimate.base import Derived, Estimate
+from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.estimate.named import fit_named, paper_selector, pose
 from bayes_orthant.estimate.parts import bayesian_part, kernel_part
@@ -120,7 +120,7 @@ def _numeric(est: Estimate) -> list[int]:
 
 
 def _require_sample(est: Estimate) -> None:
-    if isinstance(est, Derived) and est.is_conditional:
+    if est.is_conditional:
         raise _Absent("A conditional estimate has no sample of its own to compare with a model.")
 
 

@@ -115,41 +115,18 @@ def _value(value: object) -> str:
 
 def family_table(ranking: Families) -> pd.DataFrame:
     """Every law, and the estimate."""
-    measures = ["log_likelihood", "aic", "bic", "ks", "ad"]
-    table = ranking.table[["family", *measures]].assign(law=_scipy_calls(ranking))
-    if ranking.default is not None:
-        own = {
-            "family": "this estimate",
-            "law": "",
-            **ranking.default.reindex(measures).astype(float),
-        }
-        table = pd.concat([table, pd.DataFrame([own])], ignore_index=True)
-    return table.rename(columns={"law": "in scipy.stats"})
+    return ranking._listed("this estimate").reset_index().rename(columns={"call": "in scipy.stats"})
 
 
 def best_families(rankings: Mapping[str, Families]) -> pd.DataFrame:
     """Each column's best law and its runner-up."""
     rows = []
     for name, ranking in rankings.items():
-        best, second = ranking.table.iloc[0], ranking.table.iloc[:2].iloc[-1]
-        rows.append(
-            {
-                "column": name,
-                "best": best["family"],
-                "ks": best["ks"],
-                "next": second["family"],
-                "lead": round(second["aic"] - best["aic"], 1),
-                "in scipy.stats": _scipy_calls(ranking)[0],
-            }
-        )
-    return pd.DataFrame(rows)
-
-
-def _scipy_calls(ranking: Families) -> list[str]:
-    return [
-        f"{law}({', '.join(f'{name}={value:.4g}' for name, value in parameters.items())})"
-        for law, parameters in zip(ranking.table["scipy"], ranking.table["parameters"], strict=True)
-    ]
+        table = ranking._listed("")
+        best, second = table.iloc[0], table.iloc[:2].iloc[-1]
+        lead = round(second["aic"] - best["aic"], 1)
+        rows.append((name, best.name, best["ks"], second.name, lead, best["call"]))
+    return pd.DataFrame(rows, columns=["column", "best", "ks", "next", "lead", "in scipy.stats"])
 
 
 def method(estimate: Estimate) -> str:

@@ -2,23 +2,17 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol, TypeAlias
 
 import numpy as np
-from jaxtyping import Float
 
 from bayes_orthant.data.cells import Cells
 from bayes_orthant.data.turnbull import Steps, turnbull
 from bayes_orthant.numerics.arrays import quiet
+from bayes_orthant.numerics.axis import Vector
 from bayes_orthant.numerics.tails import Tails, log_complement
-
-Vector: TypeAlias = Float[np.ndarray, " m"]
+from bayes_orthant.starts import Margin
 
 _COUNTS_BETWEEN = 2000  # at most so many counts that were not observed enter a sum
-
-
-class WithTails(Protocol):
-    def log_tails(self, x: Vector, /) -> Tails: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +36,7 @@ class Empirical:
         return -1.0 if self.counts and entry == 0 else entry
 
     @quiet
-    def log_tails(self, law: WithTails, x: Vector) -> Tails:
+    def log_tails(self, law: Margin, x: Vector) -> Tails:
         """The law's tails under the same condition."""
         below, above = law.log_tails(np.append(x, self.floor))
         if above[-1] == 0:
@@ -51,7 +45,7 @@ class Empirical:
         return log_complement(above), above
 
     @quiet
-    def distances(self, law: WithTails) -> tuple[float, float]:
+    def distances(self, law: Margin) -> tuple[float, float]:
         """sup |Fₙ − F| and n ∫ (Fₙ − F)²/(F(1 − F)) dF, over the values at which Fₙ is known."""
         exact = self.steps.lower == self.steps.upper
         closed = self.steps.masses[self.steps.upper < np.inf].sum()
@@ -59,7 +53,7 @@ class Empirical:
         gap, integral = self._between_steps(law) if in_steps else self._at_edges(law)
         return float(gap), float(self.cells.weights.sum() * max(integral, 0))
 
-    def _between_steps(self, law: WithTails) -> tuple[float, float]:
+    def _between_steps(self, law: Margin) -> tuple[float, float]:
         """Fₙ is level from one step to the next, where the integral has a closed form."""
         steps = self.steps
         starts, ends = np.append(self.floor, steps.upper), np.append(steps.lower, np.inf)
@@ -75,7 +69,7 @@ class Empirical:
         cdf = np.exp(below)
         return np.abs(cdf - passed).max(), np.sum(rise + fall - (cdf[1] - cdf[0]))
 
-    def _at_edges(self, law: WithTails) -> tuple[float, float]:
+    def _at_edges(self, law: Margin) -> tuple[float, float]:
         """For counts and brackets: a sum over edges, each with half the mass on its two sides."""
         steps = self.steps
         edges = steps.upper[steps.upper < np.inf]

@@ -71,16 +71,19 @@ class Families:
         name = listing(self._sample.schema.names)
         return f"Families for {self._sample.size:,.0f} observations of {name}, best first by AIC"
 
-    def _shown(self) -> pd.DataFrame:
-        rows = {row["family"]: row for _, row in self.table.iterrows()}
+    def _listed(self, default: str) -> pd.DataFrame:
+        """The measures and SciPy's call of each law, and under the name `default` the fit's."""
+        calls = list(map(_call, self.table["scipy"], self.table["parameters"]))
+        rows = self.table.set_index("family")[list(_FORMATS)].assign(call=calls)
         if self.default is not None:
-            rows["(default fit)"] = self.default
-        cells = [
-            {key: format(row[key], form) if key in row else "" for key, form in _FORMATS.items()}
-            | {"scipy.stats": _call(row["scipy"], row["parameters"]) if "scipy" in row else ""}
-            for row in rows.values()
-        ]
-        return pd.DataFrame(cells, index=list(rows))
+            rows.loc[default] = {**self.default, "call": ""}
+        return rows
+
+    def _shown(self) -> pd.DataFrame:
+        rows = self._listed("(default fit)").rename_axis(None)
+        for key, form in _FORMATS.items():
+            rows[key] = ["" if np.isnan(value) else format(value, form) for value in rows[key]]
+        return rows.rename(columns={"call": "scipy.stats"})
 
 
 def families(
@@ -145,7 +148,7 @@ def rank(sample: Sample, estimate: Estimate | None = None) -> Families:
     table = pd.DataFrame(rows, columns=["family", "parameters", *_FORMATS, "scipy"])
     table = table.sort_values("aic", kind="stable", ignore_index=True)
     laws = {family: laws[family] for family in table["family"]}
-    notes = (*sample.notes, *_notes(sample, recording, table, share))
+    notes = (*sample.notes, *_notes(sample, recording, table))
     result = Families(table, laws, share, None, None, notes, sample, empirical)
     return result if estimate is None else _beside(result, estimate)
 
@@ -181,9 +184,7 @@ def _fits(cells: Cells, kind: str, name: str) -> list[Margin]:
     return fits or [candidates[0].fit_cells(cells, column=f"column {name!r}")]
 
 
-def _notes(
-    sample: Sample, recording: Recording, table: pd.DataFrame, zero_share: float
-) -> list[str]:
+def _notes(sample: Sample, recording: Recording, table: pd.DataFrame) -> list[str]:
     notes, kind = [], sample.schema.kinds[0]
     cells = recording.for_families
     if not recording.stated.is_plain:
@@ -195,7 +196,7 @@ def _notes(
             f"The values are rounded, in steps of {recording.step:g}: each law is fitted to the "
             "intervals that they stand for, and its likelihood is of their probabilities."
         )
-    if zero_share:
+    if zero_share := recording.point_shares.get(0.0):
         notes.append(
             f"Zeros have a probability of {zero_share:.4g}, and each law is that of the positive "
             "values. The likelihoods take in both parts."

@@ -20,7 +20,7 @@ from bayes_orthant.data.options import Seed, choice, generator
 from bayes_orthant.data.table import TableLike
 from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.arguments import query_points
-from bayes_orthant.estimate.base import Derived, Estimate
+from bayes_orthant.estimate.base import Estimate
 
 _QUANTITIES = {
     Estimate: ("pdf", "cdf", "sf", "ppf", "mean"),
@@ -143,7 +143,7 @@ def intervals(
 
 
 def _check_estimate(est: Estimate, quantity: str, has_points: bool) -> None:
-    if isinstance(est, Derived) and est.is_conditional:
+    if est.is_conditional:
         raise OptionError("A conditional estimate has no sample to resample: use the joint one.")
     if quantity != "pdf" and len(est.columns) > 1:
         raise OptionError(

@@ -16,6 +16,7 @@ from scipy.special import ndtr, ndtri, softmax
 from bayes_orthant.data.cells import Cells
 from bayes_orthant.data.rows import collapse, tally
 from bayes_orthant.numerics import newton
+from bayes_orthant.numerics.axis import Vector
 from bayes_orthant.numerics.masses import blocks
 
 # The prior's standard deviations, set on the tuning laws of benchmarks/coverage.py.
@@ -29,7 +30,6 @@ _COSINES = 28
 _GRID_STEP = 0.125
 _COMMON_LIMITS = 32
 
-Vector = Float[np.ndarray, " m"]
 Limits = Float[np.ndarray, "2 m"]
 
 

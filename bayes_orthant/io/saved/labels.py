@@ -4,7 +4,7 @@ import datetime as dt
 from collections.abc import Callable
 from decimal import Decimal
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from uuid import UUID
 from zoneinfo import ZoneInfo
 
@@ -36,7 +36,7 @@ def _timestamp(text: str, zone: str | None, unit: str) -> pd.Timestamp:
     return moment if zone is None else moment.tz_convert(ZoneInfo(zone))
 
 
-def _generator(state: dict[str, Any]) -> np.random.Generator:
+def _generator(state: dict[str, object]) -> np.random.Generator:
     bits = getattr(np.random, _BIT_GENERATORS[_BIT_GENERATORS.index(state["bit_generator"])])()
     bits.state = state
     return np.random.Generator(bits)

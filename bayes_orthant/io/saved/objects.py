@@ -79,7 +79,7 @@ def rebuild(objects: list[Json], arrays: list[np.ndarray]) -> object:
     """The last object. Only the decoders in the tables are called."""
     built: list[object] = []
 
-    def decode(value: Json) -> Any:
+    def decode(value: Json) -> Json:
         if isinstance(value, list):
             return tuple(map(decode, value))
         if not isinstance(value, dict):

@@ -15,10 +15,11 @@ from bayes_orthant.io.tables.identifiers import is_written_index, reason_to_leav
 from bayes_orthant.io.tables.layout import Grid, find_grid
 from bayes_orthant.io.tables.parquet import read_parquet
 from bayes_orthant.io.tables.parsing import Convention, parse_column
-from bayes_orthant.io.tables.records import HEAD, Records, Texts, split_text
+from bayes_orthant.io.tables.records import HEAD, Texts, split_text
 from bayes_orthant.io.tables.sources import Source, decode_text, read_source, reading
 from bayes_orthant.io.tables.spelling import tidy
 from bayes_orthant.io.tables.totals import without_totals
+from bayes_orthant.io.tables.workbooks import read_sheet
 
 Columns = ColumnKey | Iterable[ColumnKey]
 Codes = str | float | Iterable[str | float]
@@ -80,7 +81,10 @@ def read_table(
             table, stored, lines = _from_frame(read_parquet(content))
         else:
             marks = (decimal or "") + (convention.thousands or "")
-            records = _records(content, sheet, encoding, delimiter, marks, notes)
+            if isinstance(content, bytes) and content[:4] == _XLSX:
+                records = read_sheet(content, sheet, notes)
+            else:
+                records = split_text(decode_text(content, encoding, notes), delimiter, marks)
             grid = find_grid(records, header, _codes(na_values), notes)
             convention = convention.within(grid.cells[:HEAD].flat, records.delimiter)
             grid = without_totals(grid, convention.decimal or convention.seen, notes)
@@ -100,21 +104,6 @@ def read_table(
     for note in notes:
         warn(note, DataWarning)
     return frame
-
-
-def _records(
-    content: bytes | str,
-    sheet: str | int | None,
-    encoding: str | None,
-    delimiter: str | None,
-    marks: str,
-    notes: list[str],
-) -> Records:
-    if isinstance(content, bytes) and content[:4] == _XLSX:
-        from bayes_orthant.io.tables.workbooks import read_sheet
-
-        return read_sheet(content, sheet, notes)
-    return split_text(decode_text(content, encoding, notes), delimiter, marks)
 
 
 def _from_frame(

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from _csv import Reader
 from array import array
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -95,7 +96,7 @@ def split_text(text: str, delimiter: str | None, marks: str) -> Records:
     return gather(_numbered_rows(lines, delimiter), delimiter, comment)
 
 
-def _reader(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
+def _reader(lines: Iterable[str], delimiter: str) -> Reader:
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip(" ") for line in lines)
     return csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
@@ -111,7 +112,7 @@ def _numbered_rows(lines: list[str], delimiter: str) -> Iterator[tuple[int, list
     try:
         for row in reader:
             yield line, row
-            start, line = line, reader.line_num + 1  # type: ignore[attr-defined]
+            start, line = line, reader.line_num + 1
     except csv.Error:
         start, row = line, [""]
     if row:

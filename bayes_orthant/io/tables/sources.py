@@ -66,7 +66,7 @@ def read_source(source: Source) -> bytes | str:
             raise FileError(f"it is a {type(source).__name__}. Give a path, '-' or an open file.")
         content = _read_all(source)  # type: ignore[misc]
         if isinstance(content, bytes) and content.startswith(b"\x1f\x8b"):
-            return _read_all(gzip.GzipFile(fileobj=io.BytesIO(content)))  # type: ignore[arg-type]
+            return _read_all(io.BufferedReader(gzip.GzipFile(fileobj=io.BytesIO(content))))
     except FileError:
         raise
     except (OSError, EOFError, ValueError, zlib.error) as error:

@@ -5,18 +5,21 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from decimal import Decimal
-
-import openpyxl
-from openpyxl.worksheet.worksheet import Worksheet
+from typing import TYPE_CHECKING
 
 from bayes_orthant.data.options import listing
 from bayes_orthant.errors import BayesOrthantError, FileError, OptionError
 from bayes_orthant.io.tables.records import Records, gather
 from bayes_orthant.io.tables.sources import check_size
 
+if TYPE_CHECKING:
+    from openpyxl.worksheet.worksheet import Worksheet
+
 
 def read_sheet(content: bytes, sheet: str | int | None, notes: list[str]) -> Records:
     """The sheet with this name or position; by default the first that has a table."""
+    import openpyxl
+
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             check_size(sum(member.file_size for member in archive.infolist()))
@@ -35,7 +38,7 @@ def read_sheet(content: bytes, sheet: str | int | None, notes: list[str]) -> Rec
         ) from error
 
 
-def _named(sheets: list[Worksheet], sheet: str | int) -> Worksheet:
+def _named(sheets: "list[Worksheet]", sheet: str | int) -> "Worksheet":
     choices = {str(j): each for j, each in enumerate(sheets)} | {s.title: s for s in sheets}
     if str(sheet) not in choices:
         raise OptionError(
@@ -45,7 +48,7 @@ def _named(sheets: list[Worksheet], sheet: str | int) -> Worksheet:
     return choices[str(sheet)]
 
 
-def _first_table(sheets: list[Worksheet], notes: list[str]) -> Records:
+def _first_table(sheets: "list[Worksheet]", notes: list[str]) -> Records:
     filled = [
         sheet
         for sheet in sheets
@@ -66,7 +69,7 @@ def _first_table(sheets: list[Worksheet], notes: list[str]) -> Records:
     return gather(_rows(chosen), "")
 
 
-def _rows(sheet: Worksheet) -> Iterator[tuple[int, list[str]]]:
+def _rows(sheet: "Worksheet") -> Iterator[tuple[int, list[str]]]:
     sheet.reset_dimensions()  # Some programs store a wrong size, which would cut the table.
     for line, values in enumerate(sheet.values, start=1):
         row = [_text(value) for value in values]

@@ -1,4 +1,4 @@
-"""The command `evaluate`: densities, quantiles and predictions from a saved estimate."""
+"""The commands `sample` and `evaluate`: draws and answers from a saved estimate."""
 
 from argparse import Namespace
 
@@ -19,6 +19,14 @@ from bayes_orthant.io.tables.files import as_key
 Answers = dict[str, Float[np.ndarray, " m"]]
 
 _VALUES = ("pdf", "logpdf", "cdf", "sf")
+
+
+def sample(args: Namespace) -> int:
+    """Independent draws from a saved estimate, a row each."""
+    estimate = bo.load(args.saved)
+    draws = pd.DataFrame(estimate.sample(args.size, args.seed)).set_axis(estimate.columns, axis=1)
+    print_table(draws, dict(draws.items()) if args.json else None)
+    return 0
 
 
 def evaluate(args: Namespace) -> int:
