@@ -205,7 +205,7 @@ class _RunningSums:
         cells = _log_integrals(density, panel, edges[:-1], edges[1:])
         rough = np.flatnonzero((steep | (density.errors[panel] > 1e-5)) & (cells > np.log(1e-9)))
         if len(rough) and table.sf is not None:
-            masses = table.sf(edges[rough]) - table.sf(edges[rough + 1])
+            masses = np.subtract(*np.split(table.sf(edges[np.append(rough, rough + 1)]), 2))
             cells[rough] = np.log(np.maximum(masses - np.exp(at_edges[rough + 1]), 0))
         under, over = log_tail(table.function, "continuous", edges[[0, -1]], _OUTWARD)
         smooth = np.hstack([under, cells, over])

@@ -22,7 +22,7 @@ _TO_POWERS = np.linalg.inv(polynomial.polyvander(_NODES, _TERMS - 1)) @ np.linal
 # A panel's error is taken to be its last two coefficients; a smooth function's is far less.
 _AIM = 1e-11
 _TOLERANCE = 1e-8
-_ROUNDS, _MOST_SPLITS = 14, 4096
+_ROUNDS, _MOST_SPLITS, _SPLITS_A_PANEL = 14, 4096, 16
 _LOWEST = -1e4  # stands for -inf in a panel that no polynomial follows
 
 _BRACKETS = np.linspace(-1, 1, 32)
@@ -68,7 +68,7 @@ class Piecewise:
             wanted = np.where(finite, np.ceil((errors / aim) ** 0.11), 8)
             parts = wanted[rough].clip(2, 8).astype(int)
             splits += parts.sum()
-            if not rounds_left or splits > _MOST_SPLITS + len(edges):
+            if not rounds_left or splits > _MOST_SPLITS + _SPLITS_A_PANEL * len(edges):
                 rough[:] = False
             finished.append([part[~rough] for part in (low, values, errors, trusted)])
             if not rough.any():
@@ -127,9 +127,10 @@ class Piecewise:
         low, high = self.edges.take(panel), self.edges.take(panel + 1)
         x = low * np.exp((t - step + 1) / self._scales.take(panel))
         # Between one panel's end and the next one's start lies a jump, or only rounding.
-        x, between = np.minimum(np.maximum(x, low), high), knot == 0
-        x[between] = low[between]
-        x[~((lower < levels) & (levels <= upper) & ((np.abs(step) < 1e-7) | between))] = np.nan
+        x, between = np.minimum(np.maximum(x, low), high), np.flatnonzero(knot == 0)
+        sure = self.trusted[panel[between] - 1] & self.trusted[panel[between]]
+        x[between], step[between] = low[between], np.where(sure, 0, np.nan)
+        x[~((lower < levels) & (levels <= upper) & (np.abs(step) < 1e-7))] = np.nan
         return x
 
     @cached_property

@@ -40,6 +40,13 @@ def test_solve_inverts_and_stops_at_a_jump():
     assert_array_equal(table.solve(np.array([1.5, 2.9, -9, 99])), [1, 1, np.nan, np.nan])
 
 
+def test_solve_gives_no_answer_in_a_stretch_that_it_could_not_follow():
+    table = Piecewise.through(
+        lambda x: np.where((x > 1) & (x < 2), np.nan, x), np.union1d(EDGES, 2)
+    )
+    assert_allclose(table.solve(np.array([0.5, 1.5, 3])), [0.5, np.nan, 3], rtol=1e-11)
+
+
 @pytest.mark.parametrize("side", ["left", "right"])
 @pytest.mark.parametrize("x", [X, np.log(X), 1e9 + X, np.round(X), np.ones(len(X))])
 def test_the_finder_is_searchsorted(x, side):
