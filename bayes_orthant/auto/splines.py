@@ -24,9 +24,9 @@ from bayes_orthant.numerics.arrays import quiet
 # Edges of panels beside the ends of the data, in t.
 _END_EDGES = 2.0 ** np.arange(-12, 2.1, 1)
 _NEWTON_STEPS, _SHORTENINGS = 30, 20
-# In nats: twice the gain at which Newton's method stops, the loss at which the path does, and
-# how far under its peak the first guess may fall.
-_CONVERGED, _CLEAR_LOSS, _DEEPEST_GUESS = 1e-2, 2.0, 6.0
+# In nats: twice the gain at which Newton's method stops, and the loss at which the path does.
+_CONVERGED, _CLEAR_LOSS = 1e-2, 2.0
+_NARROWEST_GUESS = 0.2  # in t: no observation may lie where the first guess has next to no mass
 _CORNER_LEVELS = np.linspace(0.03, 0.97, 48)
 # A corner is tried if it promises this gain in nats.
 _LEAST_GAIN = 2.0
@@ -194,9 +194,12 @@ class _Model:
         return _Model(scale, knots, powers, roughness, corner is not None, grid, t, basis, offset)
 
     def normal(self, mean: float, spread: float) -> Float[np.ndarray, " p"]:
-        """About the theta of a normal law in t: a B-spline's factor is the value near its peak."""
-        peaks = np.convolve(np.concatenate([[0, 0], self.knots, [1, 1]]), np.ones(3) / 3, "valid")
-        logs = -np.minimum(((peaks - mean) / spread) ** 2 / 2, _DEEPEST_GUESS)
+        """The theta of a normal law in t, on which there is no penalty (Marsden's identity)."""
+        knots = (np.concatenate([[0, 0], self.knots, [1, 1]]) - mean) / max(
+            spread, _NARROWEST_GUESS
+        )
+        a, b, c = knots[:-2], knots[1:-1], knots[2:]
+        logs = -(a * b + b * c + c * a) / 6
         return np.append(logs[1:] - logs[0], [0] * self.has_cusp)
 
     def at(self, theta: Float[np.ndarray, " p"]) -> "_State":
