@@ -93,6 +93,8 @@ def _search(
     else:
         middle = xp.maximum(peak, 1)
         bend = losses[middle - 1] - 2 * losses[middle] + losses[middle + 1]
+        # Differences only: the level of a log likelihood depends on the data's units.
+        bend = select(xp.isfinite(bend) & (bend > 0), bend, 2 * abs(losses[1] - losses[0]))
         guess = select((losses[peak] != 0) & found, abs(losses[peak]) / 100, 1.0)
         curvature = xp.where(xp.isfinite(bend) & (bend > 0), bend / step**2 / d, guess)
         ascent = ascend(partial(_secant_expansion, with_slopes, curvature), best, limits)

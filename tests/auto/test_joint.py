@@ -144,3 +144,11 @@ def test_the_default_fit_ignores_the_order_of_rows_and_columns(n):
     x, columns = np.column_stack([x, rng.poisson(x[:, 0] + 1)]), [2, 3, 0, 1]
     moved = bo.fit(rng.permutation(x)[:, columns], bounds=None).logpdf(x[:12, columns])
     np.testing.assert_allclose(moved, bo.fit(x, bounds=None).logpdf(x[:12]), atol=1e-6)
+
+
+@pytest.mark.parametrize("n", [12, 40])
+def test_the_default_fit_of_a_table_ignores_units(n):
+    rng = np.random.default_rng(34)
+    x = rng.gamma(2, 1, (n, 3)) * rng.gamma(3, 1, (n, 1)) * (rng.random((n, 3)) > 0.25)
+    moved = bo.fit(x * [1e6, 1, 1]).logpdf(x * [1e6, 1, 1]) + np.log(1e6) * (x[:, 0] > 0)
+    np.testing.assert_allclose(moved, bo.fit(x).logpdf(x), atol=1e-6)
