@@ -8,6 +8,7 @@ from jax import Array
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from bayes_orthant.data.censored import Censored
 from bayes_orthant.data.options import PerColumn, per_column
 from bayes_orthant.errors import DataError, OptionError
 from bayes_orthant.kernels.base import Kernel
@@ -20,6 +21,8 @@ KernelSpec = PerColumn[str | Kernel]
 
 def as_array(value: ArrayLike, name: str) -> np.ndarray:
     """A JAX array if anything in the value is traced, and otherwise NumPy, which can be checked."""
+    if isinstance(value, Censored):
+        raise DataError(f"{name} must be exact values, and these are censored. Use bo.fit.")
     xp, dtype = (jnp, None) if is_traced(value) else (np, float)
     try:
         return xp.asarray(value, dtype)

@@ -119,13 +119,14 @@ class GlobalBayes(BayesianSelector):
     def _sampled(self, posterior: GlobalPosterior) -> tuple[np.ndarray, str, bool]:
         from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
-        from bayes_orthant.bandwidth.nuts import r_hat_limit, run_chains
+        from bayes_orthant.bandwidth.nuts import Posteriors, r_hat_limit, run_chains
 
         posterior.check_finite()
         # The posterior narrows as n grows, so that fewer draws give the same relative error.
         draws = 25 * int(np.clip(2e6 / posterior.terms, 2, 40))
         warmup = 25 if draws < 250 else 100
-        run = run_chains(posterior.for_sampler(), _CHAINS, draws, warmup, generator(self.seed))
+        posteriors = Posteriors.joint(posterior, posterior.mode, posterior.root)
+        run = run_chains(posteriors, _CHAINS, draws, warmup, generator(self.seed))
         t = run["t"][:, :, 0]
         h = posterior.bandwidths(t)
         with np.errstate(all="ignore"):

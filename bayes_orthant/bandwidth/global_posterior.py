@@ -1,18 +1,17 @@
 """The posterior of one set of bandwidths, π(h) Π_i f_{-i,h}(X_i): its peak and its moments."""
 
 import itertools
-import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
-from jaxtyping import Float
-from scipy import special
+from jaxtyping import Bool, Float, Int
 
 from bayes_orthant.bandwidth import lattice, tails
 from bayes_orthant.bandwidth.bayesian import check_finite
+from bayes_orthant.bandwidth.importance import importance_sample
 from bayes_orthant.bandwidth.likelihood import LogLikelihood
 from bayes_orthant.bandwidth.limits import search_range
 from bayes_orthant.bandwidth.priors import Prior
@@ -21,10 +20,6 @@ from bayes_orthant.numerics.arrays import AnyArray, namespace, quiet
 from bayes_orthant.numerics.control import fixed, in_jax, mapped, repeat_while, select
 from bayes_orthant.numerics.peak import find_peak
 from bayes_orthant.numerics.progress import progress
-from bayes_orthant.numerics.quadrature import sobol
-
-if TYPE_CHECKING:
-    from bayes_orthant.bandwidth.nuts import Posteriors
 
 _RUNGS = 16
 _FREEDOM = 6  # of the Student law from which importance sampling draws
@@ -37,6 +32,17 @@ class Integral(NamedTuple):
     error: np.ndarray
     centre: np.ndarray
     root: np.ndarray
+
+
+class _Ladders(NamedTuple):
+    tried: Int[np.ndarray, ""]
+    logs: Float[np.ndarray, " rungs"]
+
+
+class _Scaling(NamedTuple):
+    step: Float[np.ndarray, ""]
+    suits: Bool[np.ndarray, ""]
+    rounds: Int[np.ndarray, ""]
 
 
 @jax.tree_util.register_dataclass
@@ -144,23 +150,13 @@ class GlobalPosterior:
         self.check_finite()
         if len(self.priors) > 2:
             return self._by_importance(int(np.clip(1e9 / self.terms, 256, 4096)))
-        t, shares, mean, error = self.on_lattice()
+        t, shares, _, mean, error = self.on_lattice()
         return Integral(mean, error, *self._spread(t, shares, np.diag(self.frame.scales)))
 
     def check_finite(self) -> None:
         """Raise `FitError` if a mean diverges."""
         diverges = lattice.far_field(self, self.mode)[1]
         check_finite(self.likelihood.problem, self.priors, np.where(diverges, np.inf, np.nan))
-
-    def for_sampler(self, fit: Integral | None = None) -> "Posteriors":
-        """This posterior as `run_chains` takes it, whitened by `fit` or by the Laplace fit."""
-        from bayes_orthant.bandwidth.nuts import Posteriors
-
-        likelihood = self.likelihood
-        centre, root = (self.mode, self.root) if fit is None else (fit.centre, fit.root)
-        return Posteriors.joint(
-            likelihood.problem, self.priors, likelihood.rows, likelihood.weights, centre, root
-        )
 
     def _log_priors(self, t: Float[AnyArray, "*k d"]) -> list:
         return [prior.free_log_prob(t[..., c]) for c, prior in enumerate(self.priors)]
@@ -189,51 +185,47 @@ class GlobalPosterior:
         places = np.linspace(-0.5, 0.5, _RUNGS)[:, None] * signs[:, None, family] + 0.5
         ladders = low + (high - low) * xp.asarray(places, low.dtype)
 
-        def attempt(state: tuple) -> tuple:
-            return state[0] + 1, mapped(self.log_density, ladders[state[0]])
+        def attempt(state: _Ladders) -> _Ladders:
+            return _Ladders(state.tried + 1, mapped(self.log_density, ladders[state.tried]))
 
         tried, logs = repeat_while(
-            lambda state: (state[1].max() == -np.inf) & (state[0] < len(ladders)),
+            lambda state: (state.logs.max() == -np.inf) & (state.tried < len(ladders)),
             attempt,
-            (xp.int32(0), xp.full(_RUNGS, -np.inf, low.dtype)),
+            _Ladders(xp.int32(0), xp.full(_RUNGS, -np.inf, low.dtype)),
         )
         return ladders[tried - 1], logs
 
-    def _scale(self, mode: AnyArray, top: float, unit: AnyArray) -> float:
+    def _scale(self, mode: AnyArray, top: float, unit: AnyArray) -> np.ndarray:
         """The step along one coordinate over which the log density bends by about 1."""
         xp, _ = namespace(mode)
 
-        def rescale(state: tuple) -> tuple:
-            step, _, count = state
-            falls = top - mapped(
-                self.log_density, xp.stack([mode + step * unit, mode - step * unit])
-            )
+        def rescale(state: _Scaling) -> _Scaling:
+            move = state.step * unit
+            falls = top - mapped(self.log_density, xp.stack([mode + move, mode - move]))
             # Against a wall of the support only the open side tells the scale.
             bend = select(falls.max() < 4 * falls.min() + 2, falls.sum(), 2 * falls.min())
-            step = xp.minimum(step / xp.sqrt(xp.clip(bend, 0.04, 1e3)), 5)
-            return step, (bend > 0.4) & (bend < 2.5), count + 1
+            step = xp.minimum(state.step / xp.sqrt(xp.clip(bend, 0.04, 1e3)), 5)
+            return _Scaling(step, (bend > 0.4) & (bend < 2.5), state.rounds + 1)
 
         step = xp.minimum(3 / xp.sqrt(self.likelihood.weights.sum() + 1), 0.5)
-        state = step, xp.array(False), xp.int32(0)
-        return repeat_while(lambda state: ~state[1] & (state[2] < 8), rescale, state)[0]
+        state = _Scaling(step, xp.array(False), xp.int32(0))
+        return repeat_while(lambda state: ~state.suits & (state.rounds < 8), rescale, state).step
 
     def _by_importance(self, budget: int) -> Integral:
-        """Eight scrambled Sobol' sets under a Student law, which two short rounds first adapt."""
-        d, rng = len(self.priors), np.random.default_rng(0)
+        """About `budget` points under a Student law, which two short rounds first adapt."""
+        rng, most = np.random.default_rng(0), 1 << budget.bit_length() - 1
+
+        def log_densities(t: Float[np.ndarray, "k d"]) -> Float[np.ndarray, " k"]:
+            return np.array([self.log_density(point) for point in progress(t, "posterior")])
+
         fit = Integral(self.mode, self.mode, self.mode, self.root)
-        for size in (budget // 8, budget // 4, budget) if budget > 1024 else (budget,):
-            u = np.vstack([sobol(2 ** int(math.log2(size / 8)), d + 1, rng) for _ in range(8)])
-            z = special.ndtri(u[:, 1:]) * np.sqrt(_FREEDOM / special.chdtri(_FREEDOM, u[:, :1]))
-            t = fit.centre + z @ fit.root.T
-            logs = np.array([self.log_density(point) for point in progress(t, "posterior")])
-            logs += (_FREEDOM + d) / 2 * np.log1p((z**2).sum(axis=1) / _FREEDOM)
-            if logs.max() > -np.inf:
-                shares = special.softmax(logs)
+        for size in (most // 8, most // 4, most) if budget > 1024 else (most,):
+            points = importance_sample(log_densities, fit.centre, fit.root, _FREEDOM, size, rng)
+            t, shares = points
+            if np.isfinite(shares).all():
                 h = np.where(shares[:, None] > 0, self.bandwidths(t), 0)
-                parts = shares * ~np.repeat(np.eye(8, dtype=bool), len(t) // 8, axis=1)
-                means = parts @ h / np.maximum(parts.sum(axis=1, keepdims=True), 1e-300)
-                # The jackknife, with an allowance for its having only seven degrees of freedom.
-                error = 1.3 * np.sqrt(7 * np.mean((means - shares @ h) ** 2, axis=0))
+                # With an allowance for the jackknife's having only seven degrees of freedom.
+                error = 1.3 * np.sqrt(points.variances(h))
                 fit = Integral(shares @ h, error, *self._spread(t, shares, self.root))
         return fit
 

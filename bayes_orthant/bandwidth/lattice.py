@@ -4,7 +4,7 @@ The lattice grows outwards from the mode for as long as its points matter, and i
 mean has settled. Its coordinates z are stretched, so that a few points cross a heavy tail.
 """
 
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -14,7 +14,6 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float, Int
 
 from bayes_orthant.bandwidth import tails
-from bayes_orthant.bandwidth.priors import Prior
 from bayes_orthant.numerics.arrays import AnyArray, Real, namespace, quiet
 from bayes_orthant.numerics.control import (
     assign,
@@ -22,28 +21,21 @@ from bayes_orthant.numerics.control import (
     in_jax,
     log_sum_exp,
     mapped,
+    moving_numbers,
+    repeat,
     repeat_while,
     select,
 )
+
+if TYPE_CHECKING:
+    from bayes_orthant.bandwidth.global_posterior import GlobalPosterior
+
+Posterior: TypeAlias = "GlobalPosterior"
 
 _DEPTH = 17.0  # the lattice ends where the integrand has fallen by this many factors of e
 _KNEE, _EDGE = 4.0, 120
 # A point is one integer: its coordinates, in units of the finest step, are digits to this base.
 _UNIT, _BASE = 2**7, 2**15
-
-
-class Posterior(Protocol):
-    """A density of the priors' free coordinates t. In a trace it is a pytree."""
-
-    @property
-    def priors(self) -> tuple[Prior, ...]: ...
-
-    @property
-    def walls(self) -> list[float | None]: ...
-
-    def bandwidths(self, t: AnyArray) -> np.ndarray: ...
-
-    def log_density(self, t: AnyArray) -> float: ...
 
 
 class Frame(NamedTuple):
@@ -55,10 +47,11 @@ class Frame(NamedTuple):
 
 
 class Nodes(NamedTuple):
-    """Points t, and their shares of the mass; the mean of h and its error."""
+    """Points t, their shares of the mass and its log; the mean of h and its error."""
 
     t: Float[np.ndarray, "k d"]
     shares: Float[np.ndarray, " k"]
+    log_total: Float[np.ndarray, ""]
     mean: Float[np.ndarray, " d"]
     error: Float[np.ndarray, " d"]
 
@@ -111,50 +104,62 @@ def _log_density(model: tuple[Posterior, list], t: Float[AnyArray, " d"]) -> Rea
     return log
 
 
+class _Lattice(NamedTuple):
+    """The points' keys and log densities, how many there are and have been visited, their step."""
+
+    keys: Int[np.ndarray, " room"]
+    logs: Float[np.ndarray, " room"]
+    size: Int[np.ndarray, ""]
+    visited: Int[np.ndarray, ""]
+    step: Int[np.ndarray, ""]
+    is_final: Bool[np.ndarray, ""]
+
+
 @quiet
-def _flood(
-    model: tuple[Posterior, list], frame: Frame, budget: int
-) -> tuple[AnyArray, AnyArray, int, int]:
-    """The points' keys and log densities, how many there are, and their step."""
+def _flood(model: tuple[Posterior, list], frame: Frame, budget: int) -> _Lattice:
     xp, d, room = namespace(frame.mode)[0], len(frame.mode), 2 * budget
     digits = xp.array([1, _BASE][:d], np.int32)
     log_h_at_mode = xp.log(model[0].bandwidths(frame.mode))
 
-    def admit(keys: AnyArray, count: AnyArray, new: AnyArray, wanted: AnyArray) -> tuple:
+    def admit(lattice: _Lattice, new: AnyArray, wanted: AnyArray) -> _Lattice:
         """Queue the new points that are not yet there; the last slot takes the rest."""
-        known = keys[:count] if xp is np else keys[:-1]  # unused slots hold the mode's key, 0
+        keys, size = lattice.keys, lattice.size
+        known = keys[:size] if xp is np else keys[:-1]  # unused slots hold the mode's key, 0
         repeated = xp.tril(new[:, None] == new[None], -1).any(axis=1)
         fresh = wanted & ~repeated & ~(new[:, None] == known[None]).any(axis=1)
-        slots = xp.minimum(xp.where(fresh, count + xp.cumsum(fresh) - 1, room), room)
-        return assign(keys, slots, new), xp.minimum(count + fresh.sum(dtype=np.int32), room)
+        slots = xp.minimum(xp.where(fresh, size + xp.cumsum(fresh) - 1, room), room)
+        size = xp.minimum(size + fresh.sum(dtype=np.int32), room)
+        return lattice._replace(keys=assign(keys, slots, new), size=size)
 
-    def visit(state: tuple) -> tuple:
-        keys, logs, count, step, i = state
-        t, log_h, stretched, _ = _place(model[0], frame, keys[i][None])
+    def visit(lattice: _Lattice) -> _Lattice:
+        key, logs, i = lattice.keys[lattice.visited], lattice.logs, lattice.visited
+        t, log_h, stretched, _ = _place(model[0], frame, key[None])
         if xp is not np or np.isnan(logs[i]):
             logs = assign(logs, i, _log_density(model, t[0]))
         # The mean's integrand, h times the density, reaches further to the right.
         level = logs[i] + stretched[0] + xp.maximum(log_h[0] - log_h_at_mode, 0).max()
-        neighbours = keys[i] + step * xp.append(digits, -digits)
-        keys, count = admit(keys, count, neighbours, level > logs[0] - _DEPTH)
-        return keys, logs, count, step, i + 1
+        neighbours = key + lattice.step * xp.append(digits, -digits)
+        return admit(
+            lattice._replace(logs=logs, visited=i + 1), neighbours, level > logs[0] - _DEPTH
+        )
 
-    def refine(state: tuple) -> tuple:
-        keys, logs, before, coarser, _ = state
-        state = keys, logs, before, coarser // 2, 0 * before
-        keys, logs, count, step, _ = repeat_while(lambda s: s[4] < s[2], visit, state)
+    def refine(coarse: _Lattice) -> _Lattice:
+        fine = coarse._replace(step=coarse.step // 2, visited=0 * coarse.size)
+        fine = repeat_while(lambda lattice: lattice.visited < lattice.size, visit, fine)
         # A lattice that has outgrown its room has holes, so the one before it stands.
-        full = (count == room) & (step < _UNIT)
-        count, step = select(full, (before, coarser), (count, step))
-        mean, error = _estimate(model[0], frame, keys, logs, count, step)[2:]
-        spent = full | (count * 2**d > budget) | (step == 1)
-        return keys, logs, count, step, spent | ~(error > _tolerance(mean) * mean).any()
+        full = (fine.size == room) & (fine.step < _UNIT)
+        fine = select(full, fine._replace(size=coarse.size, step=coarse.step), fine)
+        nodes = _estimate(model[0], frame, fine)
+        settled = ~(nodes.error > _tolerance(nodes.mean) * nodes.mean).any()
+        return fine._replace(
+            is_final=settled | full | (fine.size * 2**d > budget) | (fine.step == 1)
+        )
 
     z = _KNEE * xp.arcsinh((frame.seeds - frame.mode[None]) / frame.scales[None] / _KNEE)
     seeds = (xp.round(z).astype(np.int32) * _UNIT * digits[None]).sum(axis=1, dtype=np.int32)
-    keys, count = admit(xp.zeros(room + 1, np.int32), xp.int32(1), seeds, xp.array(True))
-    state = keys, xp.full(room + 1, np.nan, z.dtype), count, xp.int32(2 * _UNIT), xp.array(False)
-    return repeat_while(lambda state: ~state[4], refine, state)[:4]
+    keys, logs, one = xp.zeros(room + 1, np.int32), xp.full(room + 1, np.nan, z.dtype), xp.int32(1)
+    mode = _Lattice(keys, logs, size=one, visited=0 * one, step=2 * _UNIT * one, is_final=one < 0)
+    return repeat_while(lambda lattice: ~lattice.is_final, refine, admit(mode, seeds, one > 0))
 
 
 def _tolerance(like: AnyArray) -> float:
@@ -162,13 +167,12 @@ def _tolerance(like: AnyArray) -> float:
 
 
 @quiet
-def _estimate(
-    posterior: Posterior, frame: Frame, keys: AnyArray, logs: AnyArray, count: int, step: int
-) -> Nodes:
-    xp, _ = namespace(logs)
-    keys, logs = (keys[:count], logs[:count]) if xp is np else (keys, logs)
+def _estimate(posterior: Posterior, frame: Frame, lattice: _Lattice) -> Nodes:
+    xp, step = namespace(lattice.logs)[0], lattice.step
+    used = slice(lattice.size if xp is np else None)
+    keys, logs = lattice.keys[used], lattice.logs[used]
     t, log_h, stretched, log_crowding = _place(posterior, frame, keys)
-    logs = xp.where(xp.arange(len(keys)) < count, logs + stretched + log_crowding, -np.inf)
+    logs = xp.where(xp.arange(len(keys)) < lattice.size, logs + stretched + log_crowding, -np.inf)
     means = []
     for spacing in (4 * step, 2 * step, step):
         on = (keys % spacing == 0) & ((keys + _BASE // 2) // _BASE % spacing == 0)
@@ -177,11 +181,12 @@ def _estimate(
     earlier, latest = (xp.nan_to_num(abs(mean - means[2]), nan=np.inf) for mean in means[:2])
     # The error falls at least as fast as it last did.
     error = latest * xp.where((latest < earlier) & (earlier < means[2]), latest / earlier, 1)
-    return Nodes(xp.asarray(t), xp.exp(logs - log_sum_exp(logs)), means[2], error)
+    log_total = log_sum_exp(logs)
+    return Nodes(xp.asarray(t), xp.exp(logs - log_total), log_total, means[2], error)
 
 
 def _nodes(model: tuple[Posterior, list], frame: Frame, budget: int) -> Nodes:
-    return _estimate(model[0], frame, *_flood(model, frame, budget))
+    return _estimate(model[0], frame, _flood(model, frame, budget))
 
 
 _traced = eqx.filter_custom_jvp(_nodes)
@@ -191,27 +196,21 @@ _traced = eqx.filter_custom_jvp(_nodes)
 def _(primals: tuple, tangents: tuple) -> tuple[Nodes, Nodes]:
     """The mean's derivative is a covariance, which is summed a point at a time."""
     model, frame, _ = primals
-    keys, logs, count, step = _flood(*fixed(primals))
-    nodes = _estimate(*fixed((model[0], frame)), keys, logs, count, step)
-    _, _, stretched, log_crowding = _place(*fixed((model[0], frame)), keys[:-1])
-    live = jnp.arange(len(stretched)) < count
-    log_total = log_sum_exp(jnp.where(live, logs[:-1] + stretched + log_crowding, -jnp.inf))
-    moving = jax.tree.map(lambda t: t is not None, tangents[0], is_leaf=lambda t: t is None)
-    numbers, others = eqx.partition(model, moving, is_leaf=lambda t: t is None)
-    flat, unravel = ravel_pytree(numbers)
+    lattice = _flood(*fixed(primals))
+    nodes = _estimate(*fixed((model[0], frame)), lattice)
+    flat, rebuilt = moving_numbers(model, tangents[0])
 
     def excess(flat: jax.Array, key: jax.Array) -> jax.Array:
         """A point's share of h − E[h]."""
-        moved = eqx.combine(unravel(flat), others)
+        moved = rebuilt(flat)
         t, log_h, stretched, log_crowding = (part[0] for part in _place(moved[0], frame, key[None]))
-        log_share = _log_density(moved, t) + stretched + log_crowding - log_total
+        log_share = _log_density(moved, t) + stretched + log_crowding - nodes.log_total
         return jnp.exp(log_share + log_h) - jnp.exp(log_share) * nodes.mean
 
-    def add(state: tuple) -> tuple:
-        rows = jax.jacrev(excess)(flat, keys[state[0]])
-        return state[0] + 1, state[1] + jnp.where(jnp.isfinite(rows), rows, 0)
+    def add(k: jax.Array, total: jax.Array) -> jax.Array:
+        rows = jax.jacrev(excess)(flat, jnp.asarray(lattice.keys)[k])
+        return total + jnp.where(jnp.isfinite(rows), rows, 0)
 
-    nothing = jnp.zeros((len(nodes.mean), len(flat)), flat.dtype)
-    _, jacobian = repeat_while(lambda state: state[0] < count, add, (0 * count, nothing))
+    jacobian = repeat(add, lattice.size, jnp.zeros((len(nodes.mean), len(flat)), flat.dtype))
     change = (jacobian @ ravel_pytree(tangents[0])[0]).astype(nodes.mean.dtype)
     return nodes, jax.tree.map(jnp.zeros_like, nodes)._replace(mean=change)

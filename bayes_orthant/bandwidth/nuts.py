@@ -19,7 +19,7 @@ from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
 from scipy.special import chdtri
 
-from bayes_orthant.bandwidth.base import Problem
+from bayes_orthant.bandwidth.global_posterior import GlobalPosterior
 from bayes_orthant.bandwidth.joint_models import Sources, Targets, free_log_density, snug_size
 from bayes_orthant.bandwidth.priors import Prior
 from bayes_orthant.errors import CostWarning, warn
@@ -60,21 +60,15 @@ class Posteriors(NamedTuple):
     guide: Guide
 
     @staticmethod
-    def joint(
-        problem: Problem,
-        priors: Sequence[Prior],
-        rows: Int[np.ndarray, " k"],
-        counts: Float[np.ndarray, " k"],
-        centre: Float[np.ndarray, " d"],
-        root: Float[np.ndarray, "d d"],
-    ) -> "Posteriors":
-        """The one posterior π(h) Π_i f_{-i,h}(X_i)^counts[i], given a normal law of t like it."""
-        size = snug_size(len(rows))
+    def joint(posterior: GlobalPosterior, centre: np.ndarray, root: np.ndarray) -> "Posteriors":
+        """The one posterior of global bandwidths, given a normal law of t like it."""
+        problem, rows = posterior.likelihood.problem, posterior.likelihood.rows
+        size, counts = snug_size(len(rows)), posterior.likelihood.weights
         rows, counts = pad(rows, size, fill=0)[None], pad(counts * 1.0, size, fill=0)[None]
         z = np.linalg.solve(root, centre)[None, None]
         guide = Guide(root[None], z, np.ones_like(z), np.ones((1, 1)))
         targets = Targets(problem.data[rows], rows, counts)
-        return Posteriors(Sources.of(problem), priors, targets, guide)
+        return Posteriors(Sources.of(problem), posterior.priors, targets, guide)
 
     @property
     def seconds(self) -> float:

@@ -6,18 +6,25 @@ converges geometrically on such a window, is then halved until every pair has se
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from bayes_orthant import kernels
 from bayes_orthant.bandwidth import tails
 from bayes_orthant.bandwidth.priors import Prior
 from bayes_orthant.kernels.base import Kernel
-from bayes_orthant.numerics.arrays import AnyArray, Arr
-from bayes_orthant.numerics.control import fixed, log_or_nothing, repeat_while, with_partials
+from bayes_orthant.numerics.arrays import AnyArray
+from bayes_orthant.numerics.control import (
+    fixed,
+    log_or_nothing,
+    repeat,
+    repeat_while,
+    with_partials,
+)
 from bayes_orthant.sums.blocks import compiled, pad
 from bayes_orthant.sums.terms import product
 
@@ -36,15 +43,16 @@ _BREAKS: dict[type, Callable[[Array, Array], Array]] = {
 
 
 def integrated_moments(
-    kernel: Kernel, prior: Prior, x: Float[Arr, "a 1"], u: Float[Arr, "1 b"]
-) -> tuple[Float[Arr, "a b"], Float[Arr, "a b"]]:
+    kernel: Kernel, prior: Prior, x: Float[AnyArray, "a 1"], u: Float[AnyArray, "1 b"]
+) -> tuple[Float[AnyArray, "a b"], Float[AnyArray, "a b"]]:
     """log M_0 and M_1/M_0, which is inf where it diverges; in NumPy or JAX.
 
     They are good to about 1e-7, at 64 or 128 evaluations of the kernel for most pairs.
     """
     shared = kernel, prior, tails.may_be_heavy(prior, x.dtype)
     if isinstance(x, Array):
-        return tuple(with_partials(_integrate)(shared, x, u))  # type: ignore[return-value]
+        log_mass, mean = with_partials(_integrate)(shared, x, u)
+        return log_mass, mean
     rows, width = _TILES[u.size > 64]
     tables = np.empty((2, x.size, u.size))
     for i in range(0, x.size, rows):
@@ -52,7 +60,7 @@ def integrated_moments(
             part = tables[:, i : i + rows, j : j + width]
             tile = pad(x[i : i + rows], rows), pad(u[0, j : j + width], width)[None]
             part[:] = np.asarray(_on_host(shared, *tile))[:, : part.shape[1], : part.shape[2]]
-    return tables[0], tables[1]  # type: ignore[return-value]
+    return tables[0], tables[1]
 
 
 def _log_integrand(kernel: Kernel, prior: Prior, x: Array, u: Array, t: Array) -> Array:
@@ -86,8 +94,7 @@ def _window(kernel: Kernel, prior: Prior, x: Array, u: Array, far: Array | None)
     far = None if far is None else jnp.take_along_axis(far, probes[None, None], axis=-1)
     steps = jnp.linspace(0, 1, _SCAN_NODES, dtype=x.dtype)[None, :, None]
 
-    def zoom(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        ends, count = state
+    def zoom(_: Array, ends: Array) -> Array:
         v = ends[0] + (ends[1] - ends[0]) * steps
         log, h, excess = _at_nodes(kernel, prior, x, u, far, 0.1 * jnp.sinh(v))
         logs = jnp.stack([log, log + jnp.log(h) + excess])
@@ -97,10 +104,26 @@ def _window(kernel: Kernel, prior: Prior, x: Array, u: Array, far: Array | None)
         low = jnp.where(matters, v, jnp.inf).min(axis=1, keepdims=True) - margin
         high = jnp.where(matters, v, -jnp.inf).max(axis=1, keepdims=True) + margin
         narrower = jnp.clip(jnp.stack([low, high]), ends[:1], ends[1:])
-        return jnp.where((low < high)[None], narrower, ends), count + 1
+        return jnp.where((low < high)[None], narrower, ends)
 
     whole = jnp.stack([jnp.full_like(x, -_REACH), jnp.full_like(x, _REACH)])
-    return 0.1 * jnp.sinh(repeat_while(lambda s: s[1] < _SCANS, zoom, (whole, jnp.int32(0)))[0])
+    return 0.1 * jnp.sinh(repeat(zoom, _SCANS, whole))
+
+
+class _Sums(NamedTuple):
+    """The sums of the integrand and of h times it, kept over exp(peak)."""
+
+    peak: Float[Array, "a 1 b"]
+    scaled: Float[Array, "a 2 b"]
+
+
+class _Trapezoid(NamedTuple):
+    """A rule's sums, how far its last halving changed each target's, and whether to go on."""
+
+    nodes: Int[Array, ""]
+    sums: _Sums
+    change: Float[Array, " a"]
+    unsettled: Bool[Array, ""]
 
 
 def _integrate(shared: tuple[Kernel, Prior, bool], x: Array, u: Array) -> Float[Array, "2 a b"]:
@@ -123,45 +146,41 @@ def _integrate(shared: tuple[Kernel, Prior, bool], x: Array, u: Array) -> Float[
         breaks = jnp.clip(breaks, low - 1e3 * width, high + 1e3 * width)
         low, high = low - 1.3 * width, high + 1.3 * width  # the map moves no point further
 
-    def add_nodes(places: Array, peak: Array, sums: Array) -> tuple[Array, Array]:
-        """Add to the sums of the integrand and h times it, (a, 2, b), kept over exp(peak)."""
+    def add_nodes(places: Array, sums: _Sums) -> _Sums:
         s = low + (high - low) * places[None, :, None]
         s, log_slope = (s, 0.0) if breaks is None else tails.crowd(s, breaks, width)
         log, h, excess = _at_nodes(kernel, prior, x, u, far, s)
         log += log_slope + excess
-        top = jnp.maximum(peak, fixed(log).max(axis=1, keepdims=True))
+        top = jnp.maximum(sums.peak, fixed(log).max(axis=1, keepdims=True))
         terms, powers = jnp.exp(log - top), jnp.stack([jnp.exp(-excess), h], axis=1)
         # Where all of a target's pairs share their nodes, the sum is a matrix product.
         common = h.shape[-1] == 1
         new = product(powers[..., 0], terms) if common else (powers * terms[:, None]).sum(axis=2)
-        return top, sums * jnp.exp(peak - top) + new
+        return _Sums(top, sums.scaled * jnp.exp(sums.peak - top) + new)
 
-    def halve(state: tuple) -> tuple:
-        nodes, before, last_change, _ = state
-        first, count = nodes == 0, jnp.maximum(nodes, _BATCH)
+    def halve(rule: _Trapezoid) -> _Trapezoid:
+        before, first, count = rule.sums, rule.nodes == 0, jnp.maximum(rule.nodes, _BATCH)
         batch = jnp.arange(_BATCH, dtype=x.dtype) + jnp.where(first, 0, 0.5).astype(x.dtype)
-        _, peak, sums = repeat_while(
-            lambda done: done[0] < count,
-            lambda done: (done[0] + _BATCH, *add_nodes((done[0] + batch) / count, *done[1:])),
-            (0 * count, *before),
+        sums = repeat(
+            lambda k, sums: add_nodes((k * _BATCH + batch) / count, sums), count // _BATCH, before
         )
-        change = fixed(jnp.abs(1 - 2 * jnp.exp(before[0] - peak) * before[1] / sums))
+        kept = jnp.exp(before.peak - sums.peak) * before.scaled / sums.scaled
         # Rounding in a huge logarithm is no reason to go on; nor is a pair without mass.
-        change = jnp.where((abs(peak) < 2e-9 / limits.eps + 300) & ~first, change, 0).max((1, 2))
+        counts = (abs(sums.peak) < 2e-9 / limits.eps + 300) & ~first
+        change = jnp.where(counts, fixed(abs(1 - 2 * kept)), 0).max(axis=(1, 2))
         # The error falls at least as fast as it last did.
-        error = change * jnp.minimum(change / jnp.maximum(last_change, limits.tiny), 1)
+        error = change * jnp.minimum(change / jnp.maximum(rule.change, limits.tiny), 1)
         unsettled = first | (error.max() > max(2e-7, 300 * float(limits.eps)))
-        return nodes + count, (peak, sums), change, unsettled
+        return _Trapezoid(rule.nodes + count, sums, change, unsettled)
 
     zeros = jnp.zeros((len(x), 2, u.size), x.dtype)
-    nodes, (peak, sums), *_ = repeat_while(
-        lambda state: state[3] & (state[0] < _MOST_NODES),
-        halve,
-        (jnp.int32(0), (zeros[:, :1] + limits.min, zeros), zeros[:, 0, 0], jnp.array(True)),
-    )
-    mass, moment = sums[:, :1], sums[:, 1:]
+    nothing = _Sums(zeros[:, :1] + limits.min, zeros)
+    rule = _Trapezoid(jnp.int32(0), nothing, zeros[:, 0, 0], jnp.array(True))
+    rule = repeat_while(lambda rule: rule.unsettled & (rule.nodes < _MOST_NODES), halve, rule)
+    mass, moment = rule.sums.scaled[:, :1], rule.sums.scaled[:, 1:]
     mean = jnp.where(diverges, jnp.inf, moment / jnp.where(mass > 0, mass, 1))
-    return jnp.stack([peak + log_or_nothing(mass * (high - low) / nodes), mean])[:, :, 0]
+    log_mass = rule.sums.peak + log_or_nothing(mass * (high - low) / rule.nodes)
+    return jnp.stack([log_mass, mean])[:, :, 0]
 
 
 _on_host = compiled(_integrate)

@@ -7,7 +7,6 @@ mixture guides a cubature.
 import math
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,7 +18,7 @@ from bayes_orthant.bandwidth.bumps import Bumps, Rule
 from bayes_orthant.estimate.density import KernelDensity
 from bayes_orthant.numerics.adaptive import ORDER, mass_below
 from bayes_orthant.numerics.arrays import add_logs
-from bayes_orthant.numerics.control import fixed, log_or_nothing, log_sum_exp, repeat_while, select
+from bayes_orthant.numerics.control import fixed, log_or_nothing, log_sum_exp, repeat, select
 from bayes_orthant.numerics.quadrature import sobol
 from bayes_orthant.sums.terms import product
 
@@ -57,14 +56,6 @@ def table(f: KernelDensity) -> "Table":
     return Table(rule, jnp.where(sound, masses, jnp.nan))
 
 
-class _Chains(NamedTuple):
-    """Points, the log of f over its guide at each, and how many moves they have been offered."""
-
-    x: Float[Array, "size d"]
-    log_ratio: Float[Array, " size"]
-    step: Array
-
-
 def sample(f: KernelDensity, key: Array, size: int) -> Float[Array, "size d"]:
     """Draws, without a gradient. Where f is no mixture, each ends its own Metropolis chain."""
     f, (_, d), dtype = fixed(f), f.data.shape, f.data.dtype
@@ -73,15 +64,15 @@ def sample(f: KernelDensity, key: Array, size: int) -> Float[Array, "size d"]:
         return _quantiles(f, _log_terms(f), uniform(key, (size, 1 + d)))
     guide, log_shares = _guide(f)
 
-    def offer(chains: _Chains) -> _Chains:
-        levels = uniform(jax.random.fold_in(key, chains.step), (size, 2 + d))
+    def offer(step: Array, chains: tuple[Array, Array]) -> tuple[Array, Array]:
+        _, log_ratio = chains  # each chain's point, and the log of f over its guide there
+        levels = uniform(jax.random.fold_in(key, step), (size, 2 + d))
         there = _quantiles(f, log_shares, levels[:, 1:])
-        offered = there, log_raw(f, there) - guide.log_density(there)
-        stay = chains.log_ratio + jnp.log(levels[:, 0]) > offered[1]
-        return _Chains(*select(stay, (chains.x, chains.log_ratio), offered), chains.step + 1)
+        offered = log_raw(f, there) - guide.log_density(there)
+        return select(log_ratio + jnp.log(levels[:, 0]) > offered, chains, (there, offered))
 
-    chains = _Chains(jnp.zeros((size, d), dtype), jnp.full(size, -jnp.inf, dtype), jnp.int32(0))
-    return repeat_while(lambda chains: chains.step < _METROPOLIS_STEPS, offer, chains).x
+    nowhere = jnp.zeros((size, d), dtype), jnp.full(size, -jnp.inf, dtype)
+    return repeat(offer, _METROPOLIS_STEPS, nowhere)[0]
 
 
 def _log_terms(f: KernelDensity, weighed_by: int | None = None) -> Float[Array, " n"]:

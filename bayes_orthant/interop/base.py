@@ -1,16 +1,19 @@
 """What the package's NumPyro distributions share: shapes, refusals and the inverse of the cdf."""
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 from numpyro.distributions import Distribution
 
 from bayes_orthant.errors import DataError, OptionError
 from bayes_orthant.numerics.arrays import AnyArray, is_traced
+from bayes_orthant.numerics.control import varying
 
 
 class OrthantDistribution(Distribution):
@@ -24,8 +27,8 @@ class OrthantDistribution(Distribution):
         """At any points. They are NumPy's float64 unless they are traced."""
         raise NotImplementedError
 
-    def _cdf(self, x: Float[Array, " m"]) -> Float[Array, " m"]:
-        """P(X ≤ x) at any numbers, for one column."""
+    def _cdf(self) -> Partial:
+        """For one column, P(X ≤ x) at any numbers (m,). It holds its table, which is built once."""
         raise NotImplementedError
 
     @property
@@ -53,15 +56,15 @@ class OrthantDistribution(Distribution):
     def cdf(self, value: ArrayLike) -> Float[Array, "*batch"]:
         """P(X ≤ value), for one column."""
         x = self._scalars("cdf", value)
-        return self._cdf(x.ravel()).reshape(x.shape)
+        return self._cdf()(x.ravel()).reshape(x.shape)
 
     def icdf(self, q: ArrayLike) -> Float[Array, "*batch"]:
         """The least x with cdf(x) ≥ q, for one column; NaN unless 0 ≤ q ≤ 1.
 
         Its derivatives are implicit, and 0 where x is a count or a point mass.
         """
-        levels = self._scalars("icdf", q)
-        return _quantiles(self, levels.ravel()).reshape(levels.shape)
+        levels, cdf = self._scalars("icdf", q), self._cdf()
+        return _quantiles(cdf, self._bounds, varying(levels.ravel(), cdf)).reshape(levels.shape)
 
     def _scalars(self, name: str, value: ArrayLike) -> Float[Array, "*batch"]:
         if math.prod(self.event_shape) > 1:
@@ -70,8 +73,8 @@ class OrthantDistribution(Distribution):
         return x.astype(jnp.result_type(x, float))
 
 
-@jax.jit
-def _quantiles(law: OrthantDistribution, levels: Float[Array, " m"]) -> Float[Array, " m"]:
+@partial(jax.jit, static_argnums=1)
+def _quantiles(cdf: Partial, bounds: tuple[float, float], levels: Float[Array, " m"]) -> Array:
     limits = jnp.finfo(levels.dtype)
     whole = jnp.dtype(f"int{limits.bits}")
     # The slack lets a level that is a step of the distribution function, rounded, find that step.
@@ -80,19 +83,19 @@ def _quantiles(law: OrthantDistribution, levels: Float[Array, " m"]) -> Float[Ar
     def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = ends
         middle = low + (high - low + 1) // 2
-        reached = law._cdf(jax.lax.bitcast_convert_type(middle, levels.dtype)) >= goal
+        reached = cdf(jax.lax.bitcast_convert_type(middle, levels.dtype)) >= goal
         return jnp.where(reached, low, middle), jnp.where(reached, middle, high)
 
     # Positive floats have the order of their bits, so halving those finds one at any scale.
     ends = (jnp.full_like(levels, end, whole) for end in (-1, np.array(limits.max).view(whole)))
     _, bits = jax.lax.fori_loop(0, limits.bits - 1, halve, tuple(ends))
-    least, greatest = law._bounds
     inside = (levels > 0) & (levels < 1)
     x = jnp.where(inside, jax.lax.bitcast_convert_type(bits, levels.dtype), 1)
 
     # A Newton step of length 0 carries the derivatives of the root.
-    value, slope = jax.jvp(law._cdf, (x,), (jnp.ones_like(x),))
+    value, slope = jax.jvp(cdf, (x,), (jnp.ones_like(x),))
     miss, slope = value - levels, jax.lax.stop_gradient(slope)
     smooth = (slope > 0) & (slope < jnp.inf) & (miss < 64 * limits.eps * (1 + slope * x))
     x -= jnp.where(smooth, (miss - jax.lax.stop_gradient(miss)) / jnp.where(smooth, slope, 1), 0)
-    return jnp.select([inside, levels == 0, levels == 1], [x, least, greatest], jnp.nan)
+    cases = [jnp.isnan(value), inside, levels == 0, levels == 1]
+    return jnp.select(cases, [value, x, *bounds], jnp.nan)

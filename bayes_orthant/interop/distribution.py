@@ -10,6 +10,7 @@ from typing import NoReturn, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, UInt32
 from numpyro.distributions import Distribution, biject_to, constraints
 
@@ -184,8 +185,8 @@ class EstimateDistribution(OrthantDistribution):
         logs, dtype = _untraced(self._host.log_density, x), jnp.result_type(float)
         return jnp.asarray(np.where(logs < np.finfo(dtype).min, -np.inf, logs), dtype)
 
-    def _cdf(self, x: Float[Array, " m"]) -> Float[Array, " m"]:
-        return self._host.cdf(x)
+    def _cdf(self) -> Partial:
+        return Partial(self._host.cdf)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         size, d = math.prod(sample_shape), len(self._host.est.columns)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, PyTree
 from numpyro.distributions import constraints
@@ -19,7 +20,6 @@ from bayes_orthant.estimate.density import KernelDensity
 from bayes_orthant.estimate.traced_fit import TracedFit, fit_traced
 from bayes_orthant.interop.base import OrthantDistribution
 from bayes_orthant.numerics.arrays import AnyArray, is_traced
-from bayes_orthant.numerics.control import varying
 
 __all__ = ["FittedDistribution", "fit_jax"]
 
@@ -66,7 +66,8 @@ def fit_jax(
 class FittedDistribution(OrthantDistribution):
     """What `fit_jax` returns: a NumPyro distribution, and a pytree of arrays.
 
-    `log_prob` costs O(nd) a point. Draws have no gradient.
+    `log_prob` costs O(nd) a point. Each call of `cdf` or `icdf` tabulates the density at thousands
+    of points. Draws have no gradient.
     """
 
     pytree_data_fields = ("_fit",)
@@ -120,30 +121,14 @@ class FittedDistribution(OrthantDistribution):
     def mean(self) -> Array:
         return _call(traced.mean, self._density).reshape(self.event_shape)
 
-    def cdf(self, value: ArrayLike) -> Float[Array, "*batch"]:
-        """P(X ≤ value), for one column. Each call tabulates the density at thousands of points."""
-        x = self._scalars("cdf", value).astype(self.log_normalizer.dtype)
-        return _Tabulated(self._density).cdf(x)
+    def _cdf(self) -> Partial:
+        return Partial(_cdf, _call(traced.table, self._density))
 
-    def icdf(self, q: ArrayLike) -> Float[Array, "*batch"]:
-        """The least x with cdf(x) ≥ q, for one column. Its derivatives are implicit."""
-        levels = self._scalars("icdf", q).astype(self.log_normalizer.dtype)
-        law = _Tabulated(self._density)
-        x = law.icdf(varying(levels, law))
-        return jnp.where(jnp.isnan(law.table.masses[0]), jnp.nan, x)
+    def _scalars(self, name: str, value: ArrayLike) -> Float[Array, "*batch"]:
+        return super()._scalars(name, value).astype(self.log_normalizer.dtype)
 
 
-class _Tabulated(OrthantDistribution):
-    """A distribution function whose table is built once, however often a search calls it."""
-
-    pytree_data_fields = ("table",)
-
-    def __init__(self, density: KernelDensity) -> None:
-        self.table = _call(traced.table, density)
-        super().__init__()
-
-    def _cdf(self, x: Float[Array, " m"]) -> Float[Array, " m"]:
-        return _call(traced.Table.cdf, self.table, x)
+_cdf = eqx.filter_jit(traced.Table.cdf)
 
 
 @eqx.filter_jit

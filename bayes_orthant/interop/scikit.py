@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bayes_orthant.data.censored import Censored
 from bayes_orthant.data.columns import library
 from bayes_orthant.data.options import Seed
+from bayes_orthant.errors import DataError
 from bayes_orthant.fitting import fit
 
 try:
@@ -102,6 +104,8 @@ class OrthantDensity(DensityMixin, BaseEstimator):
 
     def _checked(self, X: Rows, reset: bool) -> Rows:
         """A frame as it is, so that it keeps its categories; anything else as an array."""
+        if isinstance(X, Censored):
+            raise DataError("X must be exact values, and these are censored. Use bo.fit.")
         is_frame = bool(library(X)) and len(X.shape) == 2
         labelled = "categorical" in str(self.kinds if reset else self.estimate_.kinds)
         X = validate_data(

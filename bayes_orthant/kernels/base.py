@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from types import ModuleType
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -29,6 +29,12 @@ from bayes_orthant.numerics.arrays import (
 from bayes_orthant.numerics.control import repeat_while
 
 _BLOCK = 64  # pairs (x, h) summarised by one compiled call
+
+
+class _Bisection(NamedTuple):
+    low: np.ndarray
+    high: np.ndarray
+    log_h: np.ndarray
 
 
 class Kernel(eqx.Module):
@@ -191,22 +197,21 @@ class Kernel(eqx.Module):
         if self.kind != "continuous":  # such a kernel's width may level off at either end
             ends = np.clip([1e-6, 100.0], *ends)
 
-        def excess(log_h: Arr, x: Arr, width: Arr) -> Arr:
+        def excess(log_h: np.ndarray, x: Arr, width: Arr) -> Arr:
             return xp.log(self._width(x, xp.exp(log_h)) / width)
 
-        def halve(state: tuple[Arr, Arr, Arr]) -> tuple[Arr, Arr, Arr]:
-            low, high, log_h = state
+        def halve(bisection: _Bisection) -> _Bisection:
+            low, high, log_h = bisection
             narrow = excess(log_h, *fixed) < 0
             low, high = xp.where(narrow, log_h, low), xp.where(narrow, high, log_h)
             # Short steps keep away from extreme h, at which a plain formula is only rounding.
-            return low, high, xp.clip((low + high) / 2, log_h - 3, log_h + 3)
+            return _Bisection(low, high, xp.clip((low + high) / 2, log_h - 3, log_h + 3))
 
         fixed = (x, width) if xp is np else jax.lax.stop_gradient((x, width))
         low, high = (xp.full_like(fixed[0] + fixed[1], math.log(end)) for end in ends)
         first, tolerance = xp.clip(math.log(0.1), low, high), max(1e-9, 100 * xp.finfo(x.dtype).eps)
-        *_, log_h = repeat_while(
-            lambda s: (s[1] - s[0] > tolerance).any(), halve, (low, high, first)
-        )
+        whole = _Bisection(low, high, first)
+        log_h = repeat_while(lambda b: (b.high - b.low > tolerance).any(), halve, whole).log_h
         if xp is not np:  # A Newton step of length 0 carries the implicit gradient.
             residual, slope = jax.jvp(lambda t: excess(t, x, width), [log_h], [xp.ones_like(log_h)])
             found = (abs(residual) < 1e-3) & (slope > 1e-6)

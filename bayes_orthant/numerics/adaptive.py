@@ -1,14 +1,15 @@
 """Rules of integration that adapt within fixed shapes, so that they can be traced."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from numpy.polynomial import legendre
 
-from bayes_orthant.numerics.control import fixed, log_or_nothing, repeat_while
+from bayes_orthant.numerics.control import fixed, log_or_nothing, repeat, repeat_while
 from bayes_orthant.numerics.quadrature import gauss
 
 ORDER = 12
@@ -17,6 +18,13 @@ _NODES, _WEIGHTS = gauss(-1.0, 1.0, ORDER)
 # From a panel's node masses to the Legendre series of the function, and of its integral.
 _SERIES = np.linalg.inv(legendre.legvander(_NODES, ORDER - 1)) / _WEIGHTS
 _INTEGRAL = legendre.legint(_SERIES, lbnd=-1)
+
+
+class _Filling(NamedTuple):
+    """An array of fixed size, and the first of its slots that the loop has yet to finish."""
+
+    values: Array
+    slot: Int[Array, ""]
 
 
 def refined_panels(
@@ -43,7 +51,7 @@ def refined_panels(
     def settled(panels: Array) -> Array:
         return ~(panels[3].max(axis=1) > panels[2].max(axis=1) + np.log(tolerance).item())
 
-    def split(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def split(state: _Filling) -> _Filling:
         panels, count = state
         slots = jnp.arange(panels.shape[2])[None]
         worst = slots == jnp.argmax(panels[3], axis=1)[:, None]
@@ -51,15 +59,15 @@ def refined_panels(
         ends = jnp.hstack([low, (low + high) / 2, high])
         halves = measure(ends[:, :2], ends[:, 1:])
         panels = jnp.where(worst[None], halves[..., :1], panels)
-        return jnp.where((slots == count)[None], halves[..., 1:], panels), count + 1
+        return _Filling(jnp.where((slots == count)[None], halves[..., 1:], panels), count + 1)
 
     first = measure(edges[:, :-1], edges[:, 1:])
     spare = jnp.array([0, 0, -jnp.inf, -jnp.inf], edges.dtype)[:, None, None]
     panels = jnp.concatenate([first, jnp.broadcast_to(spare, (4, len(edges), _MOST_SPLITS))], 2)
     panels, _ = repeat_while(
-        lambda state: (state[1] < state[0].shape[2]) & ~settled(state[0]).all(),
+        lambda state: (state.slot < state.values.shape[2]) & ~settled(state.values).all(),
         split,
-        (panels, jnp.int32(first.shape[2])),
+        _Filling(panels, jnp.int32(first.shape[2])),
     )
     # Two jumps use up the splits, and still leave an error that no one would notice.
     return panels[0], panels[1], panels[2], settled(panels.at[3].add(-np.log(30).item()))
@@ -90,13 +98,12 @@ def place_of(masses: Float[Array, "m order"], share: Float[Array, " m"]) -> Floa
     """The place in each panel below which lies a share of its mass. It has no gradient."""
     masses, goal = fixed((masses, share * masses.sum(axis=1)))
 
-    def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, step = state
-        return jnp.where(mass_below(masses, low + step) < goal, low + step, low), step / 2
+    def halve(k: Array, low: Array) -> Array:
+        middle = low + jnp.exp2(-(k + 1).astype(low.dtype))
+        return jnp.where(mass_below(masses, middle) < goal, middle, low)
 
-    state = jnp.zeros_like(goal), jnp.array(0.5, goal.dtype)
-    low, step = repeat_while(lambda state: state[1] > jnp.finfo(goal.dtype).eps, halve, state)
-    return low + step
+    limits = jnp.finfo(goal.dtype)
+    return repeat(halve, limits.nmant - 1, jnp.zeros_like(goal)) + limits.eps
 
 
 def graded_points(
@@ -108,16 +115,16 @@ def graded_points(
     widths = jnp.maximum(widths, 4 * jnp.finfo(widths.dtype).eps * abs(centres))
     room = min(24 * len(centres) + 128, 2**15)
 
-    def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def advance(state: _Filling) -> _Filling:
         points, k = state
         ahead = centres - points[k]
         step = jnp.maximum(2 * widths, jnp.where(ahead > 0, 0.5 * ahead, -ahead)).min()
-        return points.at[k + 1].set(jnp.minimum(points[k] + step, high)), k + 1
+        return _Filling(points.at[k + 1].set(jnp.minimum(points[k] + step, high)), k + 1)
 
     points, last = repeat_while(
-        lambda state: (state[0][state[1]] < high) & (state[1] < room - 2),
+        lambda state: (state.values[state.slot] < high) & (state.slot < room - 2),
         advance,
-        (jnp.full(room, high).at[0].set(low), jnp.int32(0)),
+        _Filling(jnp.full(room, high).at[0].set(low), jnp.int32(0)),
     )
     last += points[last] < high
     places = jnp.linspace(0, 1, count, dtype=points.dtype) * last

@@ -5,7 +5,7 @@ where it likes; in a trace it has fixed shapes and no step on the host.
 """
 
 from collections.abc import Callable
-from functools import partial, wraps
+from functools import wraps
 from typing import TypeVar
 
 import equinox as eqx
@@ -98,6 +98,24 @@ def _marks(tree: PyTree) -> frozenset:
     return frozenset().union(*(kind.mat.varying for kind in types))
 
 
+def moving_numbers(tree: Tree, tangents: PyTree) -> tuple[Array, Callable[[Array], Tree]]:
+    """The numbers of a pytree that have a tangent, in one vector, and the way back."""
+    moving = jax.tree.map(lambda t: t is not None, tangents, is_leaf=lambda t: t is None)
+    numbers, others = eqx.partition(tree, moving, is_leaf=lambda leaf: leaf is None)
+    flat, unravel = ravel_pytree(numbers)
+    return flat, lambda flat: eqx.combine(unravel(flat), others)
+
+
+def repeat(step: Callable[[PyTree, Tree], Tree], times: PyTree, state: Tree) -> Tree:
+    """`state = step(k, state)` for k from 0, so many times; that number may be traced."""
+
+    def counted(both: tuple[PyTree, Tree]) -> tuple[PyTree, Tree]:
+        k, state = both
+        return k + 1, step(k, state)
+
+    return repeat_while(lambda both: both[0] < times, counted, (np.int32(0), state))[1]
+
+
 def with_partials(function: Callable[..., Array]) -> Callable[..., Array]:
     """Give `function(shared, *operands)` a gradient although it loops until it has converged.
 
@@ -108,15 +126,12 @@ def with_partials(function: Callable[..., Array]) -> Callable[..., Array]:
 
     @differentiable.def_jvp
     def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-        is_none = partial(jax.tree.map, is_leaf=lambda leaf: leaf is None)
-        moving = is_none(lambda tangent: tangent is not None, tangents[0])
-        numbers, others = eqx.partition(primals[0], moving, is_leaf=lambda leaf: leaf is None)
-        flat, unravel = ravel_pytree(numbers)
+        flat, rebuilt = moving_numbers(primals[0], tangents[0])
         operands, dtype = primals[1:], primals[1].dtype
         moved = [k for k, tangent in enumerate(tangents[1:]) if tangent is not None]
 
         def shifted(shifts: Array) -> tuple[Array, Array]:
-            shared = eqx.combine(unravel(flat + shifts[len(moved) :].astype(flat.dtype)), others)
+            shared = rebuilt(flat + shifts[len(moved) :].astype(flat.dtype))
             points = (
                 point + shifts[moved.index(k)] if k in moved else point
                 for k, point in enumerate(operands)

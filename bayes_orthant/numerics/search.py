@@ -1,4 +1,4 @@
-"""Scanning a grid of bandwidths on the host, and finding a criterion's peak there."""
+"""Scanning a grid of bandwidths on the host."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -10,7 +10,6 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from bayes_orthant.numerics.masses import log_total
-from bayes_orthant.numerics.peak import Criterion, find_peak
 
 Result = TypeVar("Result")
 
@@ -75,15 +74,3 @@ def scan(
         else:
             break
     return Scan(grid[first : last + 1], results, np.asarray(score(results)))
-
-
-def maximise(
-    criterion: Criterion,
-    low: Float[np.ndarray, " d"],
-    high: Float[np.ndarray, " d"],
-    first: Float[np.ndarray, " d"] | None = None,
-    tolerance: float = 1e-5,
-) -> Float[np.ndarray, " d"] | None:
-    """`find_peak` for host code: the bandwidths, or None if no h tried will do."""
-    h, _ = find_peak(criterion, low, high, first, tolerance)
-    return None if np.isnan(h).any() else h

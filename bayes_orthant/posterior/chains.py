@@ -88,18 +88,18 @@ def draw(
             f"At most {MOST_NUMBERS:,} numbers are drawn at once: ask for fewer draws, chains or "
             "observations."
         )
-    from bayes_orthant.bandwidth.nuts import run_chains
+    from bayes_orthant.bandwidth.nuts import Posteriors, run_chains
 
     integral, zeros = None, None
     if part.selection.scope == "global":
         posterior = GlobalPosterior(log_likelihood(problem), priors)
         integral = posterior.integrate()
-        run = run_chains(posterior.for_sampler(integral), chains, draws, 50, rng)
+        posteriors = Posteriors.joint(posterior, integral.centre, integral.root)
         subset = subset and f"For the pointwise log likelihood, {subset}"
     else:
         posteriors = _pointwise_posteriors(problem, priors, *targets(part, indices))
-        run = run_chains(posteriors, chains, draws, 50, rng)
         zeros = _NO_POSTERIOR if any(part.points) else None
+    run = run_chains(posteriors, chains, draws, 50, rng)
     notes = tuple(note for note in (refitted, subset, zeros) if note)
     return Draws(part, indices, run.pop("t"), run, integral, notes, int(rng.integers(2**63)))
 

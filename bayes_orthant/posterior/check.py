@@ -10,6 +10,7 @@ from jaxtyping import Float
 from scipy.special import ndtri, stdtrit
 
 from bayes_orthant.bandwidth.free_coordinate import bandwidths_at, log_priors_at
+from bayes_orthant.bandwidth.importance import importance_sample
 from bayes_orthant.bandwidth.likelihood import log_likelihood
 from bayes_orthant.bandwidth.moments import has_closed_form, posterior_means
 from bayes_orthant.data.options import Seed, whole_number
@@ -19,7 +20,7 @@ from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.posterior.arviz_versions import Container, diagnostics
 from bayes_orthant.posterior.chains import Draws, draw, targets
 from bayes_orthant.posterior.draws import by_row, packed, sampler_groups
-from bayes_orthant.posterior.marginals import LEVELS, Marginal, by_importance, rank_scores
+from bayes_orthant.posterior.marginals import LEVELS, Marginal, rank_scores
 from bayes_orthant.posterior.mixture import tabulate
 from bayes_orthant.posterior.observations import Observations, spread_out, user_positions
 from bayes_orthant.posterior.predictive import raw_leave_one_out
@@ -28,6 +29,7 @@ __all__ = ["BandwidthCheck", "check_bandwidths"]
 
 _FALSE_ALARMS = 1e-3  # of each comparison, over all the bandwidths
 _REFERENCE_ERRORS = 6
+_FREEDOM = 4  # of the Student law that proposes a global reference: heavy enough for a vague prior
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -223,8 +225,10 @@ def _global_references(run: Draws) -> tuple[pd.DataFrame, list[Marginal], tuple[
             logs += raw_leave_one_out(problem, likelihood.rows, h) @ likelihood.weights
         return logs
 
-    points = int(np.clip(run.t[..., 0].size, 1024, 8192))
-    marginals = by_importance(log_density, priors, fit.centre, fit.root, points)
+    size = 1 << (int(np.clip(run.t[..., 0].size, 1024, 8192)) - 1).bit_length()
+    rng = np.random.default_rng(0)
+    points = importance_sample(log_density, fit.centre, fit.root, _FREEDOM, size, rng)
+    marginals = [Marginal.sampled(prior, points, c) for c, prior in enumerate(priors)]
     cells = {"observation": "all", "column": list(run.estimate.columns)}
     means = {"closed_form": fit.mean, "exact": fit.mean, "error": fit.error, "informed": True}
     how = "quadrature" if len(priors) <= 2 else "importance sampling"

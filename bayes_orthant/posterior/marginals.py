@@ -1,24 +1,22 @@
 """One bandwidth's posterior, found without the sampler, and the ranks of draws under it."""
 
 import math
-from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy import special
 
+from bayes_orthant.bandwidth.importance import Weighted
 from bayes_orthant.bandwidth.priors import Prior
 from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.numerics.masses import log_total
-from bayes_orthant.numerics.quadrature import sobol
 
 LEVELS = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])
 """Where the distribution of the ranks is compared with the uniform one."""
 
 _MOST_MASS, _MOST_ERROR = 0.04, 5e-4  # of one interval of a table
 _TABLE_SIZE, _TABLE_ERROR = 2e5, 2e-3  # the independent draws that a table is worth; of its mean
-_SCRAMBLES, _FREEDOM = 8, 4
 
 
 class Marginal(NamedTuple):
@@ -49,6 +47,20 @@ class Marginal(NamedTuple):
         deviation = np.sqrt(max(square - mean**2, 0)) if square < np.inf else np.inf
         return Marginal(t, below / below[-1], mean, deviation)
 
+    @staticmethod
+    @quiet
+    def sampled(prior: Prior, points: Weighted, column: int) -> "Marginal":
+        """From one coordinate of an importance sample."""
+        t, shares = points.t[:, column], points.shares
+        order, h = np.argsort(t), np.exp(np.where(shares > 0, _log_bandwidths(prior, t), 0))
+        cdf, mean = np.cumsum(shares[order]) - shares[order] / 2, shares @ h
+        below = t[:, None] < np.interp(LEVELS, cdf, t[order])
+        # Halved, because it is itself estimated.
+        worth = 0.5 / np.mean(points.variances(below * 1.0) / (LEVELS * (1 - LEVELS)))
+        deviation = mean * np.sqrt(shares @ (h / mean - 1) ** 2)
+        error = np.sqrt(points.variances(h[:, None] / mean)[0]) + _TABLE_ERROR
+        return Marginal(t[order], cdf, mean, deviation, error, min(worth, _TABLE_SIZE))
+
     def ranks(self, t: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
         """The distribution function at draws, which is uniform if they come from it."""
         return np.interp(t, self.t, self.cdf)
@@ -70,41 +82,6 @@ def rough_intervals(
     masses = np.diff(t) * np.maximum(density[:, :-1], density[:, 1:])
     errors = masses * np.fmin(np.diff(logs) ** 2, 1)
     return ((masses > _MOST_MASS) | (errors > _MOST_ERROR)).any(axis=0)
-
-
-@quiet
-def by_importance(
-    log_density: Callable[[Float[np.ndarray, "k d"]], Float[np.ndarray, " k"]],
-    priors: Sequence[Prior],
-    centre: Float[np.ndarray, " d"],
-    root: Float[np.ndarray, "d d"],
-    points: int,
-) -> list[Marginal]:
-    """The marginals of a joint density of t, from scrambled Sobol' points under a Student law."""
-    d, rng = len(priors), np.random.default_rng(0)
-    size = 1 << (points // _SCRAMBLES - 1).bit_length()
-    u = np.vstack([sobol(size, d + 1, rng) for _ in range(_SCRAMBLES)])
-    z = special.ndtri(u[:, 1:]) * np.sqrt(_FREEDOM / special.chdtri(_FREEDOM, u[:, :1]))
-    nodes = centre + z @ root.T
-    logs = log_density(nodes) + (_FREEDOM + d) / 2 * np.log1p((z**2).sum(axis=1) / _FREEDOM)
-    shares = special.softmax(np.where(logs < np.inf, logs, -np.inf))
-
-    def variances(values: Float[np.ndarray, "k v"]) -> Float[np.ndarray, " v"]:
-        """Of the weighted means, from how the scrambles differ."""
-        parts = (shares[:, None] * (values - shares @ values)).reshape(_SCRAMBLES, size, -1)
-        return (parts.sum(axis=1) ** 2).sum(axis=0) * _SCRAMBLES / (_SCRAMBLES - 1)
-
-    marginals = []
-    for prior, t in zip(priors, nodes.T, strict=True):
-        order, h = np.argsort(t), np.exp(np.where(shares > 0, _log_bandwidths(prior, t), 0))
-        cdf, mean = np.cumsum(shares[order]) - shares[order] / 2, shares @ h
-        below = t[:, None] < np.interp(LEVELS, cdf, t[order])
-        # Halved, because it is itself estimated.
-        worth = 0.5 / np.mean(variances(below * 1.0) / (LEVELS * (1 - LEVELS)))
-        deviation = mean * np.sqrt(shares @ (h / mean - 1) ** 2)
-        error = np.sqrt(variances(h[:, None] / mean)[0]) + _TABLE_ERROR
-        marginals.append(Marginal(t[order], cdf, mean, deviation, error, min(worth, _TABLE_SIZE)))
-    return marginals
 
 
 def rank_scores(

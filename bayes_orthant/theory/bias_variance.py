@@ -1,6 +1,7 @@
 """Bias, variance and integrated squared error of the estimators, for a known true density."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
@@ -12,9 +13,15 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from bayes_orthant import kernels
+from bayes_orthant.bandwidth.arguments import (
+    KernelSpec,
+    as_array,
+    as_targets,
+    checked_bandwidths,
+    kernels_for,
+)
 from bayes_orthant.data.kinds import Kind
-from bayes_orthant.data.options import per_column, whole_number
+from bayes_orthant.data.options import whole_number
 from bayes_orthant.errors import DataError, OptionError
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.laws.families.given import is_given, known, width
@@ -28,7 +35,6 @@ from bayes_orthant.sums.eager import pad
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
-KernelSpec = str | Kernel | Sequence[str | Kernel]
 Density: TypeAlias = "Distribution | Start | Callable[[Array], Array]"
 
 
@@ -131,8 +137,8 @@ class _LogFunction(eqx.Module):
     function: Callable[[Array], Array]
     least: float = eqx.field(static=True, default=0.0)
 
-    def logpdf(self, x: Float[Arr, "m d"]) -> Float[Arr, " m"]:
-        return self._rows(x) if isinstance(x, Array) else _in_blocks(self._rows, x)  # type: ignore[return-value]
+    def logpdf(self, x: Float[AnyArray, "m d"]) -> Float[AnyArray, " m"]:
+        return self._rows(x) if isinstance(x, Array) else _in_blocks(self._rows, x)
 
     @eqx.filter_jit
     def _rows(self, x: Array) -> Array:
@@ -149,12 +155,12 @@ class _Model(NamedTuple):
     def smooth(self) -> np.ndarray:
         return np.array([factor.kind == "continuous" for factor in self.kernels])
 
-    def log_scaled_truth(self, points: Float[Arr, "m d"], x: AnyArray, power: int) -> Arr:
+    def log_scaled_truth(self, points: Float[Arr, "m d"], x: Arr, power: int) -> AnyArray:
         """log of f(u) (p(x)/p(u))^power at the points u; NaN where f and p vanish."""
         logs = self.truth.logpdf(points)
         if self.start is None:
             return logs
-        return logs + power * (self.start.logpdf(x[None]) - self.start.logpdf(points))  # type: ignore[return-value]
+        return logs + power * (self.start.logpdf(x[None]) - self.start.logpdf(points))
 
 
 def _setting(
@@ -183,25 +189,15 @@ def _targets(
     kernel: KernelSpec, x: ArrayLike, h: ArrayLike, columns: int | None
 ) -> tuple[tuple[Kernel, ...], np.ndarray, np.ndarray]:
     """Each column's kernel, and checked targets and bandwidths of shape (m, d)."""
-    x, h = np.asarray(x, float), np.asarray(h, float)
-    if columns is None:
-        listed = isinstance(kernel, list | tuple)
-        columns = x.shape[1] if x.ndim == 2 else len(kernel) if listed else 1  # type: ignore[arg-type]
-    if x.ndim < 2:
-        x = x.reshape(-1, 1) if columns == 1 else x.reshape(1, -1)
-    if x.shape[1:] != (columns,) or not np.isfinite(x).all():
-        raise DataError(f"x must be finite, of shape (m, {columns}); it has shape {x.shape}")
-    try:
-        h = np.broadcast_to(h.reshape(-1, 1) if columns == 1 else h, x.shape)
-    except ValueError:
-        raise OptionError(
-            f"h must be one number, one per column, or shaped as x, {x.shape}; not {h.shape}"
-        ) from None
-    names = [str(column) for column in range(columns)]
-    factors = [kernels.resolve(spec) for spec in per_column(kernel, names, "kernel", "gamma")]
-    for factor, name, values in zip(factors, names, h.T, strict=True):
-        factor.check_bandwidth(values, name)
-    return tuple(factors), x, h
+    x, h = as_array(x, "x"), as_array(h, "h")
+    listed = len(kernel) if isinstance(kernel, list | tuple) else 1
+    x = as_targets(x, columns or (x.shape[1] if x.ndim == 2 else listed))
+    if not np.isfinite(x).all():
+        raise DataError(f"x must be finite, not {x[~np.isfinite(x)][0]}")
+    product = kernels_for(kernel, x.shape[1])
+    with suppress(ValueError):  # Any other shape is refused below.
+        h = np.broadcast_to(h, x.shape)
+    return product.factors, x, np.broadcast_to(checked_bandwidths(product, len(x), h), x.shape)
 
 
 def _defined(values: np.ndarray, reason: str) -> np.ndarray:
@@ -284,7 +280,7 @@ def _expand(model: _Model, x: np.ndarray, h: np.ndarray) -> tuple[float, float]:
     steps = [0.01, 0.02, 0.03, 0.04] if inward.any() else [0.0]
     taylor = partial(_in_blocks, partial(_taylor, model, x, h), size=64)
     means = np.array([np.exp(log_weights) @ taylor(points + step * inward) for step in steps])
-    mean = means[0] if len(means) == 1 else _limit(means, np.exp(model.truth.logpdf(x[None])[0]))
+    mean = means[0] if len(means) == 1 else _limit(means, np.exp(model.truth.logpdf(x[None]))[0])
     smooth = [kernel for kernel in model.kernels if kernel.kind == "continuous"]
     norm = _squared_norm(smooth, x[None, model.smooth], h[None, model.smooth])
     return mean, norm[0] * np.exp(log_total(_weighted_rule(model, x, h, 2, discrete)[2]))
