@@ -102,7 +102,8 @@ def checked_bandwidths(
     else:
         hint = " For a full matrix use BandwidthMatrix(H)." if h.shape == (d, d) else ""
         raise OptionError(
-            f"{option} must be a number, or have shape ({d},) or ({n}, {d}), not {h.shape}.{hint}"
+            f"{option} must be one number, one per column or one per cell: of shape ({d},) or "
+            f"({n}, {d}), not {h.shape}.{hint}"
         )
     if not is_traced(h):
         for factor, values, name in zip(kernel.factors, h.T, names or numbered(d), strict=True):
