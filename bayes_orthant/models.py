@@ -39,12 +39,14 @@ from bayes_orthant.bandwidth.arguments import (
     kernels_for,
     numbered,
 )
-from bayes_orthant.bandwidth.bumps import Bumps
 from bayes_orthant.bandwidth.joint_models import Sources, Targets
 from bayes_orthant.bandwidth.priors import Prior
 from bayes_orthant.data.options import PerColumn, per_column
 from bayes_orthant.errors import OptionError
+from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.product import ProductKernel
+from bayes_orthant.numerics.arrays import is_traced
+from bayes_orthant.numerics.axis import Axis
 from bayes_orthant.starts import Start, known
 from bayes_orthant.sums.eager import kernel_sum
 from bayes_orthant.sums.leave_one_out import leave_out
@@ -128,22 +130,27 @@ def start_and_bandwidth(
 
     `start()` samples θ with `numpyro.sample`, and returns a distribution of one column, a batch
     of d, or a list. Each leave-one-out estimate is divided by its mass C, by quadrature, because
-    the raw one grows without bound as the start gets steeper. That needs independent columns.
-    A gradient costs O(n²d).
+    the raw one grows without bound as the start gets steeper. That needs independent columns,
+    and data that are not traced. A gradient costs O(n²d).
     """
     if isinstance(start, Distribution) or not callable(start):
         raise OptionError(
             "start must be a function that samples parameters and returns a distribution, such "
             "as lambda: Exponential(numpyro.sample('rate', LogNormal(0, 1)))."
         )
-    law = start()
-    sources, priors = _prepare(data, prior, kernel, law, weights, False)
-    product, points, counts, _ = sources
+    if is_traced(data):
+        raise OptionError("start_and_bandwidth needs concrete data: leave jit_model_args off.")
+    law, values = start(), checked_data(data)
+    sources, priors = _prepare(values, prior, kernel, law, weights, False)
+    product, points, counts, log_start = sources
     margins = known(law, len(priors)).margins
     if margins is None:
         raise OptionError("start must return independent columns: a distribution for each.")
-    h = _sample(priors)
-    log_masses = sum(b.log_moments() for b in map(Bumps, product.factors, points.T, h, margins))
+    h, log_masses = _sample(priors), -log_start
+    for c, (factor, margin) in enumerate(zip(product.factors, margins, strict=True)):
+        nodes, log_weights = jnp.asarray(_rule(factor, values[:, c]), points.dtype)
+        log_weights += 0 if margin is None else margin.logpdf(nodes)
+        log_masses += log_sum(_log_bump, (factor, h[c]), points[:, c], nodes, log_weights)
     taken = jnp.minimum(counts, 1)
     top = jax.lax.stop_gradient(jnp.where(counts > 0, log_masses, -jnp.inf).max())
     masses = jnp.exp(jnp.where(counts > 0, log_masses - top, 0))
@@ -180,6 +187,22 @@ def _observe(
     )
     scored = _reachable(sources, targets) & (counts > 0)
     numpyro.factor("likelihood", counts * jnp.where(scored, logs + log_factors - log_masses, 0))
+
+
+def _rule(kernel: Kernel, column: Float[np.ndarray, " n"]) -> Float[np.ndarray, "2 nodes"]:
+    """Nodes and log weights that resolve bumps a quarter as wide as the rule of thumb's."""
+    spread = np.subtract(*np.percentile(column, [75, 25])) / 1.349 or column.std() or 1.0
+    width = spread * len(column) ** -0.2 / 4
+    widths = np.minimum(width, np.where(column > 0, column, width))
+    axis = Axis.covering(kernel.kind, column, widths, (), getattr(kernel, "classes", None))
+    # The farthest nodes hold no mass, and lie beyond single precision.
+    sizes = axis.nodes / (column.max() + width)
+    near = (sizes < 1e6) & ((sizes > 1e-15) | (sizes == 0))
+    return np.array([axis.nodes[near], axis.log_weights[near]])
+
+
+def _log_bump(shared: tuple[Kernel, Array], u: Array, x: Array) -> Array:
+    return shared[0].logpdf(u, x, shared[1])
 
 
 def _prepare(
