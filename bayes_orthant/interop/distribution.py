@@ -15,10 +15,11 @@ from jaxtyping import Array, Bool, Float, UInt32
 from numpyro.distributions import Distribution, biject_to, constraints
 
 from bayes_orthant.errors import OptionError
-from bayes_orthant.estimate.base import Estimate
+from bayes_orthant.estimate.base import Derived, Estimate
+from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.estimate.parts import require_estimate
 from bayes_orthant.interop.base import OrthantDistribution
-from bayes_orthant.interop.tables import Traceable, traceable_cdf
+from bayes_orthant.interop.tables import Traceable, traceable_cdf, traceable_log_density
 from bayes_orthant.numerics.arrays import AnyArray, namespace
 
 Result = TypeVar("Result")
@@ -80,6 +81,13 @@ class _Host:
         return logs
 
     @cached_property
+    def traceable(self) -> Traceable:
+        """The log density of JAX points. A table spares a sampler the local bandwidths' cost."""
+        if self.est.kinds == ("continuous",) and _is_local(self.est):
+            return _untraced(traceable_log_density, self.est)
+        return self.est.law.log_density
+
+    @cached_property
     def cdf(self) -> Traceable:
         self.est._refuse_categories("cdf")
         return jax.jit(_untraced(lambda: traceable_cdf(self.est._columns[0])))
@@ -103,10 +111,16 @@ def _limits(est: Estimate) -> list[tuple[float, float]]:
     return [bounds if labels is None else (0, len(labels) - 1) for bounds, labels in pairs]
 
 
+def _is_local(est: Estimate) -> bool:
+    if isinstance(est, Derived):
+        return _is_local(est.parent)
+    return isinstance(est, KernelEstimate) and est.selection.scope == "local"
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _traced_log_density(host: _Host, x: Array) -> Array:
     inside = host.inside(x)
-    logs = host.est.law.log_density(jnp.where(inside[:, None], x, 1))
+    logs = host.traceable(jnp.where(inside[:, None], x, 1))
     return jnp.where(inside, logs, -jnp.inf).astype(x.dtype)
 
 

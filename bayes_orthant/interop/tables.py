@@ -1,4 +1,4 @@
-"""A traceable form of the distribution functions that only the host can compute."""
+"""Traceable forms of the host's tables of one column."""
 
 from collections.abc import Callable
 
@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.laws.tables import CurveTable
 from bayes_orthant.laws.univariate import Univariate
 from bayes_orthant.numerics.piecewise import Piecewise
@@ -39,6 +40,19 @@ def traceable_cdf(column: Univariate) -> Traceable:
     shares = column.probability(knots[:, None], above=False)
     step = jnp.floor if column.kind == "count" else jnp.asarray
     return lambda x: jnp.interp(step(x), _held(knots, x), shares.astype(x.dtype), left=0, right=1)
+
+
+def traceable_log_density(est: Estimate) -> Traceable:
+    """The log density of one continuous column at points (m, 1), at a cost that is free of n."""
+    table = CurveTable(lambda x: est.law.log_density(x[:, None]), est._columns[0].outline)
+    points = np.union1d(table.outline.points, 0)
+    at_points = table.log_density(points).tolist()
+
+    def log_density(x: Array) -> Array:
+        on_points = [x[:, 0] == point for point in _held(points, x)]
+        return jnp.select(on_points, at_points, _polynomials(table.density, x[:, 0]))
+
+    return log_density
 
 
 def _polynomials(table: Piecewise, x: Float[Array, " m"]) -> Float[Array, " m"]:
