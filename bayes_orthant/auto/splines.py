@@ -36,6 +36,10 @@ _WIDTHS = 0.9 * 1.6 ** -np.arange(9.0)
 _LARGE_OPTIMISM, _BEYOND_ONE_STEP = 0.7, 20
 
 
+Penalty = Float[np.ndarray, "k p"]
+"""D, for a penalty |D theta|²/2. Multiplied out, that of short pieces would lose all its digits."""
+
+
 class SplineFit(NamedTuple):
     """A law, its rows' log likelihoods, their loss if left out, and its effective parameters."""
 
@@ -82,16 +86,16 @@ class _Step(NamedTuple):
     fit: SplineFit
     score: float
     state: "_State"
-    penalty: Float[np.ndarray, "p p"]
+    penalty: Penalty
 
 
 def _path(model: "_Model", mean: float, spread: float) -> Iterator["_Step"]:
     """From a normal law to ever rougher fits, until the score has clearly turned down."""
     cells, n = model.grid.cells, model.grid.cells.weights.sum()
-    ridge = 1e-12 * n * np.eye(len(model.roughness))  # for pieces that hold no mass
+    ridge = 1e-6 * np.eye(model.basis.shape[1])  # for pieces that hold no mass
     state, best = model.at(model.normal(mean, spread)), -np.inf
     for width in spread * _WIDTHS:
-        penalty = n * width**6 / spread * model.roughness + ridge
+        penalty = np.sqrt(n) * np.vstack([width**3 / np.sqrt(spread) * model.roughness, ridge])
         state, inverse = _maximise(model, state, penalty)
         if not np.isfinite(inverse).all():
             return
@@ -120,7 +124,7 @@ def _likeliest_corner(step: _Step, places: np.ndarray) -> float | None:
     wider = replace(state, model=replace(model, basis=np.hstack([model.basis, bends])))
     scores, information = wider.derivatives
     slopes, cross = model.grid.cells.weights @ scores[:, p:], information[:p, p:]
-    explained = (cross * (_inverse(information[:p, :p], penalty) @ cross)).sum(axis=0)
+    explained = (cross * (_inverse(information[:p, :p], penalty.T @ penalty) @ cross)).sum(axis=0)
     gains = np.minimum(slopes, 0) ** 2 / (information.diagonal()[p:] - explained) / 2
     return float(places[np.argmax(gains.round(6))]) if gains.max(initial=0) > _LEAST_GAIN else None
 
@@ -145,16 +149,15 @@ def _mesh(knots: np.ndarray) -> np.ndarray:
 
 def _basis(
     knots: np.ndarray,
-) -> tuple[Float[np.ndarray, "4 pieces p"], Float[np.ndarray, "p p"]]:
-    """The cubic B-splines but the first, as powers on each piece, and their penalty matrix."""
+) -> tuple[Float[np.ndarray, "4 pieces p"], Penalty]:
+    """The cubic B-splines but the first, as powers on each piece, and their penalty."""
     from scipy.interpolate import BSpline
 
     padded = np.concatenate([[0] * 3, knots, [1] * 3])
     spline = BSpline.construct_fast(padded, np.eye(len(knots) + 2)[:, 1:].copy(), 3)
     powers = np.array([spline(np.append(0, knots), nu=r) / f for r, f in enumerate((1, 1, 2, 6))])
     powers[2:, [0, -1]] = 0
-    third = 6 * powers[3, 1:-1]
-    return powers, third.T * np.diff(knots) @ third
+    return powers, 6 * powers[3, 1:-1] * np.sqrt(np.diff(knots))[:, None]
 
 
 def _evaluate(powers: np.ndarray, knots: np.ndarray, t: np.ndarray) -> Float[np.ndarray, "m p"]:
@@ -171,7 +174,7 @@ class _Model:
     scale: ShiftedLog
     knots: Float[np.ndarray, " knots"]
     powers: Float[np.ndarray, "4 pieces p"]
-    roughness: Float[np.ndarray, "p p"]
+    roughness: Penalty
     has_cusp: bool
     grid: Grid
     t: Float[np.ndarray, " nodes"]
@@ -187,7 +190,7 @@ class _Model:
         if corner is not None:
             past = np.append(0, knots) - corner
             bend = np.array([np.maximum(past, 0), past >= 0, 0 * past, 0 * past])
-            powers, roughness = np.dstack([powers, bend]), np.pad(roughness, (0, 1))
+            powers, roughness = np.dstack([powers, bend]), np.pad(roughness, ((0, 0), (0, 1)))
         grid = Grid.of(cells, scale.inverse(_mesh(knots)), scale.shift, spanning=True)
         t, log_slopes = scale.forward(grid.nodes)
         basis, offset = _evaluate(powers, knots, t), log_slopes - tail_penalty(t)
@@ -241,22 +244,22 @@ class _State:
 
 @quiet
 def _maximise(
-    model: _Model, state: _State, penalty: Float[np.ndarray, "p p"]
+    model: _Model, state: _State, penalty: Penalty
 ) -> tuple[_State, Float[np.ndarray, "p p"]]:
     """Damped Newton ascent: the maximiser, and the inverse of the penalised information.
 
     `numerics.newton` is for a few parameters in a box. Here are dozens, and no time for its `eigh`.
     """
-    weights = model.grid.cells.weights
+    weights, curvature = model.grid.cells.weights, penalty.T @ penalty
 
     def objective(state: _State) -> float:
-        return weights @ state.logs - state.theta @ penalty @ state.theta / 2
+        return weights @ state.logs - (bends := penalty @ state.theta) @ bends / 2
 
     value = objective(state)
     for _ in range(_NEWTON_STEPS):
         scores, information = state.derivatives
-        inverse = _inverse(information, penalty)
-        gradient = weights @ scores - penalty @ state.theta
+        inverse = _inverse(information, curvature)
+        gradient = weights @ scores - (penalty @ state.theta) @ penalty
         step = inverse @ gradient
         if not gradient @ step > _CONVERGED:
             break
