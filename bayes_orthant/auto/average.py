@@ -17,7 +17,7 @@ from bayes_orthant.starts import Start
 # The probability kept for what no component reaches, so that held-out logs stay finite.
 RESERVE = 1e-10
 _COMPONENTS_SHOWN = 4
-_LONGEST_START = 100
+_LONGEST_START = 100  # characters, past which only its name is shown
 
 
 @dataclass(frozen=True, eq=False, repr=False)

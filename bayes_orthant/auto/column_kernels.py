@@ -23,10 +23,10 @@ from bayes_orthant.sums.dense import kernel_matrix, log_kernel_matrix
 _MOST_GROWTH = 2.0
 # A start must stay within this many nats of its peak, so that the sums need no logs.
 _DEEPEST_START = 300.0
-_RATIO, _MOST_BANDWIDTHS = 1.45, 24
-_BANDWIDTHS_A_RULE = 6
-_CLEAR_LOSS = 3.0
-_RUN, _LOG_NEGLIGIBLE = 768, -30.0
+_RATIO, _MOST_BANDWIDTHS = 1.45, 24  # between the widths of neighbouring bandwidths
+_BANDWIDTHS_A_RULE = 6  # So many neighbours share the quadrature of the narrowest.
+_CLEAR_LOSS = 3.0  # nats under the best, at which a scan stops
+_RUN, _LOG_NEGLIGIBLE = 768, -30.0  # Past so many nodes, bumps under that log are skipped.
 
 
 class KernelFit(NamedTuple):
@@ -76,6 +76,7 @@ class KernelScores:
     def _bandwidths(self, kernel: Kernel) -> Float[np.ndarray, " k"]:
         points, n = self.points, self.grid.cells.weights.sum()
         lower, centre, upper = points.quantile([0.2, 0.5, 0.8])
+        # A normal law has 1.68 deviations between those quantiles. The rule is for 200 rows.
         spread = max((upper - lower) / 1.68, self.step, float(kernel.kind == "count"))
         factors = _RATIO ** -np.arange(_MOST_BANDWIDTHS) * max(n / 200, 1) ** -0.2
         # Bumps must be wide enough to merge over the steps of the record, for nearly all values.
@@ -177,5 +178,5 @@ class KernelScores:
     def _bumps(
         self, kernel: Kernel, targets: np.ndarray, h: float, some: np.ndarray | slice = slice(None)
     ) -> Float[np.ndarray, "targets points"]:
-        floor = -_DEEPEST_START - 45 - np.log(self.points.x[-1] or 1)
+        floor = -_DEEPEST_START - 45 - np.log(self.points.x[-1] or 1)  # e⁻⁴⁵ is lost in any sum
         return kernel_matrix(kernel, targets, self.points.x[some], h, floor)

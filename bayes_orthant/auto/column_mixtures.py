@@ -18,7 +18,7 @@ from bayes_orthant.data.recording.steps import LEAST_WIDTH_IN_STEPS
 from bayes_orthant.laws.product_mixture import Block, ProductMixture
 from bayes_orthant.numerics.special import log_ratio
 
-_LEAST_CLASS = 3
+_LEAST_CLASS = 3  # observations
 _MOST_SHAPE = 1e10
 # Each sort of mixture, and how many of its parameters are held fixed.
 _SORTS = {
@@ -66,6 +66,7 @@ class PositivePart(Part):
         mu, square, mean, _, floor = self._features @ shares.T / sizes
         prior, mean = self.prior / sizes, np.maximum(mean, 1e-300)
         variance = np.maximum(square - mu * mu + prior, floor)
+        # Minka's guess at a gamma shape, then one step. The prior widens no class by over 14%.
         gap = np.maximum(np.log(mean) - mu + np.minimum(prior, 0.02) / 2, 1e-10)
         shape = (3 - gap + np.sqrt((gap - 3) ** 2 + 24 * gap)) / (12 * gap)
         shape *= (np.log(shape) - digamma(shape)) / gap
@@ -153,6 +154,7 @@ def mixtures(
         own = fitted.classes(model)
         sizes = fitted.sizes[own] * n / fitted.sizes[own].sum()
         if len(sizes) > 1 and sizes.min() >= _LEAST_CLASS and not np.isnan(logs[model]).any():
+            # A class has a weight and two parameters.
             free, law = 3 * len(sizes) - 1 - sorts[sort], partial(fitted.terms, own)
             yield MixtureFit(sort, logs[model], sizes, free, bool(poles[own].any()), law)
 
@@ -174,7 +176,7 @@ def _part(
     floors = np.interp(x, points.x, least_spreads / points.x) ** 2 + 1e-10 * variance + 1e-30
     # Only the first class may have a pole at 0, or be held exponential.
     first = np.concatenate([np.arange(guess.max() + 1) == 0 for _, guess in models])
-    least = np.where(first & (sorts == "gamma"), 0.05, 1.0)
+    least = np.where(first & (sorts == "gamma"), 0.05, 1.0)  # x^-0.95 is the steepest pole.
     most = np.where(first & (sorts == "exponential and gamma"), 1.0, _MOST_SHAPE)
     prior, shapes = TUNING.mixture_prior * variance, np.array([least, most])
     logs = np.asarray(log_ratio(x, unit))
@@ -193,6 +195,7 @@ def _first_guesses(
     roots = np.sqrt(points.x)
     spaced = (roots - roots[0]) / max(roots[-1] - roots[0], 1e-300)
     guesses = []
+    # A quarter of rank keeps a class from being empty.
     for position in (ranks, 0.25 * ranks + 0.75 * spaced):
         labels = np.floor(np.interp(nodes, points.x, position) * classes - 1e-7).clip(0)
         guesses.append(np.unique(labels, return_inverse=True)[1])
@@ -203,6 +206,7 @@ def blocks_of_ranks(points: Imputed, fineness: float) -> ProductMixture:
     """A gamma law on each of some blocks of equal rank: rough, but never far from the data."""
     x, weights, n = points.x, points.weights, points.weights.sum()
     ranks = (np.cumsum(weights) - weights / 2) / n
+    # 8 blocks at the least, and 128 at most
     labels = np.floor(ranks * np.clip(fineness * np.sqrt(n), 8, 128) + 1e-7)
     _, firsts, labels = np.unique(labels, return_index=True, return_inverse=True)
     sizes, least = np.add.reduceat(weights, firsts), x[firsts]

@@ -15,7 +15,7 @@ from bayes_orthant.laws.base import Law
 
 # A tail that should hold this many rows is empty by chance three times in 10,000.
 _EMPTY_TAIL = 8
-_FEWEST_LEVELS, _FEW_MODES = 5, 3
+_FEWEST_LEVELS, _FEW_MODES = 5, 3  # for a test; in a fit that counts as smooth
 
 
 def with_features(sample: Sample) -> Sample:

@@ -15,7 +15,7 @@ from bayes_orthant.numerics.quadrature import gauss
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_ORDER = 3
+_ORDER = 3  # nodes on a panel
 # On a panel under this many interquartile ranges, over n^(1/4), one node will do; and two.
 _THIN = (0.3, 1.8)
 _LOG_NOTHING = -200.0  # far from subnormal numbers, which are slow
@@ -128,6 +128,7 @@ def _panel_unit(cells: Cells, shift: float) -> float:
 
 
 def _matrix(cover: np.ndarray) -> "np.ndarray | csr_array":
+    # A sparse matrix pays only if large and nearly empty.
     if cover.size < 20_000 or cover.mean() > 0.05:
         return cover.astype(float)
     from scipy.sparse import csr_array
@@ -139,6 +140,7 @@ def mesh_for(cells: Cells) -> Float[np.ndarray, " k"]:
     """Positive edges of panels that follow the cells' limits and widen into both tails."""
     limits = np.unique(np.concatenate([cells.lower, cells.upper, cells.entry]))
     limits = limits[(limits > 0) & (limits < np.inf)]
+    # Two dozen panels by rank, and a dozen each in x and in log x; then each 1.4 times the last.
     least, most, even = limits[0], limits[-1], np.linspace(0, 1, 13)
     step = np.clip((np.log(most) - np.log(least)) / 24, 1e-12, 0.1) if most > least else 0.1
     tail = step * (1.4 ** np.arange(1, np.log(_REACH / step) / np.log(1.4)) - 1) / 0.4
@@ -151,5 +153,5 @@ def mesh_for(cells: Cells) -> Float[np.ndarray, " k"]:
             most * np.exp(tail),
         ]
     if cells.high < np.inf:
-        parts.append(cells.high * (1 - 4.0 ** -np.arange(1, 12)))
+        parts.append(cells.high * (1 - 4.0 ** -np.arange(1, 12)))  # towards a pole at the bound
     return np.unique(np.concatenate(parts).clip(1e-300, min(cells.high, 1e300)))

@@ -8,7 +8,7 @@ from bayes_orthant.data.rows import tally
 
 Vector = Float[np.ndarray, " n"]
 
-MOST_CELLS = 320
+MOST_CELLS = 320  # distinct rows, past which they are binned
 _FEWEST_BINS, _MOST_BINS = 128, 256
 # The odd offset keeps cuts off round numbers, where a change of units could move them across.
 _OFFSET = 0.618034
@@ -37,8 +37,10 @@ def halved_at_cliff(cells: Cells, step: float) -> Cells:
 
 def grouped(cells: Cells, whole_numbers: bool = False) -> Cells:
     """At most a few times `MOST_CELLS` rows that say nearly the same, the exact ones first."""
+    # Finer bins than 4√n would tell the candidates nothing more.
     bins = int(np.clip(4 * np.sqrt(cells.weights.sum()), _FEWEST_BINS, _MOST_BINS))
     given = cells
+    # Each round has a third fewer bins.
     while len(cells.lower) > (MOST_CELLS if cells is given else 4 * MOST_CELLS):
         cells, bins = _in_bins(given, bins, whole_numbers), bins * 2 // 3
     return cells.take(np.argsort(~cells.exact, kind="stable"))
@@ -59,10 +61,11 @@ def _in_bins(cells: Cells, bins: int, whole_numbers: bool) -> Cells:
     if not plain:  # Where cells meet, a bin starts at their common edge and not inside one.
         at_edge = np.isin(x[firsts], cells.lower[~cells.exact])
         middles[:-1] = np.where(at_edge, x[firsts], middles[:-1])
-    reach = 4 * (x[lasts] - x[firsts]) / np.maximum(lasts - firsts, 1)
+    reach = 4 * (x[lasts] - x[firsts]) / np.maximum(lasts - firsts, 1)  # mean gaps
     low = np.maximum(middles[:-1], x[firsts] - reach)
     high = np.minimum(middles[1:], x[lasts] + reach)
     if whole_numbers:  # The limits of a bin of counts lie between two of them.
+        # the next half
         between = np.ceil([low - 0.25, np.maximum(high - 0.25, x[lasts] + 0.25)]) - 0.5
         low, high = np.where(low < high, between, low)
     if plain:
@@ -84,6 +87,7 @@ def _in_bins(cells: Cells, bins: int, whole_numbers: bool) -> Cells:
 def _cuts(x: Vector, counts: Vector, bins: int) -> Int[np.ndarray, " bins"]:
     """Cut at even steps of rank, of x and of log x, so that peaks and tails are both resolved."""
     cumulative, least = np.cumsum(counts), x[np.searchsorted(x, 0, side="right")]
+    # Half of the cuts are by rank, and a quarter in each scale.
     ranks, even = ((np.arange(n) + _OFFSET) / n for n in (bins // 2, bins // 4 - 1))
     cuts = [
         np.searchsorted(cumulative, ranks * cumulative[-1]),

@@ -11,7 +11,7 @@ from bayes_orthant.data.rows import quantiles
 from bayes_orthant.data.turnbull import turnbull
 from bayes_orthant.starts import Margin
 
-_MOST_POINTS = 256
+_MOST_POINTS = 256  # for all the intervals together
 # A family can put nearly all of its mass under the lowest entry, on no evidence.
 _MOST_HIDDEN = 0.9
 
@@ -44,20 +44,19 @@ def imputed(cells: Cells, pilot: Margin | None, tolerance: float = 1e-8) -> Impu
     if cells.exact.all() and not cells.entry.any():
         return Imputed(cells.lower, cells.weights, 0 * cells.lower, 0 * cells.lower)
     n, steps = cells.weights.sum(), turnbull(cells, tolerance)
-    held = steps.masses > 1e-3 * min(1, cells.weights.min()) / n
+    held = steps.masses > 1e-3 * min(1, cells.weights.min()) / n  # over a thousandth of a row
     lower, upper, masses = steps.lower[held], steps.upper[held], steps.masses[held]
     if (entry := cells.entry.min()) > 0 and pilot is not None:
         hidden = min(float(pilot.cdf(entry) / max(pilot.cdf(cells.high), 1e-300)), _MOST_HIDDEN)
-        if hidden * n > 0.01:
+        if hidden * n > 0.01:  # a hundredth of a row
             lower, upper = np.append(0, lower), np.append(entry, upper)
             masses = np.append(hidden / (1 - hidden), masses)
 
     counts = np.where(lower < upper, np.rint(masses * min(n, _MOST_POINTS)), 1)
     counts = counts.clip(1, _MOST_POINTS // 2).astype(int)
     interval = np.repeat(np.arange(len(counts)), counts)
-    within = (np.arange(counts.sum()) - (np.cumsum(counts) - counts)[interval] + 0.5) / counts[
-        interval
-    ]
+    firsts = np.cumsum(counts) - counts
+    within = (np.arange(counts.sum()) - firsts[interval] + 0.5) / counts[interval]
     # Between the mesh's edges the pilot is taken as uniform. A trace of mass keeps it invertible.
     mesh = np.union1d(mesh_for(cells), np.append(lower, upper[upper < np.inf]))
     levels = np.cumsum(1e-10 * 0.5 ** np.cumsum(mesh > lower[-1]).clip(max=20))

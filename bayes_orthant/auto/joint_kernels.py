@@ -28,8 +28,8 @@ from bayes_orthant.numerics.peak import find_peak
 from bayes_orthant.numerics.search import scan
 from bayes_orthant.sums.binning import bin_rows
 
-_TUNING_ROWS = 1000
-_BIN_IN_WIDTHS = 0.3
+_TUNING_ROWS = 1000  # on which the product kernel is cross-validated
+_BIN_IN_WIDTHS = 0.3  # A bin this wide adds under 1% to the variance of a bump.
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,7 @@ class JointKernels:
             estimate = KernelEstimate(rows.sample, rows.problem, selection)
             return binned_estimate(estimate) if self.binned else estimate
 
-        return Candidate(logs, build, len(blocks) / 2)
+        return Candidate(logs, build, len(blocks) / 2)  # half a nat for each tuned width
 
     def matrix(self, transform: NormalScores, multiple: float) -> Candidate:
         """Gaussian bumps in normal scores, shaped like the start, at a multiple of Scott's rule."""
@@ -120,6 +120,7 @@ class JointKernels:
         small, _ = thinned(training.with_rows(training.data[used], units[used]), _TUNING_ROWS)
         low, high = search_range(small)
         tied = np.isin(np.arange(len(low)), rows.columns("continuous")) & (small.resolution > 0)
+        # The search starts at 1.5 times the rule of thumb, and ends within 3% of a peak.
         least, reference = scaled_bandwidths(small, np.array([TUNING.least_tied_width, 1.5]))
         first = np.clip(reference, low, high)
         floor = np.minimum(np.where(tied, np.maximum(least, low), low), first)
@@ -145,6 +146,7 @@ class JointKernels:
     def _covariance(
         self, transform: NormalScores, multiple: float, problem: Problem
     ) -> Float[np.ndarray, "k k"]:
+        # Bumps must bridge the rounding of nine rows in ten.
         steps = np.quantile(transform.of(self.rows.training.data, self.rows)[1], 0.9, axis=0)
         if steps.any():
             multiple = max(multiple, TUNING.least_tied_width)

@@ -29,7 +29,7 @@ from bayes_orthant.laws.mixture import Group, Pattern, patterns_of
 from bayes_orthant.laws.product_mixture import ProductMixture
 from bayes_orthant.numerics.masses import log_total
 
-_LARGEST_TABLE = 20
+_LARGEST_TABLE = 20  # the greatest count that may have a probability of its own
 
 
 def mixture_candidates(rows: Rows, transforms: list[NormalScores]) -> Iterator[Candidate]:
@@ -40,6 +40,7 @@ def mixture_candidates(rows: Rows, transforms: list[NormalScores]) -> Iterator[C
     alive: list[NormalScores | None] = list(transforms) or [None]
     since_best = 0
     for classes in TUNING.table_classes:
+        # A class needs three rows more than there are columns.
         if len(rows.training.data) < max(len(folds), classes * (3 + len(rows.points))):
             return
         found = [_candidate(rows, transform, classes, folds) for transform in alive]
@@ -122,7 +123,7 @@ def _parts(
         prior = size * TUNING.class_prior_spread * classes ** (-2 / k) * transform.correlation
         floors = (LEAST_WIDTH_IN_STEPS * steps) ** 2
         parts.append(NormalPart(transform.columns, transform.margins, z, prior, size, floors))
-        features.append(z.clip(-4, 4))
+        features.append(z.clip(-4, 4))  # Outliers must not be first guesses.
     for column in rows.columns("count"):
         parts.append(
             _count_part(column, data[:, column] - supports[column].window[0], training.weights)
@@ -135,6 +136,7 @@ def _parts(
         codes[members, -1] = code
     counts = [*class_counts(rows.sample), len(patterns) if len(patterns) > 1 else None]
     labels = [LabelPart((j,), codes[:, j].astype(int), k) for j, k in enumerate(counts) if k]
+    # Past 32 labels, some share a coordinate.
     features += [np.eye(min(part.classes, 32))[part.codes % 32] for part in labels]
     return [*parts, *labels], np.hstack(features)
 
@@ -157,6 +159,7 @@ def _imputed(
 def _count_part(column: int, counts: np.ndarray, weights: np.ndarray) -> Part:
     """Negative binomials, or free tables for small counts that vary less than any of those."""
     mean = np.average(counts, weights=weights)
+    # Clearly under Poisson's variance; the table has two counts to spare for new rows.
     narrow = np.average((counts - mean) ** 2, weights=weights) < 0.8 * mean
     if counts.max() <= 1 or (narrow and counts.max() <= _LARGEST_TABLE):
         return LabelPart((column,), counts.astype(int), int(counts.max()) + 3)

@@ -108,6 +108,7 @@ class CountPart(Part):
 
     def update(self, shares: np.ndarray, sizes: np.ndarray) -> Parameters:
         # A tenth of a typical row keeps a class of zeros from ruling out every other count.
+        # Each class also sees a tenth of a typical row, and a little dispersion, so that none is 0.
         typical = min(max(self.x.mean(), 0.1), 1.0)
         means = (shares @ self.x + 0.1 * typical) / (sizes + 0.1)
         variances = shares @ self.x**2 / sizes - means**2
@@ -137,7 +138,7 @@ class LabelPart(Part):
 
     def update(self, shares: np.ndarray, sizes: np.ndarray) -> Parameters:
         counts = shares @ self._indicators
-        overall = counts.sum(axis=0) / sizes.sum() + 0.05 / self.classes
+        overall = counts.sum(axis=0) / sizes.sum() + 0.05 / self.classes  # No label is impossible.
         return ((counts + overall / overall.sum()) / (counts.sum(axis=1) + 1)[:, None],)
 
     def log_terms(self, parameters: Parameters) -> np.ndarray:
@@ -169,6 +170,7 @@ class Mixtures:
             logs = logs + part.log_terms(fitted)
         peaks = np.maximum.reduceat(logs, firsts)
         logs -= peaks[owner]
+        # The floor keeps clear of subnormal numbers, which are slow.
         shares = np.exp(np.fmax(logs, -60, out=logs), out=logs)
         totals = (owner == np.arange(len(firsts))[:, None]) @ shares
         shares /= totals[owner]

@@ -39,12 +39,12 @@ FAMILIES = {
     ),
 }
 _KERNELS = {"continuous": ("gamma", "lognormal2"), "count": ("geometric",)}
-_FEW_CLASSES, _MOST_CLASSES = 4, 7
+_FEW_CLASSES, _MOST_CLASSES = 4, 7  # in a mixture
 _ROWS_FOR_TWO_CLASSES = 50  # Each doubling of the rows allows one class more.
-_FEWEST_FOR_SPLINES, _FEWEST_CELLS_FOR_SPLINES = 12, 5
+_FEWEST_FOR_SPLINES, _FEWEST_CELLS_FOR_SPLINES = 12, 5  # observations, and cells
 _SIMPLE = 6  # A leader with fewer parameters shows no detail that a kernel could win on.
 _PLENTY = 20_000  # observations
-_REFIT_ROWS = 100_000
+_REFIT_ROWS = 100_000  # Past this the fit to bins is the start.
 _LEAST_POLE, _MILD_POLE = 1e-9, 0.35  # A wrong pole up to x^-0.35 does little harm.
 _FINENESSES = (0.2, 0.6, 2.0)  # The last resorts have so many times √n blocks.
 
@@ -237,7 +237,7 @@ class OneColumn:
         most = int(
             min(2.001 + np.log2(max(self.counts.sum() / _ROWS_FOR_TWO_CLASSES, 1)), _MOST_CLASSES)
         )
-        classes = range(2, min(most, len(self.counts) // 3) + 1)
+        classes = range(2, min(most, len(self.counts) // 3) + 1)  # three cells a class
         few, many = classes[: _FEW_CLASSES - 1], classes[_FEW_CLASSES - 1 :]
         found = list(self._mixtures_of(few))
         if many:
@@ -299,6 +299,7 @@ class OneColumn:
         choices = [kernels.get(name) for name in _KERNELS[self.kind]]
         if not thorough:
             median, far = self._points.quantile([0.5, 0.9])
+            # A long tail needs widths that grow with x.
             choices = choices[1:] if far > 4 * median else choices[:1]
         for kernel in choices if self.high == np.inf else [kernels.Beta(0.0, self.high)]:
             for fit in estimates.scan(kernel, thorough):

@@ -20,6 +20,7 @@ from bayes_orthant.laws.product_mixture import Block, ProductMixture
 from bayes_orthant.laws.transformed import with_tails
 from bayes_orthant.sums.leave_one_out import leave_out
 
+# More rows change the choice little, and cost in proportion.
 _POOL_ROWS, _TRAINING_ROWS, _SCORED_ROWS = 60_000, 8_000, 4_000
 
 

@@ -27,7 +27,7 @@ _NEWTON_STEPS, _SHORTENINGS = 30, 20
 # In nats: twice the gain at which Newton's method stops, and the loss at which the path does.
 _CONVERGED, _CLEAR_LOSS = 1e-2, 2.0
 _NARROWEST_GUESS = 0.2  # in t: no observation may lie where the first guess has next to no mass
-_CORNER_LEVELS = np.linspace(0.03, 0.97, 48)
+_CORNER_LEVELS = np.linspace(0.03, 0.97, 48)  # the quantiles at which one is sought
 # A corner is tried if it promises this gain in nats.
 _LEAST_GAIN = 2.0
 # Each penalty smooths about as a kernel of this many standard deviations would.
@@ -133,7 +133,7 @@ def _knots(t: np.ndarray, shares: np.ndarray, steps: np.ndarray, n: float) -> np
     """From 0 to 1, spaced half evenly and half by rank, and no closer than the record's steps."""
     ranks = np.cumsum(shares) - shares / 2
     position = (t + (ranks - ranks[0]) / (ranks[-1] - ranks[0])) / 2
-    pieces = int(np.clip(8 * n**0.2, 8, 48))
+    pieces = int(np.clip(8 * n**0.2, 8, 48))  # More than any penalty leaves free.
     in_steps = np.diff(t) / ((steps[1:] + steps[:-1]) / 2 + 1e-300)
     position = np.append(0, np.cumsum(np.minimum(np.diff(position) * pieces, in_steps)))
     inner = np.linspace(0, position[-1], max(round(position[-1]), 1) + 1)[1:-1]

@@ -1,7 +1,9 @@
 """The tuned constants of the default fit.
 
 Penalties are in nats of log likelihood. `benchmarks/tuning.py` derives those of one column from
-the tuning densities of the accuracy benchmark.
+the tuning densities of the accuracy benchmark. Limits on work and tolerances stand where they are
+used. There, 1e±300 keeps a number among the doubles, and rounding a score to six decimals or
+nudging a rank by 1e-7 settles a tie the same way in any units.
 """
 
 from dataclasses import dataclass
@@ -9,7 +11,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Tuning:
-    """Every number in the default fit that was chosen for its accuracy, not derived."""
+    """The numbers that trade one candidate, or one sort of error, against another."""
 
     # The average.
     most_components: int = 10
