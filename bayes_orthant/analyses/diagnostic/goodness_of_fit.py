@@ -96,8 +96,9 @@ def _test_column(
     smoother = _smoother(est, values, start if values is data else null.start, rng)
     log_weight, band = weight_and_band(smoother, spread, relative=values is not data)
     if values is not data:
-        at_rows = partial(np.interp, data.values[:, 0], values.values[:, 0])
-        log_weight, band = at_rows(log_weight), np.transpose([at_rows(limit) for limit in band.T])
+        curves = [log_weight, *band.T]
+        at_rows = np.array([np.interp(data.values[:, 0], values.values[:, 0], y) for y in curves])
+        log_weight, band = at_rows[0], at_rows[1:].T
     if values is not data and stated.is_plain:
         # Heaps and caps show in the paper's log weight, and the band moves with it.
         smoother = _smoother(est, data, start, rng)
