@@ -44,10 +44,10 @@ def test_scores_are_right_in_the_last_digits_under_a_cap():
 
 def test_a_table_with_a_spike_in_the_last_digits(monkeypatch):
     def log_density(x):
-        return np.where(x < 3, np.where(x > 3 - 1e-14, 450, -np.log(3)), -np.inf)
+        return np.where(x < 3, np.where(x > 3 - 2e-14, 450, -np.log(3)), -np.inf)
 
     ration(monkeypatch, Piecewise, "within", lambda _, panel, x: x.size, 100_000)
-    outline = Outline(np.ones(1), np.ones(1), kinks=np.array([3.0]))
+    outline = Outline(np.ones(1), np.ones(1), kinks=np.array([3 - 5e-14, 3]))
     table = tables.CurveTable(log_density, outline, lambda x: (1 - x / 3).clip(0))
     assert_allclose(table.log_odds(np.array([1.0, 2.0])), np.log([0.5, 2]), rtol=1e-9)
 
