@@ -1,4 +1,4 @@
-"""One column: its histogram or bars, under the estimate and the curves to compare it with."""
+"""One column: its histogram or step curve, under the estimate and the curves to compare with."""
 
 import warnings
 from contextlib import suppress
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from bayes_orthant.analyses.uncertainty import intervals
 from bayes_orthant.auto.average import Average
 from bayes_orthant.bandwidth.limits import reference_bandwidths
+from bayes_orthant.data.cells import Cells
 from bayes_orthant.data.turnbull import Steps
 from bayes_orthant.errors import BayesOrthantWarning
 from bayes_orthant.estimate.base import Estimate
@@ -21,7 +22,6 @@ from bayes_orthant.estimate.named import Bandwidth, fit_named, pose
 from bayes_orthant.estimate.parts import kernel_part
 from bayes_orthant.numerics.arrays import FAILURES
 from bayes_orthant.plots.scales import Scale, Vector
-from bayes_orthant.plots.steps import corners, draw_steps
 from bayes_orthant.plots.style import BLUE, GREY, INK, PALE, Style, line_style, plain
 from bayes_orthant.plots.view import View
 
@@ -31,6 +31,7 @@ Curve = tuple[int, str, Vector]  # The number of its style, its label and its he
 _RESELECTED_ROWS, _MOST_LABELS = 2000, 6
 _INTERVAL = "95% interval, pointwise"
 _BAND: Style = {"color": BLUE, "alpha": 0.16, "linewidth": 0, "label": _INTERVAL}
+_MOST_STEPS, _MOST_MARKS = 3000, 300
 
 
 def draw_margin(axes: Axes, view: View, j: int, full: bool = False) -> None:
@@ -68,7 +69,10 @@ def draw_survival(axes: Axes, view: View, j: int) -> None:
     """A censored column's chance of exceeding each value, beside its step curve."""
     scale, estimate = view.scales[j], view.estimate.marginal(j)
     x = scale.grid()
-    draw_steps(axes, view.cells(j), view.steps[j], view.reached(j))
+    cells = view.cells(j)
+    if scale.kind == "count":  # A limit between two counts is marked at the one that was reached.
+        cells = replace(cells, lower=np.floor(cells.lower))
+    draw_steps(axes, cells, view.steps[j], view.reached(j))
     style = "default" if scale.levels is None else "steps-post"
     axes.plot(x, estimate.sf(x), color=BLUE, linewidth=2, drawstyle=style, label=_title(estimate))
     with suppress(*FAILURES):
@@ -130,7 +134,7 @@ def draw_data(axes: Axes, view: View, j: int) -> float:
     heights = np.histogram(scale.place(steps.lower), scale.edges, weights=masses * counted)[0]
     # The mass of an interval is spread evenly over it.
     spread = Steps(steps.lower[~exact], steps.upper[~exact], masses[~exact])
-    heights = (heights - np.diff(np.interp(scale.edges, *corners(spread, scale.high)))).clip(0)
+    heights = (heights - np.diff(np.interp(scale.edges, *_corners(spread, scale.high)))).clip(0)
     style: Style = {"color": PALE, "edgecolor": "white", "linewidth": 0.4, "label": "Data"}
     if scale.levels is not None:
         axes.bar(scale.edges[:-1] + 0.5, heights, 0.85, **style)
@@ -185,3 +189,28 @@ def _draw_point_mass(axes: Axes, view: View, j: int, point: float, place: int) -
             bbox={"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1},
             zorder=5,
         )
+
+
+def _corners(steps: Steps, end: float) -> tuple[Vector, Vector]:
+    """The survival curve from 0 to `end`. It crosses an interval of unknown place in a line."""
+    known = steps.upper < np.inf
+    after = 1 - np.cumsum(steps.masses[known])
+    x = np.column_stack([steps.lower[known], steps.upper[known]]).ravel()
+    y = np.column_stack([after + steps.masses[known], after]).ravel()
+    x, y = np.append(0, x), np.append(1, y)
+    return np.append(x, max(end, x[-1])), np.append(y, y[-1]).clip(0)
+
+
+def draw_steps(axes: Axes, cells: Cells, steps: Steps, reached: float = 1.0) -> None:
+    """The step curve, with a tick where a row was last seen.
+
+    The steps are conditional on the lowest entry, whose own chance of survival is `reached`.
+    """
+    counted, open_ended = cells.weights > 0, cells.upper == np.inf
+    x, y = _corners(steps, cells.lower[counted].max())
+    x = x.clip(cells.entry[counted].min())
+    some = np.unique(np.linspace(0, len(x) - 1, 2 * _MOST_STEPS).round().astype(int))
+    name = "Kaplan–Meier" if (cells.exact | open_ended).all() else "Turnbull"
+    axes.plot(x[some], reached * y[some], color=GREY, linewidth=1.3, label=name)
+    if 0 < len(marks := np.unique(cells.lower[open_ended & counted])) <= _MOST_MARKS:
+        axes.plot(marks, reached * steps.sf(marks), "|", color=GREY, ms=7, label="Censored")

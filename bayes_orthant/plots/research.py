@@ -13,8 +13,8 @@ from bayes_orthant.analyses.simulation import Study
 from bayes_orthant.analyses.survival import Hazard
 from bayes_orthant.data.turnbull import turnbull
 from bayes_orthant.errors import OptionError
+from bayes_orthant.plots.margins import draw_steps
 from bayes_orthant.plots.scales import dots, log_axis, scale_of
-from bayes_orthant.plots.steps import draw_steps
 from bayes_orthant.plots.style import BLUE, GREY, INK, Sheet, Style, line_style, plain
 
 _MOST_DOTS = 3000

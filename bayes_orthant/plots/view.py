@@ -70,7 +70,9 @@ class View:
     def reached(self, j: int) -> float:
         """The chance of that condition, which only the estimate can tell."""
         entry = self.cells(j).entry.min()
-        return float(self.estimate.marginal(j).sf(entry)[0]) if entry else 1.0
+        if not entry:
+            return 1.0
+        return float(self.estimate.marginal(j).law.probability(np.array([[entry]]), above=True)[0])
 
     @cached_property
     def point_masses(self) -> list[dict[float, float]]:

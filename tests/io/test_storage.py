@@ -22,7 +22,7 @@ from bayes_orthant.bandwidth.base import Selector
 from bayes_orthant.bandwidth.priors import Prior
 from bayes_orthant.data.options import generator
 from bayes_orthant.io.saved import archive, foreign
-from bayes_orthant.io.saved.objects import flatten, rebuild
+from bayes_orthant.io.saved.storage import flatten, rebuild
 from bayes_orthant.io.saved.version_1 import PARTS
 from bayes_orthant.laws.product_mixture import Block
 

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bayes_orthant as bo
-from bayes_orthant.io.saved.labels import PLAIN
+from bayes_orthant.io.saved.part import PLAIN
 from tests.fixtures import make_version_1_later as later
 from tests.fixtures.make_version_1_tags import FOLDER, LABELS
 

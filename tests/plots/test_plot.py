@@ -135,6 +135,18 @@ def test_a_censored_fit_stands_beside_kaplan_meier():
     assert area == pytest.approx(1 - steps.evaluate(times.max()))
 
 
+def test_censored_counts_are_marked_where_they_were_last_seen():
+    est = bo.fit(bo.Censored.right([1, 2, 2, 3, 4, 6], [1, 0, 1, 1, 0, 1]), kinds="count")
+    assert lines(bo.plot(est, ax=Figure().add_subplot()).axes[0])["Censored"][0].tolist() == [2, 4]
+
+
+def test_bars_of_counts_without_zeros_leave_the_zeros_their_share():
+    counts = 1 + rng().poisson(1, 60)
+    result = bo.families(bo.Censored(counts, counts, entry=0), kinds="count")
+    heights = [bar.get_height() for bar in bo.plot(result).axes[0].patches]
+    assert sum(heights) == pytest.approx(1 - result.estimate.pdf(0)[0])
+
+
 def test_brackets_stand_beside_turnbull():
     est = bo.fit(bo.Censored([0, 20, 50], [20, 50, np.inf]), weights=[30, 50, 20], bandwidth=2.0)
     curve = lines(bo.plot(est, ax=Figure().add_subplot()).axes[0])["Turnbull"]

@@ -1,5 +1,6 @@
-"""Tables read from files as people save them."""
+"""Tables read from files as people save them, without the columns that measure nothing."""
 
+import re
 from collections.abc import Iterable, Mapping
 from itertools import count
 from numbers import Real
@@ -11,22 +12,24 @@ from jaxtyping import Int
 from bayes_orthant.data.columns import as_float
 from bayes_orthant.data.options import ColumnKey, choice, per_column, positions
 from bayes_orthant.errors import DataWarning, FileError, OptionError, warn
-from bayes_orthant.io.tables.identifiers import is_written_index, reason_to_leave_out
-from bayes_orthant.io.tables.layout import Grid, find_grid
-from bayes_orthant.io.tables.parquet import read_parquet
+from bayes_orthant.io.tables.binary import read_parquet, read_sheet
+from bayes_orthant.io.tables.layout import Grid, find_grid, without_totals
 from bayes_orthant.io.tables.parsing import Convention, parse_column
 from bayes_orthant.io.tables.records import HEAD, Texts, split_text
 from bayes_orthant.io.tables.sources import Source, decode_text, read_source, reading
-from bayes_orthant.io.tables.spelling import tidy
-from bayes_orthant.io.tables.totals import without_totals
-from bayes_orthant.io.tables.workbooks import read_sheet
+from bayes_orthant.io.tables.spelling import is_code, is_date, is_missing, is_numeral, tidy
 
 Columns = ColumnKey | Iterable[ColumnKey]
 Codes = str | float | Iterable[str | float]
 
 _COLUMNS_FLAG, _NA_FLAG = "--columns (columns=)", "--na-values (na_values=)"
 _XLSX = b"PK\x03\x04"
-_JUDGED = 5000  # How many stored numbers show whether a column is a variable.
+_JUDGED = 5000  # How many cells show whether a column is a variable.
+_ID_WORDS = {"id", "uuid", "guid", "identifier", "rowid", "rownames", "zipcode", "postcode"}
+# These may also name a measurement, so the cells must look like identifiers too.
+_COUNTER_WORDS = {"index", "idx", "row", "obs", "observation", "case", "record", "serial", "key"}
+_COUNTER_WORDS |= {"no", "nr", "subject", "patient", "sample", "name", "code", "#"}
+_LONG_RUN = 20
 
 
 def read_table(
@@ -168,7 +171,7 @@ def _named_columns(grid: Grid) -> dict[str, Texts]:
         for name, cells in zip(names, grid.cells.T, strict=True)
         if name or any(map(str.strip, cells))
     ]
-    while grid.names and len(columns) > 1 and is_written_index(*columns[0]):
+    while grid.names and len(columns) > 1 and _is_written_index(*columns[0]):
         del columns[0]
     table: dict[str, Texts] = {}
     for j, (name, cells) in enumerate(columns):
@@ -194,7 +197,7 @@ def _asked_for(columns: Columns, names: list[str]) -> list[str]:
 
 def _variables(table: dict[str, Texts], notes: list[str]) -> list[str]:
     reasons = {
-        name: reason_to_leave_out(name, cells, first=j == 0, alone=len(table) == 1)
+        name: _reason_to_leave_out(name, cells, first=j == 0, alone=len(table) == 1)
         for j, (name, cells) in enumerate(table.items())
     }
     kept = [name for name, reason in reasons.items() if reason is None]
@@ -219,3 +222,46 @@ def _line_jumps(lines: Int[np.ndarray, " n"]) -> list[tuple[int, int]]:
     if len(rows) > 10_000:
         return []
     return [*zip(rows.tolist(), lines[rows].tolist(), strict=True), (len(lines), 0)]
+
+
+def _is_written_index(name: str, cells: Texts) -> bool:
+    """Whether a first column is the row index that pandas or R wrote without a name."""
+    if not re.fullmatch(r"|Unnamed: 0(\.\d+)?|\.\.\.1", name):
+        return False
+    head = [cell.strip() for cell in cells[:_JUDGED]]
+    labels = len(set(head)) == len(head) and not any(map(is_numeral, head))
+    return labels or all(cell.isdecimal() for cell in head)
+
+
+def _reason_to_leave_out(name: str, cells: Texts, *, first: bool, alone: bool) -> str | None:
+    """Why a column is no variable, if it is not. An only column of numbers always is one."""
+    head = [cell for cell in map(str.strip, cells[:_JUDGED]) if not is_missing(cell)]
+    if not head:
+        return "it is empty" if all(is_missing(cell.strip()) for cell in cells) else None
+    probe = head[:200]
+    if sum(map(is_date, probe)) > len(probe) / 2:
+        return "it holds dates or times"
+    words = re.findall(r"[^\W_]+|#", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()) or [""]
+    named_id = words[0] in _ID_WORDS or words[-1] in _ID_WORDS
+    counter = words[-1] in _COUNTER_WORDS or words[-2:] in (["row", "number"], ["serial", "number"])
+    distinct = len(set(head)) / len(head)
+
+    if sum(is_numeral(cell) or is_code(cell) for cell in probe) < len(probe) / 2:
+        coded = all(re.search(r"\d", cell) for cell in probe)
+        unique = distinct == 1 and len(head) > 2 and (counter or coded)
+        if named_id or unique or (distinct > 0.9 and len(head) >= 10):
+            return "it holds identifiers or free text"
+        return None
+    if alone or not all(re.fullmatch(r"\d{1,99}(\.0)?", cell) for cell in head):
+        return None
+    numbers = np.array([float(cell) for cell in head])
+    years = words == ["year"] and numbers.min() >= 1800 and numbers.max() <= 2200
+    if years or (words[-1] in ("date", "timestamp") and numbers.min() > 10_000):
+        return "it holds dates or times"
+    # Being sorted proves nothing: only counting the rows one by one does.
+    run = len(head) > 2 and (np.diff(numbers) == 1).all()
+    counts_rows = run and (counter or (first and numbers[0] <= 1 and len(head) >= _LONG_RUN))
+    padded = len(set(map(len, head))) == 1 and any(re.match(r"0\d\d", cell) for cell in head)
+    if named_id or counts_rows or (padded and distinct == 1):
+        return "it holds identifiers"
+    return None

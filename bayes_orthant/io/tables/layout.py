@@ -1,19 +1,24 @@
-"""Where the table lies among a file's rows: titles, header, body and footer."""
+"""Where the table lies among a file's rows: titles, header, body, totals and footer."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Int, Shaped
+import pandas as pd
+from jaxtyping import Float, Int, Shaped
 
 from bayes_orthant.errors import FileError
 from bayes_orthant.io.tables.header import find_header
-from bayes_orthant.io.tables.records import HEAD, Records
-from bayes_orthant.io.tables.spelling import is_missing, is_numeral, is_word
+from bayes_orthant.io.tables.records import HEAD, Records, Texts
+from bayes_orthant.io.tables.spelling import is_missing, is_numeral, is_word, to_number
 
-_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average):?", re.I)
+_FOOTER = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average):?", re.I)
+_TOTAL = re.compile(r"(grand )?(totals?|summe|gesamt|insgesamt):?", re.I)
+# A row is left out if an observation would equal the others' sum less than once in so many tables.
+_ODDS = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +66,7 @@ def _find_end(records: Records, first: int, width: int, notes: list[str]) -> int
         row = [cell for cell in records.row(last - 1) if cell]
         apart = records.lines[last - 1] > records.lines[last - 2] + 1
         remark = len(row) == 1 and is_word(row[0]) and " " in row[0]
-        total = len(row) > 1 and _TOTAL.fullmatch(row[0])
+        total = len(row) > 1 and _FOOTER.fullmatch(row[0])
         repeated = row[0] in records.cells[records.starts[first] : records.starts[last - 1]]
         if repeated or not (total or (remark and (width > 1 or apart))):
             break
@@ -99,3 +104,50 @@ def _rectangle(records: Records, first: int, last: int, width: int) -> Shaped[np
     cells = np.full(inside.shape, "", dtype=object)
     cells[inside] = records.cells[(starts[:, None] + np.arange(width))[inside]]
     return cells
+
+
+def without_totals(grid: Grid, decimal: str | None, notes: list[str]) -> Grid:
+    """The grid without an end row that is called a total, or that adds up like one."""
+    for end, others in ((0, slice(1, None)), (-1, slice(None, -1))):
+        if len(grid.cells) < 3:
+            break
+        row, rest = [cell.strip() for cell in grid.cells[end]], grid.cells[others]
+        label = next(filter(is_word, row), "")
+        named = _TOTAL.fullmatch(label) and len(row) > 1 and not (rest == label).any()
+        if named or any(_odds(row, rest.T, mark) >= _ODDS for mark in decimal or ".,"):
+            called = f" ({label[:40]!r})" if label else ""
+            notes.append(f"Line {grid.lines[end]}{called} was left out: it is the others' total.")
+            grid = Grid(grid.names, rest, grid.lines[others])
+    return grid
+
+
+def _odds(row: list[str], columns: Texts, decimal: str) -> float:
+    """Roughly the odds against the row's sums being chance. A column of rates lowers them."""
+    odds, terms = 1.0, 0
+    for cell, cells in zip(row, columns, strict=True):
+        if not (number := to_number(cell, decimal)) or not 0 < number.value < np.inf:
+            continue
+        # The first cells are enough to clear most columns.
+        values = _numbers(cells[:HEAD], decimal)
+        if len(cells) > HEAD and values.sum() <= 1.01 * number.value:
+            values = _numbers(cells, decimal)
+        count, gap = int(np.count_nonzero(values)), abs(values.sum() - number.value)
+        step = next((s for s in 0.1 ** np.arange(9) if _are_whole(values / s)), 1e-9 * number.value)
+        if count > 1 and gap <= min(step * np.sqrt(count) / 2, number.value / 100):
+            rarity = min(math.factorial(min(count, 9)), 10 * count)  # Of a value this large.
+            odds *= float(rarity * number.value / (step + 2 * gap))
+            terms += count
+        else:
+            odds /= 10
+    return odds if terms > 2 else 0.0
+
+
+def _numbers(cells: Texts, decimal: str) -> Float[np.ndarray, " n"]:
+    """The cells' values, with 0 for whatever is no finite number."""
+    codes, levels = pd.factorize(cells)
+    parsed = [to_number(level.strip(), decimal) for level in levels]
+    return np.array([x.value if x and abs(x.value) < 1e200 else 0.0 for x in parsed])[codes]
+
+
+def _are_whole(values: Float[np.ndarray, " n"]) -> bool:
+    return bool((abs(values - np.rint(values)) < 1e-4).all() and np.rint(values).any())

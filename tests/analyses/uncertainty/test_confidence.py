@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import bayes_orthant as bo
-from bayes_orthant.analyses.uncertainty.tilts import Tilts
+from bayes_orthant.analyses.uncertainty.one_column import Tilts
 from bayes_orthant.data.cells import Cells
 
 LAW = stats.gamma(3)

@@ -1,11 +1,14 @@
-"""One sheet of an xlsx workbook as rows of text."""
+"""The binary formats: a sheet of an xlsx workbook as rows of text, and Parquet as a frame."""
 
 import io
 import warnings
 import zipfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from decimal import Decimal
 from typing import TYPE_CHECKING
+
+import pandas as pd
 
 from bayes_orthant.data.options import listing
 from bayes_orthant.errors import BayesOrthantError, FileError, OptionError
@@ -20,7 +23,7 @@ def read_sheet(content: bytes, sheet: str | int | None, notes: list[str]) -> Rec
     """The sheet with this name or position; by default the first that has a table."""
     import openpyxl
 
-    try:
+    with _if_damaged("it is damaged, or not an xlsx workbook. Save it as CSV or xlsx."):
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             check_size(sum(member.file_size for member in archive.infolist()))
         with warnings.catch_warnings():
@@ -30,12 +33,6 @@ def read_sheet(content: bytes, sheet: str | int | None, notes: list[str]) -> Rec
             if sheet is None:
                 return _first_table(book.worksheets, notes)
             return gather(_rows(_named(book.worksheets, sheet)), "")
-    except BayesOrthantError:
-        raise
-    except Exception as error:  # A damaged workbook can fail anywhere in zip or XML parsing.
-        raise FileError(
-            "it is damaged, or not an xlsx workbook. Save it as CSV or xlsx."
-        ) from error
 
 
 def _named(sheets: "list[Worksheet]", sheet: str | int) -> "Worksheet":
@@ -86,3 +83,42 @@ def _text(value: object) -> str:
     # Spelt without a decimal mark, a stored number reads the same under every convention.
     sign, digits, exponent = Decimal(repr(value)).as_tuple()
     return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+
+
+def read_parquet(content: bytes) -> pd.DataFrame:
+    """The columns in their stored types, decimals as floats. A named pandas index is one too."""
+    try:
+        import pyarrow
+        import pyarrow.parquet
+    except ImportError:
+        raise FileError(
+            "it is a Parquet file, which needs the extra 'parquet'. Install it with "
+            "pip install 'bayes-orthant[parquet]', or save the table as CSV."
+        ) from None
+    with _if_damaged("it is a damaged Parquet file. Write it again, or as CSV."):
+        file = pyarrow.parquet.ParquetFile(io.BytesIO(content))
+        about = file.metadata
+        groups = (about.row_group(k).total_byte_size for k in range(about.num_row_groups))
+        check_size(max(sum(groups), 8 * about.num_rows * about.num_columns))
+        table = file.read()
+        for j, field in enumerate(table.schema):
+            if pyarrow.types.is_decimal(field.type):
+                # By way of its digits, which gives the float that they would be read as.
+                table = table.set_column(j, field.name, table[j].cast("string").cast("float64"))
+        frame = table.to_pandas()
+        named = [name for name in frame.index.names if name is not None and name not in frame]
+        frame = (frame.reset_index(named) if named else frame).reset_index(drop=True)
+    if frame.empty:
+        raise FileError("it is empty. Give a file with one row for each observation.")
+    return frame
+
+
+@contextmanager
+def _if_damaged(message: str) -> Iterator[None]:
+    """A damaged file can fail anywhere in another library's parsing, and in any way."""
+    try:
+        yield
+    except BayesOrthantError:
+        raise
+    except Exception as error:
+        raise FileError(message) from error
