@@ -39,8 +39,9 @@ notebooks: $(VENV)/.dev
 	$(BIN)/python notebooks/execute.py $(NOTEBOOK_FLAGS)
 
 benchmarks: $(VENV)/.benchmarks
-	for name in accuracy features real_columns censoring tables prediction calibration coverage \
-		posterior regression speed traced study queries default_speed report memory scale; do \
+	for name in accuracy features real_columns real_tables censoring tables prediction \
+		calibration coverage posterior regression speed traced study queries \
+		default_speed report memory scale; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; done
 
 $(VENV)/.core: pyproject.toml

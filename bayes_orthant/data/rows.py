@@ -90,9 +90,3 @@ def collapse_rows(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, 
         return collapse(values, weights)[:2]
     levels, totals = tally(values[:, 0], weights)
     return levels[:, None], totals
-
-
-def __getattr__(name: str) -> object:
-    if name not in ("resolution", "lattice", "LEAST_WIDTH_IN_STEPS"):
-        raise AttributeError(name)
-    return getattr(__import__("bayes_orthant.data.recording.steps", fromlist=[name]), name)

@@ -92,7 +92,7 @@ class KernelBlock(Block):
         terms = np.flatnonzero(peaks >= min(peaks.max(), LEAST_LOG_WEIGHT))
         notable = replace(self, data=self.data[terms], h=self.h[terms] if self.h.ndim else self.h)
         vars(notable).update(log_sizes=self.log_sizes[terms])
-        return Block.along(notable, column, given, log_weights[:, terms])
+        return Block.along(notable, column, given, log_weights.take(terms, axis=1))
 
     def quantile(self, terms: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """The quantiles (s, 1) of the given terms at levels (s, 1)."""
