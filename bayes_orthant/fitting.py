@@ -13,8 +13,8 @@ from bayes_orthant.auto.fit import fit_automatic
 from bayes_orthant.bandwidth import BandwidthMatrix
 from bayes_orthant.data.kinds import KINDS, Kind
 from bayes_orthant.data.options import PerColumn, choice, per_column
-from bayes_orthant.data.sample import validate
 from bayes_orthant.data.table import Table, TableLike, as_table
+from bayes_orthant.data.validation import validate
 from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.as_start import implied_kinds
 from bayes_orthant.estimate.base import Estimate

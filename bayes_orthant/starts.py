@@ -5,7 +5,6 @@ whose `logpdf` takes NumPy without compiling anything, or JAX with gradients.
 """
 
 from bayes_orthant.laws.families.base import Start
-from bayes_orthant.laws.families.block_basu import BlockBasu
 from bayes_orthant.laws.families.bounded import Beta
 from bayes_orthant.laws.families.continuous import Exponential, Gamma, Lognormal, Weibull
 from bayes_orthant.laws.families.copula import GaussianCopula, MultivariateLognormal
@@ -14,7 +13,7 @@ from bayes_orthant.laws.families.given import known
 from bayes_orthant.laws.families.heavy import Burr, HalfStudent, InverseGamma, LogLogistic, Lomax
 from bayes_orthant.laws.families.independent import Blocks, Independent
 from bayes_orthant.laws.families.margin import Margin
-from bayes_orthant.laws.families.marshall_olkin import MarshallOlkin
+from bayes_orthant.laws.families.marshall_olkin import BlockBasu, MarshallOlkin
 from bayes_orthant.laws.families.normal_type import (
     GeneralizedGamma,
     HalfNormal,

@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 import bayes_orthant as bo
 from bayes_orthant.auto.one_column import FAMILIES
-from bayes_orthant.data.turnbull import turnbull
+from bayes_orthant.data.cells import turnbull
 from bayes_orthant.laws.families.fitting import fit_margins_to_cells
 from bayes_orthant.starts import MARGINS
 

@@ -22,7 +22,7 @@ from statsmodels.nonparametric.kernel_density import KDEMultivariate
 
 import bayes_orthant as bo
 from bayes_orthant.data.recording.steps import resolution
-from bayes_orthant.data.sample import read_sample
+from bayes_orthant.data.validation import read_sample
 
 MOST_ROWS, MOST_COLUMNS, SPLITS = 1200, 6, 2
 # statsmodels' cross-validation takes minutes beyond this many rows.

@@ -22,8 +22,8 @@ from tqdm import tqdm
 from bayes_orthant.auto.candidates import scores, temper
 from bayes_orthant.auto.fit import _contest
 from bayes_orthant.auto.tuning import TUNING
-from bayes_orthant.data.sample import read_sample
 from bayes_orthant.data.support import Support
+from bayes_orthant.data.validation import read_sample
 
 # name: (a neutral guess, the step of the search). Penalties start at Akaike's one nat a parameter.
 PENALTIES = {

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_orthant.auto.imputation import imputed
+from bayes_orthant.auto.grid import imputed
 from bayes_orthant.auto.one_column import OneColumn
 from bayes_orthant.auto.smooth_part import in_window, smooth_sample, with_points
 from bayes_orthant.data.sample import Sample

@@ -10,8 +10,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.special import betaln, digamma, gammaln
 
 from bayes_orthant import starts
-from bayes_orthant.auto.grid import Grid
-from bayes_orthant.auto.imputation import Imputed
+from bayes_orthant.auto.grid import Grid, Imputed
 from bayes_orthant.auto.mixtures import CountPart, Parameters, Part, fit_mixtures
 from bayes_orthant.auto.tuning import TUNING
 from bayes_orthant.data.recording.steps import LEAST_WIDTH_IN_STEPS

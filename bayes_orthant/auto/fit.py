@@ -8,8 +8,8 @@ import numpy as np
 
 from bayes_orthant import kernels
 from bayes_orthant.auto.average import Average
+from bayes_orthant.auto.candidates import Contest, Source
 from bayes_orthant.auto.check import Check
-from bayes_orthant.auto.contest import Contest, Source
 from bayes_orthant.auto.features import revised_support, with_features
 from bayes_orthant.auto.one_column import OneColumn
 from bayes_orthant.auto.rows import Rows, product_mixture

@@ -13,9 +13,8 @@ from bayes_orthant.auto.average import Member, ModelEstimate
 from bayes_orthant.auto.candidates import FAMILIAR, Candidate, best, scores, tempered_weights
 from bayes_orthant.auto.column_kernels import KernelScores
 from bayes_orthant.auto.column_mixtures import MixtureFit, blocks_of_ranks, mixtures
-from bayes_orthant.auto.grid import Grid, mesh_for
+from bayes_orthant.auto.grid import Grid, Imputed, imputed, mesh_for
 from bayes_orthant.auto.grouping import grouped, halved_at_cliff
-from bayes_orthant.auto.imputation import Imputed, imputed
 from bayes_orthant.auto.smooth_part import in_window
 from bayes_orthant.auto.splines import log_splines
 from bayes_orthant.auto.tuning import TUNING

@@ -13,8 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from bayes_orthant.auto.grid import Grid
-from bayes_orthant.auto.imputation import Imputed
+from bayes_orthant.auto.grid import Grid, Imputed
 from bayes_orthant.auto.tuning import TUNING
 from bayes_orthant.data.cells import Cells
 from bayes_orthant.data.rows import quantiles

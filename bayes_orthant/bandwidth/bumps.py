@@ -12,16 +12,17 @@ from jaxtyping import Bool, Float
 from numpy.polynomial import Chebyshev
 
 from bayes_orthant.kernels import Gamma, Kernel
-from bayes_orthant.numerics.adaptive import (
+from bayes_orthant.numerics.arrays import AnyArray, Real, add_logs
+from bayes_orthant.numerics.control import fixed, log_or_nothing, log_sum_exp, with_partials
+from bayes_orthant.numerics.quadrature import (
     ORDER,
+    gauss_in_log,
     graded_points,
+    log_trapezoid,
     node_masses,
     place_of,
     refined_panels,
 )
-from bayes_orthant.numerics.arrays import AnyArray, Real, add_logs
-from bayes_orthant.numerics.control import fixed, log_or_nothing, log_sum_exp, with_partials
-from bayes_orthant.numerics.quadrature import gauss_in_log, log_trapezoid
 from bayes_orthant.starts import Exponential, Margin
 
 _COUNTS = 512  # nodes on each side of a datum that is a count

@@ -1,6 +1,7 @@
 """The posterior of one set of bandwidths, π(h) Π_i f_{-i,h}(X_i): its peak and its moments."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, cast
@@ -8,10 +9,10 @@ from typing import NamedTuple, cast
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from scipy import special
 
 from bayes_orthant.bandwidth import lattice, tails
 from bayes_orthant.bandwidth.bayesian import check_finite
-from bayes_orthant.bandwidth.importance import importance_sample
 from bayes_orthant.bandwidth.likelihood import LogLikelihood
 from bayes_orthant.bandwidth.limits import search_range
 from bayes_orthant.bandwidth.priors import Prior
@@ -20,9 +21,43 @@ from bayes_orthant.numerics.arrays import AnyArray, namespace, quiet
 from bayes_orthant.numerics.control import fixed, in_jax, mapped, repeat_while, select
 from bayes_orthant.numerics.peak import find_peak
 from bayes_orthant.numerics.progress import progress
+from bayes_orthant.numerics.quadrature import sobol
 
+_SCRAMBLES = 8
 _RUNGS = 16
 _FREEDOM = 6  # of the Student law from which importance sampling draws
+
+
+class Weighted(NamedTuple):
+    """Points t, one scramble after another, and their shares of the mass; NaN if there is none."""
+
+    t: Float[np.ndarray, "k d"]
+    shares: Float[np.ndarray, " k"]
+
+    def variances(self, values: Float[np.ndarray, "k v"]) -> Float[np.ndarray, " v"]:
+        """Those of the means `shares @ values`, by a jackknife over the scrambles."""
+        others = ~np.eye(_SCRAMBLES, dtype=bool).repeat(len(self.t) // _SCRAMBLES, axis=1)
+        parts = self.shares * others
+        means = parts @ values / np.maximum(parts.sum(axis=1, keepdims=True), 1e-300)
+        return (_SCRAMBLES - 1) * np.mean((means - self.shares @ values) ** 2, axis=0)
+
+
+@quiet
+def importance_sample(
+    log_density: Callable[[Float[np.ndarray, "k d"]], Float[np.ndarray, " k"]],
+    centre: Float[np.ndarray, " d"],
+    root: Float[np.ndarray, "d d"],
+    freedom: int,
+    size: int,
+    rng: np.random.Generator,
+) -> Weighted:
+    """`size` points, a power of 2, from Student's law with this centre and root of its scale."""
+    d = len(centre)
+    u = np.vstack([sobol(size // _SCRAMBLES, d + 1, rng) for _ in range(_SCRAMBLES)])
+    z = special.ndtri(u[:, 1:]) * np.sqrt(freedom / special.chdtri(freedom, u[:, :1]))
+    t = centre + z @ root.T
+    logs = log_density(t) + (freedom + d) / 2 * np.log1p((z**2).sum(axis=1) / freedom)
+    return Weighted(t, special.softmax(np.where(logs < np.inf, logs, -np.inf)))
 
 
 class Integral(NamedTuple):

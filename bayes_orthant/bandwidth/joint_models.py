@@ -13,8 +13,7 @@ from jaxtyping import Float, Int
 from numpyro.distributions import biject_to, constraints
 
 from bayes_orthant.bandwidth.base import Problem
-from bayes_orthant.bandwidth.free_coordinate import representable
-from bayes_orthant.bandwidth.priors import Prior
+from bayes_orthant.bandwidth.priors import Prior, representable
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.numerics.arrays import AnyArray
 from bayes_orthant.sums.blocks import pad

@@ -10,9 +10,13 @@ from jax import Array
 
 from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.bandwidth.bumps import Bumps
-from bayes_orthant.bandwidth.likelihood import LogLikelihood, log_likelihood, target_rows
+from bayes_orthant.bandwidth.likelihood import (
+    LogLikelihood,
+    log_likelihood,
+    sums_and_slopes,
+    target_rows,
+)
 from bayes_orthant.bandwidth.limits import column_scale, reference_bandwidths, scaled_bandwidths
-from bayes_orthant.bandwidth.slopes import sums_and_slopes
 from bayes_orthant.errors import FitError
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.numerics.arrays import AnyArray, Real, namespace, quiet

@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 
 from bayes_orthant.data.checks import NamedColumn
 from bayes_orthant.data.columns import as_column, library
-from bayes_orthant.data.sample import Sample, validate
+from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.table import Table, as_table
+from bayes_orthant.data.validation import validate
 from bayes_orthant.errors import DataError
 
 

@@ -20,7 +20,7 @@ from bayes_orthant.errors import DataError, DataWarning, FitError, OptionError, 
 from bayes_orthant.estimate.prediction import described, predict
 from bayes_orthant.estimate.queries import MANY_POINTS, Queries
 from bayes_orthant.laws.base import Law, Points
-from bayes_orthant.laws.permuted import marginal_in_order
+from bayes_orthant.laws.transformed import marginal_in_order
 from bayes_orthant.laws.univariate import completed, tabulate
 from bayes_orthant.numerics.axis import LogFunction, Vector
 from bayes_orthant.numerics.interpolation import interpolated

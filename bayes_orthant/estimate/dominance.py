@@ -5,8 +5,7 @@ from jaxtyping import Float
 
 from bayes_orthant.errors import StartWarning, warn
 from bayes_orthant.estimate.density import KernelDensity
-from bayes_orthant.estimate.kernel_estimate import KernelEstimate
-from bayes_orthant.estimate.normalised import kernel_blocks
+from bayes_orthant.estimate.kernel_estimate import KernelEstimate, kernel_blocks
 from bayes_orthant.numerics.masses import log_total
 
 _SUSPECTS = 64

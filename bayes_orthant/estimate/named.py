@@ -1,6 +1,7 @@
-"""Fitting the one estimator that the user names."""
+"""Fitting the one estimator that the user names, or the one behind another estimate."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
@@ -14,6 +15,7 @@ from bayes_orthant.data.rows import collapse
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.errors import FitError, OptionError
 from bayes_orthant.estimate.as_start import with_estimates_as_starts
+from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.bins import binned_estimate, select_on_bins, should_bin
 from bayes_orthant.estimate.bounds import kernel_on, start_on
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
@@ -158,3 +160,50 @@ def _checked_matrix(problem: Problem, bandwidth: BandwidthMatrix) -> Float[np.nd
         d = len(factors)
         raise OptionError(f"The bandwidth matrix has shape {matrix.shape}, but needs ({d}, {d}).")
     return matrix
+
+
+def require_estimate(thing: object) -> Estimate:
+    """The argument, if it is an estimate."""
+    if not isinstance(thing, Estimate):
+        raise OptionError(f"Expected an estimate from fit(data), not {type(thing).__name__}.")
+    return thing
+
+
+def kernel_part(estimate: Estimate) -> KernelEstimate:
+    """A named estimate itself, or an automatic fit's heaviest kernel component."""
+    part = getattr(require_estimate(estimate), "kernel_component", estimate)
+    if not isinstance(part, KernelEstimate):
+        raise OptionError(
+            "This needs a kernel estimate as fit returns it, not a marginal, a conditional or a "
+            "parametric component. Fit the columns that you want on their own."
+        )
+    return part
+
+
+def bayesian_part(estimate: Estimate, refit: bool = False) -> tuple[KernelEstimate, str | None]:
+    """The kernel part with a prior on its bandwidths, and a sentence if it had to be refitted.
+
+    A named estimate without a prior is refused, unless `refit`.
+    """
+    if require_estimate(estimate).data.limits:
+        raise OptionError(
+            "Bandwidths have a posterior only given exact values, and these data are censored. "
+            "For the uncertainty of this estimate, use intervals."
+        )
+    part = kernel_part(estimate)
+    if part.selection.priors is not None:
+        return part, None
+    if part is estimate and not refit and part.log_damping is None:
+        raise OptionError(
+            "These bandwidths have no prior, so they have no posterior. Fit with a Bayesian "
+            "selector: bandwidth='adaptive', 'local' or 'global'."
+        )
+    selector = paper_selector(part.data)
+    problem = pose(part.data, part.problem.kernel, None).with_start(part.start)
+    method = "binned" if part.binned and len(part.columns) <= 3 else "exact"
+    refitted = replace(fit_named(part.data, problem, selector, method), normalize=False)
+    which = "estimate" if part is estimate else "average's heaviest kernel component"
+    return refitted, (
+        f"This is the posterior of the {which} ({part.label}), refitted with "
+        f"{type(selector).__name__} because it has no prior."
+    )

@@ -14,8 +14,7 @@ from bayes_orthant.data.table import TableLike, labels_of, unpack
 from bayes_orthant.errors import DataError, DataWarning, OptionError, warn
 from bayes_orthant.estimate.arguments import probabilities
 from bayes_orthant.laws.base import Columns, Points
-from bayes_orthant.laws.discretised import Discretised
-from bayes_orthant.laws.univariate import Univariate
+from bayes_orthant.laws.univariate import Discretised, Univariate
 from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.numerics.axis import Vector
 from bayes_orthant.numerics.masses import blocks

@@ -17,7 +17,7 @@ from numpyro.distributions import Distribution, biject_to, constraints
 from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.base import Derived, Estimate
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
-from bayes_orthant.estimate.parts import require_estimate
+from bayes_orthant.estimate.named import require_estimate
 from bayes_orthant.interop.base import OrthantDistribution
 from bayes_orthant.interop.tables import Traceable, traceable_cdf, traceable_log_density
 from bayes_orthant.numerics.arrays import AnyArray, namespace

@@ -17,7 +17,7 @@ from bayes_orthant.data.options import choice
 from bayes_orthant.errors import ConvergenceWarning, OptionError, warn
 from bayes_orthant.estimate import traced
 from bayes_orthant.estimate.density import KernelDensity
-from bayes_orthant.estimate.traced_fit import TracedFit, fit_traced
+from bayes_orthant.estimate.traced import TracedFit, fit_traced
 from bayes_orthant.interop.base import OrthantDistribution
 from bayes_orthant.numerics.arrays import AnyArray, is_traced
 

@@ -9,8 +9,7 @@ from jaxtyping import Float
 from scipy.special import ndtr, ndtri, owens_t
 
 from bayes_orthant.kernels import Gaussian
-from bayes_orthant.laws.base import Along, Columns, Moments, Points
-from bayes_orthant.laws.outline import Outline
+from bayes_orthant.laws.base import Along, Columns, Moments, Outline, Points
 from bayes_orthant.laws.product_mixture import LEAST_LOG_WEIGHT, Block, KernelForm
 from bayes_orthant.numerics.arrays import AnyArray, Arr, namespace, quiet
 from bayes_orthant.numerics.axis import Vector

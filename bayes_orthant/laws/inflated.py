@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from bayes_orthant.laws.base import Moments, Points
+from bayes_orthant.laws.base import Moments, Outline, Points
 from bayes_orthant.laws.families.margin import Margin
-from bayes_orthant.laws.outline import Outline
 from bayes_orthant.laws.product_mixture import Block
 from bayes_orthant.numerics.arrays import Arr, namespace
 

@@ -10,8 +10,7 @@ from jaxtyping import Float
 
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.product import ProductKernel
-from bayes_orthant.laws.base import Along, Moments, Points
-from bayes_orthant.laws.outline import Outline
+from bayes_orthant.laws.base import Along, Moments, Outline, Points
 from bayes_orthant.laws.product_mixture import LEAST_LOG_WEIGHT, Block, KernelForm
 from bayes_orthant.numerics.arrays import AnyArray, Arr, add_logs, namespace
 from bayes_orthant.numerics.axis import Axis

@@ -12,9 +12,9 @@ from bayes_orthant.laws.base import (
     Columns,
     Law,
     Moments,
+    Outline,
     mixed_moments,
 )
-from bayes_orthant.laws.outline import Outline
 from bayes_orthant.laws.product_mixture import ProductMixture
 from bayes_orthant.numerics.arrays import AnyArray, Arr, namespace
 from bayes_orthant.numerics.axis import Vector

@@ -7,10 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from bayes_orthant.laws.base import Along, Columns, Law, Points, joined
-from bayes_orthant.laws.outline import Outline
-from bayes_orthant.laws.permuted import Permuted
+from bayes_orthant.laws.base import Along, Columns, Law, Outline, Points, joined
 from bayes_orthant.laws.product_mixture import ProductMixture
+from bayes_orthant.laws.transformed import Permuted
 from bayes_orthant.numerics.arrays import Arr, namespace
 from bayes_orthant.numerics.axis import Axis, Vector
 from bayes_orthant.numerics.control import log_sum_exp

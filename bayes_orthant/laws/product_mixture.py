@@ -15,11 +15,11 @@ from bayes_orthant.laws.base import (
     Columns,
     Law,
     Moments,
+    Outline,
     Points,
     joined,
     mixed_moments,
 )
-from bayes_orthant.laws.outline import Outline
 from bayes_orthant.numerics.arrays import AnyArray, Arr, add_logs, namespace
 from bayes_orthant.numerics.axis import Vector
 from bayes_orthant.numerics.control import log_sum_exp

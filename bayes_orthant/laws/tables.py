@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from bayes_orthant.laws.outline import Outline
+from bayes_orthant.laws.base import Outline
 from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.numerics.axis import ORDER, Axis, LogFunction, Vector
 from bayes_orthant.numerics.masses import blocks, log_total

@@ -5,16 +5,15 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import expit, log_expit
 
 from bayes_orthant.errors import ConvergenceWarning, warn
-from bayes_orthant.laws.base import Law, Points, quantiles
-from bayes_orthant.laws.discretised import Discretised
-from bayes_orthant.laws.outline import Outline
+from bayes_orthant.laws.base import Law, Outline, Points, quantiles
 from bayes_orthant.laws.tables import CountTable, CurveTable, log_tail
 from bayes_orthant.numerics.arrays import quiet
-from bayes_orthant.numerics.axis import LogFunction, Vector
-from bayes_orthant.numerics.masses import log_total
+from bayes_orthant.numerics.axis import ORDER, Axis, LogFunction, Vector
+from bayes_orthant.numerics.masses import choose, flushed_exp, log_total
 
 Table = CountTable | CurveTable
 
@@ -23,6 +22,47 @@ _MASS_TOLERANCE = 1e-7
 # Under this the laws' own probabilities have no relative accuracy.
 _FAR_TAIL = 1e-15
 _EXPECTATION_TOLERANCE = 1e-4  # of E|function(X)|, over which an unfinished integral warns
+
+
+@dataclass(frozen=True, eq=False)
+class Discretised:
+    """For each of m laws, the log density at the axis's nodes, and at the point masses."""
+
+    axis: Axis
+    logs: Float[np.ndarray, "*m nodes"]
+    points: Float[np.ndarray, " points"]
+    log_point_masses: Float[np.ndarray, "*m points"]
+
+    @staticmethod
+    @quiet
+    def of(log_density: LogFunction, axis: Axis, points: Vector, **aims: float) -> "Discretised":
+        """The axis is refined until it resolves every law; `aims` are those of `Axis.tabulate`."""
+        axis, logs = axis.tabulate(log_density, False, **aims)
+        at_points = log_density(points) if len(points) else logs[..., :0]
+        return Discretised(axis, logs, points, at_points)
+
+    @quiet
+    def moments(self, order: float) -> Float[np.ndarray, " *m"]:
+        """E X^order; inf where it diverges. Order 0 gives the mass that the rule finds."""
+        smooth = np.exp(log_total(self.axis.log_masses(self.logs, order)))
+        return smooth + np.exp(self.log_point_masses) @ self.points**order
+
+    @quiet
+    def quantiles(self, levels: Float[np.ndarray, " k"]) -> Float[np.ndarray, "m k"]:
+        """The least x at which each distribution function reaches each level."""
+        m, edges = len(self.logs), self.axis.edges
+        masses = flushed_exp(self.axis.log_masses(self.logs)).reshape(m, -1, ORDER)
+        # The point masses lie on edges, so they and the panels fall into one order.
+        count, places = len(self.points), np.append(self.points, edges[:-1])
+        order = np.argsort(places, kind="stable")
+        cells = np.hstack([np.exp(self.log_point_masses), masses.sum(axis=2)])[:, order]
+        rows = np.repeat(np.arange(m), len(levels))
+        cell, within = choose(cells, rows, np.tile(levels * (1 - 1e-12), m))
+        x, panel = places[order[cell]], order[cell] - count
+        smooth = panel >= 0
+        rows, panel = rows[smooth], panel[smooth]
+        x[smooth] = self.axis.quantile_within(panel, masses[rows, panel], within[smooth])
+        return x.reshape(m, len(levels))
 
 
 def tabulate(

@@ -1,14 +1,18 @@
-"""Fixed rules of integration. `Axis` and `cubature` build adaptive ones from them."""
+"""Rules of integration of fixed shape, which can be traced. `Axis` builds adaptive ones."""
 
 from collections.abc import Callable
 from functools import cache
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jax import Array
+from jaxtyping import Bool, Float, Int
 from numpy.polynomial import hermite_e, legendre
 from scipy.special import factorial
 
 from bayes_orthant.numerics.arrays import AnyArray, namespace
+from bayes_orthant.numerics.control import fixed, log_or_nothing, repeat, repeat_while
 
 Ends = Float[AnyArray, "*batch"] | float
 Rule = tuple[Float[np.ndarray, "*batch order"], Float[np.ndarray, "*batch order"]]
@@ -81,3 +85,126 @@ def normal_moments(
         for r in range(1, series.shape[-1])
     )
     return series[..., 0], np.asarray(sum(terms))
+
+
+ORDER = 12
+_MOST_SPLITS = 40
+_NODES, _WEIGHTS = gauss(-1.0, 1.0, ORDER)
+# From a panel's node masses to the Legendre series of the function, and of its integral.
+_SERIES = np.linalg.inv(legendre.legvander(_NODES, ORDER - 1)) / _WEIGHTS
+_INTEGRAL = legendre.legint(_SERIES, lbnd=-1)
+
+
+class _Filling(NamedTuple):
+    """An array of fixed size, and the first of its slots that the loop has yet to finish."""
+
+    values: Array
+    slot: Int[Array, ""]
+
+
+def refined_panels(
+    log_function: Callable[[Array], Array], edges: Float[Array, "n p"]
+) -> tuple[Float[Array, "n q"], Float[Array, "n q"], Float[Array, "n q"], Bool[Array, " n"]]:
+    """Gauss panels for n functions at once, each halving its worst panel until all have settled.
+
+    Args:
+        log_function: the logs of the n functions at points (n, k).
+        edges: rising, and so close that a bump is seen by some panel's nodes.
+
+    Returns:
+        The panels' ends and log masses, in no order, and whether each integral has settled.
+    """
+    tolerance = 1e-6 if edges.dtype == jnp.float64 else 1e-4
+
+    def measure(low: Array, high: Array) -> Array:
+        """Rows of the ends, the log mass and the log of what the polynomial may misplace."""
+        masses, shift = node_masses(log_function, low, high)
+        error = abs(_times(fixed(masses), _SERIES[-2:])).sum(axis=-1)
+        logs = (log_or_nothing(size) + shift for size in (masses.sum(axis=-1), error))
+        return jnp.stack([low, high, *logs])
+
+    def settled(panels: Array) -> Array:
+        return ~(panels[3].max(axis=1) > panels[2].max(axis=1) + np.log(tolerance).item())
+
+    def split(state: _Filling) -> _Filling:
+        panels, count = state
+        slots = jnp.arange(panels.shape[2])[None]
+        worst = slots == jnp.argmax(panels[3], axis=1)[:, None]
+        low, high = jnp.where(worst[None], panels[:2], 0).sum(axis=2, keepdims=True)
+        ends = jnp.hstack([low, (low + high) / 2, high])
+        halves = measure(ends[:, :2], ends[:, 1:])
+        panels = jnp.where(worst[None], halves[..., :1], panels)
+        return _Filling(jnp.where((slots == count)[None], halves[..., 1:], panels), count + 1)
+
+    first = measure(edges[:, :-1], edges[:, 1:])
+    spare = jnp.array([0, 0, -jnp.inf, -jnp.inf], edges.dtype)[:, None, None]
+    panels = jnp.concatenate([first, jnp.broadcast_to(spare, (4, len(edges), _MOST_SPLITS))], 2)
+    panels, _ = repeat_while(
+        lambda state: (state.slot < state.values.shape[2]) & ~settled(state.values).all(),
+        split,
+        _Filling(panels, jnp.int32(first.shape[2])),
+    )
+    # Two jumps use up the splits, and still leave an error that no one would notice.
+    return panels[0], panels[1], panels[2], settled(panels.at[3].add(-np.log(30).item()))
+
+
+def node_masses(
+    log_function: Callable[[Array], Array], low: Float[Array, "n p"], high: Float[Array, "n p"]
+) -> tuple[Float[Array, "n p order"], Float[Array, "n p"]]:
+    """Weight times value at each panel's nodes over exp(shift), and the shift."""
+    nodes, weights = map(jnp.asarray, gauss(low, high, ORDER))
+    logs = log_function(nodes.reshape(len(nodes), -1)).reshape(nodes.shape)
+    shift = fixed(logs.max(axis=-1))
+    shift = jnp.where(jnp.isfinite(shift), shift, 0)
+    return weights * jnp.exp(logs - shift[..., None]), shift
+
+
+def mass_below(masses: Float[Array, "m order"], place: Float[Array, " m"]) -> Float[Array, " m"]:
+    """The part of each panel's mass that lies below a place in it, from 0 to 1."""
+    series, z = _times(masses, _INTEGRAL), 2 * place - 1
+    earlier, latest, total = jnp.ones_like(z), z, series[:, 0] + series[:, 1] * z
+    for k in range(2, ORDER + 1):
+        earlier, latest = latest, ((2 * k - 1) * z * latest - (k - 1) * earlier) / k
+        total += series[:, k] * latest
+    return jnp.clip(total, 0, masses.sum(axis=1))
+
+
+def place_of(masses: Float[Array, "m order"], share: Float[Array, " m"]) -> Float[Array, " m"]:
+    """The place in each panel below which lies a share of its mass. It has no gradient."""
+    masses, goal = fixed((masses, share * masses.sum(axis=1)))
+
+    def halve(k: Array, low: Array) -> Array:
+        middle = low + jnp.exp2(-(k + 1).astype(low.dtype))
+        return jnp.where(mass_below(masses, middle) < goal, middle, low)
+
+    limits = jnp.finfo(goal.dtype)
+    return repeat(halve, limits.nmant - 1, jnp.zeros_like(goal)) + limits.eps
+
+
+def graded_points(
+    centres: Float[Array, " n"], widths: Float[Array, " n"], low: Array, high: Array, count: int
+) -> Float[Array, " count"]:
+    """Points from low to high that are dense on the bumps, and ever sparser away from them."""
+    centres, widths, low, high = fixed((centres, widths, low, high))
+    # Steps must be ones that the numbers can resolve.
+    widths = jnp.maximum(widths, 4 * jnp.finfo(widths.dtype).eps * abs(centres))
+    room = min(24 * len(centres) + 128, 2**15)
+
+    def advance(state: _Filling) -> _Filling:
+        points, k = state
+        ahead = centres - points[k]
+        step = jnp.maximum(2 * widths, jnp.where(ahead > 0, 0.5 * ahead, -ahead)).min()
+        return _Filling(points.at[k + 1].set(jnp.minimum(points[k] + step, high)), k + 1)
+
+    points, last = repeat_while(
+        lambda state: (state.values[state.slot] < high) & (state.slot < room - 2),
+        advance,
+        _Filling(jnp.full(room, high).at[0].set(low), jnp.int32(0)),
+    )
+    last += points[last] < high
+    places = jnp.linspace(0, 1, count, dtype=points.dtype) * last
+    return jnp.interp(places, jnp.arange(room, dtype=points.dtype), points)
+
+
+def _times(masses: Array, matrix: np.ndarray) -> Array:
+    return jnp.matmul(masses, jnp.asarray(matrix.T, masses.dtype), precision="highest")

@@ -13,13 +13,11 @@ from numpy.typing import ArrayLike
 from bayes_orthant.analyses.uncertainty import intervals
 from bayes_orthant.auto.average import Average
 from bayes_orthant.bandwidth.limits import reference_bandwidths
-from bayes_orthant.data.cells import Cells
-from bayes_orthant.data.turnbull import Steps
+from bayes_orthant.data.cells import Cells, Steps
 from bayes_orthant.errors import BayesOrthantWarning
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
-from bayes_orthant.estimate.named import Bandwidth, fit_named, pose
-from bayes_orthant.estimate.parts import kernel_part
+from bayes_orthant.estimate.named import Bandwidth, fit_named, kernel_part, pose
 from bayes_orthant.numerics.arrays import FAILURES
 from bayes_orthant.plots.scales import Scale, Vector
 from bayes_orthant.plots.style import BLUE, GREY, INK, PALE, Style, line_style, plain

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from bayes_orthant.analyses.regression import Regression
 from bayes_orthant.analyses.simulation import Study
 from bayes_orthant.analyses.survival import Hazard
-from bayes_orthant.data.turnbull import turnbull
+from bayes_orthant.data.cells import turnbull
 from bayes_orthant.errors import OptionError
 from bayes_orthant.plots.margins import draw_steps
 from bayes_orthant.plots.scales import dots, log_axis, scale_of

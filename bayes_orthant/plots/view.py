@@ -8,9 +8,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.ndimage import gaussian_filter
 
-from bayes_orthant.data.cells import Cells
+from bayes_orthant.data.cells import Cells, Steps, turnbull
 from bayes_orthant.data.sample import Sample
-from bayes_orthant.data.turnbull import Steps, turnbull
 from bayes_orthant.estimate.base import Derived, Estimate
 from bayes_orthant.laws.base import Law
 from bayes_orthant.laws.numeric import tensor_points

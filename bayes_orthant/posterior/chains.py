@@ -9,15 +9,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bayes_orthant.bandwidth.base import Problem
-from bayes_orthant.bandwidth.free_coordinate import bandwidths_at
 from bayes_orthant.bandwidth.global_posterior import GlobalPosterior, Integral
 from bayes_orthant.bandwidth.likelihood import log_likelihood
-from bayes_orthant.bandwidth.priors import Prior
+from bayes_orthant.bandwidth.priors import Prior, bandwidths_at
 from bayes_orthant.data.options import Seed, generator, whole_number
 from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
-from bayes_orthant.estimate.parts import bayesian_part
+from bayes_orthant.estimate.named import bayesian_part
 from bayes_orthant.posterior.mixture import tabulate
 from bayes_orthant.posterior.observations import Indices, on_point_masses, problem_rows
 

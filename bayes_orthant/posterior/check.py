@@ -9,10 +9,10 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.special import ndtri, stdtrit
 
-from bayes_orthant.bandwidth.free_coordinate import bandwidths_at, log_priors_at
-from bayes_orthant.bandwidth.importance import importance_sample
+from bayes_orthant.bandwidth.global_posterior import importance_sample
 from bayes_orthant.bandwidth.likelihood import log_likelihood
 from bayes_orthant.bandwidth.moments import has_closed_form, posterior_means
+from bayes_orthant.bandwidth.priors import bandwidths_at, log_priors_at
 from bayes_orthant.data.options import Seed, whole_number
 from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.base import Estimate
@@ -20,8 +20,7 @@ from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.posterior.arviz_versions import Container, diagnostics
 from bayes_orthant.posterior.chains import Draws, draw, targets
 from bayes_orthant.posterior.draws import by_row, packed, sampler_groups
-from bayes_orthant.posterior.marginals import LEVELS, Marginal, rank_scores
-from bayes_orthant.posterior.mixture import tabulate
+from bayes_orthant.posterior.mixture import LEVELS, Marginal, rank_scores, tabulate
 from bayes_orthant.posterior.observations import Observations, spread_out, user_positions
 from bayes_orthant.posterior.predictive import raw_leave_one_out
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from bayes_orthant import __version__
-from bayes_orthant.bandwidth.free_coordinate import (
+from bayes_orthant.bandwidth.priors import (
     bandwidths_at,
     free_quantiles,
     log_priors_at,

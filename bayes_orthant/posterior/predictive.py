@@ -12,8 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bayes_orthant.bandwidth.base import Problem
-from bayes_orthant.bandwidth.free_coordinate import bandwidths_at, representable
-from bayes_orthant.bandwidth.priors import Prior
+from bayes_orthant.bandwidth.priors import Prior, bandwidths_at, representable
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.laws.kernel_block import KernelBlock
 from bayes_orthant.numerics.arrays import quiet

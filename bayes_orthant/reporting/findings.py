@@ -16,8 +16,7 @@ from bayes_orthant.analyses.variability import Indexes, indexes
 from bayes_orthant.errors import BandwidthWarning, OptionError
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
-from bayes_orthant.estimate.named import fit_named, paper_selector, pose
-from bayes_orthant.estimate.parts import bayesian_part, kernel_part
+from bayes_orthant.estimate.named import bayesian_part, fit_named, kernel_part, paper_selector, pose
 from bayes_orthant.numerics.arrays import FAILURES
 from bayes_orthant.numerics.progress import stage
 from bayes_orthant.posterior.check import BandwidthCheck, check_bandwidths

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from bayes_orthant import __version__
 from bayes_orthant.data.options import Seed, generator
 from bayes_orthant.estimate.base import Estimate
-from bayes_orthant.estimate.parts import require_estimate
+from bayes_orthant.estimate.named import require_estimate
 from bayes_orthant.io.writing import atomic_write, check_writable
 from bayes_orthant.numerics.arrays import FAILURES
 from bayes_orthant.numerics.progress import stage

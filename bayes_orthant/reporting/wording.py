@@ -10,8 +10,8 @@ from bayes_orthant.analyses.diagnostic.diagnosis import Diagnosis
 from bayes_orthant.analyses.ranking.table import Families
 from bayes_orthant.analyses.variability import Indexes
 from bayes_orthant.auto.average import Average
+from bayes_orthant.data.cells import turnbull
 from bayes_orthant.data.rows import tally
-from bayes_orthant.data.turnbull import turnbull
 from bayes_orthant.estimate.base import Derived, Estimate
 from bayes_orthant.plots.scales import quantiles
 from bayes_orthant.posterior.check import BandwidthCheck

@@ -17,8 +17,7 @@ from bayes_orthant.sums.blocks import SMALL_BLOCK, in_blocks, pad
 from bayes_orthant.sums.dense import LOG_NEGLIGIBLE, grid_product, log_kernel_matrix
 from bayes_orthant.sums.density import Cap, kernel_pairs, log_kernel_sum
 from bayes_orthant.sums.matrices import KernelMatrix
-from bayes_orthant.sums.nearby import among
-from bayes_orthant.sums.separated import separate, separated_sum
+from bayes_orthant.sums.separated import among, separate, separated_sum
 from bayes_orthant.sums.tiles import log_sum
 
 __all__ = ["grid_sum", "kernel_sum", "log_kernel_matrix", "pad"]

@@ -8,9 +8,8 @@ from jaxtyping import Float
 
 from bayes_orthant.errors import ConvergenceWarning, FitError, OptionError, warn
 from bayes_orthant.estimate.base import Estimate
-from bayes_orthant.laws.base import Points
+from bayes_orthant.laws.base import Outline, Points
 from bayes_orthant.laws.families.given import is_given, known
-from bayes_orthant.laws.outline import Outline
 from bayes_orthant.numerics.arrays import AnyArray, Arr, namespace, quiet
 from bayes_orthant.numerics.axis import Axis
 from bayes_orthant.numerics.cubature import Guide, cubature

@@ -7,15 +7,14 @@ import pytest
 from scipy import stats
 
 import bayes_orthant as bo
+from bayes_orthant.auto.candidates import Contest
 from bayes_orthant.auto.column_kernels import KernelScores
-from bayes_orthant.auto.contest import Contest
 from bayes_orthant.auto.fit import _contest
-from bayes_orthant.auto.grid import Grid, mesh_for
+from bayes_orthant.auto.grid import Grid, imputed, mesh_for
 from bayes_orthant.auto.grouping import grouped
-from bayes_orthant.auto.imputation import imputed
-from bayes_orthant.data.sample import read_sample, validate
 from bayes_orthant.data.support import Support
 from bayes_orthant.data.table import as_table
+from bayes_orthant.data.validation import read_sample, validate
 from bayes_orthant.starts import Weibull
 
 RNG = np.random.default_rng(0)

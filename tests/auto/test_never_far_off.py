@@ -10,8 +10,7 @@ from scipy import stats
 from scipy.stats._distr_params import distcont
 
 import bayes_orthant as bo
-from bayes_orthant.auto.candidates import Candidate, tempered_weights
-from bayes_orthant.auto.contest import Contest
+from bayes_orthant.auto.candidates import Candidate, Contest, tempered_weights
 
 # SciPy takes seconds to draw from these.
 SLOW_TO_DRAW = {"studentized_range", "kstwo", "ksone", "gausshyper", "rel_breitwigner", "irwinhall"}

@@ -9,7 +9,7 @@ from scipy import integrate, optimize, special, stats
 
 from bayes_orthant import kernels
 from bayes_orthant.bandwidth import AdaptiveBayes, LocalBayes, moments
-from bayes_orthant.bandwidth.closed_forms import closed_form
+from bayes_orthant.bandwidth.moments import closed_form
 from bayes_orthant.bandwidth.priors import BetaPrior, InverseGammaPrior
 from bayes_orthant.bandwidth.quadrature import integrated_moments
 from bayes_orthant.estimate.density import LocalBandwidths

@@ -7,11 +7,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
 import bayes_orthant as bo
-from bayes_orthant.data.cells import Cells
+from bayes_orthant.data.cells import Cells, turnbull
 from bayes_orthant.data.censored import Censored
-from bayes_orthant.data.sample import read_sample, validate
 from bayes_orthant.data.table import as_table
-from bayes_orthant.data.turnbull import turnbull
+from bayes_orthant.data.validation import read_sample, validate
 
 inf = np.inf
 

@@ -3,7 +3,7 @@ import pytest
 
 import bayes_orthant as bo
 from bayes_orthant.data.kinds import infer_kind
-from bayes_orthant.data.sample import read_sample
+from bayes_orthant.data.validation import read_sample
 
 
 @pytest.mark.parametrize(

@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import bayes_orthant as bo
+from bayes_orthant.data.cells import turnbull
 from bayes_orthant.data.recording.digits import settled
-from bayes_orthant.data.sample import read_sample
-from bayes_orthant.data.turnbull import turnbull
+from bayes_orthant.data.validation import read_sample
 
 
 def rng(seed=0):

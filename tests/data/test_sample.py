@@ -10,8 +10,8 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bayes_orthant.data.sample import read_sample, validate
 from bayes_orthant.data.table import as_table
+from bayes_orthant.data.validation import read_sample, validate
 from bayes_orthant.errors import DataError, OptionError
 
 V = [1, 2, 2, 3, 3]
@@ -204,7 +204,7 @@ def test_bad_options():
 
 def test_arrays_need_no_frame_library():
     code = (
-        "import sys; from bayes_orthant.data.sample import read_sample;"
+        "import sys; from bayes_orthant.data.validation import read_sample;"
         "schema = read_sample([[1.5, 2], [2.5, 3]]).schema; schema.decode(schema.encode([1, 2]));"
         "print({'pandas', 'polars', 'jax'} & set(sys.modules))"
     )

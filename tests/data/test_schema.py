@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_array_equal
 
-from bayes_orthant.data.sample import read_sample
+from bayes_orthant.data.validation import read_sample
 from bayes_orthant.errors import DataError, OptionError
 
 FRAME = pd.DataFrame({"size": [0.5, 1.5, 2.5], "n": [0, 1, 1], "sky": ["grey", "clear", "grey"]})

@@ -9,12 +9,12 @@ import bayes_orthant as bo
 from bayes_orthant.auto.average import ModelEstimate
 from bayes_orthant.data.support import Support
 from bayes_orthant.laws import kernel_block, tables
-from bayes_orthant.laws.discretised import Discretised
+from bayes_orthant.laws.base import Outline
 from bayes_orthant.laws.families.interval import BoundedMargin
 from bayes_orthant.laws.gaussian_block import GaussianBlock
-from bayes_orthant.laws.outline import Outline
 from bayes_orthant.laws.particles import Particles
 from bayes_orthant.laws.product_mixture import ProductMixture
+from bayes_orthant.laws.univariate import Discretised
 from bayes_orthant.numerics.piecewise import Piecewise
 from bayes_orthant.starts import Lognormal, Weibull
 

@@ -10,8 +10,8 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from bayes_orthant.data.sample import read_sample, validate
 from bayes_orthant.data.table import as_table
+from bayes_orthant.data.validation import read_sample, validate
 from bayes_orthant.errors import DataError, DataWarning, FileError, OptionError
 from bayes_orthant.io.tables import sources
 from bayes_orthant.io.tables.files import read_table

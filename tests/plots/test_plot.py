@@ -14,7 +14,7 @@ from matplotlib.text import Text
 from scipy import stats
 
 import bayes_orthant as bo
-from bayes_orthant.data.sample import read_sample
+from bayes_orthant.data.validation import read_sample
 from bayes_orthant.plots.scales import scale_of
 from bayes_orthant.plots.style import Sheet, plain
 from bayes_orthant.plots.view import View

@@ -16,12 +16,13 @@ import numpy as np
 from jaxtyping import Float
 
 from bayes_orthant.analyses.diagnostic.grid import Counts, Grid, Levels, Rows, rates
-from bayes_orthant.analyses.diagnostic.null import subsample, whole_counts
-from bayes_orthant.analyses.diagnostic.refitting import (
+from bayes_orthant.analyses.diagnostic.null import (
     batch_slices,
     likeliest,
     refitted,
     refitted_batches,
+    subsample,
+    whole_counts,
 )
 from bayes_orthant.data.recording.column import Recording
 from bayes_orthant.data.sample import Sample

@@ -23,8 +23,7 @@ from bayes_orthant.data.support import Support
 from bayes_orthant.errors import FitError, OptionError
 from bayes_orthant.estimate.base import Derived, Estimate
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
-from bayes_orthant.estimate.named import fit_named, pose, product_kernel
-from bayes_orthant.estimate.parts import require_estimate
+from bayes_orthant.estimate.named import fit_named, pose, product_kernel, require_estimate
 from bayes_orthant.starts import Independent, Start
 
 MAX_REPLICATES = 20_000

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.special import ndtr
 
 from bayes_orthant.data.cells import Cells
-from bayes_orthant.data.recording.rounding import Rounding
+from bayes_orthant.data.recording.steps import Rounding
 from bayes_orthant.data.rows import tally
 from bayes_orthant.starts import Margin
 

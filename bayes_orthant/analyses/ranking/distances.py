@@ -5,8 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayes_orthant.data.cells import Cells
-from bayes_orthant.data.turnbull import Steps, turnbull
+from bayes_orthant.data.cells import Cells, Steps, turnbull
 from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.numerics.axis import Vector
 from bayes_orthant.numerics.tails import Tails, log_complement

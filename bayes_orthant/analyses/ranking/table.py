@@ -16,8 +16,9 @@ from bayes_orthant.data.cells import Cells
 from bayes_orthant.data.censored import Censored
 from bayes_orthant.data.options import PerColumn, listing
 from bayes_orthant.data.recording.column import Recording
-from bayes_orthant.data.sample import Sample, validate
+from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.table import TableLike, as_table
+from bayes_orthant.data.validation import validate
 from bayes_orthant.errors import DataError, FitError
 from bayes_orthant.estimate.as_start import EstimateMargin
 from bayes_orthant.estimate.base import Estimate

@@ -9,8 +9,15 @@ from numpy.typing import ArrayLike
 
 from bayes_orthant import kernels
 from bayes_orthant.analyses.regression.bandwidths import select
-from bayes_orthant.analyses.regression.smoother import MOST_TERMS, Design, Shape, Smoother
-from bayes_orthant.analyses.regression.trends import Given, Line, fit_curve
+from bayes_orthant.analyses.regression.smoother import (
+    MOST_TERMS,
+    Design,
+    Given,
+    Line,
+    Shape,
+    Smoother,
+    fit_curve,
+)
 from bayes_orthant.bandwidth.base import Selector
 from bayes_orthant.data.display import ShownAsText
 from bayes_orthant.data.options import PerColumn, choice, listing, per_column

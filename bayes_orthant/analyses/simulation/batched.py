@@ -17,13 +17,11 @@ from bayes_orthant.data.options import per_column
 from bayes_orthant.errors import BayesOrthantError
 from bayes_orthant.estimate.bins import LARGE_SAMPLE
 from bayes_orthant.estimate.named import PAPER_KERNELS
-from bayes_orthant.estimate.traced import log_raw
-from bayes_orthant.estimate.traced_fit import fit_traced
+from bayes_orthant.estimate.traced import fit_traced, log_raw
 from bayes_orthant.kernels import Kernel, resolve
 from bayes_orthant.numerics.arrays import AnyArray, quiet
 from bayes_orthant.numerics.masses import log_total
-from bayes_orthant.sums.batches import map_replicates, width_for
-from bayes_orthant.sums.blocks import pad
+from bayes_orthant.sums.blocks import map_replicates, pad, width_for
 
 MOST_NODES = 4096  # of a rule for one column
 _BLOCK = 64  # points at which a fit is evaluated at once

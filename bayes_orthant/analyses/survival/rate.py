@@ -8,16 +8,16 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from bayes_orthant import kernels
-from bayes_orthant.analyses.survival.life_table import LifeTable
-from bayes_orthant.analyses.survival.smoothing import KernelRate, Times, cross_validated
+from bayes_orthant.analyses.survival.life_table import KernelRate, LifeTable, Times, cross_validated
 from bayes_orthant.auto.fit import fit_automatic
 from bayes_orthant.data.cells import Cells
 from bayes_orthant.data.censored import Censored
 from bayes_orthant.data.display import ShownAsText
 from bayes_orthant.data.outcomes import outcome_cells, read_with_outcome
 from bayes_orthant.data.recording.column import Recording
-from bayes_orthant.data.sample import Sample, validate
+from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.table import TableLike, as_table
+from bayes_orthant.data.validation import validate
 from bayes_orthant.errors import DataError, DataWarning, OptionError, warn
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.numerics.axis import Axis

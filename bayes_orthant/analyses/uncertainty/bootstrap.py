@@ -15,7 +15,7 @@ from bayes_orthant.data.rows import collapse_rows
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.bins import binned_estimate
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
-from bayes_orthant.estimate.parts import kernel_part
+from bayes_orthant.estimate.named import kernel_part
 from bayes_orthant.numerics.masses import blocks
 from bayes_orthant.sums.matrices import KernelMatrix, log_own_kernel
 

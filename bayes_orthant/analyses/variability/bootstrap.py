@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import ndtr, ndtri, stdtrit
 
-from bayes_orthant.laws.families.dispersion import moment_indexes
+from bayes_orthant.laws.families.family import moment_indexes
 from bayes_orthant.numerics.arrays import in_blocks, quiet
 
 RESAMPLED_ROWS = 1000

@@ -17,12 +17,11 @@ from bayes_orthant.analyses.variability.bootstrap import (
 )
 from bayes_orthant.data.options import PerColumn, listing
 from bayes_orthant.data.rows import collapse_rows
-from bayes_orthant.data.sample import read_sample
 from bayes_orthant.data.schema import Schema
 from bayes_orthant.data.table import TableLike
+from bayes_orthant.data.validation import read_sample
 from bayes_orthant.errors import DataError, FitError, OptionError
-from bayes_orthant.laws.families.dispersion import moment_indexes
-from bayes_orthant.laws.families.family import Family
+from bayes_orthant.laws.families.family import Family, moment_indexes
 from bayes_orthant.laws.families.given import is_given
 from bayes_orthant.numerics.arrays import in_blocks, quiet
 from bayes_orthant.starts import Independent, Margin, Start, fit_start, implied_kinds, known

@@ -14,8 +14,15 @@ from jaxtyping import Bool
 from bayes_orthant.data.cells import Cells
 from bayes_orthant.data.kinds import Kind, infer_kind
 from bayes_orthant.data.recording.heaps import Heaps, heaps, interquartile_range
-from bayes_orthant.data.recording.rounding import WHOLE_NUMBERS, Rounding
-from bayes_orthant.data.recording.steps import Lattice, Levels, copies, lattice, step_of
+from bayes_orthant.data.recording.steps import (
+    WHOLE_NUMBERS,
+    Lattice,
+    Levels,
+    Rounding,
+    copies,
+    lattice,
+    step_of,
+)
 from bayes_orthant.data.recording.supports import continuous_support
 from bayes_orthant.data.rows import tally
 from bayes_orthant.data.support import Support

@@ -12,7 +12,7 @@ import numpy as np
 from bayes_orthant.data.options import generator
 from bayes_orthant.errors import FileError
 from bayes_orthant.estimate.base import Estimate
-from bayes_orthant.estimate.parts import require_estimate
+from bayes_orthant.estimate.named import require_estimate
 from bayes_orthant.io.saved import foreign
 from bayes_orthant.io.saved.archive import Json, damaged, npy_bytes, pack, unpack
 from bayes_orthant.io.saved.part import PLAIN

@@ -1,4 +1,4 @@
-"""What all parametric laws share: named parameters, checked against their constraints."""
+"""What all parametric laws share: checked parameters, and the indexes of their moments."""
 
 import inspect
 from abc import abstractmethod
@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from bayes_orthant.errors import OptionError
-from bayes_orthant.numerics.arrays import AnyArray, Real, is_traced
+from bayes_orthant.numerics.arrays import AnyArray, Real, is_traced, quiet
 
 Finite: TypeAlias = Annotated[Real, "real"]
 Positive: TypeAlias = Annotated[Real, "positive"]
@@ -131,3 +131,20 @@ def _brief(value: Float[AnyArray, "..."]) -> str:
     if value.size > 9:
         return f"<{'×'.join(map(str, value.shape))} values>"
     return f"[{', '.join(map(_brief, value))}]"
+
+
+@quiet
+def moment_indexes(mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """GDI, MDI, GVI and MVI along the last axis, from means (..., d) and covariances (..., d, d).
+
+    With r = √m and D the diagonal of Σ they are rᵀΣr/mᵀm, rᵀDr/mᵀm, mᵀΣm/(mᵀm)² and mᵀDm/(mᵀm)².
+    """
+    # Fourth powers of the means would leave the range of floats long before the indexes do.
+    unit = mean.max(-1, keepdims=True)
+    m, scaled = mean / unit, covariance / unit[..., None] / unit[..., None]
+    size, variances = np.vecdot(m, m), np.diagonal(scaled, axis1=-2, axis2=-1)
+    indexes = []
+    for v, factor in ((np.sqrt(m), unit[..., 0] / size), (m, size**-2)):
+        indexes.append(np.einsum("...i,...ij,...j->...", v, scaled, v) * factor)
+        indexes.append(np.vecdot(v * v, variances) * factor)
+    return np.maximum(np.stack(indexes, axis=-1), 0.0)

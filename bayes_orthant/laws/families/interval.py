@@ -15,9 +15,9 @@ from bayes_orthant.data.cells import exact_cells
 from bayes_orthant.data.kinds import Kind
 from bayes_orthant.data.support import Support
 from bayes_orthant.errors import FitError
+from bayes_orthant.laws.base import Outline
 from bayes_orthant.laws.families.continuous import ScoredMargin
 from bayes_orthant.laws.families.margin import Margin, Pair, Shape, within
-from bayes_orthant.laws.outline import Outline
 from bayes_orthant.laws.product_mixture import ProductMixture
 from bayes_orthant.numerics.arrays import AnyArray, Arr, Real, aligned, namespace, quiet
 from bayes_orthant.numerics.masses import log_total

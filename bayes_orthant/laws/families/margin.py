@@ -12,10 +12,9 @@ from numpy.typing import ArrayLike
 from bayes_orthant.data.cells import Cells
 from bayes_orthant.data.kinds import Kind
 from bayes_orthant.errors import FitError
-from bayes_orthant.laws.base import Moments, Points, least_where
+from bayes_orthant.laws.base import Moments, Outline, Points, least_where
 from bayes_orthant.laws.families.family import Family
 from bayes_orthant.laws.families.observations import Observations, Position
-from bayes_orthant.laws.outline import Outline
 from bayes_orthant.laws.product_mixture import Block
 from bayes_orthant.numerics.arrays import Arr, Real, aligned, namespace, quiet
 from bayes_orthant.numerics.axis import Axis

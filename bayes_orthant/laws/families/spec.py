@@ -10,7 +10,6 @@ from bayes_orthant.data.kinds import Kind
 from bayes_orthant.data.options import choice, listing, per_column
 from bayes_orthant.errors import OptionError
 from bayes_orthant.laws.families.base import Atoms, Start, cell_weights, label
-from bayes_orthant.laws.families.block_basu import BlockBasu
 from bayes_orthant.laws.families.bounded import Beta
 from bayes_orthant.laws.families.continuous import Exponential, Gamma, Lognormal, Weibull
 from bayes_orthant.laws.families.copula import GaussianCopula, MultivariateLognormal
@@ -20,6 +19,7 @@ from bayes_orthant.laws.families.given import Given, is_given, known, width
 from bayes_orthant.laws.families.heavy import Burr, HalfStudent, InverseGamma, LogLogistic, Lomax
 from bayes_orthant.laws.families.independent import Independent, product
 from bayes_orthant.laws.families.margin import Margin
+from bayes_orthant.laws.families.marshall_olkin import BlockBasu
 from bayes_orthant.laws.families.normal_type import (
     GeneralizedGamma,
     HalfNormal,

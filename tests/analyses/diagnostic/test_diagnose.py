@@ -8,7 +8,7 @@ from scipy import integrate, special, stats
 
 import bayes_orthant as bo
 from bayes_orthant.analyses.diagnostic.smooth_test import _legendre, _legendre_sums
-from bayes_orthant.data.sample import read_sample
+from bayes_orthant.data.validation import read_sample
 from bayes_orthant.starts import Exponential
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_orthant.BayesOrthantWarning")

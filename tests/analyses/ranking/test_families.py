@@ -13,8 +13,8 @@ import bayes_orthant as bo
 from bayes_orthant.analyses.ranking.scipy_terms import scipy_terms
 from bayes_orthant.analyses.ranking.table import rank
 from bayes_orthant.data.censored import Censored
-from bayes_orthant.data.sample import validate
 from bayes_orthant.data.table import as_table
+from bayes_orthant.data.validation import validate
 
 X = np.random.default_rng(0).gamma(2.5, 3.0, 150)
 

@@ -13,8 +13,8 @@ from bayes_orthant.laws.inflated import Inflated
 from bayes_orthant.laws.kernel_block import KernelBlock
 from bayes_orthant.laws.log_spline import LogSpline, ShiftedLog
 from bayes_orthant.laws.mixture import Mixture, Pattern, WithPointMasses, at_zero
-from bayes_orthant.laws.permuted import Permuted
 from bayes_orthant.laws.product_mixture import Block, ProductMixture
+from bayes_orthant.laws.transformed import Permuted
 
 
 def _as_saved(block: Block) -> Block:
