@@ -256,8 +256,8 @@ class Estimate(Queries, ShownAsText):
         lines = []
         for j, (name, kind) in enumerate(zip(self.columns, self.kinds, strict=True)):
             line = f"  {name}: {kind}" + (f" ({reasons[j]})" if reasons[j] else "")
-            phrases, x = self.schema.supports[j].describe(), self.data.values[:, j]
-            shares = {p: np.average(x == p, weights=self.data.weights) for p in self.points[j]}
+            phrases, held = self.schema.supports[j].describe(), self.points[j]
+            shares = {p: self.data.recording[j].point_shares.get(p, 0.0) for p in held}
             if list(shares.values()) == [1]:
                 phrases.append(
                     f"constant at {self.schema.select([j]).decode(np.array(self.points[j]))[0]}"

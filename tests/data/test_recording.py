@@ -111,3 +111,16 @@ def test_two_open_cells_put_no_absurd_bump_on_the_list():
     est = bo.fit(bo.Censored([0, 20], [10, np.inf]), weights=[500, 500])
     assert_allclose(est.cdf([10, 20]), 0.5, atol=0.01)
     assert est.bandwidths[0] < 1000
+
+
+def test_values_under_a_limit_may_be_zeros_so_the_rest_are_not_rounded_up():
+    x = np.round(2 * rng().exponential(2, 2000)) / 2
+    data = bo.Censored.left(np.maximum(x, 0.5), x >= 0.5)
+    assert bo.families(data).laws["exponential"].rate == pytest.approx(0.5, rel=0.05)
+
+
+def test_zeros_beside_rows_that_say_nothing():
+    est = bo.fit(bo.Censored.right([0, 0, 0, 0, 0], [1, 1, 1, 0, 0]))
+    assert "constant at 0" in str(est)
+    with pytest.raises(bo.DataError, match="nothing to test"):
+        bo.diagnose(est)

@@ -20,7 +20,7 @@ from bayes_orthant.bandwidth.limits import reference_bandwidths
 from bayes_orthant.data.options import Seed, generator, whole_number
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.support import Support
-from bayes_orthant.errors import FitError, OptionError
+from bayes_orthant.errors import DataError, FitError, OptionError
 from bayes_orthant.estimate.base import Derived, Estimate
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.estimate.named import fit_named, pose, product_kernel, require_estimate
@@ -71,6 +71,8 @@ def diagnose(
             "There is no start to test. Name one, as in start='exponential' or, for counts, "
             "start='poisson'."
         )
+    if not any(len(own.off_points(own.stated)) for own in data.recording):
+        raise DataError("Every value that was seen is on a point mass: there is nothing to test.")
     test = _test_column if len(est.kinds) == 1 else _test_table
     result = test(est, data, tested, replicates, rng)
     notes = _notes(data, est.atoms, tested, replicates, result.replicates) + list(result.notes)

@@ -142,10 +142,11 @@ class Recording:
         """
         if self.raised or not self._is_rounded:
             return 0.0
-        (levels, counts, _), (every, rows) = self._regular, self.tally
+        (levels, counts, _), cells = self._regular, self.stated
         first, second = (counts[abs(levels / self.step - k) < 0.01].sum() for k in (1, 2))
         # The nearest step puts about half as many rows at 0 as at one step; a third of that shows.
-        zeros = rows[every == 0].sum() / (first / 6 + np.sqrt(rows.sum()) / 2)
+        hidden = (cells.lower == 0) & (cells.upper < np.inf)  # Rows under a limit may be zeros.
+        zeros = cells.weights[hidden].sum() / (first / 6 + np.sqrt(self.tally[1].sum()) / 2)
         is_mode = np.interp(first / (second + 1), [0.9, 1.1], [0, 1]) * (second > 0)
         evidence = 1 if self.in_steps else is_mode * np.interp(first, [10, 20], [0, 1])
         return float(evidence * max(1 - zeros, 0))
