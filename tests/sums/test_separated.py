@@ -5,7 +5,7 @@ from scipy.special import logsumexp
 
 from bayes_orthant import kernels
 from bayes_orthant.kernels.product import ProductKernel
-from bayes_orthant.sums import nearby, separated
+from bayes_orthant.sums import separated
 from bayes_orthant.sums.blocks import in_blocks
 from bayes_orthant.sums.eager import kernel_sum
 
@@ -74,6 +74,6 @@ def test_summing_only_nearby_data_changes_nothing(names, monkeypatch):
     monkeypatch.setattr(separated, "in_blocks", counted)
     monkeypatch.setattr(separated, "_WORTH_PRUNING", 0)
     monkeypatch.setattr(separated, "_PRUNED_DATA", 0)
-    monkeypatch.setattr(nearby, "_MOST_SHARE", 1)
+    monkeypatch.setattr(separated, "_MOST_SHARE", 1)
     np.testing.assert_allclose(separated.separated_sum(*arguments), expected, 1e-13, 1e-10)
     assert sum(pairs) < 0.9 * len(x) * len(data)
