@@ -46,6 +46,15 @@ def grouped(cells: Cells, whole_numbers: bool = False) -> Cells:
     return cells.take(np.argsort(~cells.exact, kind="stable"))
 
 
+def explains(cells: Cells, logs: Vector) -> bool:
+    """Whether these log probabilities pass the likelihood-ratio test of disjoint bins."""
+    bins = cells.take(~cells.exact)
+    if cells.entry.any() or (bins.upper[:-1] > bins.lower[1:]).any():
+        return False
+    deviance = 2 * bins.weights @ (np.log(bins.weights / cells.weights.sum()) - logs[~cells.exact])
+    return bool(deviance < len(bins) + 3 * np.sqrt(2 * len(bins)))  # χ², to three deviations
+
+
 def _in_bins(cells: Cells, bins: int, whole_numbers: bool) -> Cells:
     """A row inside a bin becomes that bin; other limits move to the nearest edge of a bin."""
     plain = cells.exact.all() and not cells.entry.any() and (np.diff(cells.lower) > 0).all()

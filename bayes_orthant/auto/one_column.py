@@ -14,7 +14,7 @@ from bayes_orthant.auto.candidates import FAMILIAR, Candidate, best, scores, tem
 from bayes_orthant.auto.column_kernels import KernelScores
 from bayes_orthant.auto.column_mixtures import MixtureFit, blocks_of_ranks, mixtures
 from bayes_orthant.auto.grid import Grid, Imputed, imputed, mesh_for
-from bayes_orthant.auto.grouping import grouped, halved_at_cliff
+from bayes_orthant.auto.grouping import explains, grouped, halved_at_cliff
 from bayes_orthant.auto.smooth_part import in_window
 from bayes_orthant.auto.splines import log_splines
 from bayes_orthant.auto.tuning import TUNING
@@ -150,10 +150,13 @@ class OneColumn:
 
     @cached_property
     def _is_simple(self) -> bool:
-        """Whether a spline was tried, and the leader needs little detail."""
+        """Whether a spline was tried, and the leader needs little detail or leaves none."""
         if not any(candidate.follows_peaks for candidate in self._models):
             return False
-        charges = best(self._models, self.counts).charges
+        leader = best(self._models, self.counts)
+        if self.counts.sum() > _PLENTY and explains(self.cells, leader.logs):
+            return True
+        charges = leader.charges
         return charges.get("spline_freedom", 0) + charges.get("mixture_parameter", 0) < _SIMPLE
 
     @cached_property

@@ -82,6 +82,15 @@ def test_a_kernel_that_earns_no_weight_is_sought_only_when_asked(monkeypatch):
     assert est.bandwidths[0] > 0 and len(scans) == 1
 
 
+@pytest.mark.parametrize("width", [0.5, 0.05], ids=["two modes", "claw"])
+def test_on_many_rows_kernels_compete_only_for_what_is_unexplained(width):
+    rng, n = np.random.default_rng(0), 100_000
+    centres = rng.integers(-4, 5, n) / 2 if width < 0.1 else 3
+    x = 10 + np.where(rng.random(n) < 0.5, rng.normal(size=n), rng.normal(centres, width, n))
+    candidates = _contest(read_sample(x), "auto").candidates
+    assert any("kernel" in candidate.charges for candidate in candidates) == (width < 0.1)
+
+
 @pytest.mark.parametrize("name", ["right-censored", "left-censored", "intervals", "truncated"])
 def test_the_grid_against_scipy(name):
     cells, law = column_of(name).cells, stats.lognorm(0.8, scale=2)

@@ -31,11 +31,13 @@ def continuous_support(
     """
     known = np.array([pile for pile in given.piles if pile not in given.bounds])
     total, free = counts.sum(), (levels > 0) & ~np.isin(levels, given.piles)
-    levels, counts = levels[free], counts[free]
+    levels, counts = (levels, counts) if free.all() else (levels[free], counts[free])
     piled = piles(levels, counts, total) | (missing_codes(levels) & (counts >= 2))
     if not alone:  # Each pile of a table splits its rows, so a small one costs more than it gains.
         piled &= (counts >= _LEAST_TABLE_PILE) | missing_codes(levels)
-    found, levels, counts = np.union1d(known, levels[piled]), levels[~piled], counts[~piled]
+    found = np.union1d(known, levels[piled])
+    if piled.any():
+        levels, counts = levels[~piled], counts[~piled]
     edges, tails = list(given.edges), [0.0, 0.0]
     for end, side in enumerate((-1, 1) if len(levels) else ()):
         inward = slice(None, None, -side)
