@@ -82,7 +82,7 @@ class OneColumn:
         """The rows on which candidates are fitted and scored, with effective counts as weights."""
         recording = self.whole.recording[0]
         cells = in_window(self.whole, recording.cells)
-        if self.step:
+        if self.step and cells.high == np.inf:  # Between two ends the halves only make waves.
             cells = halved_at_cliff(cells, self.step)
         if recording.copies > 1:
             cells = replace(cells, weights=cells.weights / recording.copies)
@@ -120,13 +120,18 @@ class OneColumn:
 
     def best_start(self) -> Independent | None:
         """The best family; one of the familiar ones unless another is clearly better."""
-        if not self._families:
+        recording, plain = self.whole.recording[0], self.whole.schema.plain
+        found, counts = self._families, self.counts
+        if plain and recording.is_coarse:  # A family need not fall to nothing where zeros begin.
+            cells = grouped(recording.to_fit)
+            found, counts = self._fitted_families(cells), cells.weights / recording.copies
+        if not found:
             return None
-        familiar = np.array([margin.name in FAMILIAR[self.kind] for margin, _ in self._families])
-        values = np.where(familiar, 0, -TUNING.unfamiliar_lead) + self._family_scores
-        margin, recording = self._families[np.argmax(values)][0], self.whole.recording[0]
+        familiar = np.array([margin.name in FAMILIAR[self.kind] for margin, _ in found])
+        values = scores([candidate for _, candidate in found], counts).round(6)
+        margin = found[np.argmax(values - TUNING.unfamiliar_lead * ~familiar)][0]
         # The candidates' fits stop early, and see bins. This is the one that `families` gives.
-        if self.whole.schema.plain and len(recording.stated) <= _REFIT_ROWS:
+        if plain and len(recording.stated) <= _REFIT_ROWS:
             with suppress(FitError):
                 margin = margin.fit_cells(recording.for_families)
         return Independent((margin,), (0,))
@@ -165,19 +170,22 @@ class OneColumn:
 
     @cached_property
     def _families(self) -> list[tuple[Margin, Candidate]]:
+        return self._fitted_families(self.cells)
+
+    def _fitted_families(self, cells: Cells) -> list[tuple[Margin, Candidate]]:
         families = [starts.MARGINS[name] for name in FAMILIES[self.kind]]
-        margins = fit_margins_to_cells(families, self.cells)
+        margins = fit_margins_to_cells(families, cells)
         if self.high < np.inf:
             with suppress(FitError):
-                margins.append(starts.Beta.fit_cells(self.cells, bounds=(0.0, self.high)))
-        x = np.concatenate([self.cells.lower, self.cells.upper])
+                margins.append(starts.Beta.fit_cells(cells, bounds=(0.0, self.high)))
+        x = np.concatenate([cells.lower, cells.upper])
         x = x[(x > 0) & (x < np.inf)]
         # As near to 0 as can be, under the data, and far above them; each also times e.
         places = [1e-300, 1e-6 * x.min(initial=np.inf), 1e40 * min(x.max(initial=0), 1e260)]
         probes = np.outer([1, np.e], places)
-        return [(margin, self._family(margin, probes)) for margin in margins]
+        return [(margin, self._family(margin, cells, probes)) for margin in margins]
 
-    def _family(self, margin: Margin, probes: Float[np.ndarray, "2 3"]) -> Candidate:
+    def _family(self, margin: Margin, cells: Cells, probes: Float[np.ndarray, "2 3"]) -> Candidate:
         here, further = margin.logpdf(probes)
         # The powers of x with which the density falls there.
         at_zero, under_data, far_out = np.subtract(
@@ -201,17 +209,14 @@ class OneColumn:
             return ModelEstimate(self.sample, law, label, Independent((margin,), (0,)))
 
         tail_index = far_out - 1 if self.high == np.inf else np.inf
-        logs = self.cells.log_likelihoods(margin)
+        logs = cells.log_likelihoods(margin)
         return Candidate(logs, build, has_pole=has_pole, tail_index=tail_index, charges=charges)
-
-    @cached_property
-    def _family_scores(self) -> Float[np.ndarray, " families"]:
-        return scores([candidate for _, candidate in self._families], self.counts).round(6)
 
     @cached_property
     def pilot(self) -> Margin | None:
         """The best family. It shares out each cell at first, and is the kernels' start."""
-        return self._families[np.argmax(self._family_scores)][0] if self._families else None
+        margins = {candidate: margin for margin, candidate in self._families}
+        return margins[best(list(margins), self.counts)] if margins else None
 
     @cached_property
     def _points(self) -> Imputed:

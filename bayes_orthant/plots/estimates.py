@@ -88,8 +88,9 @@ def pairs_figure(view: View) -> Figure:
 
 def _conditions(view: View) -> list[str]:
     if (entry := view.cells(0).entry.min()) > 0:
+        least = np.ceil(entry) if view.estimate.kinds[0] == "count" else entry
         return [
-            f"No value under {entry:.4g} could be seen, so the steps start from the estimate there"
+            f"No value under {least:.4g} could be seen, so the steps start from the estimate there"
         ]
     if view.has_data:
         return []

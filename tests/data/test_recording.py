@@ -101,6 +101,13 @@ def test_a_fit_and_a_hazard_read_half_days_alike(law, rounding):
         assert_allclose(bo.fit(data).sf(t), law.sf(t), atol=0.025)
 
 
+def test_zeros_that_rounding_made_do_not_change_the_best_family():
+    x = np.round(2 * rng().exponential(2, 2000)) / 2
+    (margin,) = bo.fit(x).start.margins
+    assert margin.name == "exponential"
+    assert margin.rate == pytest.approx(0.5, rel=0.05)
+
+
 def test_a_stray_value_takes_nothing_from_its_neighbours_cell():
     x = np.append(np.repeat([3.0, 4, 5, 6], 100), 4.001)
     cells = read_sample(x).recording[0].cells
