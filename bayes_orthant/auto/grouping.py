@@ -1,5 +1,7 @@
 """The cells that candidates see: few enough that their cost does not grow with the rows."""
 
+from dataclasses import replace
+
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -33,6 +35,18 @@ def halved_at_cliff(cells: Cells, step: float) -> Cells:
         np.append(cells.entry, halves.entry),
         cells.high,
     )
+
+
+def to_both_ends(cells: Cells, step: float) -> Cells:
+    """The cells, with those that stop half a step short of an end drawn out to it.
+
+    What lay in between was rounded to that end's point mass. A law that had to fall to nothing
+    there would make waves.
+    """
+    closed, near = ~cells.exact & (cells.upper < np.inf), 0.6 * step
+    lower = np.where(closed & (cells.lower < near), cells.entry, cells.lower)
+    upper = np.where(closed & (cells.upper > cells.high - near), cells.high, cells.upper)
+    return replace(cells, lower=lower, upper=upper)
 
 
 def grouped(cells: Cells, whole_numbers: bool = False) -> Cells:

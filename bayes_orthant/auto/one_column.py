@@ -14,7 +14,7 @@ from bayes_orthant.auto.candidates import FAMILIAR, Candidate, best, scores, tem
 from bayes_orthant.auto.column_kernels import KernelScores
 from bayes_orthant.auto.column_mixtures import MixtureFit, blocks_of_ranks, mixtures
 from bayes_orthant.auto.grid import Grid, Imputed, imputed, mesh_for
-from bayes_orthant.auto.grouping import explains, grouped, halved_at_cliff
+from bayes_orthant.auto.grouping import explains, grouped, halved_at_cliff, to_both_ends
 from bayes_orthant.auto.smooth_part import in_window
 from bayes_orthant.auto.splines import log_splines
 from bayes_orthant.auto.tuning import TUNING
@@ -82,8 +82,9 @@ class OneColumn:
         """The rows on which candidates are fitted and scored, with effective counts as weights."""
         recording = self.whole.recording[0]
         cells = in_window(self.whole, recording.cells)
-        if self.step and cells.high == np.inf:  # Between two ends the halves only make waves.
-            cells = halved_at_cliff(cells, self.step)
+        if self.step:
+            mended = halved_at_cliff if cells.high == np.inf else to_both_ends
+            cells = mended(cells, self.step)
         if recording.copies > 1:
             cells = replace(cells, weights=cells.weights / recording.copies)
         return grouped(cells, self.kind == "count")

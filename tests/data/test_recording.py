@@ -108,6 +108,12 @@ def test_zeros_that_rounding_made_do_not_change_the_best_family():
     assert margin.rate == pytest.approx(0.5, rel=0.05)
 
 
+def test_rounded_values_between_zeros_and_a_cap_make_no_waves():
+    law, x = stats.weibull_min(1.5, scale=3), np.linspace(0.8, 4.2, 100)
+    values = np.minimum(np.round(2 * law.rvs(4000, random_state=rng())) / 2, 5)
+    assert_allclose(bo.fit(values).pdf(x), law.pdf(x), atol=0.025)
+
+
 def test_a_stray_value_takes_nothing_from_its_neighbours_cell():
     x = np.append(np.repeat([3.0, 4, 5, 6], 100), 4.001)
     cells = read_sample(x).recording[0].cells
