@@ -18,7 +18,7 @@ KOLMOGOROV = 1.63
 """The 1% point of √n times Kolmogorov's distance."""
 
 _SLACK = 0.02  # for what smoothing rightly moves
-# The probes of a column: in a table, where each is dear, and at most. Alone it has about 2√n.
+# A column has about 2√n probes; the fewest if censored or in a table, where each is dear.
 _FEWEST_PROBES, _MOST_PROBES = 40, 256
 _LEAST_HEAVY = 10  # rows
 # Past this many rows, draws from a table's estimate are quicker than its distribution functions.
@@ -35,7 +35,7 @@ class Check:
     def tests(self) -> dict[int, "MarginTest"]:
         """By the position of each numeric column."""
         recordings = enumerate(self.average.data.recording)
-        alone = len(self.average.columns) == 1
+        alone = len(self.average.columns) == 1 and not self.average.data.limits
         probes = int(
             np.clip(2 * np.sqrt(self.average.data.size) * alone, _FEWEST_PROBES, _MOST_PROBES)
         )
@@ -131,7 +131,7 @@ class MarginTest:
         through = np.cumsum(counts)
         # The nudge settles a rank that falls on a step the same way in any units.
         even = np.searchsorted(through, np.linspace(0, through[-1] * (1 - 1e-9), self.probes))
-        heavy = np.flatnonzero(self.heavy)
+        heavy = np.flatnonzero(self.heavy & self.recording.stated.is_plain)
         heavy = heavy[np.argsort(-counts[heavy], kind="stable")[: self.probes]]
         probed = np.concatenate([even, heavy - 1, heavy, heavy + 1]).clip(0, len(levels) - 1)
         return np.union1d(levels[probed], [self.recording.stated.entry.min(), *self.ends])

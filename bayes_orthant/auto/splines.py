@@ -6,7 +6,7 @@ data suggest a cusp, further fits have a corner there that is not penalised.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -117,14 +117,13 @@ def _path(model: "_Model", mean: float, spread: float) -> Iterator["_Step"]:
 @quiet
 def _likeliest_corner(step: _Step, places: np.ndarray) -> float | None:
     """Where a downward bend would gain most by Rao's score test, if it would gain enough."""
-    state, penalty = step.state, step.penalty
-    model, p = state.model, len(state.theta)
-    bends = np.maximum(model.t[:, None] - places, 0)
-    wider = replace(state, model=replace(model, basis=np.hstack([model.basis, bends])))
-    scores, information = wider.derivatives
-    slopes, cross = model.grid.cells.weights @ scores[:, p:], information[:p, p:]
-    explained = (cross * (_inverse(information[:p, :p], penalty.T @ penalty) @ cross)).sum(axis=0)
-    gains = np.minimum(slopes, 0) ** 2 / (information.diagonal()[p:] - explained) / 2
+    state, model = step.state, step.state.model
+    scores, bends, factors = state.moments(np.maximum(model.t[:, None] - places, 0))
+    # Only the blocks that are needed: a product of all would wake BLAS's threads, which then spin.
+    cross = state.moments(model.basis)[1].T * factors @ bends
+    inverse = _inverse(state.derivatives[1], step.penalty.T @ step.penalty)
+    unexplained = factors @ bends**2 - (cross * (inverse @ cross)).sum(axis=0)
+    gains = np.minimum(model.grid.cells.weights @ scores, 0) ** 2 / unexplained / 2
     return float(places[np.argmax(gains.round(6))]) if gains.max(initial=0) > _LEAST_GAIN else None
 
 
@@ -222,23 +221,30 @@ class _State:
 
     @cached_property
     def derivatives(self) -> tuple[Float[np.ndarray, "rows p"], Float[np.ndarray, "p p"]]:
-        """Each row's score, and the information of them all.
+        """Each row's score, and the information of them all."""
+        scores, terms, factors = self.moments(self.model.basis)
+        return scores, terms.T * factors @ terms
 
-        Both are moments of the basis: in a row's cell, less those in the window where it was seen.
-        What a cell hides about its value is information lost (Louis's formula).
+    def moments(self, basis: Float[np.ndarray, "nodes q"]) -> tuple[np.ndarray, ...]:
+        """The scores (rows, q) of any basis, and terms (k, q) whose squares add to its information.
+
+        Both are moments: in a row's cell, less those in the window where it was seen. What a cell
+        hides about its value is information lost (Louis's formula).
         """
-        grid, exact = self.model.grid, self.model.grid.n_exact
-        basis, masses = self.model.basis[exact:], grid.masses(self.log_density)[:, 0]
-        weighted, entering = masses[:, None] * basis, grid.entering
-        seen = grid.windows @ masses
-        overall, rates = grid.windows @ weighted / seen[:, None], (entering / seen) @ grid.windows
-        own, between = self.model.basis[:exact], overall.T * entering @ overall
-        if len(counts := grid.cells.weights[exact:]):
-            held = grid.cover @ masses
-            means = grid.cover @ weighted / held[:, None]
-            own, rates = np.concatenate([own, means]), rates - grid.covering @ (counts / held)
-            between -= means.T * counts @ means
-        return own - overall[grid.window_of], weighted.T * rates @ basis - between
+        grid, masses = self.model.grid, self.model.grid.masses(self.log_density)[:, 0]
+        own, basis = basis[: grid.n_exact], basis[grid.n_exact :]
+        weighted, counts = masses[:, None] * basis, grid.cells.weights[grid.n_exact :]
+        seen, held = grid.windows @ masses, grid.cover @ masses
+        overall, means = (
+            grid.windows @ weighted / seen[:, None],
+            grid.cover @ weighted / held[:, None],
+        )
+        rates = (grid.entering / seen) @ grid.windows - grid.covering @ (counts / held)
+        return (
+            np.concatenate([own, means]) - overall[grid.window_of],
+            np.concatenate([basis, overall, means]),
+            np.concatenate([masses * rates, -grid.entering, counts]),
+        )
 
 
 @quiet
