@@ -26,6 +26,7 @@ from bayes_orthant.laws.families.interval import BoundedMargin
 from bayes_orthant.laws.inflated import Inflated
 from bayes_orthant.laws.mixture import patterns_of
 from bayes_orthant.laws.product_mixture import Block
+from bayes_orthant.numerics.threads import one_blas_thread
 from bayes_orthant.starts import Categorical, Exponential, Margin, NegativeBinomial
 
 _MOST_ROUNDS = 40
@@ -33,6 +34,7 @@ _MOST_ROUNDS = 40
 _STRICT = 1.4
 
 
+@one_blas_thread()
 def fit_automatic(
     sample: Sample, method: str = "auto", max_ratio: float | None = None, search: bool = False
 ) -> Average:

@@ -119,7 +119,6 @@ def _likeliest_corner(step: _Step, places: np.ndarray) -> float | None:
     """Where a downward bend would gain most by Rao's score test, if it would gain enough."""
     state, model = step.state, step.state.model
     scores, bends, factors = state.moments(np.maximum(model.t[:, None] - places, 0))
-    # Only the blocks that are needed: a product of all would wake BLAS's threads, which then spin.
     cross = state.moments(model.basis)[1].T * factors @ bends
     inverse = _inverse(state.derivatives[1], step.penalty.T @ step.penalty)
     unexplained = factors @ bends**2 - (cross * (inverse @ cross)).sum(axis=0)
