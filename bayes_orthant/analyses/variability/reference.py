@@ -28,6 +28,7 @@ from bayes_orthant.starts import Independent, Margin, Start, fit_start, implied_
 
 _VARIANCE_POWERS = {"poisson": 1, "exponential": 2}
 _MOST_REFITS = 199
+_SHARES_MISSED = 2 ** -np.arange(0, 12, 0.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,10 +169,16 @@ def _refitted_ratios(
         drawn = rng.multinomial(RESAMPLED_ROWS, data.weights / data.weights.sum())
         shrink, kept = np.sqrt(RESAMPLED_ROWS / data.weights.sum()), drawn + data.missed > 0
         data = Population(data.rows[kept], 1.0 * drawn[kept], shrink * data.missed[kept])
-    rows, counts = data.rows, data.counts(replicates, rng)
-    theirs = _refitted_indexes(start, rows, counts)
-    ratios = resampled_indexes(rows, counts[: len(theirs)])[1][0] / theirs
-    return np.vstack([np.ones(4), (ratios[1:] / ratios[0]) ** shrink])
+
+    def ratios(counts: np.ndarray) -> np.ndarray:
+        theirs = _refitted_indexes(start, data.rows, counts)
+        return resampled_indexes(data.rows, counts[: len(theirs)])[1][0] / theirs
+
+    replicated = ratios(data.counts(replicates, rng))
+    # The family follows the missed rows, so a part of them may move the ratio further than all.
+    partly = ratios(data.weights + _SHARES_MISSED[:, None] * data.missed)
+    replicated[1:UNDRAWN] = np.fmax.reduce(partly), np.fmin.reduce(partly)
+    return np.vstack([np.ones(4), (replicated[1:] / replicated[0]) ** shrink])
 
 
 def _refitted_indexes(start: Start, rows: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -54,8 +54,16 @@ def test_rare_counts_lack_twos_by_chance(reference):
     assert row["upper"] > 1
 
 
-def test_many_ones_without_a_two_vary_too_little():
-    assert bo.indexes([0] * 800 + [1] * 200, seed=0).table.loc["GDI", "reading"] == "under"
+@pytest.mark.parametrize(("zeros", "ones"), [(980, 20), (4971, 29), (9997, 3), (9800, 200)])
+def test_a_refitted_family_does_not_hide_the_twos_that_rare_counts_lack(zeros, ones):
+    result = bo.indexes([0, 1], "negative_binomial", 0, weights=[zeros, ones], replicates=200)
+    assert result.table.loc["RDI", "reading"] == "equi"
+
+
+@pytest.mark.parametrize("reference", [None, "negative_binomial"])
+def test_many_ones_without_a_two_vary_too_little(reference):
+    table = bo.indexes([0] * 800 + [1] * 200, reference, seed=0).table
+    assert table.loc["GDI", "reading"] == "under"
 
 
 def test_a_second_sample_lacks_twos_by_chance_too():
