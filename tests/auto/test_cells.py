@@ -126,6 +126,15 @@ def test_a_heap_stands_for_the_cell_that_rounds_to_it():
     np.testing.assert_allclose(cells.weights[wide], 100)
 
 
+@pytest.mark.parametrize(("faint", "is_heap"), [(70, True), (73, False)])
+def test_a_faint_heap_counts_if_it_falls_in_with_the_others(faint, is_heap):
+    ages = np.arange(21.0, 80)
+    counts = np.where(ages > 55, 2, np.where(ages % 10, 20, 120)) + 3 * (ages == faint)
+    cells = recorded(np.repeat(ages, counts))
+    wide = cells.upper - cells.lower > 1.5
+    assert (cells.upper[wide].max() > faint) == is_heap
+
+
 def test_copies_count_once_and_rounded_ties_in_full():
     x = np.random.default_rng(1).gamma(8, size=300)
     assert recorded(np.repeat(x, 4)).weights.sum() == pytest.approx(300, rel=0.3)

@@ -38,15 +38,26 @@ def heaps(levels: Levels, counts: Levels) -> Heaps:
     # The root of a Poisson count has a standard deviation of 1/2: this is two of a difference.
     at = np.flatnonzero(counts > beside + 3)
     at = at[(np.sqrt(counts[at]) > np.sqrt(beside[at]) + 1.5) & (counts[at] > 1.25 * beside[at])]
-    at = np.sort(at[np.argsort(-counts[at], kind="stable")[:_MOST_HEAPS]])
     if len(at) < _FEWEST_HEAPS:
         return Heaps(at[:0], counts[:0], levels[:0])
+    # Where rows are few, chance could explain each heap, but not that it falls in with the others.
+    series = np.pad(_in_series(levels, at), 1)
+    among_others = series[1:-1] & ~series[2:] & ~series[:-2]
+    at = np.union1d(at, np.flatnonzero(among_others & (counts > beside)))
+    at = np.sort(at[np.argsort(-counts[at], kind="stable")[:_MOST_HEAPS]])
     centres, excess = levels[at], counts[at] - beside[at]
     comparable = excess >= np.minimum(0.6 * excess, np.sort(excess)[-2])[:, None]
     np.fill_diagonal(comparable, False)
     distances = np.where(comparable, abs(centres - centres[:, None]), np.inf).min(axis=1)
     widest = np.minimum(centres, interquartile_range(levels, counts))
     return Heaps(at, excess, np.minimum(distances, widest) / 2)
+
+
+def _in_series(levels: Levels, at: Int[np.ndarray, " heaps"]) -> Bool[np.ndarray, " k"]:
+    """The multiples of the heaps' usual distance, if most of the heaps are among them."""
+    multiples = levels / np.quantile(np.diff(levels[at]), 0.5, method="lower")
+    whole = abs(multiples - np.rint(multiples)) < 1e-3
+    return whole & (whole[at].mean() > 2 / 3)
 
 
 def missing_codes(levels: Levels) -> Bool[np.ndarray, " k"]:
