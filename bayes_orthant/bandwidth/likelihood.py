@@ -84,6 +84,8 @@ class LogLikelihood:
         """For each column, any h at which the likelihood jumps to 0 and stays there."""
         xp, x = namespace(self.weights)[0], self.problem.data[self.rows]
         least = xp.where((self.weights > 0)[:, None] & (x > 0), x, np.inf).min(axis=0)
+        # A search may stand on a wall, so the way to log h and back must not round past it.
+        least = least * (1 - 4 * xp.finfo(x.dtype).eps * (1 + abs(xp.log(least))).clip(max=800))
         kernels = enumerate(self.problem.kernel.factors)
         return [least[c] if type(k) is ReciprocalInverseGaussian else None for c, k in kernels]
 

@@ -142,3 +142,11 @@ def test_a_prior_without_a_mean_is_named_where_nothing_informs_it():
     with pytest.warns(bo.BandwidthWarning, match="infinite"):
         est = bo.fit([1.5], bandwidth=bo.GlobalBayes(0.001, 0.002))
     assert est.bandwidths == pytest.approx([2])
+
+
+def test_a_mode_on_the_kernels_wall_survives_any_last_digits():
+    """The prior presses h against the least value, which exp(log(h)) may then exceed."""
+    name, units = "reciprocal_inverse_gaussian", np.geomspace(1e-9, 1e9, 60)
+    means = [fitted(unit * FEW, name, bo.GlobalBayes, 2, 8 * unit) / unit for unit in units]
+    assert means == pytest.approx([means[0]] * len(units), rel=1e-5)
+    assert 0.95 * FEW.min() < means[0] < FEW.min()
