@@ -19,6 +19,7 @@ from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.numerics.axis import Vector
 from bayes_orthant.numerics.masses import blocks
 from bayes_orthant.numerics.progress import progress
+from bayes_orthant.numerics.threads import one_blas_thread
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,6 +33,7 @@ _MOST_WEIGHTS = 1 << 21
 _TOLERANCE = 1e-6
 
 
+@one_blas_thread()
 def predict(
     estimate: "Estimate", given: TableLike, column: ColumnKey | None, quantiles: ArrayLike | None
 ) -> Float[np.ndarray, "m ..."]:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from bayes_orthant.numerics.elementary import quick_exp
 from bayes_orthant.numerics.masses import flushed_exp, safe_log, scaled_rows
 from bayes_orthant.sums.blocks import compiled, pad, padded_size
 
@@ -111,6 +112,6 @@ def _add_terms(
     def add(k: Array, total: Array) -> Array:
         j = terms[k]
         logs = log_weights[j, :, None] - (u[j, None] - means[j, :, None]) ** 2 / 2
-        return total + jnp.where(logs > -340, jnp.exp(logs), 0)
+        return total + jnp.where(logs > -340, quick_exp(logs), 0)
 
     return jax.lax.fori_loop(0, count, add, jnp.zeros((means.shape[1], u.shape[1])))
