@@ -21,6 +21,7 @@ import bayes_orthant as bo
 from bayes_orthant.bandwidth.base import Selector
 from bayes_orthant.bandwidth.priors import Prior
 from bayes_orthant.data.options import generator
+from bayes_orthant.data.schema import Schema
 from bayes_orthant.io.saved import archive, foreign
 from bayes_orthant.io.saved.storage import flatten, rebuild
 from bayes_orthant.io.saved.version_1 import PARTS
@@ -45,7 +46,7 @@ def reloaded(estimate, folder):
 
 def round_trip(value):
     """Any value that a field may hold, through the JSON of the format."""
-    objects, arrays = flatten(PARTS["data.schema"].decode((), (), value, True))
+    objects, arrays = flatten(Schema((), (), value, True))
     objects = json.loads(json.dumps(objects, allow_nan=False))
     return rebuild(objects, [np.load(io.BytesIO(array)) for array in arrays]).categories
 
@@ -130,10 +131,21 @@ def test_what_is_shared_is_stored_once_and_saving_is_reproducible(tmp_path):
     assert archive.pack(*flatten(reloaded(estimate, tmp_path))) == archive.pack(objects, arrays)
 
 
-@pytest.mark.parametrize("tag", [t for t, part in PARTS.items() if part.writes and not part.encode])
-def test_a_part_without_an_encoder_keeps_every_field_of_its_class(tag):
-    part = PARTS[tag]
-    assert sorted(part.fields) == sorted(field.name for field in dataclasses.fields(part.writes))
+# The fields of a class that a file lacks, and those of a file that its class lacks.
+DIFFERENCES = {
+    "bandwidth.selection": {"converged"},
+    "data.censored": {"name", "_has_entry"},
+    "data.sample": {"limits", "censored"},
+    "estimate.average": {"kernel", "binned", "kernel_component", "tabulated"},
+    "estimate.model": {"start", "fitted"},
+    "law.log_spline": {"integrand", "scale", "knots", "powers", "bound"},
+}
+
+
+@pytest.mark.parametrize("tag", [tag for tag, part in PARTS.items() if part.writes])
+def test_a_part_keeps_every_field_of_its_class(tag):
+    own = {field.name for field in dataclasses.fields(PARTS[tag].writes)}
+    assert own ^ set(PARTS[tag].fields) == DIFFERENCES.get(tag, set())
 
 
 def test_the_table_has_every_concrete_part():
@@ -294,6 +306,7 @@ def header(descr, shape):
         (lambda m, _: m["objects"][0].update(tag="builtins.print"), True, "unknown part"),
         (lambda m, _: m["objects"][0]["fields"].update(new=1), True, "unknown field 'new'"),
         (lambda m, _: m["objects"][0]["fields"].update(names={"object": 5}), True, "object 0"),
+        (lambda m, _: m["objects"][-1]["fields"].pop("max_ratio"), True, "cannot be rebuilt"),
         (lambda m, _: m["objects"].pop(), True, "no estimate"),
     ],
 )

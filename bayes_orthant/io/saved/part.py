@@ -1,12 +1,10 @@
 """What a file's tags stand for: a class of the package, or a plain value that JSON lacks."""
 
 import datetime as dt
-import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from decimal import Decimal
 from fractions import Fraction
-from functools import cached_property
 from typing import NamedTuple
 from uuid import UUID
 from zoneinfo import ZoneInfo
@@ -19,27 +17,35 @@ _BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
 
 @dataclass(frozen=True)
 class Part:
-    """A tag's decoder, and the way back.
+    """A tag's fields, and how they become an object and back.
 
     Attributes:
         writes: the class that is saved under the tag; None if the tag is only read.
-        decode: builds today's object. Its parameters are the file's fields, and a field that
-            earlier files lack has a default.
-        encode: gives an object's fields, if they are not simply its attributes of those names.
+        required: the names of the fields that every file has.
+        later: the fields that earlier files lack, with the values that they then take.
+        decode: builds today's object from the fields, if they are not the keywords of its class.
+        encode: gives those of an object's fields that are not its attributes of the same names.
     """
 
     writes: type | None
-    decode: Callable[..., object]
+    required: str = ""
+    later: Mapping[str, object] = field(default_factory=dict)
+    decode: Callable[..., object] | None = None
     encode: Callable[..., Mapping[str, object]] | None = None
 
-    @cached_property
+    @property
     def fields(self) -> list[str]:
-        return list(inspect.signature(self.decode).parameters)
+        return [*self.required.split(), *self.later]
 
-    def values(self, thing: object) -> Mapping[str, object]:
-        if self.encode is not None:
-            return self.encode(thing)
-        return {name: getattr(thing, name) for name in self.fields}
+    def values(self, thing: object) -> dict[str, object]:
+        own = {} if self.encode is None else self.encode(thing)
+        return {name: own[name] if name in own else getattr(thing, name) for name in self.fields}
+
+    def build(self, values: Mapping[str, object]) -> object:
+        """The object; a `KeyError` if a field is missing, whatever default its class may have."""
+        values, make = {**self.later, **values}, self.decode or self.writes
+        assert make is not None
+        return make(**{name: values[name] for name in self.fields})
 
 
 class Plain(NamedTuple):

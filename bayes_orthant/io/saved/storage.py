@@ -155,7 +155,7 @@ def _construct(entry: Json, fields: dict[str, object]) -> object:
     if extra := sorted(set(fields) - set(_FIELDS[tag])):
         raise _unknown(f"field {extra[0]!r} of {tag}")
     if tag in PARTS:
-        return PARTS[tag].decode(**fields)
+        return PARTS[tag].build(fields)
     return foreign.build(tag, fields, entry["float64"])
 
 
