@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from bayes_orthant.auto.average import Member
 from bayes_orthant.auto.tuning import TUNING, Tuning
+from bayes_orthant.data.cells import Cells
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.starts import Start
 
@@ -36,7 +37,8 @@ class Candidate:
         optimism: how much lower each of `logs` is with its row left out.
         charges: further nats, as multiples of the fields of `Tuning`, which is tuned from them.
         follows_peaks: whether it keeps a share of the weight when another wins on the tails.
-        approximate: whether `logs` come from a quick quadrature, and not from the estimate itself.
+        approximates: the cells of `logs`, if those come from a quick quadrature and not from the
+            estimate itself.
     """
 
     logs: Float[np.ndarray, " rows"]
@@ -47,7 +49,7 @@ class Candidate:
     optimism: Float[np.ndarray, " rows"] | float = 0.0
     charges: Mapping[str, float] = field(default_factory=dict)
     follows_peaks: bool = False
-    approximate: bool = False
+    approximates: Cells | None = None
 
     @cached_property
     def cost(self) -> float:
@@ -159,9 +161,6 @@ class Source(Protocol):
 
     def weigh(self, candidates: Sequence[Candidate]) -> Float[np.ndarray, " candidates"]: ...
 
-    def log_likelihoods(self, member: Member) -> Float[np.ndarray, " rows"]:
-        """What an approximate candidate's `logs` stand for."""
-
     def understudies(self) -> list[Candidate]:
         """Candidates that are worth their cost only once an average has been rejected."""
 
@@ -190,12 +189,15 @@ class Contest:
     def rescored(self) -> "Contest | None":
         """With the true score of a winner whose estimate does not bear out its own, if any."""
         counts = self.source.counts
-        for winner in (winner for winner in self.winners if winner.approximate):
-            logs = self.source.log_likelihoods(winner.member)
+        for winner in self.winners:
+            if winner.approximates is None:
+                continue
+            logs = winner.member.law.log_likelihoods(replace(winner.approximates, high=np.inf))
+            logs = np.where(np.isnan(logs), -np.inf, logs)
             errors = logs.clip(-1e300, 1e300) - winner.logs.clip(-1e300, 1e300)
             error = errors.clip(-TUNING.worst_loss, TUNING.worst_loss) @ counts
             if not abs(error) <= _TOLERANCE * np.sqrt(counts.sum()):
-                true = replace(winner, logs=logs, approximate=False)
+                true = replace(winner, logs=logs, approximates=None)
                 vars(true)["member"] = winner.member
                 return replace(
                     self, candidates=[true if c is winner else c for c in self.candidates]

@@ -146,9 +146,7 @@ def mixtures(
     )
     fitted = fit_mixtures([part], [guess for _, guess in models], weights, steps, e_step)
     logs = grid.log_likelihoods(fitted.posterior()[1].T).T
-    poles = np.zeros(len(fitted.sizes), bool)
-    if not isinstance(part, CountPart):
-        poles = part.poles(fitted.parameters[0])
+    poles = part.poles(fitted.parameters[0])
     for model, (sort, _) in enumerate(models):
         own = fitted.classes(model)
         sizes = fitted.sizes[own] * n / fitted.sizes[own].sum()
@@ -158,9 +156,7 @@ def mixtures(
             yield MixtureFit(sort, logs[model], sizes, free, bool(poles[own].any()), law)
 
 
-def _part(
-    grid: Grid, points: Imputed, kind: str, models: list[tuple[str, np.ndarray]]
-) -> PositivePart | BetaPart | CountPart:
+def _part(grid: Grid, points: Imputed, kind: str, models: list[tuple[str, np.ndarray]]) -> Part:
     x, high = grid.nodes, grid.cells.high
     if kind == "count":
         return CountPart((0,), x)

@@ -186,7 +186,7 @@ def imputed(cells: Cells, pilot: Margin | None, tolerance: float = 1e-8) -> Impu
     An interval gets about one point for each observation that it holds, at even levels of the
     pilot. So the pilot also carries on where the data say nothing.
     """
-    if cells.exact.all() and not cells.entry.any():
+    if cells.are_values:
         return Imputed(cells.lower, cells.weights, 0 * cells.lower, 0 * cells.lower)
     n, steps = cells.weights.sum(), turnbull(cells, tolerance)
     held = steps.masses > 1e-3 * min(1, cells.weights.min()) / n  # over a thousandth of a row

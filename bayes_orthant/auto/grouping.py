@@ -71,7 +71,7 @@ def explains(cells: Cells, logs: Vector) -> bool:
 
 def _in_bins(cells: Cells, bins: int, whole_numbers: bool) -> Cells:
     """A row inside a bin becomes that bin; other limits move to the nearest edge of a bin."""
-    plain = cells.exact.all() and not cells.entry.any() and (np.diff(cells.lower) > 0).all()
+    plain = cells.are_values and (np.diff(cells.lower) > 0).all()
     if plain:
         x, counts = cells.lower, cells.weights
     else:
@@ -88,7 +88,6 @@ def _in_bins(cells: Cells, bins: int, whole_numbers: bool) -> Cells:
     low = np.maximum(middles[:-1], x[firsts] - reach)
     high = np.minimum(middles[1:], x[lasts] + reach)
     if whole_numbers:  # The limits of a bin of counts lie between two of them.
-        # the next half
         between = np.ceil([low - 0.25, np.maximum(high - 0.25, x[lasts] + 0.25)]) - 0.5
         low, high = np.where(low < high, between, low)
     if plain:

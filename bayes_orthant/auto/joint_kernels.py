@@ -1,14 +1,13 @@
 """Kernel candidates for several columns: a product kernel, and a full matrix in normal scores."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
 
 from bayes_orthant.auto.average import ModelEstimate
-from bayes_orthant.auto.candidates import Candidate, scores
+from bayes_orthant.auto.candidates import Candidate
 from bayes_orthant.auto.joint_starts import NormalScores
 from bayes_orthant.auto.mixtures import at_least, matrix_power
 from bayes_orthant.auto.rows import Rows, product_mixture, thinned
@@ -25,7 +24,6 @@ from bayes_orthant.laws.kernel_block import KernelBlock
 from bayes_orthant.laws.mixture import Pattern
 from bayes_orthant.laws.product_mixture import ProductMixture
 from bayes_orthant.numerics.peak import find_peak
-from bayes_orthant.numerics.search import scan
 from bayes_orthant.sums.binning import bin_rows
 
 _TUNING_ROWS = 1000  # on which the product kernel is cross-validated
@@ -38,14 +36,6 @@ class JointKernels:
 
     rows: Rows
     binned: bool
-
-    def at_widths(self, make: Callable[[float], Candidate], most: int = 6) -> list[Candidate]:
-        """Candidates at multiples of a width, until the best has a worse one on each side."""
-        multiples = TUNING.table_width_step ** np.arange(most, -most, -1)
-        score = partial(scores, counts=self.rows.counts)
-        return scan(
-            lambda m: make(float(m)), multiples, score, start=most, drop=1e-6, most=most
-        ).results
 
     def product(self, multiple: float) -> Candidate:
         """The product kernel, at a multiple of the cross-validated widths."""

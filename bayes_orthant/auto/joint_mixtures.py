@@ -171,7 +171,7 @@ def _first_guess(
 ) -> np.ndarray:
     """A few steps of k-means from rows drawn at random."""
     count = min(classes, int(np.count_nonzero(weights)))
-    # The jitter settles exact ties of distance the same transform in any units.
+    # The jitter settles exact ties of distance the same way in any units.
     centres = features[rng.choice(len(weights), count, replace=False, p=weights / weights.sum())]
     jitter = 1e-6 * rng.random(count)
     for _ in range(4):

@@ -38,6 +38,10 @@ class Part(ABC):
     def block(self, parameters: Parameters) -> Block:
         """The classes' laws."""
 
+    def poles(self, parameters: Parameters) -> np.ndarray:
+        """Which classes have an infinite density at an end; shape (c,)."""
+        return np.zeros(len(parameters[0]), bool)
+
 
 @dataclass(frozen=True, eq=False)
 class NormalPart(Part):
@@ -107,7 +111,6 @@ class CountPart(Part):
         return np.unique(self.x, return_inverse=True)
 
     def update(self, shares: np.ndarray, sizes: np.ndarray) -> Parameters:
-        # A tenth of a typical row keeps a class of zeros from ruling out every other count.
         # Each class also sees a tenth of a typical row, and a little dispersion, so that none is 0.
         typical = min(max(self.x.mean(), 0.1), 1.0)
         means = (shares @ self.x + 0.1 * typical) / (sizes + 0.1)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from bayes_orthant import kernels, starts
-from bayes_orthant.auto.average import Member, ModelEstimate
+from bayes_orthant.auto.average import ModelEstimate
 from bayes_orthant.auto.candidates import FAMILIAR, Candidate, best, scores, tempered_weights
 from bayes_orthant.auto.column_kernels import KernelScores
 from bayes_orthant.auto.column_mixtures import MixtureFit, blocks_of_ranks, mixtures
@@ -102,16 +102,12 @@ class OneColumn:
     def weigh(self, candidates: Sequence[Candidate]) -> Float[np.ndarray, " candidates"]:
         return tempered_weights(candidates, self.counts)
 
-    def log_likelihoods(self, member: Member) -> Float[np.ndarray, " rows"]:
-        logs = member.law.log_likelihoods(replace(self.cells, high=np.inf))
-        return np.where(np.isnan(logs), -np.inf, logs)
-
     def last_resort(self, attempt: int) -> Candidate | None:
         """A gamma law on each block of ranks."""
         if self.kind == "count" or attempt >= len(_FINENESSES):
             return None
         stated, points = in_window(self.whole, self.whole.recording[0].stated), self._points
-        if stated.exact.all() and not stated.entry.any():
+        if stated.are_values:
             spacings = np.minimum(np.diff(stated.lower, append=np.inf), self.step)
             points = Imputed(stated.lower, stated.weights, spacings, spacings)
         law = blocks_of_ranks(points, _FINENESSES[attempt])
@@ -192,7 +188,7 @@ class OneColumn:
         at_zero, under_data, far_out = np.subtract(
             here, further, out=np.full(3, np.inf), where=np.isfinite(here)
         )
-        is_beta = margin.name == "beta"
+        is_beta = isinstance(margin, starts.Beta)
         cut_off = self.high < np.inf and not is_beta
         has_pole = bool(_LEAST_POLE < at_zero < np.inf or (is_beta and margin.parameters["b"] < 1))
         charges = {
@@ -230,8 +226,7 @@ class OneColumn:
     @cached_property
     def _grid(self) -> Grid:
         cells = self.cells
-        plain = cells.exact.all() and not cells.entry.any()
-        mesh = np.ones(1) if plain else mesh_for(cells)
+        mesh = np.ones(1) if cells.are_values else mesh_for(cells)
         if self.kind != "count":
             return Grid.of(cells, mesh, mesh[0])
         grid = Grid.of(cells, np.floor(mesh) + 0.5, 1.0)
@@ -269,7 +264,7 @@ class OneColumn:
             }
             build = partial(self._mixture, fit)
             candidate = Candidate(
-                fit.logs, build, has_pole=fit.has_pole, charges=charges, approximate=True
+                fit.logs, build, has_pole=fit.has_pole, charges=charges, approximates=self.cells
             )
             yield len(fit.sizes), candidate
 
@@ -287,18 +282,14 @@ class OneColumn:
                     label = f"log-spline with {fit.freedom:.1f} degrees of freedom"
                     label += " and a cusp" if fit.has_cusp else ""
                     build = partial(ModelEstimate, self.sample, fit.law, label)
-                    charges = {
-                        "spline": 1,
-                        "cusp": fit.has_cusp,
-                        "spline_freedom": fit.freedom,
-                    }
+                    charges = {"spline": 1, "cusp": fit.has_cusp, "spline_freedom": fit.freedom}
                     yield Candidate(
                         fit.logs,
                         build,
                         optimism=fit.optimism,
                         charges=charges,
                         follows_peaks=True,
-                        approximate=True,
+                        approximates=self.cells,
                     )
 
     def _kernel_estimates(self, thorough: bool) -> Iterator[Candidate]:
@@ -325,7 +316,7 @@ class OneColumn:
                         has_pole=has_pole,
                         optimism=optimism,
                         charges=charges,
-                        approximate=True,
+                        approximates=self.cells,
                     )
 
     def _kernel_estimate(

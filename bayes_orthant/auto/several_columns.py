@@ -7,19 +7,21 @@ from functools import cached_property, partial
 import numpy as np
 from jaxtyping import Float
 
-from bayes_orthant.auto.average import Member
-from bayes_orthant.auto.candidates import Candidate, best, stacking_weights
+from bayes_orthant.auto.candidates import Candidate, best, scores, stacking_weights
 from bayes_orthant.auto.joint_kernels import JointKernels
 from bayes_orthant.auto.joint_mixtures import mixture_candidates
 from bayes_orthant.auto.joint_starts import JointStarts
 from bayes_orthant.auto.rows import Rows
+from bayes_orthant.auto.tuning import TUNING
 from bayes_orthant.bandwidth.base import Selection
 from bayes_orthant.bandwidth.limits import reference_bandwidths
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
+from bayes_orthant.numerics.search import scan
 from bayes_orthant.starts import Start
 
 # Past this many rows a kernel component is slow to evaluate, so only one of each form is kept.
 _MANY_ROWS = 10_000
+_MOST_WIDTHS = 6  # that are tried for each form
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +47,6 @@ class SeveralColumns:
 
     def weigh(self, candidates: Sequence[Candidate]) -> Float[np.ndarray, " candidates"]:
         return stacking_weights(candidates, self.counts)
-
-    def log_likelihoods(self, member: Member) -> Float[np.ndarray, " rows"]:
-        return member.law.log_density(self.rows.x)
 
     def understudies(self) -> list[Candidate]:
         return []
@@ -83,5 +82,8 @@ class SeveralColumns:
         return len(self.rows.pool.data) > _MANY_ROWS
 
     def _at_widths(self, make: Callable[[float], Candidate]) -> list[Candidate]:
-        found = self._smoothers.at_widths(make)
+        """Candidates at multiples of a width, until the best has a worse one on each side."""
+        multiples = TUNING.table_width_step ** np.arange(_MOST_WIDTHS, -_MOST_WIDTHS, -1)
+        score, most = partial(scores, counts=self.counts), _MOST_WIDTHS
+        found = scan(make, multiples, score, start=most, drop=1e-6, most=most).results
         return [best(found, self.counts)] if self._has_many_rows else list(found)

@@ -41,9 +41,14 @@ class Cells:
         return self.lower == self.upper
 
     @cached_property
+    def are_values(self) -> bool:
+        """Whether every row is exact, and none entered late."""
+        return bool(self.exact.all()) and not self.entry.any()
+
+    @property
     def is_plain(self) -> bool:
         """Whether these are exact values that would have been seen wherever they lay."""
-        return self.high == np.inf and bool(self.exact.all()) and not self.entry.any()
+        return self.high == np.inf and self.are_values
 
     def __len__(self) -> int:
         return len(self.lower)

@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
 
 from bayes_orthant.data.censored import Censored, is_not_detected, spelt_limits
 from bayes_orthant.data.columns import Column, as_labels, is_number, recode
-from bayes_orthant.data.table import Table
+from bayes_orthant.data.table import Table, tabulate, unpack
 from bayes_orthant.errors import DataError
 
 MAX_CATEGORIES = 1000
@@ -142,3 +143,23 @@ class NamedColumn:
                 return tuple(numbered)
         unseen = [name for k in range(classes) if (name := f"unseen {k + 1}") not in labels]
         return (*labels, *unseen[: classes - len(labels)])
+
+
+def outcome_cells(values: ArrayLike, name: str, table: Table) -> NamedColumn:
+    """Weights, flags or outcomes, one a row, as one more column of the table."""
+    if isinstance(values, str):
+        raise DataError(
+            f"{name} is the text {values!r}. Give one number a row, and leave that column out of "
+            "the data."
+        )
+    own = tabulate(unpack(values))
+    if len(own.columns) != 1 or len(own) != len(table):
+        found = f"{len(own)} values" if len(own.columns) == 1 else f"shape {np.shape(values)}"
+        raise DataError(f"{name} has {found} for {len(table)} rows. Give one value a row.")
+    labelled = own.index is not None and table.index is not None
+    if labelled and not table.index.equals(own.index) and table.index.isin(own.index).all():
+        raise DataError(
+            f"{name} has the data's index in another order. Pass {name}.loc[data.index] to match "
+            f"rows by label, or {name}.to_numpy() to match them by position."
+        )
+    return NamedColumn(own.columns[0], own.names[0] if own.named else name, table)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from bayes_orthant.data.cells import Cells
 from bayes_orthant.data.censored import Censored, counted, limits_of
-from bayes_orthant.data.checks import NamedColumn
+from bayes_orthant.data.checks import NamedColumn, outcome_cells
 from bayes_orthant.data.columns import Column
 from bayes_orthant.data.kinds import KINDS, infer_kind
 from bayes_orthant.data.options import PerColumn, choice, per_column
@@ -18,7 +18,7 @@ from bayes_orthant.data.recording.digits import settled
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.schema import Schema
 from bayes_orthant.data.table import Table, TableLike, as_table
-from bayes_orthant.data.weights import frequencies, weight_cells
+from bayes_orthant.data.weights import frequencies
 from bayes_orthant.errors import DataError, DataWarning, warn
 
 _FEW_OBSERVATIONS = 30
@@ -60,7 +60,7 @@ def validate(
     ]
     columns = [NamedColumn(*pair, table) for pair in zip(table.columns, table.names, strict=True)]
     if weights is not None:
-        columns.append(weight_cells(weights, table))
+        columns.append(outcome_cells(weights, "weights", table))
     columns, kept = _complete_rows(columns, missing)
     n = len(table) if kept is None else len(kept)
     dropped, notes = len(table) - n, table.notes

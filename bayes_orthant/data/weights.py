@@ -2,34 +2,9 @@
 
 import numpy as np
 from jaxtyping import Float
-from numpy.typing import ArrayLike
 
 from bayes_orthant.data.checks import NamedColumn
-from bayes_orthant.data.columns import as_column, library
-from bayes_orthant.data.table import Table
 from bayes_orthant.errors import DataError
-
-
-def weight_cells(weights: ArrayLike, table: Table) -> NamedColumn:
-    """The weights as one more column of the table."""
-    if isinstance(weights, str):
-        raise DataError(
-            f"weights is the text {weights!r}. Give one number a row, and leave that column out "
-            "of the data."
-        )
-    column = as_column(weights, "weights")
-    if len(column.values) != len(table):
-        raise DataError(
-            f"weights has {len(column.values)} values for {len(table)} rows. Give one a row."
-        )
-    index = getattr(weights, "index", None) if library(weights) == "pandas" else None
-    differs = index is not None and table.index is not None and not table.index.equals(index)
-    if differs and table.index.isin(index).all():
-        raise DataError(
-            "weights has the data's index in another order. Pass weights.loc[data.index] to "
-            "match rows by label, or weights.to_numpy() to match them by position."
-        )
-    return NamedColumn(column, "weights", table)
 
 
 def frequencies(cells: NamedColumn) -> tuple[Float[np.ndarray, " n"], tuple[str, ...]]:

@@ -56,7 +56,7 @@ def test_each_kind_of_candidate_scores_the_likelihood_of_what_it_builds(name):
     assert len(sorts) == (3 if name == "counts" else 4)
     for own in sorts.values():
         for candidate in (own[0], own[len(own) // 2], own[-1]):
-            actual = column.log_likelihoods(candidate.build())
+            actual = candidate.build().law.log_likelihoods(replace(column.cells, high=np.inf))
             np.testing.assert_allclose(candidate.logs, actual, atol=0.01)
             assert np.min(candidate.optimism) > -0.02
 
