@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.polynomial import chebyshev, polynomial
 
-from bayes_orthant.numerics.arrays import quiet
+from bayes_orthant.numerics.arrays import in_blocks, quiet
 from bayes_orthant.numerics.axis import LogFunction, Vector
 from bayes_orthant.numerics.masses import log_total
 
@@ -97,17 +97,23 @@ class Piecewise:
     def __call__(self, x: Vector) -> Vector:
         """The function at x; NaN outside the trusted panels."""
         find = finder(self.edges, x, "right")
-        return _in_chunks(lambda x: _evaluate(*self._padded, find(x), x), x)
+
+        def at(x: Vector) -> Vector:
+            panel = find(x) - 1
+            return self.within(panel, x) + self._doubts.take(panel)
+
+        return in_blocks(at, x, rows=_CHUNK)
 
     def within(self, panel: Int[np.ndarray, " *shape"], x: np.ndarray) -> np.ndarray:
         """The given panels' polynomials at x, trusted or not."""
-        return _evaluate(self.edges, self._scales, self.powers, panel, x)
+        t = np.log(x / self.edges.take(panel)) * self._scales.take(panel, mode="clip") - 1
+        return _horner((row.take(panel, mode="clip") for row in self.powers[::-1]), t)
 
     @quiet
     def solve(self, levels: Vector) -> Vector:
         """The least x at which a rising function reaches each level; NaN where that is in doubt."""
         find = finder(self._knots[1:-1], levels, "left")
-        return _in_chunks(lambda levels: self._newton(levels, find(levels) + 1), levels)
+        return in_blocks(lambda levels: self._newton(levels, find(levels) + 1), levels, rows=_CHUNK)
 
     def _newton(self, levels: Vector, above: Int[np.ndarray, " m"]) -> Vector:
         """Two steps, with one slope, from the chord below the knot `above`."""
@@ -115,7 +121,7 @@ class Piecewise:
         knot = above - panel * len(_BRACKETS)
         lower, upper = self._knots.take(above - 1), self._knots.take(above)
         t = (_BRACKETS[1] - _BRACKETS[0]) * (knot - (upper - levels) / (upper - lower)) - 1
-        powers = [row.take(panel) for row in self._padded[2][::-1, 1:]]
+        powers = [row.take(panel) for row in self.powers[::-1]]
         value, slope = powers[0].copy(), np.zeros(len(t))
         for coefficient in powers[1:]:
             slope *= t
@@ -123,7 +129,7 @@ class Piecewise:
             value *= t
             value += coefficient
         t -= (value - levels) / slope
-        step = (_horner(powers, t) - levels) / slope
+        step = (_horner(powers, t) - levels) / slope + self._doubts.take(panel)
         low, high = self.edges.take(panel), self.edges.take(panel + 1)
         x = low * np.exp((t - step + 1) / self._scales.take(panel))
         # Between one panel's end and the next one's start lies a jump, or only rounding.
@@ -143,16 +149,11 @@ class Piecewise:
         return 2 / _lengths(self.edges[:-1], self.edges[1:])
 
     @cached_property
-    def _padded(self) -> tuple[Vector, Vector, Float[np.ndarray, "terms panels+2"]]:
-        """Lower edges, scales and trusted powers, with a panel of NaN at each end."""
+    def _doubts(self) -> Float[np.ndarray, " panels+1"]:
+        """0 for each panel that may answer, else NaN; the last entry is for beyond either end."""
         # Where the last digits of x move the function, as beside a pole at 1, it must speak itself.
         steep = _noise(self.values, _lengths(self.edges[:-1], self.edges[1:])) > _TOLERANCE
-        powers = np.where(self.trusted & ~steep, self.powers, np.nan)
-        return (
-            np.append(1.0, self.edges),
-            np.pad(self._scales, 1),
-            np.ascontiguousarray(np.pad(powers, ((0, 0), (1, 1)), constant_values=np.nan)),
-        )
+        return np.append(np.where(self.trusted & ~steep, 0, np.nan), np.nan)
 
 
 def finder(
@@ -187,13 +188,6 @@ def finder(
     return find
 
 
-def _in_chunks(function: Callable[[Vector], Vector], x: Vector) -> Vector:
-    values = np.empty(len(x))
-    for first in range(0, len(x), _CHUNK):
-        values[first : first + _CHUNK] = function(x[first : first + _CHUNK])
-    return values
-
-
 def subdivided(low: Vector, high: Vector, parts: Int[np.ndarray, " m"]) -> tuple[Vector, Vector]:
     """The lower and upper ends of each interval's parts, which are equal in log x."""
     index = np.arange(parts.sum()) - np.repeat(np.cumsum(parts) - parts, parts)
@@ -223,13 +217,6 @@ def _series(values: Float[np.ndarray, "panels terms"]) -> Float[np.ndarray, "pan
     series = (values - values[:, :1]) @ _TO_SERIES.T
     series[:, 0] += values[:, 0]
     return series
-
-
-def _evaluate(
-    lows: Vector, scales: Vector, powers: np.ndarray, panel: np.ndarray, x: np.ndarray
-) -> np.ndarray:
-    t = np.log(x / lows.take(panel)) * scales.take(panel) - 1
-    return _horner((row.take(panel) for row in powers[::-1]), t)
 
 
 def _horner(coefficients: Iterable[np.ndarray], t: np.ndarray) -> np.ndarray:
