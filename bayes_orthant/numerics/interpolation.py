@@ -6,9 +6,9 @@ neighbours, go to a finer lattice and at last are computed exactly; so are far t
 """
 
 import itertools
-from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float
 
 from bayes_orthant.numerics.axis import LogFunction
 from bayes_orthant.numerics.masses import blocks, safe_log
@@ -45,39 +45,6 @@ def interpolated(log_function: LogFunction, x: np.ndarray, probes: np.ndarray) -
     return logs
 
 
-@dataclass(frozen=True)
-class _Lattice:
-    """`size` nodes an axis, `step` apart from `origin` on."""
-
-    origin: np.ndarray
-    step: np.ndarray
-    size: int
-
-    @property
-    def strides(self) -> np.ndarray:
-        return self.size ** np.arange(len(self.step))[::-1]
-
-    def locate(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The flat index of each point's lower corner, and its fraction (m, d) of the way on."""
-        place = ((positions - self.origin) / self.step).clip(1, self.size - 3)
-        corner = place.astype(np.intp)
-        flat = sum(column * stride for column, stride in zip(corner.T, self.strides, strict=True))
-        return np.asarray(flat), place - corner
-
-    def cubic(self, table: np.ndarray, cell: np.ndarray, fraction: np.ndarray) -> np.ndarray:
-        values = np.zeros(len(cell))
-        for rows in blocks(len(cell), 128):
-            t = fraction[rows].T
-            outer, inner = t * (t - 1) / 6, (t + 1) * (t - 2) / 2
-            lagrange = -outer * (t - 2), inner * (t - 1), -inner * t, outer * (t + 1)
-            for offsets in itertools.product(range(4), repeat=len(t)):
-                term = table.take(cell[rows] + (np.array(offsets) - 1) @ self.strides)
-                for axis, offset in enumerate(offsets):
-                    term *= lagrange[offset][axis]
-                values[rows] += term
-        return values
-
-
 def _on_lattice(
     log_function: LogFunction,
     positions: np.ndarray,
@@ -93,17 +60,18 @@ def _on_lattice(
         return None
     low, high = np.quantile(some, [1e-4, 1 - 1e-4], axis=0)
     step = np.maximum(high - low, 1e-9) / cells
-    lattice = _Lattice(low - _MARGIN * step, step, cells + 2 * _MARGIN + 1)
-    cell, fraction = lattice.locate(positions)
+    origin, size = low - _MARGIN * step, cells + 2 * _MARGIN + 1
+    shape, inner = (size,) * d, (slice(_MARGIN, -_MARGIN - 1),) * d
+    places, probed = (((x - origin) / step).clip(1, size - 3).T for x in (positions, probes))
+    cell = np.ravel_multi_index(places.astype(np.intp), shape)
 
-    shape, inner = (lattice.size,) * d, (slice(_MARGIN, -_MARGIN - 1),) * d
     filled = np.zeros(shape, bool)
     filled[inner] = np.bincount(cell, minlength=filled.size).reshape(shape)[inner] >= 2
     needed = _spread(filled, (-2, -1, 1, 2))
     if 2 * needed.sum() > m or not needed.any():
         return None
     table = np.full(shape, np.nan)
-    table[needed] = log_function(np.exp(lattice.origin + step * np.argwhere(needed)))
+    table[needed] = log_function(np.exp(origin + step * np.argwhere(needed)))
     table[np.isinf(table)] = np.nan
     peak = np.nanmax(table, initial=-np.inf)
 
@@ -117,12 +85,27 @@ def _on_lattice(
         for axis in range(d)
     ) * np.array(3 / 128)
     surprising = np.zeros(shape, bool)
-    probed = lattice.locate(probes)
-    misses = np.abs(lattice.cubic(table, *probed) - at_probes)
-    surprising.flat[probed[0][too_large(misses / 2, at_probes)]] = True
+    misses = np.abs(_cubic(table, probed) - at_probes)
+    surprising[*probed[:, too_large(misses / 2, at_probes)].astype(np.intp)] = True
     rough = _spread(too_large(errors, table), (-1,)) | _spread(surprising, (-1, 1))
     served = filled & ~np.isnan(errors) & ~rough
-    return np.where(served.take(cell), lattice.cubic(table, cell, fraction), np.nan)
+    return np.where(served.take(cell), _cubic(table, places), np.nan)
+
+
+def _cubic(table: np.ndarray, places: Float[np.ndarray, "d m"]) -> Float[np.ndarray, " m"]:
+    """Lagrange's cubic through the nodes about each place, which is counted in nodes."""
+    values, strides = np.zeros(places.shape[1]), np.array(table.strides) // table.itemsize
+    for rows in blocks(len(values), 128):
+        corner = places[:, rows].astype(np.intp)
+        first, t = strides @ (corner - 1), places[:, rows] - corner
+        outer, inner = t * (t - 1) / 6, (t + 1) * (t - 2) / 2
+        lagrange = -outer * (t - 2), inner * (t - 1), -inner * t, outer * (t + 1)
+        for offsets in itertools.product(range(4), repeat=len(t)):
+            term = table.take(first + strides @ offsets)
+            for axis, offset in enumerate(offsets):
+                term *= lagrange[offset][axis]
+            values[rows] += term
+    return values
 
 
 def _spread(marks: np.ndarray, shifts: tuple[int, ...]) -> np.ndarray:
