@@ -8,7 +8,7 @@ would each cost more than all the rest.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import wraps
+from functools import partial, wraps
 
 import jax
 import jax.numpy as jnp
@@ -66,13 +66,13 @@ def polynomial(coefficients: Sequence[float], z: Float[Arr, "..."]) -> Float[Arr
     return total + coefficients[0]
 
 
-def _with_slopes(slopes: Callable[..., tuple[Array, ...]]) -> Callable[[Formula], Formula]:
+def _with_slopes(*slopes: Callable[..., Array]) -> Callable[[Formula], Formula]:
     """Give JAX a formula's plain partial derivatives: those of its branches are slow to compile."""
 
     def decorate(formula: Formula) -> Formula:
         def jvp(operands: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Real, Real]:
-            value, pairs = traced(*operands), zip(slopes(*operands), tangents, strict=True)
-            moves = (slope * move for slope, move in pairs if not isinstance(move, SymbolicZero))
+            value, pairs = traced(*operands), zip(slopes, tangents, strict=True)
+            moves = (slope(*operands) * t for slope, t in pairs if not isinstance(t, SymbolicZero))
             return value, sum(moves, jnp.zeros_like(value))
 
         traced = jax.custom_jvp(formula)
@@ -89,7 +89,7 @@ def _with_slopes(slopes: Callable[..., tuple[Array, ...]]) -> Callable[[Formula]
     return decorate
 
 
-@_with_slopes(lambda u, x: (1 / u, -1 / x))
+@_with_slopes(lambda u, x: 1 / u, lambda u, x: -1 / x)
 def log_ratio(u: Real, x: Real) -> Real:
     """log(u/x) for positive u and x, with full relative accuracy near 1 and no overflow."""
     xp, _ = namespace(u, x)
@@ -122,7 +122,7 @@ def exp_remainder(t: Real) -> Real:
     return xp.where(small, polynomial(_EXP_REMAINDER, near), (xp.expm1(far) - far) / (far * far))
 
 
-@_with_slopes(lambda t: (jnp.expm1(t),))
+@_with_slopes(jnp.expm1)
 def exp_excess(t: Real) -> Real:
     """eᵗ − 1 − t."""
     return t * t * exp_remainder(t)
@@ -163,7 +163,8 @@ def gamma_logpdf(u: ArrayLike, x: ArrayLike, h: ArrayLike) -> Array:
 
     It is −inf where u or x is negative or infinite. Derivatives are finite at zeros.
     """
-    return _with_partials(*floats(u, x, h))
+    slopes = (partial(_gamma_slope, k) for k in range(3))
+    return jnp.asarray(_with_slopes(*slopes)(_gamma_logpdf)(*floats(u, x, h)))
 
 
 def _gamma_logpdf(u: Array, x: Array, h: Array) -> Array:
@@ -185,22 +186,10 @@ def _gamma_logpdf(u: Array, x: Array, h: Array) -> Array:
     return jnp.where(outside, -jnp.inf, jnp.where(small, plain, saddle))
 
 
-def _partials(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    """Take each partial derivative forwards, so that reverse mode stores no intermediate."""
-    value = _with_partials(*primals)
-    change = jnp.zeros_like(value)
-    for k, (primal, tangent) in enumerate(zip(primals, tangents, strict=True)):
-        if not isinstance(tangent, SymbolicZero):
-
-            def along(moved: Array, k: int = k) -> Array:
-                return _gamma_logpdf(*(moved if i == k else p for i, p in enumerate(primals)))
-
-            change += jax.jvp(along, (primal,), (jnp.ones_like(primal),))[1] * tangent
-    return value, change
-
-
-_with_partials = jax.custom_jvp(_gamma_logpdf)
-_with_partials.defjvp(_partials, symbolic_zeros=True)
+def _gamma_slope(k: int, *operands: Array) -> Array:
+    """The derivative in operand k, taken forwards so that reverse mode stores no intermediate."""
+    before, at, after = operands[:k], operands[k], operands[k + 1 :]
+    return jax.jvp(lambda at: _gamma_logpdf(*before, at, *after), (at,), (jnp.ones_like(at),))[1]
 
 
 def log_gamma_density(shape: Real, t: Real) -> Real:
