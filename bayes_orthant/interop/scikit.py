@@ -1,5 +1,6 @@
 """The estimator behind scikit-learn's interface."""
 
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -31,6 +32,7 @@ __all__ = ["OrthantDensity"]
 Rows: TypeAlias = np.ndarray | pd.DataFrame
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class OrthantDensity(DensityMixin, BaseEstimator):
     """A density estimator of nonnegative data for pipelines, searches and cross-validation.
 
@@ -46,24 +48,13 @@ class OrthantDensity(DensityMixin, BaseEstimator):
     array([-1.089])
     """
 
-    def __init__(
-        self,
-        *,
-        kernel: object = "auto",
-        start: object = "auto",
-        bandwidth: object = "auto",
-        kinds: object = "auto",
-        zeros: str = "atom",
-        max_ratio: float | None = None,
-        method: str = "auto",
-    ) -> None:
-        self.kernel = kernel
-        self.start = start
-        self.bandwidth = bandwidth
-        self.kinds = kinds
-        self.zeros = zeros
-        self.max_ratio = max_ratio
-        self.method = method
+    kernel: object = "auto"
+    start: object = "auto"
+    bandwidth: object = "auto"
+    kinds: object = "auto"
+    zeros: str = "atom"
+    max_ratio: float | None = None
+    method: str = "auto"
 
     def fit(
         self, X: Rows, y: object = None, sample_weight: ArrayLike | None = None
