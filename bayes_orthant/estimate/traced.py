@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
@@ -47,6 +48,7 @@ _METROPOLIS_STEPS = 64
 _DOUBTFUL = 2e-3  # the error in a known mass at which a shared rule is not to be trusted
 
 
+@eqx.filter_jit
 def log_raw(f: KernelDensity, x: Float[Array, "m d"], hold: bool = True) -> Float[Array, " m"]:
     """log f at any points, with finite gradients outside the support too."""
     inside = f.kernel.in_support(x)
@@ -60,6 +62,7 @@ def log_mass(f: KernelDensity) -> Float[Array, ""]:
     return log_sum_exp(_log_terms(f) if f.is_mixture else _cubature(f)[1])
 
 
+@eqx.filter_jit
 def mean(f: KernelDensity) -> Float[Array, " d"]:
     """The mean of each column under f/C_n."""
     if not f.is_mixture:
@@ -69,13 +72,15 @@ def mean(f: KernelDensity) -> Float[Array, " d"]:
     return jnp.exp(jnp.stack(moments) - log_mass(f))
 
 
-def table(f: KernelDensity) -> "Table":
-    """The distribution of a single column."""
+@eqx.filter_jit
+def cdf(f: KernelDensity) -> Partial:
+    """The distribution function of a single column, which holds its table."""
     rule, sound = _rule(f, 0, panels=min(64 + 4 * len(f.data), 1024))
     masses = jax.nn.softmax(log_raw(f, rule.nodes[:, None]) + rule.log_weights)
-    return Table(rule, jnp.where(sound, masses, jnp.nan))
+    return Partial(_below, rule, jnp.where(sound, masses, jnp.nan))
 
 
+@eqx.filter_jit
 def sample(f: KernelDensity, key: Array, size: int) -> Float[Array, "size d"]:
     """Draws, without a gradient. Where f is no mixture, each ends its own Metropolis chain."""
     f, (_, d), dtype = fixed(f), f.data.shape, f.data.dtype
@@ -167,30 +172,23 @@ def _on_grid(f: KernelDensity, rules: tuple[Rule, ...], x: Array) -> Array:
     return logs if f.start is None else add_logs([logs, f.start.logpdf(x)])
 
 
-class Table(eqx.Module):
-    """The law of one column, as masses at the nodes of a rule."""
-
-    rule: Rule
-    masses: Float[Array, " k"]
-
-    def cdf(self, x: Float[Array, " m"]) -> Float[Array, " m"]:
-        """P(X ≤ x), at a cost that hardly grows with the table."""
-        nodes, log_weights, edges = self.rule
-        if edges is None:
-            # A node's mass is spread over the counts that it stands for.
-            ends = jnp.append(0, jnp.cumsum(jnp.exp(log_weights))) + nodes[0]
-            return jnp.interp(jnp.floor(x) + 1, ends, jnp.append(0, jnp.cumsum(self.masses)))
-        masses = self.masses.reshape(-1, ORDER)
-        below = jnp.append(0, jnp.cumsum(masses.sum(axis=1)))
-        inside = jnp.clip(x, edges[0], edges[-1])
-        panel = jnp.clip(jnp.searchsorted(edges, inside) - 1, 0, len(masses) - 1)
-        low, high = edges[panel], edges[panel + 1]
-        length = jnp.log1p((high - low) / low)
-        place = jnp.log1p((inside - low) / low) / jnp.where(length > 0, length, 1)
-        values = jnp.minimum(below[panel] + mass_below(masses[panel], place), 1)
-        return jnp.where(
-            x <= edges[0], 0 * values, jnp.where(x >= edges[-1], 0 * values + 1, values)
-        )
+@jax.jit
+def _below(rule: Rule, masses: Float[Array, " k"], x: Float[Array, " m"]) -> Float[Array, " m"]:
+    """P(X ≤ x) from masses at the nodes of a rule, at a cost that hardly grows with it."""
+    nodes, log_weights, edges = rule
+    if edges is None:
+        # A node's mass is spread over the counts that it stands for.
+        ends = jnp.append(0, jnp.cumsum(jnp.exp(log_weights))) + nodes[0]
+        return jnp.interp(jnp.floor(x) + 1, ends, jnp.append(0, jnp.cumsum(masses)))
+    masses = masses.reshape(-1, ORDER)
+    below = jnp.append(0, jnp.cumsum(masses.sum(axis=1)))
+    inside = jnp.clip(x, edges[0], edges[-1])
+    panel = jnp.clip(jnp.searchsorted(edges, inside) - 1, 0, len(masses) - 1)
+    low, high = edges[panel], edges[panel + 1]
+    length = jnp.log1p((high - low) / low)
+    place = jnp.log1p((inside - low) / low) / jnp.where(length > 0, length, 1)
+    values = jnp.minimum(below[panel] + mass_below(masses[panel], place), 1)
+    return jnp.where(x <= edges[0], 0 * values, jnp.where(x >= edges[-1], 0 * values + 1, values))
 
 
 def _tensor(axes: list[Array]) -> Array:

@@ -1,14 +1,12 @@
 """`fit_jax`: the named estimator as a JAX function, whose result is a NumPyro distribution."""
 
 import math
-from collections.abc import Callable
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
-from jaxtyping import Bool, Float, PyTree
+from jaxtyping import Bool, Float
 from numpyro.distributions import constraints
 
 from bayes_orthant.bandwidth.arguments import KernelSpec, as_array
@@ -109,28 +107,20 @@ class FittedDistribution(OrthantDistribution):
 
     def _log_density(self, x: Float[AnyArray, "m d"]) -> Float[Array, " m"]:
         points = jnp.asarray(x, self.log_normalizer.dtype)
-        logs = _call(traced.log_raw, self._density, points, self._normalize)
+        logs = traced.log_raw(self._density, points, self._normalize)
         return logs - self._fit.log_divisor
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        draws = _call(traced.sample, self._density, key, math.prod(sample_shape))
+        draws = traced.sample(self._density, key, math.prod(sample_shape))
         draws = draws.astype(int) if self.support.is_discrete else draws
         return draws.reshape((*sample_shape, *self.event_shape))
 
     @property
     def mean(self) -> Array:
-        return _call(traced.mean, self._density).reshape(self.event_shape)
+        return traced.mean(self._density).reshape(self.event_shape)
 
     def _cdf(self) -> Partial:
-        return Partial(_cdf, _call(traced.table, self._density))
+        return traced.cdf(self._density)
 
     def _scalars(self, name: str, value: ArrayLike) -> Float[Array, "*batch"]:
         return super()._scalars(name, value).astype(self.log_normalizer.dtype)
-
-
-_cdf = eqx.filter_jit(traced.Table.cdf)
-
-
-@eqx.filter_jit
-def _call(method: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    return method(*arguments)
