@@ -11,10 +11,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from bayes_orthant.data.display import ShownAsText
-from bayes_orthant.data.kinds import Kind
 from bayes_orthant.data.options import ColumnKey
-from bayes_orthant.data.sample import Sample
-from bayes_orthant.data.schema import Schema
 from bayes_orthant.data.table import TableLike
 from bayes_orthant.errors import DataError, DataWarning, FitError, OptionError, warn
 from bayes_orthant.estimate.prediction import described, predict
@@ -48,30 +45,9 @@ class Estimate(Queries, ShownAsText):
     (array([0.    , 0.4418]), array([1.1814]), array([1.4722]))
     """
 
-    data: Sample
-
     @abstractmethod
     def describe(self) -> list[str]:
         """The lines that say how the estimate was made."""
-
-    @property
-    def schema(self) -> Schema:
-        return self.data.schema
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        """The columns' names."""
-        return self.schema.names
-
-    @property
-    def kinds(self) -> tuple[Kind, ...]:
-        """For each column, "continuous", "count" or "categorical"."""
-        return self.schema.kinds
-
-    @property
-    def bounds(self) -> tuple[tuple[float, float], ...]:
-        """For each column, the values outside which there is no mass."""
-        return tuple(support.bounds for support in self.schema.supports)
 
     @property
     def points(self) -> tuple[tuple[float, ...], ...]:
@@ -259,9 +235,7 @@ class Estimate(Queries, ShownAsText):
             phrases, held = self.schema.supports[j].describe(), self.points[j]
             shares = {p: self.data.recording[j].point_shares.get(p, 0.0) for p in held}
             if list(shares.values()) == [1]:
-                phrases.append(
-                    f"constant at {self.schema.select([j]).decode(np.array(self.points[j]))[0]}"
-                )
+                phrases.append(f"constant at {self.schema.select([j]).decode(np.array(held))[0]}")
             elif shares:
                 masses = ", ".join(f"{share:.3g} at {at:.10g}" for at, share in shares.items())
                 some = "a point mass" if len(shares) == 1 else "point masses"

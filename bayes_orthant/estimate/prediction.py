@@ -161,7 +161,7 @@ def _by_key(schema: Schema, given: Mapping) -> dict[int, ArrayLike]:
 
 def _log_evidence(given: "Estimate", values: Points) -> Vector:
     """The normalised log density of the given values, which must be finite."""
-    logs = given._coded_logpdf(values, given.law.log_density)
+    logs = given._coded_logpdf(values, of_law=True)
     for row in np.flatnonzero(~np.isfinite(logs))[:1]:
         raise DataError(
             f"The density is {'zero' if logs[row] < 0 else 'infinite'} at row {row} of the given "

@@ -2,7 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -10,7 +11,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
+from bayes_orthant.data.kinds import Kind
 from bayes_orthant.data.options import Seed, generator, listing, whole_number
+from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.schema import Schema
 from bayes_orthant.data.table import TableLike
 from bayes_orthant.errors import DataError, OptionError
@@ -18,8 +21,8 @@ from bayes_orthant.estimate.arguments import elementwise, probabilities, query_p
 from bayes_orthant.estimate.regions import HighestDensityRegion, highest_density_region
 from bayes_orthant.laws.base import Law, Moments, Points
 from bayes_orthant.laws.univariate import Univariate
-from bayes_orthant.numerics.arrays import Arr
-from bayes_orthant.numerics.axis import LogFunction, Vector
+from bayes_orthant.numerics.arrays import Arr, namespace
+from bayes_orthant.numerics.axis import Vector
 from bayes_orthant.numerics.masses import safe_log
 
 if TYPE_CHECKING:
@@ -35,21 +38,35 @@ _MAX_DRAWS = 200_000_000
 _AVERAGED_DRAWS = 1 << 16
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class Queries(ABC):
     """The verbs of an `Estimate`. They compute in float64 and return NumPy."""
 
+    data: Sample
+
     @property
-    @abstractmethod
-    def schema(self) -> Schema: ...
+    def schema(self) -> Schema:
+        return self.data.schema
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns' names."""
+        return self.schema.names
+
+    @property
+    def kinds(self) -> tuple[Kind, ...]:
+        """For each column, "continuous", "count" or "categorical"."""
+        return self.schema.kinds
+
+    @property
+    def bounds(self) -> tuple[tuple[float, float], ...]:
+        """For each column, the values outside which there is no mass."""
+        return tuple(support.bounds for support in self.schema.supports)
 
     @property
     @abstractmethod
     def law(self) -> Law:
         """The normalised distribution over numbered columns. Internal."""
-
-    @property
-    @abstractmethod
-    def bounds(self) -> Sequence[tuple[float, float]]: ...
 
     @abstractmethod
     def _log_density_inside(self, points: Points) -> Vector:
@@ -198,7 +215,7 @@ class Queries(ABC):
     def sample(self, size: int, seed: Seed = None) -> "np.ndarray | DataFrame":
         """Independent draws: shape (size,), or (size, d); a frame for several named columns."""
         size = whole_number(size, "size", least=0)
-        if size * len(self.schema.names) > _MAX_DRAWS:
+        if size * len(self.columns) > _MAX_DRAWS:
             raise OptionError(f"At most {_MAX_DRAWS:,} numbers are drawn at once: use batches.")
         return self.schema.decode(self._draw(generator(seed), size))
 
@@ -225,9 +242,9 @@ class Queries(ABC):
 
     @cached_property
     def _columns(self) -> list[Univariate]:
-        kinds = self.schema.kinds
-        laws = [self.law.marginal((j,)) for j in range(len(kinds))] if kinds[1:] else [self.law]
-        return list(map(Univariate, laws, kinds, self.bounds))
+        d = len(self.columns)
+        laws = [self.law.marginal((j,)) for j in range(d)] if d > 1 else [self.law]
+        return list(map(Univariate, laws, self.kinds, self.bounds))
 
     @cached_property
     def _moments(self) -> Moments:
@@ -236,7 +253,7 @@ class Queries(ABC):
     @cached_property
     def _cloud(self) -> tuple[Points, Vector]:
         """Points and weights that stand for the law where no rule does: fixed draws."""
-        if self.schema.kinds == ("categorical",):
+        if self.kinds == ("categorical",):
             codes = np.arange(float(len(self.schema.categories[0] or ())))[:, None]
             masses = np.exp(self.law.log_density(codes))
             return codes[masses > 0], masses[masses > 0]
@@ -249,16 +266,17 @@ class Queries(ABC):
 
     @property
     def _is_one_number(self) -> bool:
-        return self.schema.kinds in (("continuous",), ("count",))
+        return self.kinds in (("continuous",), ("count",))
 
     def _points(self, x: TableLike) -> tuple[Points, tuple[int, ...]]:
         points, shape = query_points(self.schema, x)
         self._warn_if_unobserved(points)
         return points, shape
 
-    def _coded_logpdf(self, points: Points, log_density: LogFunction | None = None) -> Vector:
-        """`logpdf`, or another log density, of coded points; -inf outside the support."""
-        inside, log_density = self._in_support(points), log_density or self._log_density_inside
+    def _coded_logpdf(self, points: Points, of_law: bool = False) -> Vector:
+        """`logpdf` of coded points, or else the normalised law's own; -inf outside the support."""
+        inside = self._in_support(points)
+        log_density = self.law.log_density if of_law else self._log_density_inside
         if len(points) and inside.all():
             return log_density(points)
         logs = np.full(len(points), -np.inf)
@@ -266,12 +284,14 @@ class Queries(ABC):
             logs[inside] = log_density(points[inside])
         return logs
 
-    def _in_support(self, points: Points) -> Bool[np.ndarray, " m"]:
-        inside = np.ones(len(points), bool)
-        for x, kind, (low, high) in zip(points.T, self.schema.kinds, self.bounds, strict=True):
-            inside &= (x >= low) & (x <= min(high, 1e300))
-            if kind != "continuous":
-                inside &= x == np.floor(x)
+    def _in_support(self, points: Float[Arr, "m d"]) -> Bool[Arr, " m"]:
+        xp, _ = namespace(points)
+        inside, largest = xp.ones(len(points), bool), min(float(xp.finfo(points.dtype).max), 1e300)
+        for j, (low, high) in enumerate(self.bounds):
+            x, labels = points[:, j], self.schema.categories[j]
+            inside &= (x >= low) & (x <= min(high, largest if labels is None else len(labels) - 1))
+            if self.kinds[j] != "continuous":
+                inside &= x == xp.floor(x)
         return inside
 
     def _probability(self, name: str, x: TableLike, above: bool, log: bool = False) -> np.ndarray:
@@ -292,7 +312,7 @@ class Queries(ABC):
     def _quantile(self, name: str, q: ArrayLike, above: bool) -> np.ndarray:
         self._refuse_categories(name)
         if not self._is_one_number:
-            first = self.schema.names[0]
+            first = self.columns[0]
             raise OptionError(f"{name} is for one column: use marginal({first!r}).{name}(q).")
         levels = probabilities(q, name)
         values = self._columns[0].quantile(levels.ravel(), above)
@@ -302,7 +322,7 @@ class Queries(ABC):
     def _draw(self, rng: np.random.Generator, size: int) -> Points:
         if size >= MANY_POINTS and self._is_one_number and self._columns[0].table is not None:
             return self._columns[0].quantile(rng.random(size) + 1e-17)[:, None]
-        return self.law.sample(rng, size) if size else np.empty((0, len(self.schema.names)))
+        return self.law.sample(rng, size) if size else np.empty((0, len(self.columns)))
 
     def _each_column(self, name: str, answer: Callable[[Univariate], ArrayLike]) -> PerColumnValue:
         self._refuse_categories(name)
@@ -310,7 +330,7 @@ class Queries(ABC):
         return answers[..., 0][()] if self._is_one_number else answers
 
     def _refuse_categories(self, name: str) -> None:
-        kinds = dict(zip(self.schema.names, self.schema.kinds, strict=True))
+        kinds = dict(zip(self.columns, self.kinds, strict=True))
         if found := [column for column, kind in kinds.items() if kind == "categorical"]:
             raise OptionError(
                 f"{name} has no meaning for the categorical column {listing(found)}. Use pdf, or "

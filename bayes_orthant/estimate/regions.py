@@ -53,7 +53,7 @@ class HighestDensityRegion:
         """Which points lie in the region; x and the result are shaped as for `pdf`."""
         points, shape = query_points(self._estimate.schema, x)
         if self._spans is None:
-            logs = self._estimate._coded_logpdf(points, self._estimate.law.log_density)
+            logs = self._estimate._coded_logpdf(points, of_law=True)
             inside = logs >= np.log(self.threshold) - _TIE
         else:
             last = np.searchsorted(self._spans[:, 0], points[:, 0], side="right") - 1

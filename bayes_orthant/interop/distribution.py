@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float, UInt32
+from jaxtyping import Array, Float, UInt32
 from numpyro.distributions import Distribution, biject_to, constraints
 
 from bayes_orthant.errors import OptionError
@@ -20,7 +20,7 @@ from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.estimate.named import require_estimate
 from bayes_orthant.interop.base import OrthantDistribution
 from bayes_orthant.interop.tables import Traceable, traceable_cdf, traceable_log_density
-from bayes_orthant.numerics.arrays import AnyArray, namespace
+from bayes_orthant.numerics.arrays import AnyArray
 
 Result = TypeVar("Result")
 
@@ -41,10 +41,10 @@ def to_numpyro(est: Estimate) -> Distribution:
     >>> law.event_shape, bool(np.isclose(law.log_prob(1.0), est.logpdf(1.0)[0]))
     ((), True)
     """
-    host = _Host(require_estimate(est))
+    require_estimate(est)
     # An estimate that cannot be normalised says so now, and what it caches is made untraced.
-    _untraced(host.log_density, est.data.values[:1])
-    return EstimateDistribution(host)
+    _untraced(lambda: est._coded_logpdf(est.data.values[:1], of_law=True))
+    return EstimateDistribution(_Host(est))
 
 
 def _untraced(function: Callable[..., Result], *arguments: object) -> Result:
@@ -64,21 +64,6 @@ class _Host:
     """The static part of the pytree, equal for the same estimate."""
 
     est: Estimate
-
-    def inside(self, x: Float[AnyArray, "m d"]) -> Bool[AnyArray, " m"]:
-        """Which points are in the support."""
-        inside = namespace(x)[0].ones(len(x), bool)
-        for j, (low, high) in enumerate(_limits(self.est)):
-            inside &= (x[:, j] >= low) & (x[:, j] <= high) & (x[:, j] < math.inf)
-            if self.est.kinds[j] != "continuous":
-                inside &= x[:, j] == x[:, j].round()
-        return inside
-
-    def log_density(self, x: Float[np.ndarray, "m d"]) -> Float[np.ndarray, " m"]:
-        logs, inside = np.full(len(x), -np.inf), self.inside(x) & (x < 1e300).all(axis=1)
-        if inside.any():
-            logs[inside] = self.est.law.log_density(x[inside])
-        return logs
 
     @cached_property
     def traceable(self) -> Traceable:
@@ -105,12 +90,6 @@ class _Host:
         return np.where(draws > 0, draws.clip(limits.tiny, limits.max), 0).astype(dtype)
 
 
-def _limits(est: Estimate) -> list[tuple[float, float]]:
-    """Each column's bounds; for categories, the first and the last code."""
-    pairs = zip(est.bounds, est.schema.categories, strict=True)
-    return [bounds if labels is None else (0, len(labels) - 1) for bounds, labels in pairs]
-
-
 def _is_local(est: Estimate) -> bool:
     if isinstance(est, Derived):
         return _is_local(est.parent)
@@ -119,7 +98,7 @@ def _is_local(est: Estimate) -> bool:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _traced_log_density(host: _Host, x: Array) -> Array:
-    inside = host.inside(x)
+    inside = host.est._in_support(x)
     logs = host.traceable(jnp.where(inside[:, None], x, 1))
     return jnp.where(inside, logs, -jnp.inf).astype(x.dtype)
 
@@ -152,14 +131,16 @@ def _refuse_as_latent(_: constraints.Constraint) -> NoReturn:
 
 
 def _support(est: Estimate) -> constraints.Constraint:
+    pairs = zip(est.bounds, est.schema.categories, strict=True)
+    limits = [bounds if labels is None else (0, len(labels) - 1) for bounds, labels in pairs]
     discrete = "continuous" not in est.kinds
     if not discrete and (len(set(est.kinds)) > 1 or any(est.points)):
         parts = [_WithPointMasses()]
     else:
-        parts = [_between(low, high, discrete) for low, high in _limits(est)]
+        parts = [_between(low, high, discrete) for low, high in limits]
     if len(est.kinds) == 1:
         return parts[0]
-    alike = len(parts) == 1 or len(set(_limits(est))) == 1
+    alike = len(parts) == 1 or len(set(limits)) == 1
     return constraints.independent(parts[0] if alike else constraints.cat(parts, dim=-1), 1)
 
 
@@ -196,7 +177,8 @@ class EstimateDistribution(OrthantDistribution):
         if not isinstance(x, np.ndarray):
             return _compiled_log_density(self._host, x)
         # Observed data are constants of a model: once, and in double precision, will do.
-        logs, dtype = _untraced(self._host.log_density, x), jnp.result_type(float)
+        logs = _untraced(lambda: self._host.est._coded_logpdf(x, of_law=True))
+        dtype = jnp.result_type(float)
         return jnp.asarray(np.where(logs < np.finfo(dtype).min, -np.inf, logs), dtype)
 
     def _cdf(self) -> Partial:

@@ -11,6 +11,7 @@ from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.laws.tables import CurveTable
 from bayes_orthant.laws.univariate import Univariate
 from bayes_orthant.numerics.piecewise import Piecewise
+from bayes_orthant.numerics.special import polynomial
 
 Traceable = Callable[[Array], Float[Array, " m"]]
 
@@ -64,15 +65,11 @@ def _polynomials(table: Piecewise, x: Float[Array, " m"]) -> Float[Array, " m"]:
     offsets = np.log(lows / table.edges[:-1]) * scales - 1
     x = jnp.where(x > edges[0], jnp.where(x < edges[-1], x, edges[-1]), edges[0])
     panel = jnp.searchsorted(edges[1:-1], x, side="right")
-    low, scale, offset, *powers = jnp.asarray([lows, scales, offsets, *table.powers], x.dtype)[
-        :, panel
-    ]
+    rows = jnp.asarray([lows, scales, offsets, *table.powers], x.dtype)
+    low, scale, offset, *powers = rows[:, panel]
     near = x < 2 * low
     gap = jnp.where(near, jnp.log1p(jnp.where(near, x - low, 0) / low), jnp.log(x) - jnp.log(low))
-    t, value = (offset + scale * gap).clip(-1.01, 1.01), jnp.zeros_like(x)
-    for coefficient in reversed(powers):
-        value = value * t + coefficient
-    return value
+    return polynomial(powers, (offset + scale * gap).clip(-1.01, 1.01))
 
 
 def _held(values: np.ndarray, like: Array) -> np.ndarray:
