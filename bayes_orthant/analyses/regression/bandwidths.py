@@ -1,18 +1,17 @@
 """A regression's bandwidths, from its leave-one-out errors."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Float
 
-from bayes_orthant.analyses.regression.smoother import Bandwidths, Rows, Shape, Smoother
+from bayes_orthant.analyses.regression.smoother import Bandwidths, Smoother
 from bayes_orthant.bandwidth import LSCV, as_selector
 from bayes_orthant.bandwidth.base import Problem, Selector
 from bayes_orthant.bandwidth.likelihood import LogLikelihood
 from bayes_orthant.bandwidth.limits import column_scale, scaled_bandwidths, search_range
 from bayes_orthant.data.recording.steps import resolution
-from bayes_orthant.errors import DataError, OptionError
+from bayes_orthant.errors import OptionError
 from bayes_orthant.numerics.peak import find_peak
 from bayes_orthant.numerics.search import scan
 from bayes_orthant.sums.binning import bin_rows
@@ -38,7 +37,7 @@ class Fitness(LogLikelihood):
         rows, weights = smoother.rows, smoother.weights
         # Ties do not make a regression collapse, so that its floor can be lower than a density's.
         steps = resolution(rows, weights) / 2
-        problem = Problem(smoother.kernel, rows, weights, None, np.zeros(len(rows)), names, steps)
+        problem = Problem.of(smoother.kernel, rows, weights, names, steps)
         scored = np.sort(np.random.default_rng(0).permutation(len(rows))[:_MOST_SCORED])
         return Fitness(problem, scored, weights[scored], smoother)
 
@@ -53,44 +52,37 @@ class Fitness(LogLikelihood):
 
 
 def select(
-    shapes: list[Shape],
-    x: Rows,
-    y: Float[np.ndarray, " n"],
-    weights: Float[np.ndarray, " n"],
-    bandwidth: str | Selector | type,
-    names: tuple[str, ...],
-) -> tuple[Shape, Bandwidths, str]:
-    """The best shape, its bandwidths, and how those were chosen."""
+    options: list[Smoother], bandwidth: str | Selector | type, names: tuple[str, ...]
+) -> tuple[Smoother, Bandwidths, str]:
+    """The best among smoothers of the same rows, its bandwidths, and how those were chosen."""
     selector = LSCV() if bandwidth == "auto" else as_selector(bandwidth)
-    if weights.sum() < 2 and len(weights) < 2:
-        raise DataError("One observation is too few to choose bandwidths from. Give a bandwidth.")
-    x = binned(x, weights)
-    criteria = [Fitness.of(Smoother.of(shape, x, y, weights), names) for shape in shapes]
-    if len(shapes) == 1:
+    few = binned(options[0])
+    criteria = [Fitness.of(replace(few, kernel=s.kernel, design=s.design), names) for s in options]
+    if len(options) == 1:
         peak = _cross_validated(criteria[0], _rough(criteria[0])[1])
         if (chosen := selector.from_likelihood(criteria[0], peak)) is None:
             raise OptionError(
                 "A regression has one bandwidth a column: give numbers, 'lscv' for "
                 "cross-validation, or 'global' for the posterior mean."
             )
-        return shapes[0], chosen.values, chosen.notes[0]
+        return options[0], chosen.values, chosen.notes[0]
     # Close contests go to the local line, and then to the first kernel: less is left to chance.
-    handicaps = np.array([(i > 0) / 2 + 2 * (s.design is None) for i, s in enumerate(shapes)])
+    handicaps = np.array([(i > 0) / 2 + 2 * (s.design is None) for i, s in enumerate(options)])
     values, rough = zip(*map(_rough, criteria), strict=True)
     leaders = np.argsort(handicaps - values, kind="stable")[:_REFINED]
     found = {i: _averaged(criteria[i], _cross_validated(criteria[i], rough[i])) for i in leaders}
     best = max(found, key=lambda i: found[i][0] - handicaps[i])
-    return shapes[best], found[best][1], "by cross-validation, as are the kernel and the degree"
+    return options[best], found[best][1], "by cross-validation, as are the kernel and the degree"
 
 
-def binned(x: Rows, weights: Float[np.ndarray, " n"]) -> Rows:
-    """One covariate of many distinct values, each moved to the centre of a narrow bin."""
-    if x.shape[1] > 1 or len(levels := np.unique(x)) <= _MOST_SCORED:
-        return x
-    even = np.linspace(0, 1, _BINS)
-    edges = np.union1d(np.quantile(levels, even), levels[0] + np.ptp(levels) * even)
-    bins = bin_rows(x, weights, [np.searchsorted(edges, x[:, 0])], step=1)
-    return bins.centres[bins.of_row]
+def binned(smoother: Smoother) -> Smoother:
+    """One covariate of many values, pooled in narrow bins."""
+    x, even = smoother.rows, np.linspace(0, 1, _BINS)
+    if x.shape[1] > 1 or len(x) <= _MOST_SCORED:
+        return smoother
+    edges = np.union1d(np.quantile(x, even), x.min() + np.ptp(x) * even)
+    bins = bin_rows(x, smoother.weights, [np.searchsorted(edges, x[:, 0])], step=1)
+    return smoother.pooled(bins.centres[bins.of_row])
 
 
 def _rough(fitness: Fitness) -> tuple[float, Bandwidths]:

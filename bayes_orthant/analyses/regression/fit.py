@@ -1,7 +1,7 @@
 """Kernel regression on nonnegative, count and categorical covariates."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float
@@ -11,10 +11,8 @@ from bayes_orthant import kernels
 from bayes_orthant.analyses.regression.bandwidths import select
 from bayes_orthant.analyses.regression.smoother import (
     MOST_TERMS,
+    Curve,
     Design,
-    Given,
-    Line,
-    Shape,
     Smoother,
     fit_curve,
 )
@@ -27,8 +25,6 @@ from bayes_orthant.data.table import TableLike, as_table
 from bayes_orthant.errors import DataError, OptionError
 from bayes_orthant.estimate.named import atoms_of, given_bandwidths, product_kernel
 from bayes_orthant.kernels.product import ProductKernel
-
-__all__ = ["Regression", "regress"]
 
 # Their widths are constant, grow as √x, and grow as x.
 _CANDIDATES = ("gaussian", "gamma", "lognormal2")
@@ -50,7 +46,7 @@ class Regression(ShownAsText):
     bandwidths: Float[np.ndarray, " d"]
     _smoother: Smoother
     _scale: tuple[float, float]
-    _start: Given | Line | None
+    _start: Curve | None
     _notes: tuple[str, ...]
 
     @property
@@ -90,21 +86,12 @@ class Regression(ShownAsText):
         return low + extent * smooth + (0 if self._start is None else self._start(points))
 
     def __repr__(self) -> str:
-        columns = zip(
-            self.columns, self.data.schema.kinds, self.kernels, self.bandwidths, strict=True
-        )
-        return "\n".join(
-            [
-                f"Local {('constant', 'linear')[self.degree]} regression of {self.response_name} "
-                f"from {self.data.size:,.0f} observations",
-                *(
-                    f"  {name} ({kind}): {k.name} kernel, h = {h:.3g}"
-                    for name, kind, k, h in columns
-                ),
-                *self._notes,
-                *self.data.notes,
-            ]
-        )
+        how, size = ("constant", "linear")[self.degree], self.data.size
+        lines = [f"Local {how} regression of {self.response_name} from {size:,.0f} observations"]
+        for j, (name, kind) in enumerate(zip(self.columns, self.data.schema.kinds, strict=True)):
+            kernel, h = self.kernels[j], self.bandwidths[j]
+            lines.append(f"  {name} ({kind}): {kernel.name} kernel, h = {h:.3g}")
+        return "\n".join([*lines, *self._notes, *self.data.notes])
 
 
 def regress(
@@ -167,11 +154,17 @@ def regress(
     scaled = (residuals - scale[0]) / scale[1]
 
     automatic = isinstance(bandwidth, str) and bandwidth == "auto" and not any(named)
-    shapes, names = _shapes(sample, None if automatic else named, degree), sample.schema.names
+    products, designs = _kernels(sample, named, automatic), _designs(sample, degree, automatic)
+    pooled = Smoother(products[0], None, rows, counts, scaled, np.zeros(len(rows))).pooled(rows)
+    options = [replace(pooled, kernel=k, design=design) for design in designs for k in products]
     if isinstance(bandwidth, str | Selector | type):
-        shape, h, how = select(shapes, rows, scaled, counts, bandwidth, names)
+        if counts.sum() < 2 and len(counts) < 2:
+            raise DataError(
+                "One observation is too few to choose bandwidths from. Give a bandwidth."
+            )
+        smoother, h, how = select(options, bandwidth, sample.schema.names)
     else:
-        shape, h, how = shapes[0], given_bandwidths(sample, shapes[0].kernel, bandwidth), "given"
+        smoother, h, how = options[0], given_bandwidths(sample, products[0], bandwidth), "given"
         if h.ndim > 1:
             raise OptionError(
                 "bandwidth must be a number, one for each column, 'lscv' or 'global'."
@@ -180,7 +173,6 @@ def regress(
     if start is not None:
         notes.append(f"Start: {start if isinstance(start, str) else 'a given function'}")
     response.flags.writeable = h.flags.writeable = False
-    smoother = Smoother.of(shape, rows, scaled, counts)
     return Regression(sample, response, cells.name, h, smoother, scale, curve, tuple(notes))
 
 
@@ -202,26 +194,26 @@ def _kinds(
     return found
 
 
-def _shapes(
-    sample: Sample, named: list[kernels.Kernel | None] | None, degree: str | int
-) -> list[Shape]:
-    """The fits to choose among, the simplest first; `named` is None if the kernels are open."""
-    kinds, atoms = sample.schema.kinds, atoms_of(sample)
-    choices = [named] if named else []
-    if not named:
+def _kernels(
+    sample: Sample, named: list[kernels.Kernel | None], automatic: bool
+) -> list[ProductKernel]:
+    """The kernels to choose among, the simplest first."""
+    kinds, choices = sample.schema.kinds, [] if automatic else [named]
+    if automatic:
         for name in _CANDIDATES if "continuous" in kinds else _CANDIDATES[:1]:
             by_kind = {"continuous": kernels.get(name), "count": kernels.get("gaussian")}
             choices.append([by_kind.get(kind) for kind in kinds])
-    products = [_with_needed_atoms(product_kernel(sample, each, atoms)) for each in choices]
+    return [_with_needed_atoms(product_kernel(sample, each, atoms_of(sample))) for each in choices]
+
+
+def _designs(sample: Sample, degree: str | int, automatic: bool) -> list[Design | None]:
+    """The local line's terms, None for a local constant, or both to choose between."""
     design = Design.of(sample.schema, sample.values[sample.weights > 0])
     if degree == 1 and design.size > MOST_TERMS:
         raise OptionError(f"A local line takes {MOST_TERMS} terms at most. Use degree=0.")
-    degrees = [1, 0] if not named and 0 < design.size <= MOST_TERMS else [0]
-    return [
-        Shape(kernel, design if linear else None)
-        for linear in (degrees if degree == "auto" else [degree])
-        for kernel in products
-    ]
+    if degree == "auto" and automatic and 0 < design.size <= MOST_TERMS:
+        return [design, None]
+    return [design if degree == 1 else None]
 
 
 def _with_needed_atoms(kernel: ProductKernel) -> ProductKernel:

@@ -1,9 +1,8 @@
 """Local constant and local linear fits, and the parametric curves from which they may start."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -22,13 +21,13 @@ from bayes_orthant.sums.matrices import KernelMatrix
 # A local line is followed for this many standard deviations of the rows that it was fitted to.
 _REACH = 5.0
 MOST_TERMS = 30
-_MOST_INDICATORS = 10
+_MOST_INDICATORS, _MOST_TREND_INDICATORS = 10, 100
 _ROUNDING = 1e-13
 
 Rows = Float[np.ndarray, "n d"]
 Targets = Float[np.ndarray, "m d"]
 Bandwidths = Float[np.ndarray, " d"]
-_MOST_TREND_INDICATORS = 100
+Curve = Callable[[Targets], Float[np.ndarray, " m"]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,22 +72,14 @@ def least_squares(
     return np.append(level - centre @ slopes, slopes)
 
 
-class Shape(NamedTuple):
-    """A kernel, and the terms of the local line or None for a local constant."""
-
-    kernel: ProductKernel
-    design: Design | None
-
-
 @dataclass(frozen=True, eq=False)
 class Smoother:
     """A local fit with everything but its bandwidths.
 
     Attributes:
-        kernel, design: as in `Shape`.
-        rows, weights: the distinct covariates and their frequencies.
+        design: the terms of the local line; None for a local constant.
+        rows, weights: the covariates and their frequencies.
         means, scatter: the mean and the variance at each of the responses, which lie in [0, 1].
-        far_slopes: the slopes that take over where the local line is out of its reach.
     """
 
     kernel: ProductKernel
@@ -97,23 +88,14 @@ class Smoother:
     weights: Float[np.ndarray, " n"]
     means: Float[np.ndarray, " n"]
     scatter: Float[np.ndarray, " n"]
-    far_slopes: Float[np.ndarray, " k"]
 
-    @staticmethod
-    def of(
-        shape: Shape, x: Rows, y: Float[np.ndarray, " n"], weights: Float[np.ndarray, " n"]
-    ) -> "Smoother":
-        rows, totals, index = collapse(x, weights)
-        means = np.bincount(index, weights * y) / totals
-        scatter = np.bincount(index, weights * (y - means[index]) ** 2) / totals
-        slopes = np.empty(0)
-        if shape.design is not None:
-            terms = shape.design(x)
-            slopes = least_squares(terms, y, weights)[1:]
-            # The overall line misleads about a curve, so it counts only if it explains nearly all.
-            explained, total = (np.cov(v, aweights=weights, ddof=0) for v in (terms @ slopes, y))
-            slopes *= min(float(explained / total), 1.0) ** 4 if total > 0 else 0
-        return Smoother(*shape, rows, totals, means, scatter, slopes)
+    def pooled(self, places: Rows) -> "Smoother":
+        """The rows moved to these places, with those that share one as a single row."""
+        rows, totals, index = collapse(places, self.weights)
+        means = np.bincount(index, self.weights * self.means) / totals
+        squares = self.scatter + (self.means - means[index]) ** 2
+        scatter = np.bincount(index, self.weights * squares) / totals
+        return replace(self, rows=rows, weights=totals, means=means, scatter=scatter)
 
     def predict(self, x: Targets, h: Bandwidths) -> Float[np.ndarray, " m"]:
         """The fit at points that may be anywhere."""
@@ -170,6 +152,16 @@ class Smoother:
         first, second = np.triu_indices(z.shape[1])
         return np.hstack([y, z, z * y, z[:, first] * z[:, second]])
 
+    @cached_property
+    def _far_slopes(self) -> Float[np.ndarray, " k"]:
+        """The slopes that take over where the local line is out of its reach."""
+        terms, weights = self._terms(self.rows), self.weights
+        slopes = least_squares(terms, self.means, weights)[1:]
+        # The overall line misleads about a curve, so it counts only if it explains nearly all.
+        explained, total = np.cov(terms @ slopes, self.means, aweights=weights, ddof=0).diagonal()
+        total += np.average(self.scatter, weights=weights)
+        return slopes * (min(explained / total, 1.0) ** 4 if total > 0 else 0)
+
     def _moments(
         self, x: Targets, h: Bandwidths, skip: Int[np.ndarray, " m"] | None = None
     ) -> Sums:
@@ -200,41 +192,30 @@ class Smoother:
         # In units of each term's root mean square, rounding is of one size in every direction.
         unit = np.sqrt(np.maximum(np.einsum("mkk->mk", squares), 1e-40))
         covariance = squares - centre[:, :, None] * centre[:, None]
-        excess = cross - centre * level - covariance @ self.far_slopes
+        excess = cross - centre * level - covariance @ self._far_slopes
         variances, axes = np.linalg.eigh(covariance / unit[:, :, None] / unit[:, None])
         spread = np.sqrt(np.maximum(variances, _ROUNDING))
         offset = np.einsum("mk,mkl->ml", (z - centre) / unit, axes) / spread
         trust = _REACH / np.maximum(np.linalg.norm(offset, axis=1, keepdims=True), _REACH)
         lean = trust * np.einsum("ml,mkl->mk", offset / spread, axes) / unit
-        line = level[:, 0] + (z - centre) @ self.far_slopes
+        line = level[:, 0] + (z - centre) @ self._far_slopes
         return line + np.sum(lean * excess, axis=1), lean
 
 
-@dataclass(frozen=True, eq=False)
-class Line:
+def _line(
+    design: Design, coefficients: Float[np.ndarray, " k+1"], x: Targets, logarithmic: bool = False
+) -> Float[np.ndarray, " m"]:
     """a + b·x, or its exponential."""
-
-    design: Design
-    coefficients: Float[np.ndarray, " k+1"]
-    logarithmic: bool
-
-    def __call__(self, x: Targets) -> Float[np.ndarray, " m"]:
-        line = self.coefficients[0] + self.design(x) @ self.coefficients[1:]
-        return np.exp(np.minimum(line, 700)) if self.logarithmic else line
+    line = coefficients[0] + design(x) @ coefficients[1:]
+    return np.exp(np.minimum(line, 700)) if logarithmic else line
 
 
-@dataclass(frozen=True, eq=False)
-class Given:
+def _given(curve: Callable[..., ArrayLike], schema: Schema, x: Targets) -> Float[np.ndarray, " m"]:
     """The user's function, which sees covariates in the user's terms."""
-
-    function: Callable[..., ArrayLike]
-    schema: Schema
-
-    def __call__(self, x: Targets) -> Float[np.ndarray, " m"]:
-        values = np.asarray(self.function(self.schema.decode(x)), float).ravel()
-        if len(values) not in (1, len(x)) or not np.isfinite(values).all():
-            raise OptionError("The start function must give one finite number for each row.")
-        return np.broadcast_to(values, len(x))
+    values = np.asarray(curve(schema.decode(x)), float).ravel()
+    if len(values) not in (1, len(x)) or not np.isfinite(values).all():
+        raise OptionError("The start function must give one finite number for each row.")
+    return np.broadcast_to(values, len(x))
 
 
 def fit_curve(
@@ -243,13 +224,13 @@ def fit_curve(
     x: Rows,
     y: Float[np.ndarray, " n"],
     weights: Float[np.ndarray, " n"],
-) -> Line | Given:
+) -> Curve:
     """The start as a function of coded points."""
     if callable(start):
-        return Given(start, schema)
+        return partial(_given, start, schema)
     design = Design.of(schema, x, _MOST_TREND_INDICATORS)
     if choice(start, ("linear", "log_linear"), "start, unless None or a function,") == "linear":
-        return Line(design, least_squares(design(x), y, weights), logarithmic=False)
+        return partial(_line, design, least_squares(design(x), y, weights))
     if y.min() < 0 or not y.any():
         raise FitError(
             "The log_linear start needs responses that are nonnegative and not all 0. Use "
@@ -263,4 +244,4 @@ def fit_curve(
         coefficients = least_squares(terms, line + y / scale / mean - 1, weights * mean)
         line = np.clip(coefficients[0] + terms @ coefficients[1:], -30, line + 3)
     coefficients[0] += np.log(scale)
-    return Line(design, coefficients, logarithmic=True)
+    return partial(_line, design, coefficients, logarithmic=True)

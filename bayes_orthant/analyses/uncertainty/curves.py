@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import stdtrit
 
-from bayes_orthant.analyses.regression import Regression
 from bayes_orthant.analyses.regression.bandwidths import Fitness, binned
-from bayes_orthant.analyses.regression.smoother import MOST_TERMS, Design, Shape, Smoother
+from bayes_orthant.analyses.regression.fit import Regression
+from bayes_orthant.analyses.regression.smoother import MOST_TERMS, Design
 from bayes_orthant.analyses.uncertainty.narrowing import narrowed
 from bayes_orthant.bandwidth.limits import scaled_bandwidths
 from bayes_orthant.numerics.masses import blocks
@@ -21,14 +21,9 @@ def curve_limits(
     fitted: Regression, x: Float[np.ndarray, "m d"], level: float
 ) -> Float[np.ndarray, "2 m"]:
     """Each row's variance is its squared leave-one-out error, so that it may vary with x."""
-    given = fitted._smoother
-    design = Design.of(fitted.data.schema, given.rows)
-    shape = Shape(given.kernel, design if 0 < design.size <= MOST_TERMS else None)
-    rows = binned(given.rows, given.weights)
-    smoother = Smoother.of(shape, rows, given.means, given.weights)
-    # The scatter among tied rows joins that among the means which share a bin.
-    within = Smoother.of(shape._replace(design=None), rows, given.scatter, given.weights).means
-    smoother = replace(smoother, scatter=smoother.scatter + within)
+    smoother = binned(fitted._smoother)
+    design = Design.of(fitted.data.schema, fitted._smoother.rows)
+    smoother = replace(smoother, design=design if 0 < design.size <= MOST_TERMS else None)
     # A bandwidth that was given may be far too wide, which cross-validation shows.
     fitness = Fitness.of(smoother, fitted.columns)
     ladder = scaled_bandwidths(fitness.problem, _MULTIPLES)
