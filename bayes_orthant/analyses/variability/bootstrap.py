@@ -8,9 +8,10 @@ rows as it could have missed, and the sample again, to be set against a second o
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from scipy.special import ndtr, ndtri, stdtrit
 
+from bayes_orthant.data.sample import Sample
 from bayes_orthant.laws.families.family import moment_indexes
 from bayes_orthant.numerics.arrays import in_blocks, quiet
 
@@ -29,15 +30,14 @@ class Population(NamedTuple):
     missed: Float[np.ndarray, " n"]
 
     @staticmethod
-    def of(
-        rows: np.ndarray, weights: np.ndarray, whole: Bool[np.ndarray, " d"], level: float
-    ) -> "Population":
+    def of(data: Sample, level: float) -> "Population":
         """The rows, and for each column one more that lies a step beyond its largest value.
 
         Where k rows are expected, none comes with probability exp(−k). That gives their weight,
         which the columns share as they share in the indexes.
         """
-        mean = weights @ rows / weights.sum()
+        rows, weights, whole = data.values, data.weights, np.array(data.schema.kinds) == "count"
+        mean = weights @ rows / data.size
         excess = weights @ (rows - mean).clip(0) / (weights @ (rows >= mean)).clip(1e-300)
         larger = rows[rows.argmax(axis=0)] + np.diag(np.where(whole, 1, excess))
         shares = (mean / mean.max()) ** 2
@@ -56,14 +56,6 @@ class Population(NamedTuple):
         return np.vstack(
             [self.weights, self.weights + self.missed, self.weights, drawn * n / round(n)]
         )
-
-
-def sample_moments(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the covariance with divisor n − 1, where n is the sum of the weights."""
-    n = weights.sum()
-    mean = weights @ rows / n
-    mean = mean + weights @ (rows - mean) / n  # A second pass makes a constant column exact.
-    return mean, (rows - mean).T * weights @ (rows - mean) / (n - 1)
 
 
 def resampled_indexes(rows: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -111,7 +103,8 @@ def bootstrap_indexes(
 
 def _centred(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean, and the rows less it with a leading 1: their squares hold every sum needed."""
-    centre, _ = sample_moments(rows, weights)
+    centre = np.average(rows, 0, weights)
+    centre += np.average(rows - centre, 0, weights)  # A second pass makes a constant column exact.
     return centre, np.column_stack([np.ones(len(rows)), rows - centre])
 
 

@@ -1,7 +1,7 @@
 """What the indexes are read against: a family, a given law or a second sample."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from bayes_orthant.analyses.variability.bootstrap import (
 )
 from bayes_orthant.data.options import PerColumn, listing
 from bayes_orthant.data.rows import collapse_rows
+from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.schema import Schema
 from bayes_orthant.data.table import TableLike
 from bayes_orthant.data.validation import read_sample
@@ -32,20 +33,6 @@ _SHARES_MISSED = 2 ** -np.arange(0, 12, 0.5)
 
 
 @dataclass(frozen=True, eq=False)
-class NumericRows:
-    """The distinct rows of a table's numeric columns, with their weights."""
-
-    rows: Float[np.ndarray, "n d"]
-    weights: Float[np.ndarray, " n"]
-    schema: Schema
-    notes: tuple[str, ...]
-
-    def population(self, level: float) -> Population:
-        whole = np.array(self.schema.kinds) == "count"
-        return Population.of(self.rows, self.weights, whole, level)
-
-
-@dataclass(frozen=True, eq=False)
 class Comparison:
     """A reference's name, its four indexes, replicates of the ratio to them, and its size."""
 
@@ -58,8 +45,8 @@ class Comparison:
 
 def numeric_rows(
     data: TableLike, kinds: PerColumn[str | None], weights: ArrayLike | None, missing: str
-) -> NumericRows:
-    """Validate a table, and leave out its categorical columns."""
+) -> Sample:
+    """Validate a table, and keep the distinct rows of its numeric columns."""
     sample = read_sample(data, kinds=kinds, weights=weights, missing=missing)
     names, notes = sample.schema.names, sample.notes
     numeric = tuple(j for j, kind in enumerate(sample.schema.kinds) if kind != "categorical")
@@ -78,13 +65,13 @@ def numeric_rows(
             f"Indexes divide by the mean, but every value of {listing(schema.names)} is 0. "
             "Give a column with a positive value."
         )
-    return NumericRows(rows, totals, schema, notes)
+    return Sample(schema, rows, totals, notes=notes)
 
 
 @quiet
 def compare(
     reference: Any,
-    data: NumericRows,
+    data: Sample,
     means: Float[np.ndarray, "2 b d"],
     own: Float[np.ndarray, "2 b 4"],
     missing: str,
@@ -112,18 +99,15 @@ def compare(
         start = _fitted(reference, data)
         name, theirs = f"the fitted {start.name} law", moment_indexes(*start.moments())
         _require_spread(name, theirs)
-        ratios = (
-            own[0, 0] / theirs * _refitted_ratios(start, data.population(level), replicates, rng)
-        )
+        ratios = _refitted_ratios(start, Population.of(data, level), replicates, rng)
+        ratios *= own[0, 0] / theirs
         return Comparison(name, theirs, np.stack([ratios, np.zeros_like(ratios)]))
     else:
         second = numeric_rows(reference, "auto", None, missing)
-        columns = _matching(second.schema, data.schema)
-        second = replace(second, rows=second.rows[:, columns], schema=second.schema.select(columns))
-        others, theirs = bootstrap_indexes(second.population(level), replicates, rng)
+        second = second.select(_matching(second.schema, data.schema))
+        others, theirs = bootstrap_indexes(Population.of(second, level), replicates, rng)
         theirs[:, [1, 2]] = theirs[:, [2, 1]]  # Each sample gets its larger rows in turn.
-        size = second.weights.sum()
-        name = f"a second sample of {size:,.0f}"
+        name, size = f"a second sample of {second.size:,.0f}", second.size
         notes = tuple(f"Reference: {note}" for note in second.notes)
         notes += _unequal_means(means[0, 0], others[0, 0])
     _require_spread(name, theirs[0, 0])
@@ -148,10 +132,10 @@ def _names_families(reference: object) -> bool:
     return bool(entries) and all(isinstance(entry, str) or is_given(entry) for entry in entries)
 
 
-def _fitted(reference: object, data: NumericRows) -> Start:
+def _fitted(reference: object, data: Sample) -> Start:
     names = data.schema.names
     kinds = implied_kinds(reference, names)
-    start = fit_start(reference, data.rows, data.weights, names=names)
+    start = fit_start(reference, data.values, data.weights, names=names)
     if start is None or None in kinds or "categorical" in kinds:
         raise OptionError(f"reference needs a numeric family for each of {listing(names)}.")
     return start

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayes_orthant.analyses.variability.bootstrap import bootstrap_indexes, interval, sample_moments
+from bayes_orthant.analyses.variability.bootstrap import Population, bootstrap_indexes, interval
 from bayes_orthant.analyses.variability.reference import compare, numeric_rows
 from bayes_orthant.data.options import PerColumn, Seed, generator, listing, whole_number
 from bayes_orthant.data.table import TableLike
@@ -103,10 +103,10 @@ def indexes(
     if not (isinstance(level, Real) and 0 < float(level) < 1):
         raise OptionError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     rng, sample = generator(seed), numeric_rows(data, kinds, weights, missing)
-    if not 1e-150 < sample.rows.max() < 1e150:
+    if not 1e-150 < sample.values.max() < 1e150:
         raise DataError("The squares of these values are beyond floats. Change the data's unit.")
-    names, size = sample.schema.names, float(sample.weights.sum())
-    means, own = bootstrap_indexes(sample.population(level), replicates, rng)
+    names, size = sample.schema.names, sample.size
+    means, own = bootstrap_indexes(Population.of(sample, level), replicates, rng)
     comparison = compare(reference, sample, means, own, missing, level, rng)
 
     def summary(values: np.ndarray, below: float = np.inf) -> list[tuple[float, float, float]]:
@@ -150,7 +150,7 @@ def weighted_index(
     0.25
     """
     sample = numeric_rows(data, kinds, weights, missing)
-    _, covariance = sample_moments(sample.rows, sample.weights)
+    covariance = np.atleast_2d(np.cov(sample.values.T, aweights=sample.weights, ddof=0))
     weighting = _weight_matrix(matrix, sample.schema.names)
     # At full rank the index is the same in any units, so none is mistaken for a null direction.
     spread = np.sqrt(np.where(np.diag(weighting) > 0, np.diag(weighting), 1.0))
@@ -161,7 +161,7 @@ def weighted_index(
     kept = eigenvalues > 1e-12 * eigenvalues[-1]
     root = vectors[:, kept] * np.sqrt(eigenvalues[kept])
     inverse = np.linalg.inv(root) / spread if kept.all() else np.linalg.pinv((spread * root.T).T)
-    return float(np.trace(inverse @ covariance @ inverse.T))
+    return float(np.trace(inverse @ covariance @ inverse.T) * sample.size / (sample.size - 1))
 
 
 def _weight_matrix(matrix: ArrayLike, names: tuple[str, ...]) -> np.ndarray:

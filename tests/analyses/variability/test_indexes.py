@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import bayes_orthant as bo
-from bayes_orthant.analyses.variability import weighted_index
+from bayes_orthant.analyses.variability.table import weighted_index
 
 PUMPS = bo.datasets.water_pumps()
 
