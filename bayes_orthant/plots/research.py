@@ -8,9 +8,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bayes_orthant.analyses.regression import Regression
-from bayes_orthant.analyses.simulation import Study
-from bayes_orthant.analyses.survival import Hazard
+from bayes_orthant.analyses.regression.fit import Regression
+from bayes_orthant.analyses.simulation.run import Study
+from bayes_orthant.analyses.survival.rate import Hazard
 from bayes_orthant.data.cells import turnbull
 from bayes_orthant.errors import OptionError
 from bayes_orthant.plots.margins import draw_steps
@@ -46,7 +46,7 @@ def plot_regression(result: Regression, given: Sequence[Axes] = ()) -> Figure:
 
 def plot_hazard(result: Hazard, given: Sequence[Axes] = ()) -> Figure:
     """The hazard up to the last event, and the survival function beside its step curve."""
-    cells, schema = result.cells, result.data.schema
+    cells, schema = result.data.cells(), result.data.schema
     events = np.unique(cells.lower[cells.exact & (cells.weights > 0)])
     events = events[:: len(events) // _MOST_DOTS + 1]
     first = cells.entry[cells.weights > 0].min()

@@ -23,8 +23,6 @@ from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.numerics.axis import Axis
 from bayes_orthant.numerics.masses import blocks, safe_log
 
-__all__ = ["Hazard", "hazard"]
-
 # Their widths grow as √t, are constant, and grow as t.
 _CANDIDATES = ("gamma", "gaussian", "lognormal2")
 
@@ -38,18 +36,16 @@ class Hazard(ShownAsText):
 
     Attributes:
         data: the times.
-        cells: what each row says of its event's time. Internal.
     """
 
     data: Sample
-    cells: Cells
     _rates: tuple[tuple[float, KernelRate], ...]
     _law: Estimate | None
 
     @property
     def event(self) -> Bool[np.ndarray, " n"]:
         """Whether each row ended in an event, at a known time or within an interval."""
-        return self.cells.upper < np.inf
+        return self.data.cells().upper < np.inf
 
     @property
     def kernel(self) -> kernels.Kernel:
@@ -61,10 +57,10 @@ class Hazard(ShownAsText):
         """That kernel's bandwidth."""
         return np.array([self._rates[0][1].h])
 
-    @property
+    @cached_property
     def last_event(self) -> float:
         """The time of the last event, or the end of its interval."""
-        return float(self.cells.upper[self.event & (self.cells.weights > 0)].max())
+        return float(self.data.cells().upper[self.event & (self.data.weights > 0)].max())
 
     def hazard(self, t: ArrayLike) -> Times:
         """The rate of events per unit of time, among those still at risk."""
@@ -97,20 +93,19 @@ class Hazard(ShownAsText):
         return self._law or _default_fit(self.data.recording[0].as_times)
 
     def __repr__(self) -> str:
-        events, cells = self.data.weights @ self.event, self.cells
+        events, cells = self.data.weights @ self.event, self.data.cells()
+        lines = [
+            f"Hazard from {events:,.0f} events and {self.data.size - events:,.0f} censored times; "
+            f"the last event is at {self.last_event:g}"
+        ]
+        if not cells.is_plain:
+            lines.append(f"Rows: {cells.describe()}")
+        if self._cap < np.inf:
+            lines.append(f"Capped at {self._cap:g}, where survival ends")
         rates = [f"{rate.kernel.name}, h = {rate.h:.3g}" for _, rate in self._rates]
         if len(rates) > 1:
             rates = [f"{rates[i]} ({share:.0%})" for i, (share, _) in enumerate(self._rates)]
-        return "\n".join(
-            [
-                f"Hazard from {events:,.0f} events and {self.data.size - events:,.0f} censored "
-                f"times; the last event is at {self.last_event:g}",
-                *([] if cells.is_plain else [f"Rows: {cells.describe()}"]),
-                *([f"Capped at {self._cap:g}, where survival ends"] * (self._cap < np.inf)),
-                f"Kernel: {'; '.join(rates)}",
-                *self.data.notes,
-            ]
-        )
+        return "\n".join([*lines, f"Kernel: {'; '.join(rates)}", *self.data.notes])
 
     @property
     def _cap(self) -> float:
@@ -199,14 +194,12 @@ def hazard(
         _spread(recording), recording.edges, unwarned(law) if law and in_intervals else None
     )
     if isinstance(bandwidth, str) and bandwidth in ("auto", "likelihood_cv"):
-        return Hazard(sample, sample.cells(), tuple(cross_validated(table, candidates)), law)
+        return Hazard(sample, tuple(cross_validated(table, candidates)), law)
     h = np.asarray(bandwidth)
     if h.size != 1 or h.dtype.kind not in "iuf":
         raise OptionError(f"bandwidth must be 'auto' or one number, not {bandwidth!r:.60}.")
     candidates[0].check_bandwidth(h, sample.schema.names[0])
-    return Hazard(
-        sample, sample.cells(), ((1.0, KernelRate(table, candidates[0], float(h.item()))),), law
-    )
+    return Hazard(sample, ((1.0, KernelRate(table, candidates[0], float(h.item()))),), law)
 
 
 def unwarned(est: Estimate) -> Estimate:
