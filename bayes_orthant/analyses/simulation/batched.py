@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from bayes_orthant.analyses.simulation.truth import Rule, Truth, error_terms
+from bayes_orthant.analyses.simulation.truth import Rule, Truth
 from bayes_orthant.bandwidth.base import Selector
 from bayes_orthant.data.options import per_column
 from bayes_orthant.errors import BayesOrthantError
@@ -19,7 +19,7 @@ from bayes_orthant.estimate.bins import LARGE_SAMPLE
 from bayes_orthant.estimate.named import PAPER_KERNELS
 from bayes_orthant.estimate.traced import fit_traced, log_raw
 from bayes_orthant.kernels import Kernel, resolve
-from bayes_orthant.numerics.arrays import AnyArray, quiet
+from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.numerics.masses import log_total
 from bayes_orthant.sums.blocks import map_replicates, pad, width_for
 
@@ -60,23 +60,6 @@ class Named(NamedTuple):
         return Named(kernels, given.get("start"), cast("ArrayLike", bandwidth), bool(normalize))
 
 
-class _Points(NamedTuple):
-    """A rule cut into blocks, of which only the first `used` are evaluated."""
-
-    points: Float[AnyArray, "blocks block d"]
-    weights: Float[AnyArray, "blocks block"]
-    log_truth: Float[AnyArray, "blocks block"]
-    used: Int[AnyArray, ""]
-
-    @staticmethod
-    def of(rule: Rule) -> "_Points":
-        """Every rule for one column has the same shape, so that it compiles nothing."""
-        size = max(1 << (len(rule.points) - 1).bit_length(), MOST_NODES)
-        arrays = pad(rule.points, size), pad(rule.weights, size, 0), pad(rule.log_truth, size)
-        points, weights, logs = (a.reshape(-1, _BLOCK, *a.shape[1:]) for a in arrays)
-        return _Points(points, weights, logs, np.array(-(-len(rule.points) // _BLOCK)))
-
-
 def batched_errors(
     named: Named, truth: Truth, samples: Float[np.ndarray, "replicates n d"]
 ) -> Float[np.ndarray, "replicates 2"]:
@@ -93,9 +76,10 @@ def batched_errors(
     for rule in truth.rules(MOST_NODES):
         if not len(pending):
             break
+        common = named, _padded(rule), np.array(-(-len(rule.points) // _BLOCK))
         try:
             found, converged, log_mass, logs = map_replicates(
-                _fit_and_score, samples[pending], (named, _Points.of(rule)), width=width
+                _fit_and_score, samples[pending], common, width=width
             )
         except (BayesOrthantError, jax.errors.JAXTypeError):
             break
@@ -109,20 +93,27 @@ def batched_errors(
     return errors
 
 
+def _padded(rule: Rule) -> Rule:
+    """Every rule for one column gets the same shape, so that it compiles nothing."""
+    size = max(1 << (len(rule.points) - 1).bit_length(), MOST_NODES)
+    return Rule(pad(rule.points, size), pad(rule.weights, size, 0), pad(rule.log_truth, size))
+
+
 def _fit_and_score(
-    sample: Float[Array, "n d"], common: tuple[Named, _Points]
+    sample: Float[Array, "n d"], common: tuple[Named, Rule, Int[Array, ""]]
 ) -> tuple[Float[Array, "2"], Bool[Array, ""], Float[Array, ""], Float[Array, " nodes"] | None]:
     """The errors, whether the fit converged, its log mass, and for one column its logs."""
-    named, rule = common
+    named, rule, blocks_used = common
+    blocks = jax.tree.map(lambda part: part.reshape(-1, _BLOCK, *part.shape[1:]), rule)
     fit = fit_traced(sample, named.kernel, named.start, named.bandwidth, None, named.normalize)
 
     def add_block(k: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-        logs = log_raw(fit.density, rule.points[k], named.normalize) - fit.log_divisor
-        terms = error_terms(rule.weights[k], rule.log_truth[k], logs)
-        return sums[0] + jnp.stack(terms), sums[1].at[k].set(logs)
+        block = jax.tree.map(lambda part: part[k], blocks)
+        logs = log_raw(fit.density, block.points, named.normalize) - fit.log_divisor
+        return sums[0] + block.error_terms(logs), sums[1].at[k].set(logs)
 
-    nothing = jnp.zeros(2), jnp.zeros_like(rule.weights)
-    errors, logs = jax.lax.fori_loop(0, rule.used, add_block, nothing)
+    nothing = jnp.zeros(2), jnp.zeros_like(blocks.weights)
+    errors, logs = jax.lax.fori_loop(0, blocks_used, add_block, nothing)
     log_mass = fit.log_normalizer - fit.log_divisor
     return errors, fit.converged, log_mass, logs.ravel() if sample.shape[1] == 1 else None
 

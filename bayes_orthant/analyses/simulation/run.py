@@ -21,8 +21,6 @@ from bayes_orthant.fitting import fit
 from bayes_orthant.numerics.masses import blocks
 from bayes_orthant.numerics.progress import progress
 
-__all__ = ["Study", "study"]
-
 _CELL = ["distribution", "estimator", "n"]
 _MOST_FITS, _LARGEST_SAMPLE = 10_000_000, 1_000_000
 
@@ -190,17 +188,8 @@ def _score(truth: Truth, estimator: Estimator, sample: Float[np.ndarray, "n d"])
 
 
 def _summary(values: pd.DataFrame) -> pd.DataFrame:
-    rows = []
-    for cell, group in values.groupby(_CELL, sort=False, dropna=False):
-        fine = group[~group["failed"]]
-        errors = [number for error in ("ise", "kl") for number in _mean(fine[error].to_numpy())]
-        rows.append((*cell, *errors, len(group) - len(fine)))
-    return pd.DataFrame(rows, columns=[*_CELL, "ise", "ise_se", "kl", "kl_se", "failures"])
-
-
-def _mean(values: Float[np.ndarray, " replicates"]) -> tuple[float, float]:
-    """The mean and its standard error, each inf if there is none."""
-    if len(values) < 2 or not np.isfinite(values).all():
-        return values.max() if len(values) else np.inf, np.inf
-    with np.errstate(over="ignore"):
-        return values.mean(), values.std(ddof=1) / np.sqrt(len(values))
+    """Each cell's means and their standard errors, each inf if there is none."""
+    cells, table = values.groupby(_CELL, sort=False, dropna=False), {}
+    for error in ("ise", "kl"):  # Those of a failed fit are NaN, which pandas leaves out.
+        table[error], table[f"{error}_se"] = cells[error].mean(), cells[error].sem()
+    return pd.DataFrame(table).fillna(np.inf).assign(failures=cells["failed"].sum()).reset_index()

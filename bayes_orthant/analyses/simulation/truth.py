@@ -34,27 +34,19 @@ class Rule(NamedTuple):
     log_truth: Float[np.ndarray, " m"]
     axis: Axis | None = None
 
-    def errors(self, logs: Float[np.ndarray, " m"]) -> tuple[float, float]:
-        """∫(g − f)² and ∫f log(f/g), from log g at the points."""
-        ise, kl = error_terms(self.weights, self.log_truth, logs)
-        return np.inf if self.diverges(logs) else float(ise), float(kl)
+    @quiet
+    def error_terms(self, logs: Float[AnyArray, " m"]) -> Float[AnyArray, " 2"]:
+        """The parts of ∫(g − f)² and ∫f log(f/g) at the points, from log g there. Traceable."""
+        xp, _ = namespace(logs)
+        masses = self.weights * xp.exp(self.log_truth)
+        kl = xp.where(masses > _NEGLIGIBLE, masses * (self.log_truth - logs), 0).sum()
+        return xp.stack([squared_error(xp.log(self.weights), logs, self.log_truth), kl])
 
     def diverges(self, logs: Float[np.ndarray, "*k m"]) -> Bool[np.ndarray, "*k"]:
         """Whether ∫(g − f)² is infinite, which only an axis can tell."""
         if self.axis is None:
             return np.zeros(logs.shape[:-1], bool)
         return np.isinf(squared_error(self.axis, logs, self.log_truth))
-
-
-@quiet
-def error_terms(
-    weights: Float[AnyArray, " m"], log_f: Float[AnyArray, " m"], log_g: Float[AnyArray, " m"]
-) -> tuple[Float[AnyArray, ""], Float[AnyArray, ""]]:
-    """The parts of ∫(g − f)² and ∫f log(f/g) that some of a rule's points hold. Traceable."""
-    xp, _ = namespace(log_g)
-    masses = weights * xp.exp(log_f)
-    kl = xp.where(masses > _NEGLIGIBLE, masses * (log_f - log_g), 0).sum()
-    return squared_error(xp.log(weights), log_g, log_f), kl
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +104,9 @@ class Truth:
         logs = log_density(fitted, rule.points)
         if np.isnan(logs[rule.weights * np.exp(rule.log_truth) > 1e-12]).any():
             raise FitError("The estimated density is NaN where the true one has mass.")
-        return rule.errors(np.fmax(logs, -np.inf))
+        logs = np.fmax(logs, -np.inf)
+        ise, kl = np.fmin(rule.error_terms(logs), np.inf)  # A hole and a pole make inf − inf.
+        return np.inf if rule.diverges(logs) else float(ise), float(kl)
 
     def rules(self, most_nodes: float) -> Iterator[Rule]:
         """The truth's own rule and then, in one column, that with its panels halved, and so on."""
@@ -135,7 +129,7 @@ class Truth:
                 edges.append(axis_for(part.kernels[0], data, h).edges)
         if not edges:
             return self._fine_rule
-        return self._along(Axis(self.kinds[0], _merged(rule.axis, np.concatenate(edges))))
+        return self._along(rule.axis.cut_at(np.concatenate(edges)))
 
     @cached_property
     def _widths(self) -> list[int]:
@@ -191,12 +185,6 @@ class Truth:
         points = np.column_stack(columns)
         log_truth = self.logpdf(points)
         return Rule(points, np.exp(-np.logaddexp(log_truth, log_wide)) / _POINTS, log_truth)
-
-
-def _merged(axis: Axis, edges: np.ndarray) -> np.ndarray:
-    edges = np.union1d(axis.edges, edges)
-    # Going through `split` cuts panels of counts to lengths that their rule can take.
-    return Axis(axis.kind, edges).split(np.zeros(len(edges) - 1, bool)).edges
 
 
 def _draw(part: Any, rng: np.random.Generator, size: int) -> np.ndarray:

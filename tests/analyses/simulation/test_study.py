@@ -124,6 +124,21 @@ def test_table_summarises_seeded_replicates():
     assert "&lt;b&gt;" in result._repr_html_()
 
 
+def test_a_cell_without_a_mean_is_infinite():
+    def broken(_):
+        raise ValueError("never")
+
+    def hole_and_pole(_):
+        return lambda x: np.where(x < 1, 0, np.inf)
+
+    with pytest.warns(bo.ConvergenceWarning, match="never"):
+        result = bo.study(GAMMA, {("a", 1): broken, None: hole_and_pole}, 5, 2, seed=0)
+    assert (result.table[["ise", "ise_se", "kl", "kl_se"]] == np.inf).all(axis=None)
+    assert result.table["failures"].tolist() == [2, 0]
+    assert result.table["estimator"][0] == ("a", 1)
+    assert not result.replicates["kl"][2:].isna().any()
+
+
 def test_failures_are_counted_and_infinite_errors_kept():
     def fragile(sample):
         if sample[0] > 0.5:
