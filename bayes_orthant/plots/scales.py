@@ -9,7 +9,7 @@ from jaxtyping import Int
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from bayes_orthant.analyses.diagnostic.null import subsample, whole_counts
+from bayes_orthant.analyses.diagnostic.null import subsample
 from bayes_orthant.data.rows import tally
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.numerics.axis import Vector
@@ -122,10 +122,9 @@ def centres(edges: Vector) -> Vector:
 
 def dots(sample: Sample) -> Int[np.ndarray, " dots"]:
     """The rows to draw as dots: each observation's, or a seeded random part of many."""
-    rng = np.random.default_rng(0)
     if max(sample.size, len(sample.values)) <= _MOST_DOTS and (sample.weights % 1).any():
         return np.flatnonzero(sample.weights)
-    return subsample(whole_counts(sample.weights, rng), _MOST_DOTS, rng)
+    return subsample(sample.weights, _MOST_DOTS, np.random.default_rng(0))
 
 
 def scale_of(

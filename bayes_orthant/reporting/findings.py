@@ -10,9 +10,9 @@ import numpy as np
 
 from bayes_orthant.analyses.diagnostic.diagnosis import Diagnosis
 from bayes_orthant.analyses.diagnostic.goodness_of_fit import diagnose
-from bayes_orthant.analyses.diagnostic.null import subsample, whole_counts
+from bayes_orthant.analyses.diagnostic.null import thinned
 from bayes_orthant.analyses.ranking.table import Families, rank
-from bayes_orthant.analyses.variability import Indexes, indexes
+from bayes_orthant.analyses.variability.table import Indexes, indexes
 from bayes_orthant.errors import BandwidthWarning, OptionError
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
@@ -130,10 +130,8 @@ def _part_to_check(est: Estimate, rng: np.random.Generator) -> tuple[KernelEstim
     most = _GLOBAL_ROWS if joint else _CELLS // len(part.columns)
     if len(part.problem.data) <= most:
         return bayesian_part(est, refit=True)
-    chosen = subsample(whole_counts(part.data.weights, rng), most, rng)
-    data = replace(part.data, weights=np.bincount(chosen, minlength=len(part.data.values)) * 1.0)
-    start = None if part.start is None else part.start.as_known()
-    problem = replace(pose(data, part.problem.kernel, start), start=part.start)
+    data = replace(part.data, weights=thinned(part.data.weights, most, rng))
+    problem = pose(data, part.problem.kernel, None).with_start(part.start)
     selector = (part.selection.priors and part.selector) or paper_selector(data)
     return replace(fit_named(data, problem, selector, "exact"), normalize=False), (
         f"To save time, the kernel part was refitted with {type(selector).__name__} to "

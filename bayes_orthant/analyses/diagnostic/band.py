@@ -145,14 +145,11 @@ def _log_mean(
 ) -> Float[np.ndarray, " m"]:
     """log m: the density of what the start leaves free, its point masses and open columns."""
     rows, atoms = null.rows[:BAND_ROWS], np.array(null.atoms)
-    free = [j for j, how in enumerate(null.roundings) if how is None]
+    free = [j for j, kind in enumerate(null.start.kinds) if kind is None]
     factors = ProductKernel(tuple(kernel.factors[j] for j in free), tuple(atoms[free]))
     logs = np.empty(len(x))
-    on_points = np.transpose([null.held(column, j) for j, column in enumerate(rows.T)])
     for pattern, members in patterns_of(x, null.points):
-        alike = rows[np.where(pattern.fixed, rows == pattern.values, ~on_points).all(axis=1)][
-            :, free
-        ]
+        alike = rows[pattern.matches(rows)][:, free]
         if free:
             shares = np.full(len(alike), -np.log(len(rows)))
             logs[members] = kernel_sum(factors, x[members][:, free], alike, h[free], shares)

@@ -21,7 +21,7 @@ from bayes_orthant.analyses.diagnostic.null import (
     likeliest,
     refitted,
     refitted_batches,
-    subsample,
+    thinned,
     whole_counts,
 )
 from bayes_orthant.data.recording.column import Recording
@@ -68,7 +68,7 @@ class ColumnNull:
         counts = whole_counts(rows.weights, rng)
         if len(counts) > _MOST_ROWS:
             share = min(_MOST_ROWS / counts.sum(), 1)
-            counts = np.bincount(subsample(counts, _MOST_ROWS, rng), minlength=len(counts)) * 1.0
+            counts = thinned(counts, _MOST_ROWS, rng)
         rows = rows._replace(weights=counts).take(counts > 0)
         return ColumnNull(margin, start.known, recording, grid, rows, share)
 

@@ -38,7 +38,7 @@ def table_departures(data: Sample, null: TableNull, batches: list[Batch]) -> tup
     shares = np.full(len(draws), 1 / len(draws))
     found: list[Scored] = []
     for j in null.modelled:
-        found += _in_column(data, j, null.rounding(j).end_of, draws[:, j], shares)
+        found += _in_column(data, j, null.roundings[j].end_of, draws[:, j], shares)
     found += sorted(_in_pairs(data, null, draws), key=lambda scored: -scored[0])[:1]
     # Among the many ranges of several columns, chance alone gives some a large deviance.
     return _worst(found, min(data.size, len(null.rows)), least=10)

@@ -12,8 +12,8 @@ from bayes_orthant.analyses.diagnostic.column_null import ColumnNull
 from bayes_orthant.analyses.diagnostic.departures import column_departures, table_departures
 from bayes_orthant.analyses.diagnostic.diagnosis import LEVEL, Diagnosis
 from bayes_orthant.analyses.diagnostic.gain import gain
-from bayes_orthant.analyses.diagnostic.null import TableNull, subsample, whole_counts
-from bayes_orthant.analyses.diagnostic.smooth_test import column_p_value, table_p_value
+from bayes_orthant.analyses.diagnostic.null import TableNull, subsample, thinned
+from bayes_orthant.analyses.diagnostic.smooth_test import column_scores, p_value, table_scores
 from bayes_orthant.auto.average import Average
 from bayes_orthant.bandwidth.base import Selector
 from bayes_orthant.bandwidth.limits import reference_bandwidths
@@ -87,7 +87,7 @@ def _test_column(
     null = ColumnNull.of(start, data, rng)
     observed, batches = null.bootstrap(replicates, rng)
     used = _count(start, [len(batch.held) for batch in batches])
-    p, notes = column_p_value(null, [observed, *batches]), []
+    p, notes = p_value([column_scores(null, batch) for batch in (observed, *batches)]), []
     stated, spread = data.recording[0].stated, partial(in_cells, null, batches)
     # A named estimate of plain values keeps the paper's start, which is fitted to those values.
     if isinstance(start, Independent) and not (stated.is_plain and isinstance(est, KernelEstimate)):
@@ -133,7 +133,7 @@ def _test_table(
     null = TableNull.of(start, data, rows, est.atoms)
     observed, batches = null.bootstrap(replicates, rng)
     used = _count(start, [batch.values.shape[1] for batch in batches])
-    p, notes = table_p_value(null, [observed, *batches], rng), []
+    p, notes = p_value([table_scores(null, batch, rng) for batch in (observed, *batches)]), []
     smoother = _smoother(est, data, start, rng)
     log_weight, band = weight_and_band(smoother, partial(in_rows, null, batches), relative=False)
     if smoother.data.size < data.size:
@@ -150,7 +150,7 @@ def _test_table(
 
 def _some_rows(data: Sample, most: int, rng: np.random.Generator) -> Float[np.ndarray, "m d"]:
     rows, weights = data.distinct
-    return rows[subsample(whole_counts(weights, rng), most, rng)]
+    return rows[subsample(weights, most, rng)]
 
 
 def _count(start: Start, sizes: list[int]) -> int:
@@ -202,8 +202,7 @@ def _smoother(
         kernel, selector = product_kernel(data, factors, estimate.atoms), None
         cap, method = _MAX_RATIO, "auto"
         if len(factors) > 1 and min(len(data.values), data.size) > _SMOOTHED_ROWS:
-            chosen = subsample(whole_counts(data.weights, rng), _SMOOTHED_ROWS, rng)
-            data = replace(data, weights=np.bincount(chosen, minlength=len(data.values)) * 1.0)
+            data = replace(data, weights=thinned(data.weights, _SMOOTHED_ROWS, rng))
         elif len(factors) == 1 and len(data.values) > _SMOOTHED_ROWS:
             method = "binned"
     problem = replace(pose(data, kernel, start.as_known()), start=start)

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from bayes_orthant.data.cells import Cells
 from bayes_orthant.data.recording.column import Recording
 from bayes_orthant.data.recording.steps import Rounding
 from bayes_orthant.data.sample import Sample
-from bayes_orthant.data.support import Support
+from bayes_orthant.data.schema import Schema
 from bayes_orthant.errors import FitError
 from bayes_orthant.laws.families.interval import BoundedMargin
 from bayes_orthant.laws.mixture import Points
@@ -94,14 +94,14 @@ class TableNull:
     """The hypothesis that `rows` are drawn from `start` and then rounded.
 
     What the start says nothing of is held as it is in `rows`: the values on point masses, and
-    the columns without a margin, whose rounding is None.
+    the columns without a margin.
     """
 
     start: Start
     rows: Float[np.ndarray, "k d"]
     atoms: tuple[bool, ...]
-    supports: tuple[Support, ...]
-    roundings: tuple[Rounding | None, ...]
+    schema: Schema
+    roundings: tuple[Rounding, ...]
 
     @staticmethod
     def of(
@@ -109,7 +109,7 @@ class TableNull:
     ) -> "TableNull":
         """The hypothesis for some of a sample's rows, to all of which the start has been fitted."""
         margins = list(start.independent().margins or ())
-        roundings: list[Rounding | None] = []
+        roundings: list[Rounding] = []
         fitted = start.fitted if isinstance(start, Independent) else ()
         for j, (margin, recording) in enumerate(zip(margins, data.recording, strict=True)):
             if margin is not None:
@@ -117,29 +117,20 @@ class TableNull:
             how = recording.rounding
             if how.step and not atoms[j] and not rows[:, j].all():
                 how = how._replace(least=0.0, cut=0.0)  # Zeros without a point mass are drawn too.
-            roundings.append(None if margin is None else how)
+            roundings.append(Rounding() if margin is None else how)
         if isinstance(start, Independent):
             start = Independent(tuple(margins), fitted)
-        return TableNull(start, rows, atoms, data.schema.supports, tuple(roundings))
+        return TableNull(start, rows, atoms, data.schema, tuple(roundings))
 
     @property
     def modelled(self) -> list[int]:
         """The columns that have a margin."""
-        return [j for j, how in enumerate(self.roundings) if how is not None]
+        return [j for j, kind in enumerate(self.start.kinds) if kind]
 
     @property
     def points(self) -> Points:
         """The values of each column that have a point mass."""
-        pairs = zip(self.supports, self.atoms, strict=True)
-        return tuple((0.0, *support.piles) if atom else support.piles for support, atom in pairs)
-
-    def held(self, x: Float[np.ndarray, "*m"], column: int) -> Bool[np.ndarray, "*m"]:
-        """Whether values of a column lie on its point masses."""
-        return np.isin(x, self.points[column])
-
-    def rounding(self, column: int) -> Rounding:
-        """How a column is recorded; exactly, if it has no margin."""
-        return self.roundings[column] or Rounding()
+        return self.schema.points(self.atoms)
 
     def draw(
         self, start: Start, copies: int, rng: np.random.Generator
@@ -148,12 +139,12 @@ class TableNull:
         columns = self.modelled
         values = np.repeat(self.rows, copies, axis=0)
         law = start if len(columns) == len(self.atoms) else start.marginal(columns)
-        free = np.array([~self.held(values[:, j], j) for j in columns])
+        free = np.array([~np.isin(values[:, j], self.points[j]) for j in columns])
         pending = np.arange(len(values))
         for _ in range(_REDRAWS):
             draws, lost = law.sample(rng, len(pending)).T, np.zeros(len(pending), bool)
             for j, x, wanted in zip(columns, draws, free[:, pending], strict=True):
-                how, (low, high) = self.rounding(j), self.supports[j].window
+                how, (low, high) = self.roundings[j], self.schema.supports[j].window
                 x = np.minimum(x, 1e300)
                 recorded = how.record(x)
                 unseen = (x < how.cut) | (recorded < low) | (recorded > high)
@@ -189,9 +180,16 @@ def whole_counts(
 
 
 def subsample(
-    counts: Float[np.ndarray, " n"], most: int, rng: np.random.Generator
+    weights: Float[np.ndarray, " n"], most: int, rng: np.random.Generator
 ) -> Int[np.ndarray, " m"]:
     """The rows of at most `most` observations, taken without replacement, in random order."""
-    ends = np.cumsum(counts)
+    ends = np.cumsum(whole_counts(weights, rng))
     total = int(min(ends[-1], 2**62))
     return np.searchsorted(ends, rng.choice(total, min(most, total), replace=False), side="right")
+
+
+def thinned(
+    weights: Float[np.ndarray, " n"], most: int, rng: np.random.Generator
+) -> Float[np.ndarray, " n"]:
+    """How often each row occurs in a `subsample`."""
+    return np.bincount(subsample(weights, most, rng), minlength=len(weights)) * 1.0

@@ -13,6 +13,7 @@ from scipy.special import ndtri
 
 from bayes_orthant.analyses.diagnostic.column_null import ColumnNull, Counted
 from bayes_orthant.analyses.diagnostic.null import Batch, TableNull
+from bayes_orthant.data.recording.steps import Rounding
 from bayes_orthant.data.rows import collapse
 from bayes_orthant.starts import Independent, Margin
 
@@ -31,17 +32,8 @@ Scores = tuple[
 ]
 
 
-def column_p_value(null: ColumnNull, samples: list[Counted]) -> float:
+def p_value(batches: list[Scores]) -> float:
     """The share of samples that are as far from their fit as the first, which is the user's."""
-    return _share_as_far([_column_scores(null, counted) for counted in samples])
-
-
-def table_p_value(null: TableNull, samples: list[Batch], rng: np.random.Generator) -> float:
-    """The same for a table."""
-    return _share_as_far([_departures(null, batch, rng) for batch in samples])
-
-
-def _share_as_far(batches: list[Scores]) -> float:
     singles, pairs, tails = map(np.concatenate, zip(*batches, strict=True))
     # The user's sample is standardised together with the replicates, so all are exchangeable.
     singles = _standardised(singles, 0.02) ** 2
@@ -66,7 +58,7 @@ def _standardised(
     return (values - values.mean(axis=0)) / np.maximum(values.std(axis=0), least_spread)
 
 
-def _column_scores(null: ColumnNull, counted: Counted) -> Scores:
+def column_scores(null: ColumnNull, counted: Counted) -> Scores:
     """What the cells hold of each polynomial, less what they should hold."""
     (levels, held, expected), rows = counted, null.rows
     size = held.sum(axis=1, keepdims=True)
@@ -110,7 +102,7 @@ def _tail_scores(
     return -ndtri(np.clip(-np.expm1(size * np.log1p(-tail)), 1e-15, 0.99))
 
 
-def _departures(null: TableNull, batch: Batch, rng: np.random.Generator) -> Scores:
+def table_scores(null: TableNull, batch: Batch, rng: np.random.Generator) -> Scores:
     """Those of each sample in the batch, less what the fitted start would give."""
     if batch.start.known or isinstance(batch.start, Independent):
         return _coefficients(null, batch)
@@ -127,8 +119,8 @@ def _coefficients(null: TableNull, batch: Batch) -> Scores:
     for j, margin in enumerate(batch.start.independent().margins or ()):
         if margin is None:
             continue
-        present = ~null.held(batch.values[..., j], j)
-        terms, beyond = _column_terms(null, batch, j, margin)
+        present = ~np.isin(batch.values[..., j], null.points[j])
+        terms, beyond = _column_terms(batch.values[..., j], null.roundings[j], margin)
         terms = terms * present[..., None]
         singles.append(terms.sum(axis=0))
         factors.append(terms[..., :degree])
@@ -143,17 +135,16 @@ def _coefficients(null: TableNull, batch: Batch) -> Scores:
 
 
 def _column_terms(
-    null: TableNull, batch: Batch, j: int, margin: Margin
+    x: Float[np.ndarray, "k b"], how: Rounding, margin: Margin
 ) -> tuple[Float[np.ndarray, "k b degree"], Float[np.ndarray, "k b"]]:
     """Each value's polynomials, and the lesser of the probabilities at or beyond it."""
-    (low, high), index = null.rounding(j).bounds(batch.values[..., j]), None
+    (low, high), index = how.bounds(x), None
     if low is not high:
         # Counts and rounded values repeat, so theirs are looked up.
-        levels, found = np.unique(batch.values[..., j], return_inverse=True)
+        levels, found = np.unique(x, return_inverse=True)
         if len(levels) <= len(low):
-            (low, high), index = null.rounding(j).bounds(levels[:, None]), found.reshape(low.shape)
-    cut = null.rounding(j).cut
-    lost = np.minimum(margin.cdf(np.array([[cut]])), 1 - 1e-12) if cut > 0 else 0
+            (low, high), index = how.bounds(levels[:, None]), found.reshape(low.shape)
+    lost = np.minimum(margin.cdf(np.array([[how.cut]])), 1 - 1e-12) if how.cut > 0 else 0
     above = ((margin.cdf(high) - lost) / (1 - lost)).clip(0, 1)
     below = above if low is high else ((margin.cdf(low) - lost) / (1 - lost)).clip(0, 1)
     terms, beyond = _legendre(below, above, _MOST_DEGREE), np.minimum(above, 1 - below)
@@ -165,8 +156,10 @@ def _column_terms(
 
 def _held_terms(null: TableNull) -> list[Float[np.ndarray, "k degree"]]:
     """Terms in the ranks of what the start leaves free, of which the rest must be independent."""
-    held = [x for x, how in zip(null.rows.T, null.roundings, strict=True) if how is None]
-    held += [1.0 * ~null.held(null.rows[:, j], j) for j in null.modelled if null.points[j]]
+    held = [x for j, x in enumerate(null.rows.T) if j not in null.modelled]
+    held += [
+        1.0 - np.isin(null.rows[:, j], null.points[j]) for j in null.modelled if null.points[j]
+    ]
     terms = []
     for x in held:
         _, shares, index = collapse(x[:, None], np.full(len(x), 1 / len(x)))

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtr
 
-from bayes_orthant.analyses.diagnostic.null import subsample, whole_counts
+from bayes_orthant.analyses.diagnostic.null import thinned
 from bayes_orthant.analyses.uncertainty.narrowing import narrowed
 from bayes_orthant.auto.average import Average
 from bayes_orthant.auto.fit import fit_automatic
@@ -108,8 +108,8 @@ def _undersmoothed(
     part = kernel_part(estimate)
     problem, d = part.problem, len(part.columns)
     if d > 1 and len(problem.data) > most_rows:
-        rows = problem.data[subsample(whole_counts(problem.weights, rng), most_rows, rng)]
-        problem = problem.with_rows(*collapse_rows(rows, np.ones(len(rows))))
+        counts = thinned(problem.weights, most_rows, rng)
+        problem = problem.with_rows(*collapse_rows(problem.data, counts))
     kernel, h = narrowed(problem, part.typical_bandwidths, _WIDEST)
     problem = replace(problem, kernel=kernel)
     if part.kinds == ("continuous",) and len(problem.data) > _UNBINNED_ROWS:
