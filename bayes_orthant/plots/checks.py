@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayes_orthant.analyses.diagnostic.diagnosis import PAPER_LIMIT, Diagnosis
-from bayes_orthant.analyses.variability import Indexes
+from bayes_orthant.analyses.variability.table import Indexes
 from bayes_orthant.plots.scales import dots, log_axis, scale_of
 from bayes_orthant.plots.style import BLUE, GREY, INK, PALE, RED, Sheet, plain
 from bayes_orthant.posterior.check import BandwidthCheck

@@ -8,16 +8,14 @@ from matplotlib.figure import Figure
 
 from bayes_orthant.analyses.diagnostic.diagnosis import Diagnosis
 from bayes_orthant.analyses.ranking.table import Families
-from bayes_orthant.analyses.regression import Regression
-from bayes_orthant.analyses.simulation import Study
-from bayes_orthant.analyses.survival import Hazard
-from bayes_orthant.analyses.variability import Indexes
+from bayes_orthant.analyses.regression.fit import Regression
+from bayes_orthant.analyses.simulation.run import Study
+from bayes_orthant.analyses.survival.rate import Hazard
+from bayes_orthant.analyses.variability.table import Indexes
 from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.plots import checks, estimates, families, research
 from bayes_orthant.posterior.check import BandwidthCheck
-
-__all__ = ["plot"]
 
 
 def plot(thing: object, ax: Axes | Sequence[Axes] | None = None) -> Figure:

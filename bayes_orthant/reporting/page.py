@@ -27,8 +27,6 @@ from bayes_orthant.reporting import wording
 from bayes_orthant.reporting.findings import Findings
 from bayes_orthant.reporting.recipe import recipe
 
-__all__ = ["report"]
-
 _MOST_ROWS, _RANK_PLOTS = 12, 2
 
 

@@ -179,17 +179,9 @@ def _bandwidth(estimate: KernelEstimate) -> object:
     if not (ours and is_dataclass(selector)) or getattr(selector, "prior", None) is not None:
         return _Code("bandwidth")
     given = [(f.name, getattr(selector, f.name), f.default) for f in fields(selector)]
-    options = [f"{name}={_plain(value)!r}" for name, value, usual in given if value != usual]
+    with np.printoptions(legacy="1.25"):  # NumPy's scalars as Python's own, which need no import
+        options = [f"{name}={value!r}" for name, value, usual in given if value != usual]
     return _Code(f"bo.{type(selector).__name__}({', '.join(options)})")
-
-
-def _plain(value: object) -> object:
-    """NumPy's scalars as Python's own, which need no import."""
-    if isinstance(value, dict):
-        return {_plain(key): _plain(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(entry) for entry in value]
-    return value.item() if isinstance(value, np.generic) else value
 
 
 def _one_or_each(values: Sequence[object]) -> object:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayes_orthant.analyses.diagnostic.diagnosis import Diagnosis
 from bayes_orthant.analyses.ranking.table import Families
-from bayes_orthant.analyses.variability import Indexes
+from bayes_orthant.analyses.variability.table import Indexes
 from bayes_orthant.auto.average import Average
 from bayes_orthant.data.cells import turnbull
 from bayes_orthant.data.rows import tally

@@ -165,6 +165,12 @@ def test_recipe_makes_the_same_estimate(table, columns, options):
     np.testing.assert_allclose(again.pdf([1, 2]), est.pdf([1, 2]))
 
 
+def test_recipe_writes_numpys_numbers_as_plain_ones():
+    selector = bo.AdaptiveBayes(alpha=np.float64(2.5), beta={np.int64(0): np.float32(0.5)})
+    code = recipe(bo.fit([0.2, 0.5, 0.9, 1.4], bandwidth=selector))
+    assert "bo.AdaptiveBayes(alpha=2.5, beta={0: 0.5})" in code
+
+
 def test_recipe_gives_the_cap_of_an_automatic_fit():
     rng = np.random.default_rng(1)
     est = bo.fit(np.append(rng.gamma(2, size=40), rng.uniform(6, 7, 20)), max_ratio=2)

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from bayes_orthant.analyses.diagnostic.goodness_of_fit import checked_replicates
-from bayes_orthant.analyses.regression import Regression
-from bayes_orthant.analyses.survival import Hazard
+from bayes_orthant.analyses.regression.fit import Regression
+from bayes_orthant.analyses.survival.rate import Hazard
 from bayes_orthant.analyses.uncertainty.bootstrap import density_limits
 from bayes_orthant.analyses.uncertainty.curves import curve_limits
 from bayes_orthant.analyses.uncertainty.one_column import ColumnLimits

@@ -7,7 +7,6 @@ another candidate or less smoothing would have given. Nothing has to be refitted
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
@@ -73,10 +72,6 @@ class Tilts:
         unseen = _UNSEEN * np.log(beyond @ masses + 1e-300).sum(axis=0)
         return Tilts(edges, masses, softmax([logs, logs + unseen], axis=1))
 
-    @property
-    def centres(self) -> Vector:
-        return (self.edges[1:] + self.edges[:-1]) / 2
-
     def limits(self, values: Float[np.ndarray, "m draws"], level: float) -> Limits:
         """The central interval of each row."""
         order, levels = np.argsort(values, axis=1), np.array([1 - level, 1 + level]) / 2
@@ -100,19 +95,16 @@ class Tilts:
         normal = _normal_masses(self.edges)[:, None]
         ratios = self.masses / normal
         if at_risk:
-            ratios *= (_from_above(normal) - normal / 2) / (self._above - self.masses / 2)
-        return np.array([np.interp(z, self.centres, r) for r in self.limits(ratios, level)])
+            fitted, true = (_from_above(masses) - masses / 2 for masses in (normal, self.masses))
+            ratios *= fitted / true
+        centres = (self.edges[1:] + self.edges[:-1]) / 2
+        return np.array([np.interp(z, centres, r) for r in self.limits(ratios, level)])
 
     def _score_limits(self, level: float) -> Limits:
-        below = np.cumsum(self.masses, axis=0)[:-1]
-        above = self._above[1:]
+        below, above = np.cumsum(self.masses, axis=0)[:-1], _from_above(self.masses)[1:]
         # The odds have the order of the scores, and cost less.
         odds = self.limits(below / above, level)
         return _normal_score(odds / (1 + odds), 1 / (1 + odds))
-
-    @cached_property
-    def _above(self) -> Float[np.ndarray, "k draws"]:
-        return _from_above(self.masses)
 
 
 @dataclass(frozen=True, eq=False)
