@@ -4,15 +4,14 @@ import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
-from operator import itemgetter
-from typing import TYPE_CHECKING, Annotated, Self
+from typing import TYPE_CHECKING, Annotated, ClassVar, Self
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from bayes_orthant.data.kinds import Kind
 from bayes_orthant.errors import FitError, OptionError
 from bayes_orthant.laws.base import Moments
 from bayes_orthant.laws.families.base import Absent, Atoms, Start, cell_weights, label, or_none
@@ -24,26 +23,12 @@ from bayes_orthant.laws.families.continuous import (
     Weibull,
 )
 from bayes_orthant.laws.families.dependent import Dependent
+from bayes_orthant.laws.families.fitting import best_margins
 from bayes_orthant.laws.families.independent import Independent
-from bayes_orthant.laws.families.margin import Margin
 from bayes_orthant.laws.families.normal import fit_normal, standardised, weighted_moments, whiten
 from bayes_orthant.laws.families.observations import Observations
 from bayes_orthant.numerics.arrays import AnyArray, Arr, aligned, namespace, quiet
 from bayes_orthant.numerics.quadrature import hermite_series, normal_moments
-
-_CANDIDATES = (Exponential, Gamma, Lognormal, Weibull)
-
-
-@quiet
-def best_margins(values: np.ndarray, cells: np.ndarray) -> list[ScoredMargin]:
-    """For each column, the candidate whose log likelihood less its parameters is highest."""
-    values = np.where(cells > 0, values, values[cells.argmax(axis=0), range(values.shape[1])])
-    data = Observations.of(values.T, cells.T)
-    fits = [family.fit_observations(data) for family in _CANDIDATES]
-    scores = [(cells * fit.logpdf(values)).sum(axis=0) - fit.n_parameters for fit in fits]
-    return [
-        jax.tree.map(itemgetter((j, ...)), fits[k]) for j, k in enumerate(np.argmax(scores, axis=0))
-    ]
 
 
 def _scores(laws: Sequence[ScoredMargin], x: Float[Arr, "m d"]) -> Float[Arr, "m d"]:
@@ -57,7 +42,7 @@ def _scores(laws: Sequence[ScoredMargin], x: Float[Arr, "m d"]) -> Float[Arr, "m
 class _NormalScores(Dependent):
     """Margins `laws` whose normal scores are jointly normal with `correlation`."""
 
-    _margin = Lognormal
+    _families: ClassVar[tuple[type[ScoredMargin], ...]]
 
     if TYPE_CHECKING:  # Fields in one subclass, which a real property here would shadow.
 
@@ -69,17 +54,8 @@ class _NormalScores(Dependent):
 
     @classmethod
     @abstractmethod
-    def _fit_margins(cls, values: np.ndarray, cells: np.ndarray) -> list[ScoredMargin]:
-        """The law of each column alone."""
-
-    @classmethod
-    @abstractmethod
     def _joined(cls, laws: Sequence[ScoredMargin], of_scores: Moments) -> Self:
-        """The fit, from those laws and the moments of their scores."""
-
-    @classmethod
-    def _fit_margin(cls, values: np.ndarray, weights: np.ndarray) -> Margin:
-        return cls._fit_margins(values[:, None], weights[:, None])[0]
+        """The fit, from the law of each column alone and the moments of their scores."""
 
     @classmethod
     def _estimate(
@@ -89,7 +65,7 @@ class _NormalScores(Dependent):
         labels: list[str],
         laws: Sequence[ScoredMargin] = (),
     ) -> Self:
-        laws, used = laws or cls._fit_margins(values, cells), cells.any(1)
+        laws, used = laws or best_margins(cls._families, values, cells), cells.any(1)
         scores = _scores(laws, values[used])
         return cls._joined(laws, fit_normal(scores, cells[used], cls.name, labels))
 
@@ -98,11 +74,11 @@ class _NormalScores(Dependent):
         self, values: Float[np.ndarray, "b n d"], weights: Float[np.ndarray, "b n"], atoms: Atoms
     ) -> list[Start | None]:
         """The margins, which take most of a fit's time, are fitted for all samples at once."""
-        cells, d = cell_weights(values, weights, atoms), self._width
+        cells, d = cell_weights(values, weights, atoms), self.dimension
         laws = []
         if not self.known:
             with suppress(FitError):
-                laws = self._fit_margins(np.concatenate(values, 1), np.concatenate(cells, 1))
+                laws = best_margins(self._families, np.hstack(values), np.hstack(cells))
         if not laws:
             return super().refit_each(values, weights, atoms)
         labels = [label(None, j) for j in range(d)]
@@ -129,16 +105,16 @@ class _NormalScores(Dependent):
         return self._product(self.laws)
 
     def sample(self, rng: np.random.Generator, size: int) -> Float[np.ndarray, "size d"]:
-        z = rng.standard_normal((size, self._width)) @ np.linalg.cholesky(self.correlation).T
+        z = rng.standard_normal((size, self.dimension)) @ np.linalg.cholesky(self.correlation).T
         return np.stack([law.from_score(z[:, j]) for j, law in enumerate(self.laws)], axis=-1)
 
     @property
-    def _width(self) -> int:
-        return len(self.correlation)
+    def kinds(self) -> tuple[Kind | None, ...]:
+        return (self.kind,) * len(self.correlation)
 
     @property
-    def _size(self) -> int:
-        return sum(law.n_parameters for law in self.laws) + math.comb(self._width, 2)
+    def n_parameters(self) -> int:
+        return 0 if self.known else self.independent().n_parameters + math.comb(self.dimension, 2)
 
 
 class MultivariateLognormal(_NormalScores):
@@ -152,15 +128,10 @@ class MultivariateLognormal(_NormalScores):
     mu: Annotated[Float[np.ndarray, " d"], "real"]
     covariance: Annotated[Float[np.ndarray, "d d"], "positive_definite"]
     name = "multivariate_lognormal"
+    _families = (Lognormal,)
 
     def __check_init__(self) -> None:
         self._require_shapes(mu=self.covariance.shape[:1])
-
-    @classmethod
-    def _fit_margins(cls, values: np.ndarray, cells: np.ndarray) -> list[ScoredMargin]:
-        return list(
-            map(Lognormal._unchecked, *Lognormal.fit(values.T, cells.T).parameters.values())
-        )
 
     @classmethod
     def _joined(cls, laws: Sequence[ScoredMargin], of_scores: Moments) -> Self:
@@ -213,16 +184,13 @@ class GaussianCopula(_NormalScores):
     laws: tuple[ScoredMargin, ...] = eqx.field(converter=tuple)
     correlation: Annotated[Float[np.ndarray, "d d"], "correlation"]
     name = "gaussian_copula"
+    _families = (Exponential, Gamma, Lognormal, Weibull)
 
     def __check_init__(self) -> None:
         self._require_shapes(correlation=(len(self.laws),) * 2)
         if not all(isinstance(law, ScoredMargin) for law in self.laws):
-            allowed = ", ".join(family.__name__ for family in _CANDIDATES)
+            allowed = ", ".join(family.__name__ for family in self._families)
             raise OptionError(f"{self.name}: each of its laws must be one of {allowed}.")
-
-    @classmethod
-    def _fit_margins(cls, values: np.ndarray, cells: np.ndarray) -> list[ScoredMargin]:
-        return best_margins(values, cells)
 
     @classmethod
     def _joined(cls, laws: Sequence[ScoredMargin], of_scores: Moments) -> Self:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from bayes_orthant.data.kinds import Kind
 from bayes_orthant.errors import FitError, OptionError
 from bayes_orthant.laws.families.base import Absent, Atoms, Start, cell_weights, label
+from bayes_orthant.laws.families.fitting import best_margins
 from bayes_orthant.laws.families.independent import Independent
 from bayes_orthant.laws.families.margin import Margin
 from bayes_orthant.laws.families.observations import Observations, as_floats
@@ -25,7 +26,8 @@ class Dependent(Start):
     known: bool = eqx.field(static=True, default=True, kw_only=True)
     name: ClassVar[str]
     kind: ClassVar[Kind] = "continuous"
-    _margin: ClassVar[type[Margin]]
+    # Each column alone gets the best of these. Data that suit the last suit them all.
+    _families: ClassVar[tuple[type[Margin], ...]]
 
     @classmethod
     @quiet
@@ -39,9 +41,9 @@ class Dependent(Start):
         """Weighted maximum likelihood on rows (n, d); zeros in `atoms` columns count as unseen."""
         if is_traced((values, weights)):
             return cls._fit_traced(as_floats(values, weights), weights, atoms)
-        values, cells = checked_rows(cls.name, cls._margin, values, weights, atoms, names)
+        values, cells = checked_rows(cls.name, cls._families[-1], values, weights, atoms, names)
         if values.shape[1] == 1:
-            return Independent((cls._fit_margin(values[:, 0], cells[:, 0]),), (0,))
+            return Independent(tuple(best_margins(cls._families, values, cells)), (0,))
         labels = [label(names, j) for j in range(values.shape[1])]
         return cls._estimate(values, cells, labels)
 
@@ -51,19 +53,15 @@ class Dependent(Start):
         return self if self.known else self.fit(values, weights, atoms)
 
     @property
-    def kinds(self) -> tuple[Kind | None, ...]:
-        return (self.kind,) * self._width
-
-    @property
     def n_parameters(self) -> int:
-        return 0 if self.known else self._size
+        return 0 if self.known else sum(np.size(value) for value in self.parameters.values())
 
     @quiet
     def logpdf(self, x: Float[Arr, "*m d"], atoms: Atoms = None) -> Float[Arr, "*m"]:
         law, x = aligned(self, x)
-        self._check_points(x, len(self.kinds))
+        self._check_points(x, self.dimension)
         xp, _ = namespace(x)
-        flags = np.asarray([False] * self._width if atoms is None else atoms, dtype=bool)
+        flags = np.asarray([False] * self.dimension if atoms is None else atoms, dtype=bool)
 
         def block(rows: Arr) -> Arr:
             inside = (rows >= 0) & (rows < np.inf)
@@ -73,7 +71,7 @@ class Dependent(Start):
             value = law._logpdf(xp.where(inside, rows, 0.0), absent)
             return xp.where(inside.all(-1) & ~xp.isnan(value), value, -np.inf)
 
-        return xp.reshape(in_blocks(block, x.reshape(-1, self._width)), x.shape[:-1])
+        return xp.reshape(in_blocks(block, x.reshape(-1, self.dimension)), x.shape[:-1])
 
     def marginal(self, columns: Sequence[int]) -> Start:
         if len(columns) == 1:
@@ -93,10 +91,6 @@ class Dependent(Start):
         )
 
     @classmethod
-    def _fit_margin(cls, values: np.ndarray, weights: np.ndarray) -> Margin:
-        return cls._margin.fit(values, weights)
-
-    @classmethod
     @abstractmethod
     def _estimate(cls, values: np.ndarray, cells: np.ndarray, labels: list[str]) -> Self:
         """The fit to valid rows (n, d), given each cell's weight."""
@@ -108,16 +102,6 @@ class Dependent(Start):
     @abstractmethod
     def _select(self, columns: np.ndarray) -> Start:
         """The law of several columns."""
-
-    @property
-    @abstractmethod
-    def _width(self) -> int:
-        """The number of columns."""
-
-    @property
-    def _size(self) -> int:
-        """The number of free parameters."""
-        return sum(np.size(value) for value in self.parameters.values())
 
 
 @quiet

@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
+from jaxtyping import Float
 
 from bayes_orthant.data.cells import Cells
 from bayes_orthant.errors import FitError
@@ -16,6 +18,22 @@ _NATS = 0.02  # A search stops when so little is left to gain: enough to compare
 _HOPELESS = 50.0  # nats behind the best family
 _FEWEST_TO_RULE_OUT = 1000  # With fewer rows few families are so far behind.
 _MOST_BLUR = 0.05  # Past it the cells' midpoints say too little to rule a family out.
+
+M = TypeVar("M", bound=Margin)
+
+
+@quiet
+def best_margins(
+    families: Sequence[type[M]], values: Float[np.ndarray, "n d"], cells: Float[np.ndarray, "n d"]
+) -> list[M]:
+    """For each column, the family whose log likelihood less its parameters is highest."""
+    data = Observations.of(values.T, cells.T)
+    fits = [family.fit_observations(data) for family in families]
+    best = np.zeros(values.shape[1], int)
+    if len(fits) > 1:
+        scores = [(cells * fit.logpdf(data.x.T)).sum(axis=0) - fit.n_parameters for fit in fits]
+        best = np.argmax(scores, axis=0)
+    return [fits[k].select((j, ...)) for j, k in enumerate(best)]
 
 
 @quiet

@@ -16,9 +16,10 @@ from bayes_orthant.data.kinds import Kind
 from bayes_orthant.errors import OptionError
 from bayes_orthant.laws.base import Moments
 from bayes_orthant.laws.families.base import Atoms, Start
-from bayes_orthant.laws.families.copula import best_margins
+from bayes_orthant.laws.families.copula import GaussianCopula
 from bayes_orthant.laws.families.discrete import NegativeBinomial
 from bayes_orthant.laws.families.family import Family
+from bayes_orthant.laws.families.fitting import best_margins
 from bayes_orthant.laws.families.independent import Independent
 from bayes_orthant.laws.families.margin import Margin, Pair, Shape
 from bayes_orthant.numerics.arrays import (
@@ -205,9 +206,8 @@ class NumPyroStart(_Foreign, Start):
 
     def independent(self) -> Independent:
         draws = np.abs(self.sample(np.random.default_rng(0), 4 * _FEW))
-        if self.kinds[0] == "count":
-            return Independent(tuple(NegativeBinomial.fit(x) for x in draws.T))
-        return Independent(tuple(best_margins(draws, np.ones(draws.shape))))
+        families = (NegativeBinomial,) if self.kinds[0] == "count" else GaussianCopula._families
+        return Independent(tuple(best_margins(families, draws, np.ones(draws.shape))))
 
     def moments(self) -> Moments:
         draws = self.sample(np.random.default_rng(0), 8 * _MANY)

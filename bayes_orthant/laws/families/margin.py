@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from importlib import import_module
+from types import EllipsisType
 from typing import TYPE_CHECKING, ClassVar, Self, TypeAlias
 
 import jax
@@ -243,7 +244,9 @@ class Margin(Family, Block):
         draws = self.sample(np.random.default_rng(0), (_TRIALS, *self.batch_shape))
         return Outline.of_draws(draws.reshape(_TRIALS, -1))
 
-    def select(self, terms: np.ndarray | tuple[np.ndarray, ...] | slice) -> Self:
+    def select(
+        self, terms: np.ndarray | tuple[np.ndarray | int | EllipsisType, ...] | slice
+    ) -> Self:
         """Some of a batch of laws; a single law stands for every term. Internal."""
         return jax.tree.map(lambda leaf: leaf[terms], self) if self.batch_shape else self
 
@@ -310,19 +313,20 @@ class Margin(Family, Block):
         return np.inf, 0.0
 
     @classmethod
-    def _minds(cls, fault: str) -> bool:
-        return fault not in cls._tolerates and (fault, cls.kind) != ("fractions", "continuous")
+    def _faults(cls, data: Observations) -> dict[str, Bool[np.ndarray, " b"]]:
+        """Those that the family minds, in the order in which they are reported."""
+        harmless = (*cls._tolerates, "fractions") if cls.kind == "continuous" else cls._tolerates
+        return {f: data.faults[f] for f in _REMEDIES if f in data.faults and f not in harmless}
 
     @classmethod
     def _unfit(cls, data: Observations) -> Bool[np.ndarray, " b"]:
-        return data.xp.stack([data.faults[fault] for fault in filter(cls._minds, data.faults)]).any(
-            0
-        )
+        return data.xp.stack(list(cls._faults(data).values())).any(0)
 
     @classmethod
     def _check(cls, data: Observations, start: str, column: str) -> None:
-        if fault := next((f for f in _REMEDIES if f in data.found and cls._minds(f)), None):
-            raise FitError(f"The {start} start cannot be fitted: {column} {_REMEDIES[fault]}")
+        for fault, samples in cls._faults(data).items():
+            if samples.any():
+                raise FitError(f"The {start} start cannot be fitted: {column} {_REMEDIES[fault]}")
 
 
 def within(bumps: Outline, low: float, high: float, kind: str) -> Outline:

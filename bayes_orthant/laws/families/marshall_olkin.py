@@ -9,6 +9,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 from scipy.special import gammainc
 
+from bayes_orthant.data.kinds import Kind
 from bayes_orthant.data.rows import collapse_rows
 from bayes_orthant.errors import FitError
 from bayes_orthant.laws.base import Moments
@@ -63,7 +64,7 @@ class BlockBasu(CommonShock, Dependent):
 
     shown: tuple[int, ...] | None = eqx.field(static=True, default=None)
     name = "marshall_olkin"
-    _margin = Exponential
+    _families = (Exponential,)
 
     @classmethod
     def _estimate(cls, values: np.ndarray, cells: np.ndarray, labels: list[str]) -> Self:
@@ -97,13 +98,13 @@ class BlockBasu(CommonShock, Dependent):
 
     @property
     def jumps_on_diagonal(self) -> bool:
-        return self._width > 1
+        return self.dimension > 1
 
     def _logpdf(self, x: Float[Arr, "m d"], absent: Absent) -> Float[Arr, " m"]:
         xp, _ = namespace(x)
         hidden = [j for j in range(len(self.rates)) if j not in self._columns]
         every, common = self.rates[np.array(self._columns + hidden)][None], self.common_rate
-        rates, top = every[:, : self._width], x.max(-1)
+        rates, top = every[:, : self.dimension], x.max(-1)
         present = xp.ones(x.shape, dtype=bool) if absent is None else ~absent
         leading = present & (x == top[:, None])
         jump = xp.where(leading, common / rates, 0.0).sum(-1) / xp.maximum(leading.sum(-1), 1)
@@ -168,8 +169,8 @@ class BlockBasu(CommonShock, Dependent):
         return list(range(len(self.rates)) if self.shown is None else self.shown)
 
     @property
-    def _width(self) -> int:
-        return len(self._columns)
+    def kinds(self) -> tuple[Kind | None, ...]:
+        return (self.kind,) * len(self._columns)
 
 
 class MarshallOlkin(CommonShock):

@@ -145,11 +145,6 @@ class Observations:
         return maximise(objective, guesses, bounds, *arrays, least_gain=self.least_gain)
 
     @cached_property
-    def found(self) -> list[str]:
-        """The faults that some sample has."""
-        return [fault for fault, samples in self.faults.items() if samples.any()]
-
-    @cached_property
     def mean(self) -> Float[np.ndarray, " b"]:
         return self.average(self.x)
 

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from bayes_orthant.data.kinds import Kind
 from bayes_orthant.data.rows import collapse_rows
 from bayes_orthant.laws.base import Moments
 from bayes_orthant.laws.families.base import Absent, Start
@@ -73,7 +74,7 @@ class MultivariatePoisson(CommonShock, Dependent):
 
     name = "multivariate_poisson"
     kind = "count"
-    _margin = Poisson
+    _families = (Poisson,)
 
     @classmethod
     def _estimate(
@@ -123,12 +124,12 @@ class MultivariatePoisson(CommonShock, Dependent):
         return self._product([Poisson(rate + self.common_rate) for rate in self.rates])
 
     def sample(self, rng: np.random.Generator, size: int) -> Float[np.ndarray, "size d"]:
-        own = rng.poisson(self.rates, (size, self._width))
+        own = rng.poisson(self.rates, (size, self.dimension))
         return (own + rng.poisson(self.common_rate, (size, 1))).astype(float)
 
     def moments(self) -> Moments:
         return self.rates + self.common_rate, np.diag(self.rates) + self.common_rate
 
     @property
-    def _width(self) -> int:
-        return len(self.rates)
+    def kinds(self) -> tuple[Kind | None, ...]:
+        return (self.kind,) * len(self.rates)
