@@ -1,6 +1,7 @@
 """Any estimate as the start of a kernel estimate."""
 
 from collections.abc import Mapping, Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -15,6 +16,7 @@ from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.laws.base import Moments
 from bayes_orthant.laws.families.base import Atoms
+from bayes_orthant.laws.families.family import Family
 from bayes_orthant.laws.families.margin import Shape
 from bayes_orthant.numerics.arrays import Arr, namespace
 from bayes_orthant.numerics.tails import Tails
@@ -89,18 +91,23 @@ def _log_density(estimate: Estimate, x: Float[Arr, "*m d"]) -> Float[Arr, "*m"]:
     return xp.where(inside, logs, -np.inf).reshape(x.shape[:-1]).astype(rows.dtype)
 
 
-class EstimateMargin(Margin):
-    """An estimate of one column, which neither checks its points nor warns of them."""
+class _Estimated(Family):
+    """A law that an estimate gives, which neither checks its points nor warns of them."""
 
     estimate: Estimate = eqx.field(static=True)
-    name = "estimate"
+    name: ClassVar[str] = "estimate"
+
+    def describe(self) -> str:
+        title = self.estimate.describe()[0].removesuffix(", from:")
+        return f"the {title[0].lower()}{title[1:]}"
+
+
+class EstimateMargin(_Estimated, Margin):
+    """An estimate of one column."""
 
     @property
     def kind(self) -> Kind:  # type: ignore[override]
         return self.estimate.kinds[0]
-
-    def describe(self) -> str:
-        return _first_line(self.estimate)
 
     def logpdf(self, x: Float[Arr, "..."]) -> Float[Arr, "..."]:
         return _log_density(self.estimate, namespace(x)[0].asarray(x)[..., None])
@@ -121,19 +128,14 @@ class EstimateMargin(Margin):
         return mean[0], covariance[0, 0]
 
 
-class EstimateStart(Start):
+class EstimateStart(_Estimated, Start):
     """An estimate of several columns."""
 
-    estimate: Estimate = eqx.field(static=True)
-    name = "estimate"
     known = True
 
     @property
     def kinds(self) -> tuple[Kind | None, ...]:
         return self.estimate.kinds
-
-    def describe(self) -> str:
-        return _first_line(self.estimate)
 
     def logpdf(self, x: Float[Arr, "*m d"], atoms: Atoms = None) -> Float[Arr, "*m"]:
         x = namespace(x)[0].asarray(x)
@@ -159,8 +161,3 @@ class EstimateStart(Start):
 
     def moments(self) -> Moments:
         return self.estimate.law.moments()
-
-
-def _first_line(estimate: Estimate) -> str:
-    title = estimate.describe()[0].removesuffix(", from:")
-    return f"the {title[0].lower()}{title[1:]}"

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from types import SimpleNamespace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -172,31 +172,6 @@ def mixed_moments(weights: np.ndarray, means: np.ndarray, within: np.ndarray) ->
     spread = np.where(finite, means[used], 0) - np.where(finite, mean, 0)
     covariance = within + (weights[used] * spread.T) @ spread
     return mean, np.where(np.outer(finite, finite) & np.isfinite(covariance), covariance, np.inf)
-
-
-class HasProbability(Protocol):
-    def probability(self, x: Points, above: bool) -> Vector: ...
-
-
-def quantiles(law: HasProbability, levels: Vector, above: bool = False) -> Vector:
-    """The least x with P(X ≤ x) ≥ level, or with P(X > x) ≤ level if `above`, by bisection."""
-    # Each level is sought in the tail in which it is small.
-    small = levels <= 0.5
-    upper = small if above else ~small
-    # The slack lets a level that is a step of the distribution function, rounded, find that step.
-    slack = np.where(upper, 1, -1)
-    goal = np.where(small, levels, 1 - levels + 4e-16 * slack) * (1 + 1e-12 * slack)
-
-    def is_reached(x: Vector) -> np.ndarray:
-        reached = np.empty(len(levels), bool)
-        if upper.any():
-            reached[upper] = law.probability(x[upper, None], above=True) <= goal[upper]
-        if not upper.all():
-            reached[~upper] = law.probability(x[~upper, None], above=False) >= goal[~upper]
-        return reached
-
-    x = least_where(is_reached, levels.shape, greatest=1e300)
-    return np.where(levels == (0 if above else 1), np.inf, x)
 
 
 def least_where(

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from scipy.special import expit, log_expit
 
 from bayes_orthant.errors import ConvergenceWarning, warn
-from bayes_orthant.laws.base import Law, Outline, Points, quantiles
+from bayes_orthant.laws.base import Law, Outline, Points, least_where
 from bayes_orthant.laws.tables import CountTable, CurveTable, log_tail
 from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.numerics.axis import ORDER, Axis, LogFunction, Vector
@@ -143,7 +143,7 @@ class Univariate:
             x = self.table.solve(np.log(odds, out=odds) - 1e-12)
         low, high = self.bounds
         x[levels == 0], x[levels == 1] = (high, low) if above else (low, high)
-        return completed(x, levels, lambda levels: quantiles(self, levels, above)).clip(low, high)
+        return completed(x, levels, lambda levels: self._bisected(levels, above)).clip(low, high)
 
     @cached_property
     def rule(self) -> Discretised:
@@ -181,6 +181,25 @@ class Univariate:
                 ConvergenceWarning,
             )
         return float(sum(parts))
+
+    def _bisected(self, levels: Vector, above: bool) -> Vector:
+        """`quantile` where the table has no answer, at levels between 0 and 1."""
+        # Each level is sought in the tail in which it is small.
+        small = levels <= 0.5
+        upper = small if above else ~small
+        # The slack lets a level that is a step of the distribution function, rounded, find it.
+        slack = np.where(upper, 1, -1)
+        goal = np.where(small, levels, 1 - levels + 4e-16 * slack) * (1 + 1e-12 * slack)
+
+        def is_reached(x: Vector) -> np.ndarray:
+            reached = np.empty(len(levels), bool)
+            if upper.any():
+                reached[upper] = self.probability(x[upper, None], above=True) <= goal[upper]
+            if not upper.all():
+                reached[~upper] = self.probability(x[~upper, None], above=False) >= goal[~upper]
+            return reached
+
+        return least_where(is_reached, levels.shape, greatest=1e300)
 
     def _exact(self, x: Vector) -> Vector:
         return self.law.log_density(x[:, None]) if len(x) else np.empty(0)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from bayes_orthant.data.cells import Cells
 from bayes_orthant.kernels.beta import two_bounds
 from bayes_orthant.laws.families.family import Positive
-from bayes_orthant.laws.families.margin import Estimates, Margin, Pair, ScipyTerms, Shape
+from bayes_orthant.laws.families.margin import Estimates, Margin, ScipyTerms, Shape
 from bayes_orthant.laws.families.observations import Observations, Position, as_floats
 from bayes_orthant.numerics.arrays import Real, namespace, quiet
 from bayes_orthant.numerics.special import log_gamma_density, log_ratio
@@ -101,11 +101,6 @@ class Beta(Margin):
         draws = self.low + (self.high - self.low) * rng.beta(self.a, self.b, shape)
         least = max(np.nextafter(self.low, np.inf), np.finfo(float).tiny)
         return np.clip(draws, least, np.nextafter(self.high, 0))
-
-    def moments(self) -> Pair:
-        span, size = self.high - self.low, np.add(self.a, self.b)
-        variance = span**2 * (self.a / size) * (self.b / size) / (size + 1)
-        return np.asarray(self.low + span * self.a / size), np.asarray(variance)
 
     def _scipy_terms(self) -> ScipyTerms:
         return "beta", {"a": self.a, "b": self.b, "loc": self.low, "scale": self.high - self.low}

@@ -65,7 +65,7 @@ class _PairwiseShocks(Family):
     @abstractmethod
     def _draw(
         self, rng: np.random.Generator, shock: float, size: int
-    ) -> Float[np.ndarray, "size d"]:
+    ) -> Float[np.ndarray, " size"]:
         """Draws of a G whose mean and variance are `shock`."""
 
 
@@ -85,7 +85,7 @@ class TweediePoisson(_PairwiseShocks):
 
     def _draw(
         self, rng: np.random.Generator, shock: float, size: int
-    ) -> Float[np.ndarray, "size d"]:
+    ) -> Float[np.ndarray, " size"]:
         return rng.poisson(shock, size)
 
 
@@ -106,5 +106,5 @@ class TweedieExponential(_PairwiseShocks):
 
     def _draw(
         self, rng: np.random.Generator, shock: float, size: int
-    ) -> Float[np.ndarray, "size d"]:
+    ) -> Float[np.ndarray, " size"]:
         return rng.gamma(shock, size=size)
