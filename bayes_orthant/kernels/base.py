@@ -18,14 +18,7 @@ from bayes_orthant.data.kinds import Kind
 from bayes_orthant.errors import OptionError
 from bayes_orthant.kernels.quadrature import summarise
 from bayes_orthant.kernels.separated import Separated
-from bayes_orthant.numerics.arrays import (
-    AnyArray,
-    Arr,
-    Real,
-    floats,
-    namespace,
-    quiet,
-)
+from bayes_orthant.numerics.arrays import AnyArray, Arr, Real, floats, namespace, quiet
 from bayes_orthant.numerics.control import repeat_while
 
 _BLOCK = 64  # pairs (x, h) summarised by one compiled call

@@ -12,14 +12,7 @@ from jaxtyping import Float
 
 from bayes_orthant.errors import OptionError
 from bayes_orthant.kernels.base import Kernel
-from bayes_orthant.numerics.arrays import (
-    Arr,
-    Real,
-    floats,
-    namespace,
-    positive,
-    whole,
-)
+from bayes_orthant.numerics.arrays import Arr, Real, floats, namespace, positive, whole
 from bayes_orthant.numerics.special import gamma_logpdf
 
 _LONGEST_ARM = 1000

@@ -130,10 +130,8 @@ class GaussianBlock(Block):
         fixed = tuple(k for k in range(len(self.margins)) if k != column)
         if not fixed:
             return super().along(column, given, log_weights)
-        held, (margins, intercepts, gains, variances) = (
-            self.marginal(fixed),
-            self._regression(fixed),
-        )
+        held = self.marginal(fixed)
+        margins, intercepts, gains, variances = self._regression(fixed)
         # In units of each term's conditional deviation, its mean is centre + shift.
         deviations = np.sqrt(variances[:, 0, 0])
         centres = intercepts[:, 0] / deviations

@@ -7,14 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bayes_orthant.data.rows import collapse
-from bayes_orthant.laws.base import (
-    Along,
-    Columns,
-    Law,
-    Moments,
-    Outline,
-    mixed_moments,
-)
+from bayes_orthant.laws.base import Along, Columns, Law, Moments, Outline, mixed_moments
 from bayes_orthant.laws.product_mixture import ProductMixture
 from bayes_orthant.numerics.arrays import AnyArray, Arr, namespace
 from bayes_orthant.numerics.axis import Vector

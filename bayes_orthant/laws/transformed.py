@@ -96,10 +96,8 @@ class Transformed(Law):
                 new, old = new - mean[j], support.squeeze(new)[0] - mean[j]
                 shift, square = masses.ravel() @ (new - old), masses.ravel() @ (new**2 - old**2)
                 if np.isfinite(mean[j]):
-                    mean[j], covariance[j, j] = (
-                        mean[j] + shift,
-                        covariance[j, j] + square - shift**2,
-                    )
+                    mean[j] += shift
+                    covariance[j, j] += square - shift**2
         return mean, covariance
 
     def sample(self, rng: np.random.Generator, size: int) -> Points:

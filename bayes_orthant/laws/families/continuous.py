@@ -17,12 +17,7 @@ from bayes_orthant.numerics.special import (
     log_gamma_density,
     log_ratio,
 )
-from bayes_orthant.numerics.tails import (
-    Tails,
-    gamma_tails,
-    hazard_tails,
-    normal_tails,
-)
+from bayes_orthant.numerics.tails import Tails, gamma_tails, hazard_tails, normal_tails
 
 
 class ScoredMargin(Margin):

@@ -19,12 +19,7 @@ from bayes_orthant.numerics.special import (
     log_ratio,
     stirling_remainder,
 )
-from bayes_orthant.numerics.tails import (
-    Tails,
-    beta_tails,
-    from_smaller,
-    gamma_tails,
-)
+from bayes_orthant.numerics.tails import Tails, beta_tails, from_smaller, gamma_tails
 
 
 def log_poisson(k: Real, mean: Real) -> Real:

@@ -22,14 +22,7 @@ from bayes_orthant.laws.families.family import Family
 from bayes_orthant.laws.families.fitting import best_margins
 from bayes_orthant.laws.families.independent import Independent
 from bayes_orthant.laws.families.margin import Margin, Pair, Shape
-from bayes_orthant.numerics.arrays import (
-    AnyArray,
-    Arr,
-    in_blocks,
-    is_traced,
-    namespace,
-    quiet,
-)
+from bayes_orthant.numerics.arrays import AnyArray, Arr, in_blocks, is_traced, namespace, quiet
 from bayes_orthant.numerics.quadrature import gauss_in_log
 from bayes_orthant.numerics.tails import Tails, from_smaller
 

@@ -11,12 +11,7 @@ from bayes_orthant.laws.families.margin import Estimates, Margin, Pair, ScipyTer
 from bayes_orthant.laws.families.observations import Observations, Position
 from bayes_orthant.numerics.arrays import Real, namespace, quiet
 from bayes_orthant.numerics.special import log_gamma_density, log_ratio, softplus
-from bayes_orthant.numerics.tails import (
-    Tails,
-    beta_tails,
-    gamma_tails,
-    hazard_tails,
-)
+from bayes_orthant.numerics.tails import Tails, beta_tails, gamma_tails, hazard_tails
 
 
 def _standard_burr(tail: np.ndarray) -> Pair:

@@ -138,10 +138,8 @@ class Margin(Family, Block):
         inside = (x < np.inf) & (x > 0 if continuous else (x >= 0) & (x == xp.floor(x)))
         if xp is np and inside.all():
             return xp.fmax(law._logpdf(x), -np.inf)
-        value, limit = (
-            law._logpdf(xp.where(inside, x, law.stand_in() if continuous else 0.0)),
-            -np.inf,
-        )
+        value = law._logpdf(xp.where(inside, x, law.stand_in() if continuous else 0.0))
+        limit = -np.inf
         if continuous:
             power, log_factor = law._near_zero()
             limit = xp.where(power == 0, log_factor, xp.where(power > 0, -np.inf, np.inf))
@@ -172,9 +170,8 @@ class Margin(Family, Block):
         below, above = law._log_tails(np.where(inside, x if continuous else np.floor(x), 1.0))
         if inside.all():
             return below, above
-        return np.where(inside, below, np.log(1.0 * (x > 0))), np.where(
-            inside, above, np.log(1.0 * (x <= 0))
-        )
+        below = np.where(inside, below, np.log(1.0 * (x > 0)))
+        return below, np.where(inside, above, np.log(1.0 * (x <= 0)))
 
     @quiet
     def ppf(self, q: ArrayLike) -> Float[np.ndarray, "..."]:

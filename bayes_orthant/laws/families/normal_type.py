@@ -10,17 +10,8 @@ from bayes_orthant.laws.families.margin import Estimates, Margin, Pair, ScipyTer
 from bayes_orthant.laws.families.observations import Observations, Position
 from bayes_orthant.numerics.arrays import Real, namespace, quiet
 from bayes_orthant.numerics.quadrature import gauss
-from bayes_orthant.numerics.special import (
-    LOG_ROOT_TAU,
-    exp_remainder,
-    stirling_remainder,
-)
-from bayes_orthant.numerics.tails import (
-    Tails,
-    from_smaller,
-    gamma_tails,
-    log_complement,
-)
+from bayes_orthant.numerics.special import LOG_ROOT_TAU, exp_remainder, stirling_remainder
+from bayes_orthant.numerics.tails import Tails, from_smaller, gamma_tails, log_complement
 
 _ROOT_TWO, _ROOT_PI = math.sqrt(2), math.sqrt(math.pi)
 # (log sigma, q) at which log X has variance 1.
