@@ -78,7 +78,8 @@ class _NormalScores(Dependent):
         laws = []
         if not self.known:
             with suppress(FitError):
-                laws = best_margins(self._families, np.hstack(values), np.hstack(cells))
+                side_by_side = np.concatenate(values, 1), np.concatenate(cells, 1)
+                laws = best_margins(self._families, *side_by_side)
         if not laws:
             return super().refit_each(values, weights, atoms)
         labels = [label(None, j) for j in range(d)]

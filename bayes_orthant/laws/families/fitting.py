@@ -33,7 +33,10 @@ def best_margins(
     if len(fits) > 1:
         scores = [(cells * fit.logpdf(data.x.T)).sum(axis=0) - fit.n_parameters for fit in fits]
         best = np.argmax(scores, axis=0)
-    return [fits[k].select((j, ...)) for j, k in enumerate(best)]
+    return [
+        families[k]._unchecked(*(value[j, ...] for value in fits[k].parameters.values()))
+        for j, k in enumerate(best)
+    ]
 
 
 @quiet

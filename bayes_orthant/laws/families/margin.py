@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from importlib import import_module
-from types import EllipsisType
 from typing import TYPE_CHECKING, ClassVar, Self, TypeAlias
 
 import jax
@@ -241,9 +240,7 @@ class Margin(Family, Block):
         draws = self.sample(np.random.default_rng(0), (_TRIALS, *self.batch_shape))
         return Outline.of_draws(draws.reshape(_TRIALS, -1))
 
-    def select(
-        self, terms: np.ndarray | tuple[np.ndarray | int | EllipsisType, ...] | slice
-    ) -> Self:
+    def select(self, terms: np.ndarray | tuple[np.ndarray, ...] | slice) -> Self:
         """Some of a batch of laws; a single law stands for every term. Internal."""
         return jax.tree.map(lambda leaf: leaf[terms], self) if self.batch_shape else self
 

@@ -1,6 +1,7 @@
 """Correlated Poisson counts with one common shock."""
 
 from itertools import pairwise
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -73,7 +74,7 @@ class MultivariatePoisson(CommonShock, Dependent):
     """
 
     name = "multivariate_poisson"
-    kind = "count"
+    kind: ClassVar[Kind] = "count"
     _families = (Poisson,)
 
     @classmethod
