@@ -188,8 +188,11 @@ def _gamma_logpdf(u: Array, x: Array, h: Array) -> Array:
 
 def _gamma_slope(k: int, *operands: Array) -> Array:
     """The derivative in operand k, taken forwards so that reverse mode stores no intermediate."""
-    before, at, after = operands[:k], operands[k], operands[k + 1 :]
-    return jax.jvp(lambda at: _gamma_logpdf(*before, at, *after), (at,), (jnp.ones_like(at),))[1]
+
+    def along(moved: Array) -> Array:
+        return _gamma_logpdf(*(moved if i == k else each for i, each in enumerate(operands)))
+
+    return jax.jvp(along, (operands[k],), (jnp.ones_like(operands[k]),))[1]
 
 
 def log_gamma_density(shape: Real, t: Real) -> Real:
