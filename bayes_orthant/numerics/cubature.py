@@ -13,6 +13,7 @@ from bayes_orthant.numerics.masses import log_total
 from bayes_orthant.numerics.quadrature import sobol
 
 _NEGLIGIBLE = 1e-16
+_LARGEST_PRODUCT, _SOBOL_POINTS = 2**21, 2**17
 _sobol = cache(sobol)
 
 
@@ -28,16 +29,13 @@ class Guide(NamedTuple):
 
 
 def cubature(
-    log_function: LogFunction,
-    guides: Sequence[Guide],
-    candidates: Float[np.ndarray, "k d"],
-    most_points: int = 2**21,
+    log_function: LogFunction, guides: Sequence[Guide], candidates: Float[np.ndarray, "k d"]
 ) -> tuple[Float[np.ndarray, "m d"], Float[np.ndarray, " m"]]:
     """Points and log weights; a weight is +inf if the integral diverges.
 
     Each column's axis is refined on its guide, and on the function's slice through the best of
-    the `candidates`. The rule is the axes' product if that has at most `most_points`, a power of
-    2; else it is a sixteenth as many quasi-random points of the product.
+    the `candidates`. The rule is the axes' product or, if that is too large, quasi-random points
+    of it.
     """
     if not guides:
         return np.empty((1, 0)), np.zeros(1)
@@ -57,13 +55,12 @@ def cubature(
 
     all_nodes, all_logs, importances = zip(*rules, strict=True)
     sizes = [len(nodes) for nodes in all_nodes]
-    if np.prod(sizes, dtype=float) <= most_points:
+    if np.prod(sizes, dtype=float) <= _LARGEST_PRODUCT:
         picks = list(np.indices(sizes).reshape(len(sizes), -1))
         terms = [logs[pick] for logs, pick in zip(all_logs, picks, strict=True)]
     else:
-        size = most_points // 16
-        picks, terms = [], [np.full(size, -np.log(size))]
-        for column, levels in enumerate(_sobol(size, len(rules)).T):
+        picks, terms = [], [np.full(_SOBOL_POINTS, -np.log(_SOBOL_POINTS))]
+        for column, levels in enumerate(_sobol(_SOBOL_POINTS, len(rules)).T):
             chances = importances[column] / importances[column].sum()
             picks.append(np.searchsorted(np.cumsum(chances)[:-1], levels))
             terms.append((all_logs[column] - np.log(chances))[picks[-1]])
