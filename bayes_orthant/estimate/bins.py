@@ -5,11 +5,9 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from bayes_orthant.bandwidth.base import Problem, Selector
+from bayes_orthant.bandwidth.base import Problem, Selection, Selector
 from bayes_orthant.bandwidth.limits import reference_bandwidths
 from bayes_orthant.bandwidth.pilot import pilot_bandwidths
-from bayes_orthant.data.rows import collapse
-from bayes_orthant.data.sample import Sample
 from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.sums.binning import Bins, bin_rows, in_widths
@@ -35,8 +33,8 @@ def should_bin(problem: Problem, method: str, obstacle: str | None = None) -> bo
     return wanted and continuous and not obstacle
 
 
-def select_on_bins(sample: Sample, problem: Problem, selector: Selector) -> KernelEstimate:
-    """Choose bandwidths on bins, made finer if the choice is too narrow for them."""
+def select_on_bins(problem: Problem, selector: Selector) -> Selection:
+    """The rows' bandwidths, chosen on bins, made finer if the choice is too narrow for them."""
     h = reference_bandwidths(problem)
     middle = np.median(problem.data[:: 1 + len(problem.data) // 1000], axis=0)
     # On coarse bins a pilot would reward the narrowest bumps, which sit on the centres.
@@ -50,15 +48,11 @@ def select_on_bins(sample: Sample, problem: Problem, selector: Selector) -> Kern
             bins = _bins(problem, positions, step)
         coarse = replace(_on_bins(problem, bins), pilot=pilot)
         selection = selector.select(coarse)
-        used, h = h, KernelEstimate(sample, coarse, selection).typical_bandwidths
+        used, h = h, selection.typical(coarse.weights)
         columns = zip(problem.kernel.factors, middle, h, used, strict=True)
         if all(k.width(x, new) > 0.6 * k.width(x, old) for k, x, new, old in columns):
             break
-    index = None
-    if selection.scope != "global":
-        selection = replace(selection, values=selection.values[bins.of_row])
-        index = collapse(sample.values, sample.weights)[2]
-    return binned_estimate(KernelEstimate(sample, problem, selection, selector, index))
+    return replace(selection, values=selection.at(bins.of_row, coarse.weights))
 
 
 def binned_estimate(exact: KernelEstimate) -> KernelEstimate:

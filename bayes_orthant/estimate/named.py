@@ -108,12 +108,11 @@ def fit_named(
         selection = Selection("global", np.sqrt(np.diag(matrix)))
         return KernelEstimate(sample, problem, selection, matrix=matrix)
     if isinstance(bandwidth, str | Selector | type):
-        selector = as_selector(bandwidth)
-        if should_bin(problem, method):
-            return select_on_bins(sample, problem, selector)
-        selection = selector.select(problem)
+        selector, binned = as_selector(bandwidth), should_bin(problem, method)
+        selection = select_on_bins(problem, selector) if binned else selector.select(problem)
         index = None if selection.scope == "global" else collapse(sample.values, sample.weights)[2]
-        return KernelEstimate(sample, problem, selection, selector, index)
+        estimate = KernelEstimate(sample, problem, selection, selector, index)
+        return binned_estimate(estimate) if binned else estimate
     h = given_bandwidths(sample, problem.kernel, bandwidth)
     if h.ndim == 1:
         estimate = KernelEstimate(sample, problem, Selection("global", h))
