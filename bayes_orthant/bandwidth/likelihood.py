@@ -6,19 +6,16 @@ import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
-from scipy.special import digamma, gammaln
 
 from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.bandwidth.limits import reference_bandwidths, search_range
 from bayes_orthant.kernels import ReciprocalInverseGaussian
-from bayes_orthant.kernels.gamma import Gamma
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.numerics.arrays import namespace
 from bayes_orthant.numerics.control import fixed, in_jax, mapped, select
 from bayes_orthant.sums.blocks import in_blocks
 from bayes_orthant.sums.leave_one_out import LeftOut, leave_one_out, leave_out
 from bayes_orthant.sums.matrices import KernelMatrix
-from bayes_orthant.sums.separated import separate, separated_means
 from bayes_orthant.sums.tiles import weighted_means
 
 _BINNED_ROWS = 4096
@@ -28,19 +25,10 @@ def sums_and_slopes(
     problem: Problem, x: Float[np.ndarray, "m d"], h: Float[np.ndarray, " d"], weights: LeftOut
 ) -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, "m d"]]:
     """The log kernel sum over the problem's rows under these weights, and its slopes in log h."""
-    h, (log_weights, skip, own) = np.asarray(h, float), map(np.asarray, weights)
-    gamma = all(type(kernel) is Gamma for kernel in problem.kernel.factors)
-    columns = separate(problem.kernel, x, problem.data, h) if gamma else None
-    if columns is None:
-        if found := KernelMatrix(problem.kernel, x, problem.data, h).slopes(log_weights, skip, own):
-            return found
-        pairs = _log_kernel, (problem.kernel, h), x, problem.data
-        return in_blocks(weighted_means, *pairs, *weights, columns=len(h))
-    log_sums, mean_logs = separated_means(columns, log_weights, skip, own)
-    # Apart from its constant −log Γ(1 + a) − log h, the gamma kernel's log is a log z − z, with
-    # a = x/h and z = u/h. Its slope in log h is that negated, less a.
-    a = x / h
-    return log_sums, a * (digamma(1 + a) - 1) - gammaln(1 + a) - np.log(h) - 1 - mean_logs
+    h = np.asarray(h, float)
+    pairs = _log_kernel, (problem.kernel, h), x, problem.data
+    quick = KernelMatrix(problem.kernel, x, problem.data, h).slopes(weights)
+    return quick or in_blocks(weighted_means, *pairs, weights, columns=len(h))
 
 
 def _log_kernel(

@@ -127,11 +127,8 @@ def posterior_means(
     else:
         quick = _separated_pairs(priors, x, data) if xp is np else None
         general = _pair, (problem.kernel, priors, formulas), x, data
-        pair, shared, targets, sources = quick or general
         weights, _ = leave_out(problem.weights, problem.log_start, rows)
-        log_total, h = in_blocks(
-            weighted_means, pair, shared, targets, sources, *weights, columns=len(priors)
-        )
+        log_total, h = in_blocks(weighted_means, *(quick or general), weights, len(priors))
     at_atom = (x == 0) & np.array([problem.kernel.atoms])
     informed = inside & xp.isfinite(log_total)[:, None] & (h > 0) & ~at_atom
     low, high = np.array([[prior.bounds for prior in priors]], dtype).transpose(2, 0, 1)
@@ -206,7 +203,7 @@ def _tabled_means(
         shared = tuple(pad(table, cells, fill=0) for table in tables)
         weights, _ = leave_out(problem.weights, problem.log_start, rows[block])
         pairs = _look_up, shared, at_x, at_data
-        log_total[block], h[block] = in_blocks(weighted_means, *pairs, *weights, columns=x.shape[1])
+        log_total[block], h[block] = in_blocks(weighted_means, *pairs, weights, x.shape[1])
     return log_total, h
 
 

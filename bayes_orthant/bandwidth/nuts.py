@@ -166,7 +166,8 @@ def _run(
             z, ones = np.zeros_like(guide.centres[:, 0]), np.ones(width)
             state = _State(z, np.inf * ones, z, 0.8 * ones, 0 * ones)
         chances, adapting = _chances(guide, chunk == 0, rng), np.asarray(chunk < burn)
-        state, out = jax.device_get(_advance(sources, priors, adapting, own, guide, state, chances))
+        advanced = compiled(_advance, sources, priors, adapting, own, guide, state, chances)
+        state, out = jax.device_get(advanced)
         if chunk >= burn:
             skipped = (thin - 1 - (chunk - burn) * _CHUNK) % thin
             outputs.append({name: values[:, skipped::thin] for name, values in out.items()})
@@ -192,7 +193,6 @@ def _chances(guide: Guide, starting: bool, rng: np.random.Generator) -> _Chances
     return _Chances(proposals, -rng.exponential(size=(lanes, _CHUNK)), seeds)
 
 
-@compiled
 def _advance(
     sources: Sources,
     priors: Sequence[Prior],

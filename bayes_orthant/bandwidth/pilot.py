@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import jax
 import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import chebyshev
@@ -10,11 +9,10 @@ from numpy.polynomial import chebyshev
 from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.bandwidth.likelihood import LogLikelihood, target_rows, without_padding
 from bayes_orthant.bandwidth.limits import scaled_bandwidths
-from bayes_orthant.kernels.base import Kernel
-from bayes_orthant.numerics.arrays import AnyArray, add_logs, namespace, quiet
+from bayes_orthant.numerics.arrays import add_logs, namespace, quiet
 from bayes_orthant.numerics.control import log_or_nothing, log_sum_exp, mapped, select
 from bayes_orthant.numerics.quadrature import gauss_in_root
-from bayes_orthant.sums.blocks import compiled, pad
+from bayes_orthant.sums.blocks import by_rows
 
 _ROWS, _SUBSAMPLE = 256, 2048
 _RUNGS = np.log(2) * np.arange(-3, 2, 2 / 3)  # log multiples of the reference's width
@@ -96,9 +94,8 @@ def _log_constants(
         width = kernel.width(u, h)
         x, sizes = gauss_in_root(xp.maximum(u - 5 * width, 1e-14 * width), u + 7 * width, 24)
         u, h = u[..., None], h[..., None]
-        terms: AnyArray
         if xp is np:
-            terms = np.asarray(_logpdf(kernel, pad(u, _ROWS), pad(x, _ROWS), h))[: len(u)]
+            terms = by_rows(type(kernel).logpdf, (kernel,), (u, x, h.repeat(len(u), 0)), _ROWS)
         else:
             terms = kernel.logpdf(u, x, h)
         if margin is not None:
@@ -106,8 +103,3 @@ def _log_constants(
         logs = logs + xp.where(inside, log_sum_exp(terms + log_or_nothing(sizes)), 0)
     constants = log_sum_exp(logs, axis=0)
     return xp.where(xp.isfinite(constants).all(), constants, 0)
-
-
-@compiled
-def _logpdf(kernel: Kernel, u: jax.Array, x: jax.Array, h: jax.Array) -> jax.Array:
-    return kernel.logpdf(u, x, h)

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -162,7 +162,7 @@ class NumPyroPrior(Prior):
 
     def free_log_prob(self, t: Real) -> Real:
         if not isinstance(t, Array):
-            return np.asarray(_on_host(NumPyroPrior.free_log_prob, self, np.asarray(t, float)))
+            return np.asarray(compiled(NumPyroPrior.free_log_prob, self, np.asarray(t, float)))
         low, high = self.bounds
         slope = t if math.isinf(high) else math.log(high - low) + t - 2 * jax.nn.softplus(t)
         return (self.law.log_prob(self.from_free(t)) + slope).astype(t.dtype)
@@ -173,11 +173,6 @@ class NumPyroPrior(Prior):
 
     def distribution(self) -> "Distribution":
         return self.law
-
-
-@compiled
-def _on_host(method: Callable[..., Real], prior: Prior, t: Real) -> Real:
-    return method(prior, t)
 
 
 def support_of(law: "Distribution") -> tuple[float, float]:

@@ -59,7 +59,8 @@ def integrated_moments(
         for j in range(0, u.size, width):
             part = tables[:, i : i + rows, j : j + width]
             tile = pad(x[i : i + rows], rows), pad(u[0, j : j + width], width)[None]
-            part[:] = np.asarray(_on_host(shared, *tile))[:, : part.shape[1], : part.shape[2]]
+            found = np.asarray(compiled(_integrate, shared, *tile))
+            part[:] = found[:, : part.shape[1], : part.shape[2]]
     return tables[0], tables[1]
 
 
@@ -181,6 +182,3 @@ def _integrate(shared: tuple[Kernel, Prior, bool], x: Array, u: Array) -> Float[
     mean = jnp.where(diverges, jnp.inf, moment / jnp.where(mass > 0, mass, 1))
     log_mass = rule.sums.peak + log_or_nothing(mass * (high - low) / rule.nodes)
     return jnp.stack([log_mass, mean])[:, :, 0]
-
-
-_on_host = compiled(_integrate)

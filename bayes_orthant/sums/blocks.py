@@ -1,23 +1,20 @@
 """Running sums and replicates from host code, on a few padded shapes so that little is compiled."""
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
-from functools import partial, wraps
+from functools import cache
 from typing import TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
-from bayes_orthant.numerics.arrays import AnyArray
-from bayes_orthant.numerics.progress import progress, warn_if_long
-from bayes_orthant.sums.devices import on_one_cpu
-from bayes_orthant.sums.terms import Pair, length
+from bayes_orthant.numerics.progress import available_cores, progress, warn_if_long
+from bayes_orthant.sums.devices import across_devices, free_devices, on_one_cpu
+from bayes_orthant.sums.terms import LeftOut, Pair, length
 
 SMALL_BLOCK = 256
 _BLOCK = 4096
@@ -30,17 +27,16 @@ Result = TypeVar("Result")
 _CPU_NUMBERS, _ACCELERATOR_NUMBERS = 2**18, 2**26
 
 
-def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
-    """`jit` for host code: in float64, with the CPU's widest vectors, and outside any trace."""
+def compiled(function: Callable[..., Result], *arguments: PyTree, **keywords: PyTree) -> Result:
+    """A call under `jit` from host code: in float64, with wide vectors, and outside any trace."""
+    with jax.enable_x64(True), jax.core.eval_context():
+        return _jitted(function)(*arguments, **keywords)
+
+
+@cache
+def _jitted(function: Callable[..., Result]) -> Callable[..., Result]:
     options: dict = {"compiler_options": {"xla_cpu_prefer_vector_width": 512}}
-    jitted = eqx.filter_jit(function, **options)
-
-    @wraps(function)
-    def call(*arguments: object, **keywords: object) -> Result:
-        with jax.enable_x64(True), jax.core.eval_context():
-            return jitted(*arguments, **keywords)
-
-    return call
+    return eqx.filter_jit(function, **options)
 
 
 def padded_size(n: int) -> int:
@@ -61,16 +57,26 @@ def pad(array: ArrayLike, size: int | None = None, fill: float | None = None) ->
     return padded
 
 
+def by_rows(function: Callable[..., PyTree], shared: tuple, rows: tuple, size: int) -> PyTree:
+    """`compiled(function, *shared, *rows)` as NumPy, in blocks that are padded to one size."""
+    count, parts = length(rows), []
+    for first in range(0, count, size):
+        block = _block_of(rows, slice(first, first + size), size)
+        parts.append(jax.device_get(compiled(function, *shared, *block)))
+    return jax.tree.map(lambda *p: np.concatenate(p)[:count], *parts) if parts else np.empty(0)
+
+
+def _block_of(rows: PyTree, some: slice, size: int) -> PyTree:
+    return jax.tree.map(lambda leaf: pad(leaf[some], size), rows)
+
+
 def in_blocks(
     reduction: Callable[..., PyTree],
     pair: Pair,
     shared: PyTree,
     targets: PyTree,
     sources: PyTree,
-    log_weights: Float[AnyArray, "n ..."],
-    skip: Int[AnyArray, " m"] | None = None,
-    own_log_weights: Float[AnyArray, " m"] | None = None,
-    *,
+    weights: LeftOut,
     columns: int = 1,
 ) -> PyTree:
     """`log_sum` or `weighted_means`, NumPy in and out, for at least one target and one source.
@@ -78,43 +84,45 @@ def in_blocks(
     `columns` is the number of kernel values in a pair, from which a long job is foreseen. If the
     weights are JAX's, so is the result, and the call can be traced.
     """
+    log_weights, skip, own = weights
     if isinstance(log_weights, jax.Array):
-        sides = targets, sources, log_weights, skip
-        return reduction(pair, shared, *sides, own_log_weights=own_log_weights)
+        return reduction(pair, shared, targets, sources, log_weights, skip, own_log_weights=own)
     m, n = length(targets), len(log_weights)
     warn_if_long(float(m) * n * columns, f"An exact sum over {n:,} rows at {m:,} points")
     block, size = _block_shape(m, n)
-    sources = jax.tree.map(lambda leaf: pad(leaf, size), sources)
-    log_weights = pad(log_weights, size, -np.inf)
-    # Always passing these lets sums with and without them share a compilation.
-    skip = np.full(m, -1) if skip is None else np.asarray(skip, int)
-    if own_log_weights is None and log_weights.ndim == 1:
-        own_log_weights = np.full(m, -np.inf)
-    # A call cannot be interrupted, so it should last seconds at most.
-    step = min(block, max(SMALL_BLOCK, 2**31 // size))
+    sources, log_weights = _block_of(sources, slice(n), size), pad(log_weights, size, -np.inf)
 
-    def run(start: int) -> PyTree:
-        count = min(step, m - start)
-        points, skipped, own = jax.tree.map(
-            lambda leaf: pad(leaf[start : start + count], block), (targets, skip, own_log_weights)
-        )
+    def run(some: slice) -> PyTree:
+        count = len(range(m)[some])
+        points, skipped, kept = _block_of((targets, np.asarray(skip, int), own), some, block)
         live = None if size == SMALL_BLOCK else (np.asarray(count), np.asarray(n))
+        arguments = pair, shared, points, sources, log_weights, skipped
         with _placement(m * n):
-            result = _call(
-                reduction, pair, shared, points, sources, log_weights, skipped, own, live
-            )
+            result = compiled(reduction, *arguments, own_log_weights=kept, live=live)
         return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], result)
 
-    workers = _workers(m, n)
+    # A call cannot be interrupted, so it should last seconds at most.
+    results = in_threads(run, m, n, step=min(block, max(SMALL_BLOCK, 2**31 // size)))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *results)
+
+
+def in_threads(run: Callable[[slice], Result], m: int, n: int, step: int) -> list[Result]:
+    """`run` on slices of at most `step` of the m targets in a sum over n sources.
+
+    They share out one CPU's cores if the job is large, since XLA's and NumPy's own use is poor.
+    """
+    if m * n < _WORTH_SHARING:
+        return [run(slice(first, first + step)) for first in range(0, m, step)]
+    cores = min(available_cores(), _MOST_WORKERS) if on_one_cpu() else 1
+    workers = max(min(cores, m // _LEAST_TARGETS), 1)
     step = min(step, -(-m // workers))
-    starts = range(0, m, step)
+    parts = [slice(first, first + step) for first in range(0, m, step)]
     with ThreadPoolExecutor(workers) as pool:
-        done = map(run, starts) if workers == 1 else pool.map(run, starts)
+        done = map(run, parts) if workers == 1 else pool.map(run, parts)
         try:
-            results = list(progress(done, "Summing over pairs", len(starts)))
+            return list(progress(done, "Summing over pairs", len(parts)))
         finally:
             pool.shutdown(cancel_futures=True)
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *results)
 
 
 def _block_shape(m: int, n: int) -> tuple[int, int]:
@@ -131,25 +139,11 @@ def _block_shape(m: int, n: int) -> tuple[int, int]:
     return _FEW_TARGETS if m <= 4 * _FEW_TARGETS and n > 8 * _BLOCK else _BLOCK, size
 
 
-def _workers(m: int, n: int) -> int:
-    """Threads for a job on one CPU device, where XLA's own use of the cores is poor."""
-    if m * n < _WORTH_SHARING or not on_one_cpu():
-        return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(min(cores or 1, m // _LEAST_TARGETS, _MOST_WORKERS), 1)
-
-
 def _placement(pairs: int) -> AbstractContextManager[object]:
     """Keep a job on one device if sharing it out would take longer than doing it."""
-    if pairs < _WORTH_SHARING and jax.device_count() > 1 and jax.default_device.value is None:
+    if pairs < _WORTH_SHARING and free_devices() > 1:
         return jax.default_device(jax.local_devices()[0])
     return nullcontext()
-
-
-@compiled
-def _call(reduction: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    *arguments_of_sum, own_log_weights, live = arguments
-    return reduction(*arguments_of_sum, own_log_weights=own_log_weights, live=live)
 
 
 def width_for(numbers: int) -> int:
@@ -175,34 +169,11 @@ def map_replicates(
     >>> map_replicates(lambda row, shift: row.sum() + shift, np.ones((3, 2)), 0.5)
     array([2.5, 2.5, 2.5])
     """
-    count = len(jax.tree.leaves(replicates)[0])
-    dealt = jax.device_count() > 1 and jax.default_device.value is None
-    mesh = Mesh(jax.devices(), ("replicates",)) if dealt else None
-    size = width * (jax.device_count() if dealt else 1)
-    results = []
-    for first in range(0, count, size):
-        chunk = jax.tree.map(partial(_chunk, first, size), replicates)
-        results.append(jax.device_get(_run(function, mesh, chunk, common)))
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+    return by_rows(_dealt_out, (function, common), (replicates,), width * free_devices())
 
 
-def _chunk(first: int, size: int, array: np.ndarray) -> np.ndarray:
-    return pad(array[first : first + size], size)
+def _dealt_out(function: Callable[..., PyTree], common: PyTree, replicates: PyTree) -> PyTree:
+    def on_device(hand: PyTree, common: PyTree, _: object) -> PyTree:
+        return jax.vmap(lambda replicate: function(replicate, common))(hand)
 
-
-@compiled
-def _run(
-    function: Callable[[PyTree, PyTree], PyTree], mesh: Mesh | None, chunk: PyTree, common: PyTree
-) -> PyTree:
-    arrays, structure = eqx.partition(common, eqx.is_array)
-
-    def on_device(hand: PyTree, arrays: PyTree) -> PyTree:
-        return jax.vmap(lambda replicate: function(replicate, eqx.combine(arrays, structure)))(hand)
-
-    if mesh is None:
-        return on_device(chunk, arrays)
-    dealt, whole = PartitionSpec("replicates"), PartitionSpec()
-    on_all = jax.shard_map(
-        on_device, mesh=mesh, in_specs=(dealt, whole), out_specs=dealt, check_vma=False
-    )
-    return jax.lax.with_sharding_constraint(on_all(chunk, arrays), NamedSharding(mesh, whole))
+    return across_devices(on_device, replicates, common, (length(replicates), 0))

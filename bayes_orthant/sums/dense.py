@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
@@ -36,14 +35,10 @@ def log_kernel_matrix(
         h_u = pad(h[j : j + width], width) if h.ndim else h[None]
         for i in range(0, len(x), SMALL_BLOCK):
             part = matrix[i : i + SMALL_BLOCK, j : j + width]
-            block = _matrix_block(factor, pad(x[i : i + SMALL_BLOCK], SMALL_BLOCK), u, h_u)
+            targets = pad(x[i : i + SMALL_BLOCK], SMALL_BLOCK)[:, None]
+            block = compiled(ProductKernel.column_logpdf, factor, 0, u[None], targets, h_u[None])
             part[:] = np.asarray(block)[: len(part), : part.shape[1]]
     return matrix
-
-
-@compiled
-def _matrix_block(kernel: ProductKernel, x: Array, data: Array, h: Array) -> Array:
-    return kernel.column_logpdf(0, data[None], x[:, None], h[None])
 
 
 def kernel_matrix(

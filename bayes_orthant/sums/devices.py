@@ -17,6 +17,12 @@ def on_one_cpu() -> bool:
     return jax.device_count() == 1 and jax.default_backend() == "cpu"
 
 
+def free_devices() -> int:
+    """How many devices may share a job: one under `jax.default_device` or a caller's own mesh."""
+    placed = jax.default_device.value is not None or not jax.sharding.get_abstract_mesh().empty
+    return 1 if placed else jax.device_count()
+
+
 def tile_shape(m: int, n: int) -> tuple[int, int]:
     """Targets and sources in one tile, splitting m and n evenly.
 
@@ -54,14 +60,11 @@ def from_tiles(tree: PyTree, length: int) -> PyTree:
 def across_devices(
     function: Callable[..., PyTree], rows: PyTree, common: PyTree, live: Live
 ) -> PyTree:
-    """`function(rows, common, live)`, with the rows dealt out in turn to all of JAX's devices.
+    """`function(rows, common, live)`, with the rows dealt out in turn to the free devices.
 
-    Only the first `live[0]` rows are needed. Every device, and so every process, gets the whole
-    result. Under `jax.default_device`, or a mesh of the caller's own, nothing is dealt out.
+    Only the first `live[0]` rows are needed. Every device and process gets the whole result.
     """
-    count = jax.device_count()
-    placed = jax.default_device.value is not None or not jax.sharding.get_abstract_mesh().empty
-    if count == 1 or placed:
+    if (count := free_devices()) == 1:
         return function(rows, common, live)
     mesh = Mesh(jax.devices(), ("rows",))
     dealt, whole = PartitionSpec(None, "rows"), PartitionSpec()

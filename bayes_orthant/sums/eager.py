@@ -1,29 +1,29 @@
 """The kernel estimator's sum, by the quickest route that its arguments allow."""
 
 import math
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from bayes_orthant.data.rows import collapse
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.numerics.arrays import AnyArray, namespace
-from bayes_orthant.sums.blocks import SMALL_BLOCK, in_blocks, pad
+from bayes_orthant.sums.blocks import SMALL_BLOCK, in_blocks
 from bayes_orthant.sums.dense import LOG_NEGLIGIBLE, grid_product, log_kernel_matrix
-from bayes_orthant.sums.density import Cap, kernel_pairs, log_kernel_sum
-from bayes_orthant.sums.matrices import KernelMatrix
-from bayes_orthant.sums.separated import among, separate, separated_sum
+from bayes_orthant.sums.matrices import Cap, KernelMatrix
+from bayes_orthant.sums.separated import separate, separated_sum
+from bayes_orthant.sums.terms import LeftOut, Pair
 from bayes_orthant.sums.tiles import log_sum
 
-__all__ = ["grid_sum", "kernel_sum", "log_kernel_matrix", "pad"]
+__all__ = ["grid_sum", "kernel_sum", "log_kernel_matrix"]
 
 _MANY_DATA, _OUTLIERS = 10_000, 24
-_traced_sum = eqx.filter_jit(log_kernel_sum)
+_traced_sum: Callable = eqx.filter_jit(log_sum)
 
 
 def kernel_sum(
@@ -31,60 +31,61 @@ def kernel_sum(
     x: Float[AnyArray, "m d"],
     data: Float[AnyArray, "n d"],
     h: Float[AnyArray, "*owner d"],
-    log_weights: Float[AnyArray, "n ..."],
+    log_weights: Float[AnyArray, " n"],
     *,
     owner: str = "datum",
     skip: Int[AnyArray, " m"] | None = None,
     own_log_weights: Float[AnyArray, " m"] | None = None,
     cap: Cap | None = None,
-) -> Float[np.ndarray, "m ..."]:
-    """`log_kernel_sum`: itself if an argument is JAX's, and else NumPy in and out, in float64.
+) -> Float[np.ndarray, " m"]:
+    """log Σ_j exp(log_weights[j]) K_{x,h}(data[j]) at each target, in time m n d.
 
-    On the host, equal targets are summed once, and targets that fill a grid go through `grid_sum`.
+    It can be traced if an argument is JAX's. Otherwise it gives NumPy, in float64; equal targets
+    are then summed once, and targets that fill a grid go through `grid_sum`.
+
+    Args:
+        h: shape (d,); or (n, d) if `owner` is "datum", (m, d) if it is "target".
+        owner: whose the rows of h are.
+        skip: the datum that each target leaves out, −1 for none.
+        own_log_weights: the weight with which that datum enters after all.
+        cap: (log p(x), log p(data), log r) multiplies each term by min(p(x)/p(data[j]), r).
     """
     if namespace(x, data, h, log_weights)[0] is jnp:
-        options: dict = {"owner": owner, "skip": skip, "own_log_weights": own_log_weights}
-        return _traced_sum(kernel, x, data, h, log_weights, cap=cap, **options)  # type: ignore[return-value]
+        pairs = _pairs(kernel, x, data, h, owner, cap)
+        return _traced_sum(*pairs, log_weights, skip, own_log_weights=own_log_weights)
     x, data, h, log_weights = _doubles(x, data, h, log_weights)
-    skip = None if skip is None else np.asarray(skip, int)
-    own_log_weights = None if own_log_weights is None else np.asarray(own_log_weights, float)
+    weights = LeftOut.of(len(x), log_weights, skip, own_log_weights)
     separable = skip is None and cap is None and (h.ndim == 1 or owner == "datum")
-    if separable and log_weights.ndim == 1 and x.shape[1] > 1 and len(x) * len(data) > 2**24:
+    if separable and x.shape[1] > 1 and len(x) * len(data) > 2**24:
         axes, cells = zip(*(np.unique(column, return_inverse=True) for column in x.T), strict=True)
         sizes = [len(axis) for axis in axes]
         if math.prod(sizes) <= 12 * len(x) and 16 * sum(sizes) <= len(x):
             return grid_sum(kernel, axes, data, h, log_weights)[cells]
     if cap is not None:
         cap = np.asarray(cap[0], float), np.asarray(cap[1], float), np.asarray(cap[2], float)
-    if log_weights.ndim == 1 and h.ndim == 1:
+    if h.ndim == 1:
         if cap is None and (columns := separate(kernel, x, data, h)):
-            return separated_sum(columns, log_weights, skip, own_log_weights)
+            return separated_sum(columns, weights)
         matrix = KernelMatrix(kernel, x, data, h)
         finite = np.all(log_weights < np.inf) and (cap is None or np.isfinite(cap[1]).all())
         if finite and matrix.is_quick:
-            return matrix.sums(log_weights, skip, own_log_weights, cap=cap).log_totals
-        if cap is None and (parts := _core_and_outliers(kernel, x, data, h, log_weights, skip)):
-            summed = partial(kernel_sum, kernel, x, h=h, own_log_weights=own_log_weights)
-            sums = (summed(data[i], log_weights=log_weights[i], skip=among(i, skip)) for i in parts)
+            return matrix.sums(*weights, cap=cap).log_totals
+        if cap is None and (parts := _core_and_outliers(matrix, weights)):
+            sums = (
+                kernel_sum(kernel, x, data[rows], h, **weights.within(slice(None), rows)._asdict())
+                for rows in parts
+            )
             return np.logaddexp(*sums)
-    pairs = kernel_pairs(kernel, x, data, h, owner, cap)
-    return _pair_by_pair(pairs, log_weights, skip, own_log_weights)
+    return _pair_by_pair(_pairs(kernel, x, data, h, owner, cap), weights)
 
 
-def _core_and_outliers(
-    kernel: ProductKernel,
-    x: np.ndarray,
-    data: np.ndarray,
-    h: np.ndarray,
-    log_weights: np.ndarray,
-    skip: np.ndarray | None,
-) -> tuple[np.ndarray, ...]:
+def _core_and_outliers(matrix: KernelMatrix, weights: LeftOut) -> tuple[np.ndarray, ...]:
     """Two sets of rows, if all that keeps many data from the separated form is a few of them."""
+    kernel, x, data, h = matrix.kernel, matrix.x, matrix.data, matrix.h
     if len(data) < max(_MANY_DATA, 4 * _OUTLIERS * data.shape[1]):
         return ()
-    used = log_weights > -np.inf
-    if skip is not None:
-        used[skip[skip >= 0]] = True
+    used = np.asarray(weights.log_weights > -np.inf)
+    used[weights.skip[weights.skip >= 0]] = True
     rows = np.flatnonzero(used)
     order = np.argsort(data[rows], axis=0)
     outliers = np.union1d(rows[order[:_OUTLIERS]], rows[order[-_OUTLIERS:]])
@@ -92,27 +93,43 @@ def _core_and_outliers(
     return (core, outliers) if not len(core) or separate(kernel, x, data[core], h) else ()
 
 
-def _pair_by_pair(
-    parts: tuple,
-    log_weights: np.ndarray,
-    skip: np.ndarray | None = None,
-    own_log_weights: np.ndarray | None = None,
-) -> np.ndarray:
-    pair, shared, targets, sources = parts
-    (m, d), n = targets["x"].shape, len(log_weights)
+def _pairs(
+    kernel: ProductKernel, x: AnyArray, data: AnyArray, h: AnyArray, owner: str, cap: Cap | None
+) -> tuple[Pair, dict, dict, dict]:
+    """The pair function, shared values, targets and sources of a kernel sum."""
+    shared: dict[str, object] = {"kernel": kernel}
+    targets, sources = {"x": x}, {"u": data}
+    (shared if h.ndim == 1 else sources if owner == "datum" else targets)["h"] = h
+    if cap is not None:
+        targets["log_p_x"], sources["log_p_u"], shared["log_cap"] = cap
+    return _log_kernel, shared, targets, sources
+
+
+def _log_kernel(shared: dict, target: dict, source: dict) -> Array:
+    pair = shared | target | source
+    h = pair["h"] if pair["h"].ndim > 1 else pair["h"][None, None]
+    log_kernel = pair["kernel"].logpdf(pair["u"], pair["x"], h)
+    if "log_cap" not in pair:
+        return log_kernel
+    log_ratio = jnp.minimum(pair["log_p_x"] - pair["log_p_u"], pair["log_cap"])
+    return jnp.where(pair["log_p_x"] == -jnp.inf, -jnp.inf, log_kernel + log_ratio)
+
+
+def _pair_by_pair(pairs: tuple[Pair, dict, dict, dict], weights: LeftOut) -> np.ndarray:
+    pair, shared, targets, sources = pairs
+    (m, d), n = targets["x"].shape, len(weights.log_weights)
     if m == 0 or n == 0:
-        return np.full((m, *log_weights.shape[1:]), -np.inf)
+        return np.full(m, -np.inf)
     inverse: slice | np.ndarray = slice(None)
     # Sorting costs about as much as a hundred sources. It also gathers the far tails, whose tiles
     # take three passes.
-    if skip is None and m > SMALL_BLOCK and n > SMALL_BLOCK // 2:
+    if (weights.skip < 0).all() and m > SMALL_BLOCK and n > SMALL_BLOCK // 2:
         distinct, _, inverse = collapse(np.column_stack(list(targets.values())), np.ones(m))
         example = np.empty(len(distinct), int)
         example[inverse] = np.arange(m)
         targets = {name: leaf[example] for name, leaf in targets.items()}
-    return in_blocks(
-        log_sum, pair, shared, targets, sources, log_weights, skip, own_log_weights, columns=d
-    )[inverse]
+        weights = LeftOut.of(len(example), weights.log_weights)
+    return in_blocks(log_sum, pair, shared, targets, sources, weights, columns=d)[inverse]
 
 
 def grid_sum(
@@ -134,7 +151,8 @@ def grid_sum(
     total, bound = grid_product(kernel, nodes, data, h, log_weights)
     lost = np.nonzero(~(bound < np.inf) | (tails & (total < bound + LOG_NEGLIGIBLE + 50)))
     x = np.column_stack([axis[cells] for axis, cells in zip(nodes, lost, strict=True)])
-    total[lost] = _pair_by_pair(kernel_pairs(kernel, x, data, h, "datum", None), log_weights)
+    weights = LeftOut.of(len(x), log_weights)
+    total[lost] = _pair_by_pair(_pairs(kernel, x, data, h, "datum", None), weights)
     return total
 
 

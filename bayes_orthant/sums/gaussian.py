@@ -94,14 +94,13 @@ def separate_sum(
             gaps = np.maximum(some.min(axis=0) - means, means - some.max(axis=0)).clip(0)
             if len(near := np.flatnonzero((log_weights - gaps**2 / 2 > -340).any(axis=0))):
                 terms = pad(near, len(padded[0]))
-                block = _add_terms(*padded, pad(some.T), terms, np.array(len(near)))
+                block = compiled(_add_terms, *padded, pad(some.T), terms, np.array(len(near)))
                 part[:] = np.asarray(block)[:m, : part.shape[1]]
         return found * np.exp(log_slopes)
 
     return sums
 
 
-@compiled
 def _add_terms(
     log_weights: Float[Array, "n m"],
     means: Float[Array, "n m"],

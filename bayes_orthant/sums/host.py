@@ -4,12 +4,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from bayes_orthant.numerics.progress import progress
+from bayes_orthant.numerics.arrays import quiet
+from bayes_orthant.sums.blocks import in_threads
+from bayes_orthant.sums.terms import LeftOut
 
 _IN_CACHE = 2**16  # pairs
-_FEW_BLOCKS = 1000  # So few take less time than a progress bar waits before it shows.
 
 
 class Sums(NamedTuple):
@@ -22,32 +23,27 @@ class Sums(NamedTuple):
 
 def host_sums(
     log_terms: Callable[[slice], Float[np.ndarray, "rows n"]],
-    m: int,
-    log_weights: Float[np.ndarray, " n"],
-    skip: Int[np.ndarray, " m"] | None = None,
-    own_log_weights: Float[np.ndarray, " m"] | None = None,
+    weights: LeftOut,
     values: Float[np.ndarray, "n k"] | None = None,
     least_rows: int = 1,
 ) -> Sums:
     """As `weighted_means`, of the data's `values`; `log_terms` makes some targets' rows anew."""
-    ones = np.ones((len(log_weights), 1))
+    log_weights, skip, own = map(np.asarray, weights)
+    m, ones = len(skip), np.ones((len(log_weights), 1))
     columns = ones if values is None else np.hstack([ones, values])
     sums, (peaks, skipped) = np.empty((m, columns.shape[1])), np.full((2, m), -np.inf)
-    step = max(_IN_CACHE // len(ones), least_rows)
-    parts = [slice(first, first + step) for first in range(0, m, step)]
-    for rows in progress(parts, "Summing over pairs") if len(parts) > _FEW_BLOCKS else parts:
-        logs = log_terms(rows)
-        if skip is None:
-            logs += log_weights
-        else:
-            some = np.flatnonzero(skip[rows] >= 0)
-            cells, targets = (some, skip[rows][some]), rows.start + some
-            skipped[targets] = logs[cells]
-            logs += log_weights
-            own = -np.inf if own_log_weights is None else own_log_weights[targets]
-            logs[cells] = skipped[targets] + own
+
+    @quiet
+    def add(rows: slice) -> None:
+        logs, some = log_terms(rows), np.flatnonzero(skip[rows] >= 0)
+        cells, targets = (some, skip[rows][some]), rows.start + some
+        skipped[targets] = logs[cells]
+        logs += log_weights
+        logs[cells] = skipped[targets] + own[targets]
         terms, peaks[rows] = scaled_weights(logs)
         sums[rows] = terms @ columns
+
+    in_threads(add, m, len(ones), step=max(_IN_CACHE // len(ones), least_rows))
     return Sums(peaks + np.log(sums[:, 0]), sums[:, 1:] / sums[:, :1], skipped)
 
 

@@ -3,22 +3,13 @@
 A row meets itself with what is left of its weight: subtracting from a full sum would cancel.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from jaxtyping import Float, Int
 
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.numerics.arrays import AnyArray, namespace
 from bayes_orthant.sums.eager import kernel_sum
-
-
-class LeftOut(NamedTuple):
-    """The weights of a sum in which row `skip[i]` has `own_log_weights[i]` for target i."""
-
-    log_weights: Float[AnyArray, " n"]
-    skip: Int[AnyArray, " m"]
-    own_log_weights: Float[AnyArray, " m"]
+from bayes_orthant.sums.terms import LeftOut
 
 
 def leave_out(

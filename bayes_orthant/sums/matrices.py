@@ -8,15 +8,16 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import ArrayLike, Float, Int
 
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.product import ProductKernel
-from bayes_orthant.sums.blocks import SMALL_BLOCK, compiled, pad
+from bayes_orthant.numerics.arrays import AnyArray
+from bayes_orthant.sums.blocks import SMALL_BLOCK, by_rows
 from bayes_orthant.sums.dense import log_kernel_matrix
-from bayes_orthant.sums.density import Cap
+from bayes_orthant.sums.devices import on_one_cpu
 from bayes_orthant.sums.host import Sums, host_sums
+from bayes_orthant.sums.terms import LeftOut
 
 _MOST_PAIRS = 2**25  # Beyond this a compiled sum is quicker, its compilation included.
 _MOST_ENTRIES = 600 * 4096  # in a factor of a tabulated column
@@ -25,6 +26,7 @@ _STEPS = 1e-4, -1e-4  # in log h
 _MANY_POINTS = 2**13
 _ALL = slice(None)
 
+Cap = tuple[Float[AnyArray, " m"], Float[AnyArray, " n"], ArrayLike]
 Factors = tuple[Float[np.ndarray, "m rank"], Float[np.ndarray, "n rank"]]
 
 
@@ -40,8 +42,7 @@ class KernelMatrix:
     @property
     def is_quick(self) -> bool:
         """Whether its sums take less time than compiled ones."""
-        small = 0 < len(self.x) * len(self.data) <= _MOST_PAIRS
-        return small and bool(np.all(self.h > 0)) and all(self._columns)
+        return len(self.x) * len(self.data) <= _MOST_PAIRS and self._has_factors
 
     def logs(self, targets: slice = _ALL, sources: slice = _ALL) -> Float[np.ndarray, "a b"]:
         """One block, as a new array, in which a huge negative number may stand for -inf."""
@@ -59,15 +60,15 @@ class KernelMatrix:
 
     def sums(
         self,
-        log_weights: Float[np.ndarray, " n"],
-        skip: Int[np.ndarray, " m"] | None = None,
-        own_log_weights: Float[np.ndarray, " m"] | None = None,
+        log_weights: Float[AnyArray, " n"],
+        skip: Int[AnyArray, " m"] | None = None,
+        own_log_weights: Float[AnyArray, " m"] | None = None,
         *,
         cap: Cap | None = None,
         values: Float[np.ndarray, "n k"] | None = None,
         square: slice = _ALL,
     ) -> Sums:
-        """`log_kernel_sum` and the means of `values`, within a `square` of the matrix."""
+        """`kernel_sum` and the means of `values`, within a `square` of the matrix."""
         targets = range(len(self.x))[square]
 
         def log_terms(rows: slice) -> Float[np.ndarray, "rows n"]:
@@ -79,23 +80,29 @@ class KernelMatrix:
 
         # A column without factors is compiled for a block of rows, which should be a full one.
         rows = min(8 if all(self._columns) else SMALL_BLOCK, 1 + _MOST_ENTRIES // len(log_weights))
-        sums = host_sums(log_terms, len(targets), log_weights, skip, own_log_weights, values, rows)
+        weights = LeftOut.of(len(targets), log_weights, skip, own_log_weights)
+        sums = host_sums(log_terms, weights, values, rows)
         log_totals = _true_logs(sums.log_totals)
         sums.means[log_totals == -np.inf] = 0
         return Sums(log_totals, sums.means, _true_logs(sums.log_skipped))
 
-    def slopes(self, *weights: np.ndarray) -> tuple[np.ndarray, Float[np.ndarray, "m d"]] | None:
+    def slopes(self, weights: LeftOut) -> tuple[np.ndarray, Float[np.ndarray, "m d"]] | None:
         """The log sums and their slopes in log h, by central differences, if those are quick."""
         up, down = (
             KernelMatrix(self.kernel, self.x, self.data, self.h * np.exp(s)) for s in _STEPS
         )
-        if not (self.is_quick and up.is_quick and down.is_quick):
+        # At any size, one CPU takes longer to differentiate the kernel pair by pair.
+        if not ((on_one_cpu() or self.is_quick) and all(m._has_factors for m in (self, up, down))):
             return None
         lefts, rights = zip(*filter(None, up._columns + down._columns), strict=True)
         log_totals, means, _ = self.sums(*weights, values=np.hstack(rights))
         means_of = np.hsplit(means, np.cumsum([left.shape[1] for left in lefts[:-1]]))
         above, below = np.split(np.array(list(map(np.vecdot, lefts, means_of))), 2)
         return log_totals, (above - below).T / (_STEPS[0] - _STEPS[1])
+
+    @property
+    def _has_factors(self) -> bool:
+        return bool(len(self.x) and len(self.data) and np.all(self.h > 0)) and all(self._columns)
 
     @cached_property
     def _columns(self) -> list[Factors | None]:
@@ -118,13 +125,14 @@ def _column_factors(
     kernel: Kernel, atom: bool, x: Float[np.ndarray, " m"], u: Float[np.ndarray, " n"], h: float
 ) -> Factors | None:
     """Two matrices whose product is one column's log kernel."""
-    at_x, at_u = (x != 0) | (not atom), (u != 0) | (not atom)
-    if not (at_x.any() and at_u.any()):
-        free: Factors | None = np.zeros((at_x.sum(), 0)), np.zeros((at_u.sum(), 0))
-    else:
+    if not atom and len(x) and len(u):
+        return _free_factors(kernel, x, u, h)
+    at_x, at_u = x != 0, u != 0
+    free: Factors | None = np.zeros((at_x.sum(), 0)), np.zeros((at_u.sum(), 0))
+    if at_x.any() and at_u.any():
         free = _free_factors(kernel, x[at_x], u[at_u], h)
-    if free is None or not atom:
-        return free
+    if free is None:
+        return None
     left, right = (np.zeros((len(side), free[0].shape[1] + 2)) for side in (x, u))
     left[at_x, 2:], right[at_u, 2:] = free
     # A zero and a positive value never meet.
@@ -159,10 +167,4 @@ def log_own_kernel(
         matrix = KernelMatrix(kernel, x, x, h)
         parts = (slice(i, i + SMALL_BLOCK) for i in range(0, len(x), SMALL_BLOCK))
         return _true_logs(np.concatenate([matrix.logs(part, part).diagonal() for part in parts]))
-    parts = (slice(i, i + _MANY_POINTS) for i in range(0, len(x), _MANY_POINTS))
-    return np.concatenate([_own(kernel, pad(x[part], _MANY_POINTS), h) for part in parts])[: len(x)]
-
-
-@compiled
-def _own(kernel: ProductKernel, x: Float[Array, "m d"], h: Float[Array, " d"]) -> Array:
-    return kernel.logpdf(x, x, h[None])
+    return by_rows(ProductKernel.logpdf, (kernel,), (x, x, np.tile(h, (len(x), 1))), _MANY_POINTS)

@@ -13,8 +13,9 @@ from bayes_orthant.kernels.separated import Separated
 from bayes_orthant.numerics.progress import progress, warn_if_long
 from bayes_orthant.sums.blocks import in_blocks
 from bayes_orthant.sums.devices import on_one_cpu
-from bayes_orthant.sums.host import Sums, host_sums
-from bayes_orthant.sums.tiles import log_sum, weighted_means
+from bayes_orthant.sums.host import host_sums
+from bayes_orthant.sums.terms import LeftOut
+from bayes_orthant.sums.tiles import log_sum
 
 # The log sums at some targets over some data, both given by index.
 PartialSum = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -55,14 +56,6 @@ def nearby_sum(
     if not sure.all():
         logs[~sure] = partial_sum(np.flatnonzero(~sure), np.arange(n))
     return logs
-
-
-def among(rows: np.ndarray, skip: np.ndarray | None) -> np.ndarray | None:
-    """Where each skipped datum is among some sorted rows, or −1."""
-    if skip is None:
-        return None
-    place = np.searchsorted(rows, skip)
-    return np.where(np.append(rows, -2)[place] == skip, place, -1)
 
 
 def _groups(coordinates: np.ndarray, targets: np.ndarray, depth: int = 0) -> Iterator[np.ndarray]:
@@ -125,69 +118,27 @@ def separate(
     return columns
 
 
-def separated_sum(
-    columns: list[Separated],
-    log_weights: np.ndarray,
-    skip: np.ndarray | None,
-    own_log_weights: np.ndarray | None,
-) -> np.ndarray:
+def separated_sum(columns: list[Separated], weights: LeftOut) -> np.ndarray:
     """`kernel_sum` from the columns' separated forms."""
-    m, n = len(columns[0].left), len(log_weights)
-    if m * n <= _ON_HOST:
-        return _on_host(columns, log_weights, skip, own_log_weights).log_totals
+    m, n = len(weights.skip), len(weights.log_weights)
     at_x, lefts, rights, at_u = zip(*columns, strict=True)
+    if m * n <= _ON_HOST:
+        left, right = np.array([*lefts, np.ones(m)]).T, np.array([*rights, sum(at_u)])
+        return host_sums(lambda rows: left[rows] @ right, weights).log_totals + sum(at_x)
     targets, sources = (sum(at_x), lefts), (sum(at_u), rights)
 
     def partial_sum(some: np.ndarray, near: np.ndarray) -> np.ndarray:
         sides = jax.tree.map(itemgetter(some), targets), jax.tree.map(itemgetter(near), sources)
-        skipped = None if skip is None else among(near, skip[some])
-        own = None if own_log_weights is None else own_log_weights[some]
-        return in_blocks(log_sum, _log_kernel, None, *sides, log_weights[near], skipped, own)
+        return in_blocks(log_sum, _log_kernel, None, *sides, weights.within(some, near))
 
     # Small pieces suit one CPU; many devices, or a GPU, do better with the whole sum.
     if m * n > _WORTH_PRUNING and n > _PRUNED_DATA and on_one_cpu():
-        logs = nearby_sum(columns, log_weights, partial_sum)
+        logs = nearby_sum(columns, np.asarray(weights.log_weights), partial_sum)
         if logs is not None:
             return logs
-    return in_blocks(
-        log_sum, _log_kernel, None, targets, sources, log_weights, skip, own_log_weights
-    )
-
-
-def separated_means(
-    columns: list[Separated],
-    log_weights: np.ndarray,
-    skip: np.ndarray | None,
-    own_log_weights: np.ndarray | None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The same sums, and the mean of each column's log kernel under their terms, shape (m, d)."""
-    if len(columns[0].left) * len(log_weights) <= _ON_HOST // 4:
-        at_x, left, right, at_u = (np.stack(part, axis=1) for part in zip(*columns, strict=True))
-        sums = _on_host(columns, log_weights, skip, own_log_weights, np.hstack([right, at_u]))
-        mean_right, mean_at_u = sums.means[:, : len(columns)], sums.means[:, len(columns) :]
-        return sums.log_totals, at_x + left * mean_right + mean_at_u
-    sides = [(c.at_x, c.left) for c in columns], [(c.at_u, c.right) for c in columns]
-    return in_blocks(weighted_means, _column_logs, None, *sides, log_weights, skip, own_log_weights)
-
-
-def _on_host(
-    columns: list[Separated],
-    log_weights: np.ndarray,
-    skip: np.ndarray | None,
-    own: np.ndarray | None,
-    values: np.ndarray | None = None,
-) -> Sums:
-    at_x, lefts, rights, at_u = zip(*columns, strict=True)
-    left, right = np.array([*lefts, np.ones(len(lefts[0]))]).T, np.array([*rights, sum(at_u)])
-    sums = host_sums(lambda rows: left[rows] @ right, len(left), log_weights, skip, own, values)
-    return sums._replace(log_totals=sums.log_totals + sum(at_x))
+    return in_blocks(log_sum, _log_kernel, None, targets, sources, weights)
 
 
 def _log_kernel(_: None, target: PyTree, source: PyTree) -> Array:
     (at_x, lefts), (at_u, rights) = target, source
     return sum((left * right for left, right in zip(lefts, rights, strict=True)), at_x + at_u)
-
-
-def _column_logs(_: None, target: PyTree, source: PyTree) -> tuple[Array, tuple[Array, ...]]:
-    logs = [a + left * right + b for (a, left), (b, right) in zip(target, source, strict=True)]
-    return sum(logs[1:], logs[0]), tuple(logs)

@@ -6,12 +6,38 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jaxtyping import PyTree
+from jaxtyping import Float, Int, PyTree
+
+from bayes_orthant.numerics.arrays import AnyArray
 
 Pair = Callable[[PyTree, PyTree, PyTree], Array | tuple[Array, tuple[Array, ...]]]
 # How many targets and sources are not padding.
 Live = tuple[Array | int, Array | int]
+
+
+class LeftOut(NamedTuple):
+    """The weights of a sum in which row `skip[i]` has `own_log_weights[i]` for target i."""
+
+    log_weights: Float[AnyArray, " n"]
+    skip: Int[AnyArray, " m"]
+    own_log_weights: Float[AnyArray, " m"]
+
+    @staticmethod
+    def of(
+        m: int, log_weights: AnyArray, skip: AnyArray | None = None, own: AnyArray | None = None
+    ) -> "LeftOut":
+        """For m targets on the host. By default each skips no row, which is written −1."""
+        skip = np.full(m, -1) if skip is None else np.asarray(skip, int)
+        own = np.full(m, -np.inf) if own is None else np.asarray(own, float)
+        return LeftOut(np.asarray(log_weights, float), skip, own)
+
+    def within(self, targets: np.ndarray | slice, rows: Int[np.ndarray, " k"]) -> "LeftOut":
+        """For some of the targets, in a sum over some sorted rows."""
+        place = np.searchsorted(rows, self.skip[targets])
+        skip = np.where(np.append(rows, -2)[place] == self.skip[targets], place, -1)
+        return LeftOut(self.log_weights[rows], skip, self.own_log_weights[targets])
 
 
 class Targets(NamedTuple):

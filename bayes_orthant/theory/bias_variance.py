@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -30,12 +29,13 @@ from bayes_orthant.numerics.axis import Axis
 from bayes_orthant.numerics.cubature import Guide, cubature
 from bayes_orthant.numerics.masses import log_total
 from bayes_orthant.starts import Start
-from bayes_orthant.sums.eager import pad
+from bayes_orthant.sums.blocks import by_rows
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
 Density: TypeAlias = "Distribution | Start | Callable[[Array], Array]"
+_ROWS = 2048  # in a compiled call
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,9 +126,7 @@ def squared_norm(x: ArrayLike, h: ArrayLike, *, kernel: KernelSpec = "gamma") ->
     >>> squared_norm(0.0, 0.25)  # 1/(2h)
     array([2.])
     """
-    factors, x, h = _targets(kernel, x, h, columns=None)
-    with jax.enable_x64(True):
-        return _squared_norm(factors, x, h)
+    return _squared_norm(*_targets(kernel, x, h, columns=None))
 
 
 class _LogFunction(eqx.Module):
@@ -138,10 +136,8 @@ class _LogFunction(eqx.Module):
     least: float = eqx.field(static=True, default=0.0)
 
     def logpdf(self, x: Float[AnyArray, "m d"]) -> Float[AnyArray, " m"]:
-        return self._rows(x) if isinstance(x, Array) else _in_blocks(self._rows, x)
-
-    @eqx.filter_jit
-    def _rows(self, x: Array) -> Array:
+        if not isinstance(x, Array):
+            return by_rows(_LogFunction.logpdf, (self,), (x,), _ROWS)
         logs = jax.vmap(lambda u: jnp.sum(self.function(u[0] if len(u) == 1 else u)))(x)
         return jnp.where((x >= self.least).all(axis=1) & ~jnp.isnan(logs), logs, -jnp.inf)
 
@@ -206,27 +202,9 @@ def _defined(values: np.ndarray, reason: str) -> np.ndarray:
     return values
 
 
-def _in_blocks(function: Callable[..., Array], *arrays: np.ndarray, size: int = 2048) -> np.ndarray:
-    """Apply a compiled function of rows to any number of them, on one shape."""
-    rows = len(arrays[0])
-    blocks = [function(*(pad(a[i : i + size], size) for a in arrays)) for i in range(0, rows, size)]
-    return np.concatenate(blocks)[:rows] if blocks else np.empty(0)
-
-
 def _squared_norm(factors: Sequence[Kernel], x: np.ndarray, h: np.ndarray) -> np.ndarray:
-    columns = zip(factors, x.T, h.T, strict=True)
-    return np.prod([_in_blocks(partial(_norm, k), *at, size=16) for k, *at in columns], axis=0)
-
-
-@eqx.filter_jit
-def _norm(kernel: Kernel, x: AnyArray, h: AnyArray) -> Array:
-    return kernel.squared_norm(x, h)
-
-
-@eqx.filter_jit
-def _log_kernel(kernel: Kernel, x: AnyArray, h: AnyArray, u: Array) -> Array:
-    logs = kernel.logpdf(u, x, h)
-    return jnp.where(jnp.isnan(logs), -jnp.inf, logs)
+    columns = zip(factors, zip(x.T, h.T, strict=True), strict=True)
+    return np.prod([by_rows(type(k).squared_norm, (k,), at, 16) for k, at in columns], axis=0)
 
 
 def _weighted_rule(
@@ -262,7 +240,11 @@ def _kernel_guide(kernel: Kernel, x: float, h: float) -> Guide:
     # A researcher's kernel for categories may leave their number unsaid.
     kind: Kind = "continuous" if kernel.kind == "continuous" else "count"
     axis = Axis.covering(kind, [abs(x)], [kernel.width(x, h)], kinks=np.abs([low, x, high]))
-    log_kernel = partial(_in_blocks, partial(_log_kernel, kernel, np.asarray(x), np.asarray(h)))
+
+    def log_kernel(u: np.ndarray) -> np.ndarray:
+        logs = by_rows(type(kernel).logpdf, (kernel,), np.broadcast_arrays(u, x, h), _ROWS)
+        return np.fmax(logs, -np.inf)
+
     return Guide(axis, log_kernel, mirrored=low < 0 and kind == "continuous")
 
 
@@ -278,8 +260,8 @@ def _expand(model: _Model, x: np.ndarray, h: np.ndarray) -> tuple[float, float]:
     widths = np.array([k.width(*at) for k, *at in zip(model.kernels, x, h, strict=True)])
     inward = np.where(model.smooth & (x == 0), widths, 0)
     steps = [0.01, 0.02, 0.03, 0.04] if inward.any() else [0.0]
-    taylor = partial(_in_blocks, partial(_taylor, model, x, h), size=64)
-    means = np.array([np.exp(log_weights) @ taylor(points + step * inward) for step in steps])
+    terms = [by_rows(_taylor, (model, x, h), (points + step * inward,), 64) for step in steps]
+    means = np.array(terms) @ np.exp(log_weights)
     mean = means[0] if len(means) == 1 else _limit(means, np.exp(model.truth.logpdf(x[None]))[0])
     smooth = [kernel for kernel in model.kernels if kernel.kind == "continuous"]
     norm = _squared_norm(smooth, x[None, model.smooth], h[None, model.smooth])
@@ -295,7 +277,6 @@ def _limit(means: np.ndarray, true: float) -> float:
     return float(means @ [4, -6, 4, -1]) if regular else np.nan
 
 
-@eqx.filter_jit
 def _taylor(model: _Model, x: AnyArray, h: AnyArray, points: Array) -> Array:
     """p(x) E w(Z) to second order, with Z spread about each point in the continuous columns."""
     columns = np.flatnonzero(model.smooth)

@@ -7,6 +7,7 @@ from scipy.special import logsumexp
 from bayes_orthant import kernels
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.sums.matrices import KernelMatrix
+from bayes_orthant.sums.terms import LeftOut
 
 
 def test_sums_and_slopes_with_zeros_counts_and_categories():
@@ -25,7 +26,7 @@ def test_sums_and_slopes_with_zeros_counts_and_categories():
         weights = np.where(np.arange(40) == skip[:, None], own[:, None], log_weights)
         return logsumexp(logs + weights, axis=1)
 
-    sums, slopes = KernelMatrix(kernel, x, data, h).slopes(log_weights, skip, own)
+    sums, slopes = KernelMatrix(kernel, x, data, h).slopes(LeftOut(log_weights, skip, own))
     assert sums[0] == -np.inf
     np.testing.assert_allclose(sums, plain(h), rtol=1e-11)
     for column, step in enumerate(np.exp(1e-6 * np.eye(3))):

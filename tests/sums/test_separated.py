@@ -8,6 +8,7 @@ from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.sums import separated
 from bayes_orthant.sums.blocks import in_blocks
 from bayes_orthant.sums.eager import kernel_sum
+from bayes_orthant.sums.terms import LeftOut
 
 PLAIN = {
     "gamma": lambda u, x, h: stats.gamma.logpdf(u, 1 + x / h, scale=h),
@@ -64,11 +65,11 @@ def test_summing_only_nearby_data_changes_nothing(names, monkeypatch):
     log_weights, own = 10 * rng.normal(size=3000), rng.normal(size=2000)
     skip = np.where(np.arange(2000) < 1000, np.arange(2000), -1)
     kernel, h = ProductKernel(tuple(map(kernels.get, names))), np.array([0.01, 0.1][:d])
-    arguments = separated.separate(kernel, x, data, h), log_weights, skip, own
+    arguments = separated.separate(kernel, x, data, h), LeftOut(log_weights, skip, own)
     expected, pairs = separated.separated_sum(*arguments), []
 
     def counted(*arguments):
-        pairs.append(len(arguments[3][0]) * len(arguments[5]))
+        pairs.append(len(arguments[3][0]) * len(arguments[5].log_weights))
         return in_blocks(*arguments)
 
     monkeypatch.setattr(separated, "in_blocks", counted)
