@@ -64,7 +64,13 @@ class GlobalBayes(BayesianSelector):
         if traced:
             *_, h, error = posterior.on_lattice()
             return Selection("global", h, priors, converged=(error < 10 * _TOLERANCE * h).all())
-        h, note, sound = _integrated(posterior) if len(priors) <= 2 else self._sampled(posterior)
+        if len(priors) > 2:
+            h, note, sound = self._sampled(posterior)
+        else:
+            h, error, *_ = posterior.integrate()
+            worst = max(np.max(error / h), 1e-6)
+            note = f"Posterior mean by quadrature, with a relative error under {worst:.1g}."
+            sound = worst < _TOLERANCE
         if not sound:
             warn(
                 f"The global bandwidths are imprecise. {note} A smoother kernel, a tighter prior "
@@ -140,10 +146,3 @@ class GlobalBayes(BayesianSelector):
             f"{error:.1%}, {run['diverging'].sum()} divergences."
         )
         return mean, note, bool(r_hat < r_hat_limit(_CHAINS, draws, len(mean)) and error < 0.1)
-
-
-def _integrated(posterior: GlobalPosterior) -> tuple[np.ndarray, str, bool]:
-    mean, error, *_ = posterior.integrate()
-    worst = float(np.max(error / mean))
-    note = f"Posterior mean by quadrature, with a relative error under {max(worst, 1e-6):.1g}."
-    return mean, note, worst < _TOLERANCE

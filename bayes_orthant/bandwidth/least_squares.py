@@ -1,8 +1,9 @@
 """The least-squares cross-validation criterion, and the integral of the squared estimate."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -35,10 +36,8 @@ _MOST_KINKS = 400
 _POINTS = 2**14
 _DIFFERENCE = 1e-4  # in log h. Unlike autodiff, a difference sees the edge of a support move.
 
-
-class _Integral(Protocol):
-    def __call__(self, h: np.ndarray, slopes: bool) -> tuple:
-        """∫f², and its derivatives in log h if asked for."""
+Integral = Callable[[np.ndarray, bool], tuple]
+"""From h to ∫f², and to its derivatives in log h if they are asked for."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,44 +50,42 @@ class LeastSquares:
 
     likelihood: LogLikelihood
     log_shares: np.ndarray
-    integral: _Integral
+    integral: Integral
 
     @quiet
     def value(self, h: np.ndarray) -> float:
         fits = namespace(h)[0].exp(self.likelihood.terms(h) + self.log_shares)
         return 2 * fits.sum() - self.integral(h, False)[0]
 
+    @quiet
     def value_and_gradient(self, h: np.ndarray) -> tuple[float, np.ndarray]:
-        with np.errstate(over="ignore", invalid="ignore"):
-            terms, slopes = self.likelihood.terms_and_slopes(h)
-            fits, (square, square_slopes) = np.exp(terms + self.log_shares), self.integral(h, True)
-            return float(2 * fits.sum() - square), (2 * fits @ slopes - square_slopes) / h
+        terms, slopes = self.likelihood.terms_and_slopes(h)
+        fits, (square, square_slopes) = np.exp(terms + self.log_shares), self.integral(h, True)
+        return float(2 * fits.sum() - square), (2 * fits @ slopes - square_slopes) / h
 
 
 def least_squares(problem: Problem) -> LeastSquares:
     """The problem's criterion; a `FitError` if the squared estimate has no finite integral."""
     columns = [_Column(problem, c) for c in range(problem.data.shape[1])]
-    integral: _Integral
+    integral: Integral
     if problem.start is not None and problem.start.margins is None:
         integral = _Sampled(problem, columns)
     elif in_jax(problem.data):
-        integral = _Traced(problem, columns)
+        integral = partial(_traced, columns)
     else:
-        for column, h, name in zip(
-            columns, reference_bandwidths(problem), problem.names, strict=True
-        ):
+        references = reference_bandwidths(problem)
+        for column, h, name in zip(columns, references, problem.names, strict=True):
             if column.rule(h)[2] == math.inf:
                 raise FitError(
                     f"column {name!r}: the squared estimate has an infinite integral with the "
                     f"{column.kernel.name} kernel and {'this' if problem.start else 'no'} start, "
                     "so LSCV is undefined: use 'likelihood_cv', or another kernel or start"
                 )
-        integral = _Factorised(problem, columns)
+        integral = partial(_factorised, problem, columns)
     likelihood = log_likelihood(problem)
     log_shares = log_or_nothing(likelihood.weights / problem.weights.sum())
-    return LeastSquares(
-        likelihood, log_shares + _log_units(columns, problem.data[likelihood.rows]), integral
-    )
+    log_shares += _log_units(columns, problem.data[likelihood.rows])
+    return LeastSquares(likelihood, log_shares, integral)
 
 
 class _Column:
@@ -112,13 +109,9 @@ class _Column:
         """The nodes that matter, their log weights, and the log of ∫f² for this column alone."""
         axis = self.axis(h)
         log_weights = np.where(self.smooth, np.log(self.shares) - self.log_start, -np.inf)
-        log_density = self._log_start(axis.nodes) + kernel_sum(
-            ProductKernel((self.kernel,)),
-            axis.nodes[:, None],
-            self.values[:, None],
-            np.array([h]),
-            log_weights,
-        )
+        kernel, x, data = ProductKernel((self.kernel,)), axis.nodes[:, None], self.values[:, None]
+        log_sums = kernel_sum(kernel, x, data, np.array([h]), log_weights)
+        log_density = self._log_start(axis.nodes) + log_sums
         masses = axis.log_masses(2 * log_density)
         total = float(log_total(masses))
         keep = masses > total - 30
@@ -133,13 +126,10 @@ class _Column:
             kinks, widths = np.empty(0), widths / 4
         return Axis.covering(kernel.kind, centres, widths, kinks, getattr(kernel, "classes", None))
 
-    def bumps(self, h: Real) -> Bumps:
-        return Bumps(self.kernel, self.values, h, self.margin)
-
     def drawn(self, parents: np.ndarray, levels: np.ndarray, h: float) -> tuple[AnyArray, ...]:
         """A quantile of each parent's bump, and the log mass of every row's."""
         if in_jax(self.values):
-            bumps = self.bumps(h)
+            bumps = Bumps(self.kernel, self.values, h, self.margin)
             points = bumps.quantiles(jnp.asarray(parents), jnp.asarray(levels))
             return points, jnp.nan_to_num(bumps.log_moments(), neginf=0)
         axis, top = self.axis(h), self.values[-1]
@@ -158,6 +148,10 @@ class _Column:
         logs += self._log_start(nodes) + (log_weights + self.log_unit) / 2
         return np.column_stack([np.exp(logs), ~self.smooth])
 
+    def gram(self, factor: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """F Fᵀ between some of the problem's rows and all of them."""
+        return (factor[self.codes[rows]] @ factor.T).take(self.codes, axis=1)
+
     def log_kernels(self, nodes: np.ndarray, h: float) -> np.ndarray:
         """log K at each value and node; -inf for an atom."""
         logs = log_kernel_matrix(self.kernel, nodes, self.values, h).T
@@ -174,65 +168,44 @@ def _log_units(columns: list[_Column], x: np.ndarray) -> np.ndarray:
     return sum(units[1:], units[0])
 
 
-class _Factorised:
+def _factorised(
+    problem: Problem, columns: list[_Column], h: np.ndarray, slopes: bool
+) -> tuple[float, np.ndarray | None]:
     """∫f² = Σ_ij w_i w_j Π_l G_l(i, j), where the start's columns are independent."""
-
-    def __init__(self, problem: Problem, columns: list[_Column]):
-        self.columns, self.shares = columns, problem.weights / problem.weights.sum()
-        self.rows, weights = target_rows(problem)
-        self.row_shares = weights / weights.sum()
-
-    def __call__(self, h: np.ndarray, slopes: bool) -> tuple[float, np.ndarray]:
-        # Layer 0 is at h; the others move one column up, then down.
-        moves = np.exp([0, _DIFFERENCE, -_DIFFERENCE][: 3 if slopes else 1])
-        integrate = self._one_column if len(h) == 1 else self._several_columns
-        totals = integrate(h[:, None] * moves)
-        return totals[0, 0], (totals[:, 1:2] - totals[:, 2:3]).sum(axis=1) / (2 * _DIFFERENCE)
-
-    def _one_column(self, h: np.ndarray) -> np.ndarray:
-        (column,) = self.columns
-        atom = column.shares[~column.smooth].sum()
-        return atom**2 + np.exp([[column.rule(moved)[2] for moved in h[0]]])
-
-    def _several_columns(self, h: np.ndarray) -> np.ndarray:
-        factors = [list(map(c.factor, row)) for c, row in zip(self.columns, h, strict=True)]
-        totals = np.zeros(h.shape)
-        for first in range(0, len(self.rows), _BLOCK):
-            block = slice(first, first + _BLOCK)
-            grams = [self._gram(c, layers[0], block) for c, layers in enumerate(factors)]
-            totals[:, 0] += self.row_shares[block] @ math.prod(grams) @ self.shares
-            for c, layer in np.ndindex(len(h), h.shape[1] - 1):
-                moved = self._gram(c, factors[c][layer + 1], block)
-                product = math.prod(grams[:c] + grams[c + 1 :], start=moved)
-                totals[c, layer + 1] += self.row_shares[block] @ product @ self.shares
-        return totals
-
-    def _gram(self, column: int, factor: np.ndarray, block: slice) -> np.ndarray:
-        codes = self.columns[column].codes
-        return (factor[codes[self.rows[block]]] @ factor.T).take(codes, axis=1)
+    if len(columns) == 1 and not slopes:
+        atom = columns[0].shares[~columns[0].smooth].sum()
+        return atom**2 + np.exp(columns[0].rule(h[0])[2]), None
+    factors = list(map(_Column.factor, columns, h))
+    moves = [_DIFFERENCE, -_DIFFERENCE] if slopes else []
+    moved = [list(map(_Column.factor, columns, h * np.exp(move))) for move in moves]
+    (rows, weights), shares = target_rows(problem), problem.weights / problem.weights.sum()
+    total, changes = 0.0, np.zeros(len(h))
+    for first in range(0, len(rows), _BLOCK):
+        some, own = rows[first : first + _BLOCK], weights[first : first + _BLOCK] / weights.sum()
+        grams = [column.gram(factor, some) for column, factor in zip(columns, factors, strict=True)]
+        total += own @ math.prod(grams) @ shares
+        for c, (up, down) in enumerate(zip(*moved, strict=True)):
+            change = columns[c].gram(up, some) - columns[c].gram(down, some)
+            changes[c] += own @ math.prod(grams[:c] + grams[c + 1 :], start=change) @ shares
+    return total, changes / (2 * _DIFFERENCE)
 
 
-class _Traced:
-    """`_Factorised` within fixed shapes. Its derivatives are JAX's to take."""
-
-    def __init__(self, problem: Problem, columns: list[_Column]):
-        self.columns, self.shares = columns, problem.weights / problem.weights.sum()
-
-    def __call__(self, h: np.ndarray, slopes: bool) -> tuple[Array, None]:
-        factors, finite = [], jnp.array(True)
-        for column, bandwidth in zip(self.columns, h, strict=True):
-            bumps = column.bumps(bandwidth)
-            nodes, log_weights, edges = bumps.shared_rule(min(48 + len(self.shares) // 8, 256))
-            logs = bumps.log_values(nodes[None]) + (log_weights[None] + column.log_unit) / 2
-            factors.append(jnp.exp(logs))
-            masses = product(self.shares, factors[-1]) ** 2
-            finite &= edges is None or masses[-1] < 1e-6 * masses.sum()
-        total = masses.sum()
-        if len(factors) > 1:
-            log_shares = log_or_nothing(self.shares)
-            sums = log_sum(_log_gram, None, factors, factors, log_shares)
-            total = jnp.exp(log_sum_exp(sums + log_shares))
-        return jnp.where(finite, total, jnp.inf), None
+def _traced(columns: list[_Column], h: np.ndarray, slopes: bool) -> tuple[Array, None]:
+    """`_factorised` within fixed shapes. Its derivatives are JAX's to take."""
+    shares, factors, finite = jnp.asarray(columns[0].shares), [], jnp.array(True)
+    for column, bandwidth in zip(columns, h, strict=True):
+        bumps = Bumps(column.kernel, column.values, bandwidth, column.margin)
+        nodes, log_weights, edges = bumps.shared_rule(min(48 + len(shares) // 8, 256))
+        logs = bumps.log_values(nodes[None]) + (log_weights[None] + column.log_unit) / 2
+        factors.append(jnp.exp(logs))
+        masses = product(shares, factors[-1]) ** 2
+        finite &= edges is None or masses[-1] < 1e-6 * masses.sum()
+    total = masses.sum()
+    if len(factors) > 1:
+        log_shares = log_or_nothing(shares)
+        sums = log_sum(_log_gram, None, factors, factors, log_shares)
+        total = jnp.exp(log_sum_exp(sums + log_shares))
+    return jnp.where(finite, total, jnp.inf), None
 
 
 def _log_gram(_: None, targets: list[Array], sources: list[Array]) -> Array:
@@ -250,9 +223,8 @@ class _Sampled:
         levels = xp.asarray(sobol(_POINTS, len(columns) + 1).T, wide.dtype)
         shares = problem.weights / problem.weights.sum()
         parents = xp.searchsorted(xp.cumsum(shares), levels[0] * (1 - 1e-6))
-        x, totals = zip(
-            *map(_Column.drawn, columns, [parents] * len(wide), levels[1:], wide), strict=True
-        )
+        drawn = map(_Column.drawn, columns, [parents] * len(wide), levels[1:], wide)
+        x, totals = zip(*drawn, strict=True)
         self.x, log_weights = xp.stack(x, axis=1), log_or_nothing(shares) - sum(totals)
         log_proposal = fixed(kernel_sum(problem.kernel, self.x, problem.data, wide, log_weights))
         log_start = problem.start.logpdf(self.x, problem.kernel.atoms)

@@ -4,7 +4,8 @@ With M_e(x, u) = ∫ h^e K_{x,h}(u) π(h) dh for each column, datum j has a weig
 w_j/p(X_j) Π_l M_0(x_l, X_jl), and given j the mean of h_l is M_1/M_0.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array, lax
@@ -35,15 +36,23 @@ _TABLE_CELLS = 2**21
 Exact = bool | Sequence[bool | None]
 
 
-def closed_form(kernel: Kernel, prior: Prior, exact: bool) -> Formula | None:
-    """The formula for this kernel and prior, if any. With `exact`, Stirling's does not count."""
+class _Column(NamedTuple):
+    kernel: Kernel
+    atom: bool
+    prior: Prior
+    formula: Formula
+
+
+def formula_for(kernel: Kernel, prior: Prior, exact: bool | None) -> Formula:
+    """The closed form for this kernel and prior, or else quadrature; see `posterior_means`."""
     if isinstance(prior, InverseGammaPrior) and type(kernel) is kernels.Gamma:
         too_vague = not is_traced(prior) and prior.alpha <= 0.5
-        return None if exact or too_vague or prior.bounds[0] else gamma_stirling
+        if not (exact or too_vague or prior.bounds[0]):
+            return _by_alpha if exact is None else gamma_stirling
     if isinstance(prior, BetaPrior) and prior.bounds == (0, 1):
         formulas: dict[type, Formula] = {kernels.Binomial: binomial, kernels.DiracUniform: dirac}
-        return formulas.get(type(kernel))
-    return None
+        return formulas.get(type(kernel), integrated_moments)
+    return integrated_moments
 
 
 @quiet
@@ -87,14 +96,13 @@ def dirac(kernel: kernels.DiracUniform, prior: BetaPrior, x: Arr, u: Arr) -> tup
     """The kernel is linear in h, so a pair's posterior is a beta distribution again."""
     assert kernel.classes is not None
     xp, a, b = namespace(x, u)[0], prior.alpha, prior.beta
-    return xp.log(xp.where(u == x, b, a / (kernel.classes - 1))), xp.where(u == x, a, a + 1) / (
-        a + b + 1
-    )
+    mean = xp.where(u == x, a, a + 1) / (a + b + 1)
+    return xp.log(xp.where(u == x, b, a / (kernel.classes - 1))), mean
 
 
 def has_closed_form(problem: Problem, priors: tuple[Prior, ...]) -> bool:
     """Whether a formula stands in for quadrature in some column, unless `exact` is asked for."""
-    return set(_formulas(problem, priors, exact=False)) != {integrated_moments}
+    return any(c.formula is not integrated_moments for c in _columns(problem, priors, False))
 
 
 def posterior_means(
@@ -121,14 +129,14 @@ def posterior_means(
         return x
     rows = xp.full(len(x), -1) if rows is None else xp.asarray(rows)
     inside = problem.kernel.in_support(x)[:, None]
-    x, formulas = xp.where(inside, x, data[:1]), _formulas(problem, priors, exact)
-    if xp is np and set(formulas) != {gamma_stirling}:
-        log_total, h = _tabled_means(problem, priors, formulas, x, rows)
+    x, columns = xp.where(inside, x, data[:1]), _columns(problem, priors, exact)
+    if xp is np and any(column.formula is not gamma_stirling for column in columns):
+        log_total, h = _tabled_means(problem, columns, x, rows)
     else:
         quick = _separated_pairs(priors, x, data) if xp is np else None
-        general = _pair, (problem.kernel, priors, formulas), x, data
+        pairs = quick or (_pair, columns, x, data)
         weights, _ = leave_out(problem.weights, problem.log_start, rows)
-        log_total, h = in_blocks(weighted_means, *(quick or general), weights, len(priors))
+        log_total, h = in_blocks(weighted_means, *pairs, weights, len(priors))
     at_atom = (x == 0) & np.array([problem.kernel.atoms])
     informed = inside & xp.isfinite(log_total)[:, None] & (h > 0) & ~at_atom
     low, high = np.array([[prior.bounds for prior in priors]], dtype).transpose(2, 0, 1)
@@ -137,13 +145,10 @@ def posterior_means(
     return xp.where(informed, h, xp.array([[prior.mean for prior in priors]], dtype))
 
 
-def _formulas(problem: Problem, priors: tuple[Prior, ...], exact: Exact) -> tuple[Formula, ...]:
+def _columns(problem: Problem, priors: tuple[Prior, ...], exact: Exact) -> list[_Column]:
     flags = exact if isinstance(exact, Sequence) else [exact] * len(priors)
-    formulas: list[Formula] = []
-    for kernel, prior, flag in zip(problem.kernel.factors, priors, flags, strict=True):
-        formula = closed_form(kernel, prior, bool(flag)) or integrated_moments
-        formulas.append(_by_alpha if flag is None and formula is gamma_stirling else formula)
-    return tuple(formulas)
+    kernels, atoms = problem.kernel.factors, problem.kernel.atoms
+    return list(map(_Column, kernels, atoms, priors, map(formula_for, kernels, priors, flags)))
 
 
 def _by_alpha(kernel: Kernel, prior: Prior, x: Array, u: Array) -> tuple[Array, Array]:
@@ -154,23 +159,19 @@ def _by_alpha(kernel: Kernel, prior: Prior, x: Array, u: Array) -> tuple[Array, 
     return lax.cond(peaked, branch(gamma_stirling), branch(integrated_moments))
 
 
-def _with_atom(log_mass: Arr, x: Arr, u: Arr) -> Arr:
-    """Zeros meet only zeros, whatever h."""
-    xp, _ = namespace(log_mass)
-    return xp.where((x == 0) == (u == 0), xp.where(x == 0, 0, log_mass), -np.inf)
+def _moments(column: _Column, x: Arr, u: Arr) -> tuple[Arr, Arr]:
+    """The column's formula. With an atom, zeros meet only zeros, whatever h."""
+    xp, (log_mass, mean) = namespace(x, u)[0], column.formula(column.kernel, column.prior, x, u)
+    if column.atom:
+        log_mass = xp.where((x == 0) == (u == 0), xp.where(x == 0, 0, log_mass), -np.inf)
+    return log_mass, mean
 
 
-def _pair(shared: PyTree, x: Array, u: Array) -> tuple[Array, tuple[Array, ...]]:
+def _pair(columns: list[_Column], x: Array, u: Array) -> tuple[Array, tuple[Array, ...]]:
     """A datum's log weight in a target's mixture, and the means of h that it gives."""
-    kernel, priors, formulas = shared
-    logs, means = [], []
-    for c, (factor, prior, formula) in enumerate(
-        zip(kernel.factors, priors, formulas, strict=True)
-    ):
-        log_mass, mean = formula(factor, prior, x[..., c], u[..., c])
-        logs.append(_with_atom(log_mass, x[..., c], u[..., c]) if kernel.atoms[c] else log_mass)
-        means.append(mean)
-    return sum(logs[1:], logs[0]), tuple(means)
+    moments = (_moments(column, x[..., c], u[..., c]) for c, column in enumerate(columns))
+    logs, means = zip(*moments, strict=True)
+    return sum(logs[1:], logs[0]), means
 
 
 @quiet
@@ -194,16 +195,27 @@ def _separated_pair(_: None, target: PyTree, source: PyTree) -> tuple[Array, tup
 
 
 def _tabled_means(
-    problem: Problem, priors: tuple[Prior, ...], formulas: tuple, x: np.ndarray, rows: np.ndarray
+    problem: Problem, columns: list[_Column], x: np.ndarray, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """`_pair`'s sums on the host, where each formula meets a pair of distinct values only once."""
+    values, codes = zip(*(np.unique(c, return_inverse=True) for c in problem.data.T), strict=True)
+    sizes, at_data = np.array([len(u) for u in values]), np.column_stack(codes).astype(np.int32)
+    integrated = [column.formula is integrated_moments for column in columns]
+    pairs = _cells(x, sizes * integrated)
+    warn_if_long(200.0 * pairs, f"Quadrature of the bandwidths at {len(x):,} points")
     log_total, h = np.empty(len(x)), np.empty(x.shape)
-    for block, tables, at_x, at_data in _tables(problem, priors, formulas, x):
+    for block in progress(_blocks(x, np.lexsort(x.T[::-1]), sizes), "bandwidths"):
+        # The columns' tables lie end to end, and a pair's cell in each is at_x + at_data.
+        tables, at_x = np.empty((2, 0)), np.empty(x[block].shape, np.int32)
+        for c, u in enumerate(values):
+            targets, code = np.unique(x[block, c], return_inverse=True)
+            at_x[:, c] = tables.shape[1] + code * len(u)
+            tables = np.hstack([tables, _table(columns[c], targets, u)])
         cells = 2**16 if tables.shape[1] <= 2**16 else max(_TABLE_CELLS, tables.shape[1])
         shared = tuple(pad(table, cells, fill=0) for table in tables)
         weights, _ = leave_out(problem.weights, problem.log_start, rows[block])
-        pairs = _look_up, shared, at_x, at_data
-        log_total[block], h[block] = in_blocks(weighted_means, *pairs, weights, x.shape[1])
+        look_ups = _look_up, shared, at_x, at_data
+        log_total[block], h[block] = in_blocks(weighted_means, *look_ups, weights, len(columns))
     return log_total, h
 
 
@@ -218,51 +230,21 @@ def _look_up(
     return sum(logs[1:], logs[0]), tuple(means)
 
 
-def _tables(
-    problem: Problem, priors: tuple[Prior, ...], formulas: tuple, x: np.ndarray
-) -> Iterator[tuple[np.ndarray, ...]]:
-    """For blocks of targets, log M_0 and M_1/M_0 over each column's pairs of distinct values.
-
-    Yields the block's indices, the columns' tables end to end (2, cells), and offsets for the
-    targets (block, d) and for the data (n, d) whose sum is a pair's cell in each column.
-    """
-    values, codes = zip(*(np.unique(c, return_inverse=True) for c in problem.data.T), strict=True)
-    at_data = np.column_stack(codes).astype(np.int32)
-    pairs = sum(
-        len(np.unique(column)) * len(u)
-        for column, u, formula in zip(x.T, values, formulas, strict=True)
-        if formula is integrated_moments
-    )
-    warn_if_long(200.0 * pairs, f"Quadrature of the bandwidths at {len(x):,} points")
-    blocks = _blocks(x, np.lexsort(x.T[::-1]), [len(u) for u in values])
-    for block in progress(blocks, "bandwidths"):
-        tables: list[np.ndarray] = []
-        at_x = np.empty(x[block].shape, np.int32)
-        for column, u in enumerate(values):
-            targets, code = np.unique(x[block, column], return_inverse=True)
-            at_x[:, column] = sum(table.shape[1] for table in tables) + code * len(u)
-            table = _table(problem, column, priors[column], formulas[column], targets, u)
-            tables.append(table.reshape(2, -1))
-        yield block, np.hstack(tables), at_x, at_data
+def _cells(x: np.ndarray, sizes: Int[np.ndarray, " d"]) -> int:
+    """The pairs of a target's and a datum's distinct values, if the data have so many of them."""
+    return int(sizes @ [len(np.unique(column)) for column in x.T])
 
 
-def _blocks(x: np.ndarray, block: np.ndarray, sizes: list[int]) -> list[np.ndarray]:
+def _blocks(x: np.ndarray, block: np.ndarray, sizes: Int[np.ndarray, " d"]) -> list[np.ndarray]:
     """Split the targets until their tables fit in memory; repeated values cost nothing."""
-    cells = sum(
-        len(np.unique(column)) * size for column, size in zip(x[block].T, sizes, strict=True)
-    )
-    if cells <= _TABLE_CELLS or len(block) == 1:
+    if _cells(x[block], sizes) <= _TABLE_CELLS or len(block) == 1:
         return [block]
     half = 1 << (len(block) - 1).bit_length() - 1  # a power of two wastes no padding
     return _blocks(x, block[:half], sizes) + _blocks(x, block[half:], sizes)
 
 
-def _table(
-    problem: Problem, column: int, prior: Prior, formula: Formula, x: np.ndarray, u: np.ndarray
-) -> np.ndarray:
-    log_mass, mean = formula(problem.kernel.factors[column], prior, x[:, None], u[None])
-    if problem.kernel.atoms[column]:
-        log_mass = _with_atom(log_mass, x[:, None], u[None])
+def _table(column: _Column, x: np.ndarray, u: np.ndarray) -> Float[np.ndarray, "2 cells"]:
+    log_mass, mean = _moments(column, x[:, None], u[None])
     # A target's common factor cancels, and a huge one would swallow the other columns' terms.
     log_mass = log_mass - np.nan_to_num(log_mass.max(axis=1, keepdims=True), neginf=0)
-    return np.stack([log_mass, np.where(log_mass > -np.inf, mean, 0)])
+    return np.stack([log_mass, np.where(log_mass > -np.inf, mean, 0)]).reshape(2, -1)

@@ -19,7 +19,6 @@ from bayes_orthant.sums.blocks import compiled, pad
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
-__all__ = ["BetaPrior", "InverseGammaPrior", "NumPyroPrior", "Prior", "from_numpyro"]
 # The t beyond which h² overflows, and that beyond which h starts to round to a bound.
 _OVERFLOW, _ROUNDING = 340.0, 25.0
 
@@ -177,12 +176,10 @@ class NumPyroPrior(Prior):
 
 def support_of(law: "Distribution") -> tuple[float, float]:
     """The ends of a scalar NumPyro distribution's support."""
-    ends = [getattr(law.support, f"{side}_bound", None) for side in ("lower", "upper")]
-    if is_traced(ends):
+    low, high = (getattr(law.support, f"{side}_bound", None) for side in ("lower", "upper"))
+    if is_traced((low, high)):
         raise OptionError("prior: the ends of its support cannot be traced. Give them as numbers.")
-    return -math.inf if ends[0] is None else float(ends[0]), math.inf if ends[1] is None else float(
-        ends[1]
-    )
+    return -math.inf if low is None else float(low), math.inf if high is None else float(high)
 
 
 @quiet

@@ -9,7 +9,7 @@ from scipy import integrate, optimize, special, stats
 
 from bayes_orthant import kernels
 from bayes_orthant.bandwidth import AdaptiveBayes, LocalBayes, moments
-from bayes_orthant.bandwidth.moments import closed_form
+from bayes_orthant.bandwidth.moments import formula_for
 from bayes_orthant.bandwidth.priors import BetaPrior, InverseGammaPrior
 from bayes_orthant.bandwidth.quadrature import integrated_moments
 from bayes_orthant.estimate.density import LocalBandwidths
@@ -75,7 +75,9 @@ def test_local_binomial_bandwidths(make):
 )
 def test_closed_forms_against_quadrature(kernel, values):
     prior, u = BetaPrior(0.5, 15), np.array(values, float)
-    log_mass, mean = closed_form(kernel, prior, exact=True)(kernel, prior, u[:, None], u[None])
+    formula = formula_for(kernel, prior, exact=True)
+    assert formula is not integrated_moments
+    log_mass, mean = formula(kernel, prior, u[:, None], u[None])
     plain_log_mass, plain_mean = integrated_moments(kernel, prior, u[:, None], u[None])
     seen = np.isfinite(plain_log_mass)
     np.testing.assert_allclose(mean[seen], plain_mean[seen], rtol=1e-6)
