@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from bayes_orthant.bandwidth import lattice
 from bayes_orthant.bandwidth.base import Problem, Selection
 from bayes_orthant.bandwidth.bayesian import BayesianSelector, check_finite, resolve_priors
 from bayes_orthant.bandwidth.global_posterior import GlobalPosterior
@@ -62,7 +63,7 @@ class GlobalBayes(BayesianSelector):
             return Selection("global", prior_means, priors, (_TOO_FEW,))
         posterior = self._above_floor(GlobalPosterior(likelihood, priors))
         if traced:
-            *_, h, error = posterior.on_lattice()
+            *_, h, error = lattice.integrate(posterior)
             return Selection("global", h, priors, converged=(error < 10 * _TOLERANCE * h).all())
         if len(priors) > 2:
             h, note, sound = self._sampled(posterior)

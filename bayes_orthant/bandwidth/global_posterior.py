@@ -69,11 +69,6 @@ class Integral(NamedTuple):
     root: np.ndarray
 
 
-class _Ladders(NamedTuple):
-    tried: Int[np.ndarray, ""]
-    logs: Float[np.ndarray, " rungs"]
-
-
 class _Scaling(NamedTuple):
     step: Float[np.ndarray, ""]
     suits: Bool[np.ndarray, ""]
@@ -159,12 +154,6 @@ class GlobalPosterior:
         """The t of the highest peak."""
         return self.frame.mode
 
-    def on_lattice(self) -> lattice.Nodes:
-        """The mean in one or two columns."""
-        budget = np.clip(1e9 / self.terms, 512, 2048 if len(self.priors) == 1 else 16384)
-        frame = self.frame._replace(scales=self.frame.scales.clip(max=1))
-        return lattice.integrate(self, frame, int(budget))
-
     @cached_property
     def root(self) -> np.ndarray:
         """A lower triangular root of the Laplace fit's covariance, from steps of about one sd."""
@@ -185,12 +174,12 @@ class GlobalPosterior:
         self.check_finite()
         if len(self.priors) > 2:
             return self._by_importance(int(np.clip(1e9 / self.terms, 256, 4096)))
-        t, shares, _, mean, error = self.on_lattice()
+        t, shares, _, mean, error = lattice.integrate(self)
         return Integral(mean, error, *self._spread(t, shares, np.diag(self.frame.scales)))
 
     def check_finite(self) -> None:
         """Raise `FitError` if a mean diverges."""
-        diverges = lattice.far_field(self, self.mode)[1]
+        diverges = lattice.far_field(self)[1]
         check_finite(self.likelihood.problem, self.priors, np.where(diverges, np.inf, np.nan))
 
     def _log_priors(self, t: Float[AnyArray, "*k d"]) -> list:
@@ -209,26 +198,13 @@ class GlobalPosterior:
         # Ties can pull h below the prior by a factor of their number.
         low = xp.fmin(middle - xp.log(2 + problem.weights.sum()), least)
         high = xp.fmax(middle + 1, most)
-        low, high = (
-            xp.clip(end, -tails.reach(end.dtype), tails.reach(end.dtype)) for end in (low, high)
-        )
+        low, high = xp.stack([low, high]).clip(-tails.reach(low.dtype), tails.reach(low.dtype))
         # Some kernels need h over a limit and others under one, so families may have to part ways.
         families, family = np.unique([k.name for k in problem.kernel.factors], return_inverse=True)
-        signs = np.array(
-            [(1, *rest) for rest in itertools.product([1, -1], repeat=len(families) - 1)]
-        )
+        signs = np.array(list(itertools.product([1], *[[1, -1]] * (len(families) - 1))))
         places = np.linspace(-0.5, 0.5, _RUNGS)[:, None] * signs[:, None, family] + 0.5
-        ladders = low + (high - low) * xp.asarray(places, low.dtype)
-
-        def attempt(state: _Ladders) -> _Ladders:
-            return _Ladders(state.tried + 1, mapped(self.log_density, ladders[state.tried]))
-
-        tried, logs = repeat_while(
-            lambda state: (state.logs.max() == -np.inf) & (state.tried < len(ladders)),
-            attempt,
-            _Ladders(xp.int32(0), xp.full(_RUNGS, -np.inf, low.dtype)),
-        )
-        return ladders[tried - 1], logs
+        t = low + (high - low) * xp.asarray(places.reshape(-1, len(family)), low.dtype)
+        return t, mapped(self.log_density, t)
 
     def _scale(self, mode: AnyArray, top: float, unit: AnyArray) -> np.ndarray:
         """The step along one coordinate over which the log density bends by about 1."""

@@ -56,9 +56,9 @@ class Nodes(NamedTuple):
     error: Float[np.ndarray, " d"]
 
 
-def far_field(posterior: Posterior, mode: AnyArray) -> tuple[list, Bool[np.ndarray, " d"]]:
+def far_field(posterior: Posterior) -> tuple[list, Bool[np.ndarray, " d"]]:
     """Each coordinate's tails, or None if they are light; and whether its mean diverges."""
-    xp, fits = namespace(mode)[0], []
+    xp, mode, fits = namespace(posterior.mode)[0], posterior.mode, []
     for column, prior in enumerate(posterior.priors):
         fits.append((None, False))
         if tails.may_be_heavy(prior, mode.dtype):
@@ -68,9 +68,11 @@ def far_field(posterior: Posterior, mode: AnyArray) -> tuple[list, Bool[np.ndarr
     return [far for far, _ in fits], xp.array([diverges for _, diverges in fits])
 
 
-def integrate(posterior: Posterior, frame: Frame, budget: int) -> Nodes:
-    """The mean of h, inf if it diverges, from about `budget` points at most."""
-    far, diverges = far_field(posterior, frame.mode)
+def integrate(posterior: Posterior) -> Nodes:
+    """The mean of h, inf if it diverges, from as many points as the passes over the pairs allow."""
+    budget = int(np.clip(1e9 / posterior.terms, 512, 2048 if len(posterior.priors) == 1 else 16384))
+    frame = posterior.frame._replace(scales=posterior.frame.scales.clip(max=1))
+    far, diverges = far_field(posterior)
     run = _traced if in_jax(frame) else _nodes
     nodes = run((posterior, far), frame, budget)
     return nodes._replace(mean=namespace(frame.mode)[0].where(diverges, np.inf, nodes.mean))
@@ -119,6 +121,7 @@ class _Lattice(NamedTuple):
 def _flood(model: tuple[Posterior, list], frame: Frame, budget: int) -> _Lattice:
     xp, d, room = namespace(frame.mode)[0], len(frame.mode), 2 * budget
     digits = xp.array([1, _BASE][:d], np.int32)
+    tolerance = 1e-6 if frame.mode.dtype == np.float64 else 1e-4
     log_h_at_mode = xp.log(model[0].bandwidths(frame.mode))
 
     def admit(lattice: _Lattice, new: AnyArray, wanted: AnyArray) -> _Lattice:
@@ -150,7 +153,7 @@ def _flood(model: tuple[Posterior, list], frame: Frame, budget: int) -> _Lattice
         full = (fine.size == room) & (fine.step < _UNIT)
         fine = select(full, fine._replace(size=coarse.size, step=coarse.step), fine)
         nodes = _estimate(model[0], frame, fine)
-        settled = ~(nodes.error > _tolerance(nodes.mean) * nodes.mean).any()
+        settled = ~(nodes.error > tolerance * nodes.mean).any()
         return fine._replace(
             is_final=settled | full | (fine.size * 2**d > budget) | (fine.step == 1)
         )
@@ -160,10 +163,6 @@ def _flood(model: tuple[Posterior, list], frame: Frame, budget: int) -> _Lattice
     keys, logs, one = xp.zeros(room + 1, np.int32), xp.full(room + 1, np.nan, z.dtype), xp.int32(1)
     mode = _Lattice(keys, logs, size=one, visited=0 * one, step=2 * _UNIT * one, is_final=one < 0)
     return repeat_while(lambda lattice: ~lattice.is_final, refine, admit(mode, seeds, one > 0))
-
-
-def _tolerance(like: AnyArray) -> float:
-    return 1e-6 if like.dtype == np.float64 else 1e-4
 
 
 @quiet

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import equinox as eqx
-import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Float
@@ -72,6 +71,11 @@ class Prior(eqx.Module):
         """h at t."""
         (xp, special), (low, high) = namespace(t), self.bounds
         return low + (xp.exp(t) if math.isinf(high) else (high - low) * special.expit(t))
+
+    def log_slope(self, t: Real) -> Real:
+        """log dh/dt."""
+        xp, (low, high) = namespace(t)[0], self.bounds
+        return t if math.isinf(high) else math.log(high - low) + t - 2 * xp.logaddexp(0, t)
 
 
 def _parameter(value: Real) -> Real:
@@ -162,9 +166,7 @@ class NumPyroPrior(Prior):
     def free_log_prob(self, t: Real) -> Real:
         if not isinstance(t, Array):
             return np.asarray(compiled(NumPyroPrior.free_log_prob, self, np.asarray(t, float)))
-        low, high = self.bounds
-        slope = t if math.isinf(high) else math.log(high - low) + t - 2 * jax.nn.softplus(t)
-        return (self.law.log_prob(self.from_free(t)) + slope).astype(t.dtype)
+        return (self.law.log_prob(self.from_free(t)) + self.log_slope(t)).astype(t.dtype)
 
     @property
     def mean(self) -> float:

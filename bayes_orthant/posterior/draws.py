@@ -1,6 +1,5 @@
 """Posterior draws of an estimate's bandwidths, in ArviZ's container."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 
@@ -201,11 +200,8 @@ def _prior_draws(run: Draws) -> Float[np.ndarray, "1 draw m d"]:
 def _log_priors(run: Draws) -> Float[np.ndarray, "chain draw m d"]:
     """log π(h), which is the log density of t less that of dh/dt."""
     t = run.t.clip(*representable(run.priors))
-    logs = log_priors_at(run.priors, t) - t
-    for column, (low, high) in enumerate(prior.bounds for prior in run.priors):
-        if high < math.inf:
-            logs[..., column] -= math.log(high - low) - 2 * np.logaddexp(0, t[..., column])
-    return logs
+    slopes = [prior.log_slope(t[..., c]) for c, prior in enumerate(run.priors)]
+    return log_priors_at(run.priors, t) - np.stack(slopes, axis=-1)
 
 
 def _log_likelihoods(
