@@ -25,6 +25,7 @@ from bayes_orthant.numerics.progress import progress, warn_if_long
 from bayes_orthant.numerics.special import deviance
 from bayes_orthant.sums.blocks import in_blocks, pad
 from bayes_orthant.sums.leave_one_out import leave_out
+from bayes_orthant.sums.terms import Pair
 from bayes_orthant.sums.tiles import weighted_means
 
 Formula = Callable[..., tuple[AnyArray, AnyArray]]
@@ -159,7 +160,7 @@ def _by_alpha(kernel: Kernel, prior: Prior, x: Array, u: Array) -> tuple[Array, 
     return lax.cond(peaked, branch(gamma_stirling), branch(integrated_moments))
 
 
-def _moments(column: _Column, x: Arr, u: Arr) -> tuple[Arr, Arr]:
+def _moments(column: _Column, x: AnyArray, u: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The column's formula. With an atom, zeros meet only zeros, whatever h."""
     xp, (log_mass, mean) = namespace(x, u)[0], column.formula(column.kernel, column.prior, x, u)
     if column.atom:
@@ -175,7 +176,9 @@ def _pair(columns: list[_Column], x: Array, u: Array) -> tuple[Array, tuple[Arra
 
 
 @quiet
-def _separated_pairs(priors: PyTree, x: np.ndarray, data: np.ndarray) -> tuple | None:
+def _separated_pairs(
+    priors: PyTree, x: np.ndarray, data: np.ndarray
+) -> tuple[Pair, None, PyTree, PyTree] | None:
     """Away from zeros and from cancellation, Stirling's B/β is a product and two additions."""
     alpha, beta = np.transpose([(prior.alpha, prior.beta) for prior in priors])
     a, z, shape = x / beta, data / beta, alpha + np.where(x > 0, 0.5, 1.0)

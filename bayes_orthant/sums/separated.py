@@ -1,9 +1,7 @@
 """Sums under one bandwidth, for kernels whose log separates into a target's and a datum's part."""
 
 from collections.abc import Callable, Iterator
-from operator import itemgetter
 
-import jax
 import numpy as np
 from jax import Array
 from jaxtyping import PyTree
@@ -16,9 +14,6 @@ from bayes_orthant.sums.devices import on_one_cpu
 from bayes_orthant.sums.host import host_sums
 from bayes_orthant.sums.terms import LeftOut
 from bayes_orthant.sums.tiles import log_sum
-
-# The log sums at some targets over some data, both given by index.
-PartialSum = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _GROUP = 256
 _KNOTS = 512
@@ -33,13 +28,11 @@ _ON_HOST = 2**22
 _WORTH_PRUNING, _PRUNED_DATA = 2**27, 16_000
 
 
-def nearby_sum(
-    columns: list[Separated], log_weights: np.ndarray, partial_sum: PartialSum
-) -> np.ndarray | None:
+def _nearby_sum(columns: list[Separated], weights: LeftOut) -> np.ndarray | None:
     """The log sum at every target, or None if the kernel is too wide for this to pay."""
-    (m,), (n,) = columns[0].left.shape, log_weights.shape
+    m, n = len(weights.skip), len(weights.log_weights)
     groups = list(_groups(np.stack([column.left for column in columns]), np.arange(m)))
-    near = _neighbour_finder(columns, log_weights)
+    near = _neighbour_finder(columns, np.asarray(weights.log_weights))
     trials = groups[:: 1 + len(groups) // _TRIALS]
     neighbours = float(np.mean([len(near(group)[0]) for group in trials]))
     if neighbours > _MOST_SHARE * n:
@@ -47,14 +40,13 @@ def nearby_sum(
     # Each group's sum is short, so only here is the whole job's length known.
     warn_if_long(m * neighbours * len(columns), f"An exact sum over {n:,} rows at {m:,} points")
     logs, sure = np.full(m, -np.inf), np.zeros(m, bool)
-    for number in progress(range(len(groups)), "Summing over pairs"):
-        group = groups[number]
+    for group in progress(groups, "Summing over pairs"):
         sources, cut = near(group)
         if len(sources):
-            logs[group] = partial_sum(group, sources)
+            logs[group] = _part(columns, weights, group, sources)
             sure[group] = cut + np.log(n) < logs[group] + _LOG_TOLERANCE
     if not sure.all():
-        logs[~sure] = partial_sum(np.flatnonzero(~sure), np.arange(n))
+        logs[~sure] = _part(columns, weights, np.flatnonzero(~sure), np.arange(n))
     return logs
 
 
@@ -121,22 +113,23 @@ def separate(
 def separated_sum(columns: list[Separated], weights: LeftOut) -> np.ndarray:
     """`kernel_sum` from the columns' separated forms."""
     m, n = len(weights.skip), len(weights.log_weights)
-    at_x, lefts, rights, at_u = zip(*columns, strict=True)
     if m * n <= _ON_HOST:
+        at_x, lefts, rights, at_u = zip(*columns, strict=True)
         left, right = np.array([*lefts, np.ones(m)]).T, np.array([*rights, sum(at_u)])
         return host_sums(lambda rows: left[rows] @ right, weights).log_totals + sum(at_x)
-    targets, sources = (sum(at_x), lefts), (sum(at_u), rights)
-
-    def partial_sum(some: np.ndarray, near: np.ndarray) -> np.ndarray:
-        sides = jax.tree.map(itemgetter(some), targets), jax.tree.map(itemgetter(near), sources)
-        return in_blocks(log_sum, _log_kernel, None, *sides, weights.within(some, near))
-
     # Small pieces suit one CPU; many devices, or a GPU, do better with the whole sum.
-    if m * n > _WORTH_PRUNING and n > _PRUNED_DATA and on_one_cpu():
-        logs = nearby_sum(columns, np.asarray(weights.log_weights), partial_sum)
-        if logs is not None:
-            return logs
-    return in_blocks(log_sum, _log_kernel, None, targets, sources, weights)
+    prune = m * n > _WORTH_PRUNING and n > _PRUNED_DATA and on_one_cpu()
+    logs = _nearby_sum(columns, weights) if prune else None
+    return _part(columns, weights, np.arange(m), np.arange(n)) if logs is None else logs
+
+
+def _part(
+    columns: list[Separated], weights: LeftOut, some: np.ndarray, near: np.ndarray
+) -> np.ndarray:
+    """The log sums at some targets over some data, both given by index."""
+    targets = sum(c.at_x[some] for c in columns), [c.left[some] for c in columns]
+    sources = sum(c.at_u[near] for c in columns), [c.right[near] for c in columns]
+    return in_blocks(log_sum, _log_kernel, None, targets, sources, weights.within(some, near))
 
 
 def _log_kernel(_: None, target: PyTree, source: PyTree) -> Array:
