@@ -135,9 +135,9 @@ def posterior_means(
         log_total, h = _tabled_means(problem, columns, x, rows)
     else:
         quick = _separated_pairs(priors, x, data) if xp is np else None
-        pairs = quick or (_pair, columns, x, data)
+        pairs: tuple[Pair, PyTree, PyTree, PyTree] = quick or (_pair, columns, x, data)
         weights, _ = leave_out(problem.weights, problem.log_start, rows)
-        log_total, h = in_blocks(weighted_means, *pairs, weights, len(priors))
+        log_total, h = in_blocks(weighted_means, *pairs, weights, columns=len(priors))
     at_atom = (x == 0) & np.array([problem.kernel.atoms])
     informed = inside & xp.isfinite(log_total)[:, None] & (h > 0) & ~at_atom
     low, high = np.array([[prior.bounds for prior in priors]], dtype).transpose(2, 0, 1)

@@ -111,10 +111,10 @@ class KernelMatrix:
 
     @cached_property
     def _factors(self) -> Factors:
-        """Those of all the columns that have them, side by side."""
+        """Those of all the columns that have them, side by side, in the order that BLAS likes."""
         none = self.x[:, :0], self.data[:, :0]
         lefts, rights = zip(none, *filter(None, self._columns), strict=True)
-        return np.hstack(lefts), np.hstack(rights)
+        return np.hstack(lefts), np.asfortranarray(np.hstack(rights))
 
 
 def _true_logs(logs: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
@@ -146,8 +146,8 @@ def _free_factors(
     if (form := kernel.separated(x, u, float(h))) is not None:
         # A target whose own term is cut off at _NOTHING must not gain it back from the others.
         slopes = np.where(form.at_x > _NOTHING, form.left, 0)
-        left = np.stack([np.maximum(form.at_x, _NOTHING), slopes, np.ones(len(x))], axis=1)
-        return left, np.stack([np.ones(len(u)), form.right, form.at_u], axis=1)
+        left = np.array([np.maximum(form.at_x, _NOTHING), slopes, np.ones(len(x))]).T
+        return left, np.array([np.ones(len(u)), form.right, form.at_u]).T
     if kernel.kind == "continuous":
         return None
     (targets, rows), (levels, columns) = (np.unique(side, return_inverse=True) for side in (x, u))
