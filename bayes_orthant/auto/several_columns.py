@@ -85,5 +85,7 @@ class SeveralColumns:
         """Candidates at multiples of a width, until the best has a worse one on each side."""
         multiples = TUNING.table_width_step ** np.arange(_MOST_WIDTHS, -_MOST_WIDTHS, -1)
         score, most = partial(scores, counts=self.counts), _MOST_WIDTHS
-        found = scan(make, multiples, score, start=most, drop=1e-6, most=most).results
+        found = scan(
+            lambda m: make(float(m)), multiples, score, start=most, drop=1e-6, most=most
+        ).results
         return [best(found, self.counts)] if self._has_many_rows else list(found)
