@@ -14,7 +14,7 @@ from bayes_orthant.bandwidth import BandwidthMatrix
 from bayes_orthant.data.kinds import KINDS, Kind
 from bayes_orthant.data.options import PerColumn, choice, per_column
 from bayes_orthant.data.table import Table, TableLike, as_table
-from bayes_orthant.data.validation import validate
+from bayes_orthant.data.validation import read_sample
 from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.as_start import implied_kinds
 from bayes_orthant.estimate.base import Estimate
@@ -96,7 +96,7 @@ def fit(
         None if _is_auto(spec) else kernels.resolve(spec)
         for spec in per_column(kernel, table.names, "kernel", default="auto")
     ]
-    sample = validate(
+    sample = read_sample(
         table,
         kinds=_kinds(table, kinds, named, start),
         classes=[getattr(factor, "classes", None) for factor in named],

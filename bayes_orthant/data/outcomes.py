@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bayes_orthant.data.checks import NamedColumn, outcome_cells  # noqa: F401
+from bayes_orthant.data.checks import NamedColumn
 from bayes_orthant.data.columns import as_column
 from bayes_orthant.data.sample import Sample
-from bayes_orthant.data.validation import validate
+from bayes_orthant.data.validation import read_sample
 
 
 def read_with_outcome(
@@ -23,7 +23,7 @@ def read_with_outcome(
     # A stand-in takes part in the search for missing values, since the outcome may be negative.
     gaps = as_column(np.where(outcome.column.missing, np.nan, 0.5), outcome.name)
     both = replace(table, names=(*table.names, outcome.name), columns=(*table.columns, gaps))
-    sample = validate(
+    sample = read_sample(
         both, kinds=[*kinds, None], classes=[*classes, None], weights=weights, missing=missing
     )
     if sample.kept is not None:

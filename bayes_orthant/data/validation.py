@@ -17,7 +17,7 @@ from bayes_orthant.data.options import PerColumn, choice, per_column
 from bayes_orthant.data.recording.digits import settled
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.schema import Schema
-from bayes_orthant.data.table import Table, TableLike, as_table
+from bayes_orthant.data.table import TableLike, as_table
 from bayes_orthant.data.weights import frequencies
 from bayes_orthant.errors import DataError, DataWarning, warn
 
@@ -27,32 +27,21 @@ _FEW_OBSERVATIONS = 30
 def read_sample(
     data: TableLike,
     *,
-    kinds: PerColumn[str | None] = "auto",
-    weights: ArrayLike | None = None,
-    missing: str = "raise",
-) -> Sample:
-    """Validate data in any container.
-
-    >>> sample = read_sample({"visits": [0, 2, None, 1], "cost": [0, 9.5, 3, 4]}, missing="drop")
-    >>> sample.schema.kinds, sample.size, sample.dropped
-    (('count', 'continuous'), 3.0, 1)
-    """
-    return validate(as_table(data), kinds=kinds, weights=weights, missing=missing)
-
-
-def validate(
-    table: Table,
-    *,
     kinds: PerColumn[str | None] = None,
     classes: Sequence[int | None] | None = None,
     weights: ArrayLike | None = None,
     missing: str = "raise",
     censoring: bool = False,
 ) -> Sample:
-    """Check every cell, and infer the kinds that are None or "auto".
+    """Check every cell of data in any container, and infer the kinds that are None or "auto".
 
     A censored column is refused unless `censoring` is true and it is the only one.
+
+    >>> sample = read_sample({"visits": [0, 2, None, 1], "cost": [0, 9.5, 3, 4]}, missing="drop")
+    >>> sample.schema.kinds, sample.size, sample.dropped
+    (('count', 'continuous'), 3.0, 1)
     """
+    table = as_table(data)
     choice(missing, ("raise", "drop"), "missing")
     given = [
         "auto" if kind is None else choice(kind, ("auto", *KINDS), "kinds")

@@ -14,7 +14,7 @@ from bayes_orthant.auto.grid import Grid, imputed, mesh_for
 from bayes_orthant.auto.grouping import grouped
 from bayes_orthant.data.support import Support
 from bayes_orthant.data.table import as_table
-from bayes_orthant.data.validation import read_sample, validate
+from bayes_orthant.data.validation import read_sample
 from bayes_orthant.starts import Weibull
 
 RNG = np.random.default_rng(0)
@@ -36,7 +36,7 @@ RECORDS = {
 
 
 def column_of(name):
-    sample = validate(as_table(RECORDS[name]), censoring=True)
+    sample = read_sample(as_table(RECORDS[name]), censoring=True)
     if name == "bounded":
         sample = sample.with_supports([Support((0, 5.0), (), (0, 5.0))])
     return _contest(sample, "auto").source

@@ -10,13 +10,13 @@ import bayes_orthant as bo
 from bayes_orthant.data.cells import Cells, turnbull
 from bayes_orthant.data.censored import Censored
 from bayes_orthant.data.table import as_table
-from bayes_orthant.data.validation import read_sample, validate
+from bayes_orthant.data.validation import read_sample
 
 inf = np.inf
 
 
 def read(data, **options):
-    return validate(as_table(data), censoring=True, **options)
+    return read_sample(as_table(data), censoring=True, **options)
 
 
 def limits(censored):

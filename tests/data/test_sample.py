@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bayes_orthant.data.table import as_table
-from bayes_orthant.data.validation import read_sample, validate
+from bayes_orthant.data.validation import read_sample
 from bayes_orthant.errors import DataError, OptionError
 
 V = [1, 2, 2, 3, 3]
@@ -188,14 +188,14 @@ def test_categories(data, categories, codes):
     ],
 )
 def test_classes(data, classes, categories):
-    sample = validate(as_table(data), kinds=["categorical"], classes=[classes])
+    sample = read_sample(as_table(data), kinds=["categorical"], classes=[classes])
     assert sample.schema.categories == (categories,)
     assert sample.schema.decode(sample.values).tolist() == data
 
 
 def test_bad_options():
     with pytest.raises(DataError, match="classes=2"):
-        validate(as_table([0, 1, 2]), classes=[2])
+        read_sample(as_table([0, 1, 2]), classes=[2])
     with pytest.raises(OptionError, match="Did you mean 'count'"):
         read_sample(V, kinds="counts")
     with pytest.raises(OptionError, match="'raise', 'drop'"):

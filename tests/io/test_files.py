@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from bayes_orthant.data.table import as_table
-from bayes_orthant.data.validation import read_sample, validate
+from bayes_orthant.data.validation import read_sample
 from bayes_orthant.errors import DataError, DataWarning, FileError, OptionError
 from bayes_orthant.io.tables import sources
 from bayes_orthant.io.tables.files import read_table
@@ -233,7 +233,7 @@ def test_censored_cells_keep_their_sign_and_plain_numbers(content, cells):
     frame = read(content)
     assert frame.columns[-1] in ("zinc", "Zinc") or content.startswith("<")
     pd.testing.assert_series_equal(frame.iloc[:, -1], pd.Series(cells), check_names=False)
-    assert validate(as_table(frame.iloc[:, -1]), missing="drop", censoring=True).censored
+    assert read_sample(as_table(frame.iloc[:, -1]), missing="drop", censoring=True).censored
 
 
 def test_limits_may_still_name_columns_and_classes():

@@ -18,7 +18,7 @@ from bayes_orthant.data.options import PerColumn, listing
 from bayes_orthant.data.recording.column import Recording
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.table import TableLike, as_table
-from bayes_orthant.data.validation import validate
+from bayes_orthant.data.validation import read_sample
 from bayes_orthant.errors import DataError, FitError
 from bayes_orthant.estimate.as_start import EstimateMargin
 from bayes_orthant.estimate.base import Estimate
@@ -116,7 +116,7 @@ def families(
             f"Families are ranked for one column, and these data have {listing(table.names)}. "
             "Pass one of them."
         )
-    result = rank(validate(table, kinds=kinds, weights=weights, missing=missing, censoring=True))
+    result = rank(read_sample(table, kinds=kinds, weights=weights, missing=missing, censoring=True))
     return _beside(result, fit(table, kinds=kinds, weights=weights, missing=missing))
 
 

@@ -1,5 +1,1 @@
 """Regression on nonnegative covariates."""
-
-from bayes_orthant.analyses.regression.fit import Regression, regress
-
-__all__ = ["Regression", "regress"]

@@ -17,9 +17,10 @@ from bayes_orthant.analyses.regression.smoother import (
     fit_curve,
 )
 from bayes_orthant.bandwidth.base import Selector
+from bayes_orthant.data.checks import outcome_cells
 from bayes_orthant.data.display import ShownAsText
 from bayes_orthant.data.options import PerColumn, choice, listing, per_column
-from bayes_orthant.data.outcomes import outcome_cells, read_with_outcome
+from bayes_orthant.data.outcomes import read_with_outcome
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.table import TableLike, as_table
 from bayes_orthant.errors import DataError, OptionError

@@ -12,12 +12,13 @@ from bayes_orthant.analyses.survival.life_table import KernelRate, LifeTable, Ti
 from bayes_orthant.auto.fit import fit_automatic
 from bayes_orthant.data.cells import Cells
 from bayes_orthant.data.censored import Censored
+from bayes_orthant.data.checks import outcome_cells
 from bayes_orthant.data.display import ShownAsText
-from bayes_orthant.data.outcomes import outcome_cells, read_with_outcome
+from bayes_orthant.data.outcomes import read_with_outcome
 from bayes_orthant.data.recording.column import Recording
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.table import TableLike, as_table
-from bayes_orthant.data.validation import validate
+from bayes_orthant.data.validation import read_sample
 from bayes_orthant.errors import DataError, DataWarning, OptionError, warn
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.numerics.axis import Axis
@@ -215,8 +216,8 @@ def _spread(recording: Recording) -> Cells:
 
 def _default_fit(recording: Recording) -> Estimate:
     cells = _spread(recording)
-    table = as_table(Censored(cells.lower, cells.upper, cells.entry))
-    sample = validate(table, kinds="continuous", weights=cells.weights, censoring=True)
+    column = Censored(cells.lower, cells.upper, cells.entry)
+    sample = read_sample(column, kinds="continuous", weights=cells.weights, censoring=True)
     return fit_automatic(sample)
 
 
@@ -230,7 +231,7 @@ def _read(
         )
     remedy = "Use 1 or True for an event, and 0 or False for a censored time."
     if event is None:
-        sample = validate(
+        sample = read_sample(
             table, kinds="continuous", weights=weights, missing=missing, censoring=True
         )
     elif table.columns[0].limits is not None:

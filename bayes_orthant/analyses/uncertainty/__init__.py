@@ -1,5 +1,1 @@
 """Confidence intervals."""
-
-from bayes_orthant.analyses.uncertainty.density import Intervals, intervals
-
-__all__ = ["Intervals", "intervals"]

@@ -14,14 +14,14 @@ from bayes_orthant.analyses.ranking.scipy_terms import scipy_terms
 from bayes_orthant.analyses.ranking.table import rank
 from bayes_orthant.data.censored import Censored
 from bayes_orthant.data.table import as_table
-from bayes_orthant.data.validation import validate
+from bayes_orthant.data.validation import read_sample
 
 X = np.random.default_rng(0).gamma(2.5, 3.0, 150)
 
 
 def ranked(data, weights=None):
     """The table by family, without the cost of a default fit."""
-    sample = validate(as_table(data), weights=weights, censoring=True)
+    sample = read_sample(as_table(data), weights=weights, censoring=True)
     return rank(sample).table.set_index("family")
 
 
@@ -147,7 +147,7 @@ def test_lifelines_gives_the_same_criteria():
 
 def test_it_says_when_no_law_will_do():
     def notes(x):
-        return " ".join(rank(validate(as_table(x))).notes)
+        return " ".join(rank(read_sample(as_table(x))).notes)
 
     assert "reject all" in notes(np.append(X, 100 + X)) and "reject all" not in notes(X)
 
