@@ -154,6 +154,17 @@ class Schema:
         plain = dtypes <= {"i", "f"} or len(dtypes) == 1
         return np.stack(columns, axis=1, dtype=None if plain else object)
 
+    def describe(self, point: Float[np.ndarray, " d"]) -> str:
+        """A coded point in the user's words."""
+
+        def shown(value: float, labels: tuple[Hashable, ...] | None) -> str:
+            if labels is None:
+                return f"{value:g}"
+            return str(labels[int(value)]) if value >= 0 else "an unknown category"
+
+        cells = zip(self.names, point, self.categories, strict=True)
+        return ", ".join(f"{name} = {shown(value, labels)}" for name, value, labels in cells)
+
     def _decode_column(self, j: int, column: Float[np.ndarray, " m"]) -> Shaped[np.ndarray, " m"]:
         categories = self.categories[j]
         if categories is not None:

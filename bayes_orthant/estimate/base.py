@@ -14,7 +14,7 @@ from bayes_orthant.data.display import ShownAsText
 from bayes_orthant.data.options import ColumnKey
 from bayes_orthant.data.table import TableLike
 from bayes_orthant.errors import DataError, DataWarning, FitError, OptionError, warn
-from bayes_orthant.estimate.prediction import described, predict
+from bayes_orthant.estimate.prediction import predict
 from bayes_orthant.estimate.queries import MANY_POINTS, Queries
 from bayes_orthant.laws.base import Law, Points
 from bayes_orthant.laws.transformed import marginal_in_order
@@ -288,6 +288,6 @@ class Derived(Estimate):
     def describe(self) -> list[str]:
         title = f"Marginal estimate of {', '.join(self.columns)}"
         if self.values is not None:
-            given = described(self.parent.schema.select(self.fixed), self.values)
+            given = self.parent.schema.select(self.fixed).describe(self.values)
             title = f"Conditional estimate of {', '.join(self.columns)} given {given}"
         return [f"{title}, from:", *(f"  {line}" for line in self.parent.describe())]

@@ -28,8 +28,7 @@ def warn_if_dominated(estimate: KernelEstimate) -> None:
     logs = np.array([log for log, _ in swollen])
     share = np.exp(-np.logaddexp(0, -log_total(logs)))
     if share > _TOLERATED_SHARE:
-        worst = swollen[int(np.argmax(logs))][1]
-        place = ", ".join(f"{n} = {v:g}" for n, v in zip(estimate.columns, worst, strict=True))
+        place = estimate.schema.describe(swollen[int(np.argmax(logs))][1])
         warn(
             f"{len(swollen)} observation(s) far out in the start's tail dominate the estimate, "
             f"with about {share:.0%} of its mass; the worst has {place}. Use a heavier-tailed "

@@ -76,16 +76,15 @@ def pose(sample: Sample, kernel: ProductKernel, start: object) -> Problem:
     fitted = start_on(schema.supports, fitted, rows, weights)
     problem = Problem.of(kernel, rows, weights, schema.names, sample.steps).with_start(fitted)
     if fitted is not None and not np.isfinite(problem.log_start).all():
-        raise _unusable_start(sample, fitted, kernel.atoms)
+        raise _unusable_start(sample, fitted, kernel)
     return problem
 
 
-def _unusable_start(sample: Sample, start: Start, atoms: tuple[bool, ...]) -> FitError:
-    logs = start.logpdf(sample.values, atoms)
+def _unusable_start(sample: Sample, start: Start, kernel: ProductKernel) -> FitError:
+    logs = start.logpdf(sample.values, kernel.atoms)
     row = int(np.flatnonzero(~np.isfinite(logs) & (sample.weights > 0))[0])
-    cells = zip(sample.schema.names, sample.values[row], strict=True)
-    place = ", ".join(f"{name} = {value:g}" for name, value in cells)
-    remedy = "" if sample.values[row].all() else "zeros='atom', or "
+    place, continuous = sample.schema.describe(sample.values[row]), kernel.continuous
+    remedy = "" if sample.values[row, continuous].all() else "zeros='atom', or "
     return FitError(
         f"The start is {'zero' if logs[row] < 0 else 'infinite'} at row "
         f"{row if sample.kept is None else sample.kept[row]} ({place}), where the estimate must "

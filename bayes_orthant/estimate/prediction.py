@@ -165,18 +165,6 @@ def _log_evidence(given: "Estimate", values: Points) -> Vector:
     for row in np.flatnonzero(~np.isfinite(logs))[:1]:
         raise DataError(
             f"The density is {'zero' if logs[row] < 0 else 'infinite'} at row {row} of the given "
-            f"values ({described(given.schema, values[row])}). Leave that row out."
+            f"values ({given.schema.describe(values[row])}). Leave that row out."
         )
     return logs
-
-
-def described(schema: Schema, point: Float[np.ndarray, " d"]) -> str:
-    """A coded point in the user's words."""
-
-    def shown(value: float, labels: tuple | None) -> str:
-        if labels is None:
-            return f"{value:g}"
-        return str(labels[int(value)]) if value >= 0 else "an unknown category"
-
-    cells = zip(schema.names, point, schema.categories, strict=True)
-    return ", ".join(f"{name} = {shown(value, labels)}" for name, value, labels in cells)

@@ -6,6 +6,7 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from scipy import integrate, stats
@@ -217,3 +218,12 @@ def test_estimates_are_immutable_and_can_be_copied():
 def test_senseless_options_list_what_would_work(options, message):
     with pytest.raises(bo.BayesOrthantError, match=message):
         bo.fit(Y, **options)
+
+
+def test_messages_name_a_category_by_its_label():
+    x = np.append(np.random.default_rng(0).gamma(20, 0.05, 200), 3.0)
+    table = {"x": x, "arm": ["b"] * 200 + ["a"]}
+    with pytest.warns(bo.StartWarning, match="x = 3, arm = a"):
+        bo.fit(table, start=["gamma", None], bandwidth=0.1)
+    with pytest.raises(bo.FitError, match=r"\(x = 3, arm = a\).* Use a start"):
+        bo.fit(table, start=[dist.Uniform(0, 2.5), None], bandwidth=0.1)
