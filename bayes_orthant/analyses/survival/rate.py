@@ -37,16 +37,18 @@ class Hazard(ShownAsText):
 
     Attributes:
         data: the times.
+        cells: what each row says of its event's time. Internal.
     """
 
     data: Sample
+    cells: Cells
     _rates: tuple[tuple[float, KernelRate], ...]
     _law: Estimate | None
 
     @property
     def event(self) -> Bool[np.ndarray, " n"]:
         """Whether each row ended in an event, at a known time or within an interval."""
-        return self.data.cells().upper < np.inf
+        return self.cells.upper < np.inf
 
     @property
     def kernel(self) -> kernels.Kernel:
@@ -61,7 +63,7 @@ class Hazard(ShownAsText):
     @cached_property
     def last_event(self) -> float:
         """The time of the last event, or the end of its interval."""
-        return float(self.data.cells().upper[self.event & (self.data.weights > 0)].max())
+        return float(self.cells.upper[self.event & (self.data.weights > 0)].max())
 
     def hazard(self, t: ArrayLike) -> Times:
         """The rate of events per unit of time, among those still at risk."""
@@ -94,7 +96,7 @@ class Hazard(ShownAsText):
         return self._law or _default_fit(self.data.recording[0].as_times)
 
     def __repr__(self) -> str:
-        events, cells = self.data.weights @ self.event, self.data.cells()
+        events, cells = self.data.weights @ self.event, self.cells
         lines = [
             f"Hazard from {events:,.0f} events and {self.data.size - events:,.0f} censored times; "
             f"the last event is at {self.last_event:g}"
@@ -195,12 +197,13 @@ def hazard(
         _spread(recording), recording.edges, unwarned(law) if law and in_intervals else None
     )
     if isinstance(bandwidth, str) and bandwidth in ("auto", "likelihood_cv"):
-        return Hazard(sample, tuple(cross_validated(table, candidates)), law)
+        return Hazard(sample, sample.cells(), tuple(cross_validated(table, candidates)), law)
     h = np.asarray(bandwidth)
     if h.size != 1 or h.dtype.kind not in "iuf":
         raise OptionError(f"bandwidth must be 'auto' or one number, not {bandwidth!r:.60}.")
     candidates[0].check_bandwidth(h, sample.schema.names[0])
-    return Hazard(sample, ((1.0, KernelRate(table, candidates[0], float(h.item()))),), law)
+    rate = KernelRate(table, candidates[0], float(h.item()))
+    return Hazard(sample, sample.cells(), ((1.0, rate),), law)
 
 
 def unwarned(est: Estimate) -> Estimate:
