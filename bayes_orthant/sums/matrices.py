@@ -94,11 +94,12 @@ class KernelMatrix:
         # At any size, one CPU takes longer to differentiate the kernel pair by pair.
         if not ((on_one_cpu() or self.is_quick) and all(m._has_factors for m in (self, up, down))):
             return None
-        lefts, rights = zip(*filter(None, up._columns + down._columns), strict=True)
+        pairs = zip(filter(None, up._columns), filter(None, down._columns), strict=True)
+        lefts, rights = zip(*(_difference(*pair) for pair in pairs), strict=True)
         log_totals, means, _ = self.sums(*weights, values=np.hstack(rights))
         means_of = np.hsplit(means, np.cumsum([left.shape[1] for left in lefts[:-1]]))
-        above, below = np.split(np.array(list(map(np.vecdot, lefts, means_of))), 2)
-        return log_totals, (above - below).T / (_STEPS[0] - _STEPS[1])
+        changes = np.array(list(map(np.vecdot, lefts, means_of)))
+        return log_totals, changes.T / (_STEPS[0] - _STEPS[1])
 
     @property
     def _has_factors(self) -> bool:
@@ -115,6 +116,14 @@ class KernelMatrix:
         none = self.x[:, :0], self.data[:, :0]
         lefts, rights = zip(none, *filter(None, self._columns), strict=True)
         return np.hstack(lefts), np.asfortranarray(np.hstack(rights))
+
+
+def _difference(first: Factors, second: Factors) -> Factors:
+    """The factors of one matrix less another, by the product rule, without the terms that are 0."""
+    (a, b), (c, d) = first, second
+    left, right = np.hstack([a - c, c]), np.hstack([b, b - d])
+    used = left.any(axis=0) & right.any(axis=0)
+    return left[:, used], right[:, used]
 
 
 def _true_logs(logs: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
