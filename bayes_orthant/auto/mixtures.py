@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from jaxtyping import Float
@@ -171,7 +172,8 @@ class Mixtures:
         logs = np.log(self.sizes / np.add.reduceat(self.sizes, firsts)[owner])[:, None]
         for part, fitted in zip(self.parts, self.parameters, strict=True):
             logs = logs + part.log_terms(fitted)
-        peaks = np.maximum.reduceat(logs, firsts)
+        # Along this axis `maximum.reduceat` is several times slower.
+        peaks = np.array([logs[first:past].max(axis=0) for first, past in pairwise(self.firsts)])
         logs -= peaks[owner]
         # The floor keeps clear of subnormal numbers, which are slow.
         shares = np.exp(np.fmax(logs, -60, out=logs), out=logs)

@@ -26,7 +26,7 @@ def in_window(sample: Sample, cells: Cells) -> Cells:
     cells, (low, high) = sample.recording[0].off_points(cells), sample.schema.supports[0].window
     if (low, high) == (0, np.inf):
         return cells
-    lower, upper, entry = np.clip([cells.lower, cells.upper, cells.entry], low, high) - low
+    lower, upper, entry = (x.clip(low, high) - low for x in (cells.lower, cells.upper, cells.entry))
     upper[cells.upper == np.inf] = np.inf
     if sample.schema.kinds[0] == "continuous":  # An edge may lie within the last digit of a value.
         upper = upper.clip(np.spacing(low) / 2)
