@@ -124,10 +124,12 @@ def test_awkward_kernels(kernel, selector):
 @pytest.mark.slow
 @pytest.mark.parametrize("selector", ["adaptive", "local", "global"])
 def test_mixed_columns_with_zeros_and_weights(selector):
-    rng = np.random.default_rng(0)
-    cost = rng.gamma(2, size=40) * (rng.random(40) > 0.2)
-    data = pd.DataFrame({"cost": cost, "k": rng.poisson(3, 40), "c": rng.choice(list("xyz"), 40)})
-    est = bo.fit(data, bandwidth=selector, weights=rng.integers(1, 3, 40), normalize=False)
+    # Each step of a global chain sums over all pairs.
+    rng, n = np.random.default_rng(0), 16 if selector == "global" else 40
+    cost = rng.gamma(2, size=n) * (rng.random(n) > 0.2)
+    assert not cost.all()
+    data = pd.DataFrame({"cost": cost, "k": rng.poisson(3, n), "c": rng.choice(list("xyz"), n)})
+    est = bo.fit(data, bandwidth=selector, weights=rng.integers(1, 3, n), normalize=False)
     check = bo.check_bandwidths(est, seed=0)
     assert check.passed
     assert len(check.table) == (3 if selector == "global" else 120 - np.sum(cost == 0))

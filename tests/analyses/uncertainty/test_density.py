@@ -65,6 +65,7 @@ def test_a_bad_level_is_refused(level):
         intervals(fitted(20, bandwidth=0.2), X, level)
 
 
+@pytest.mark.slow
 def test_the_truth_is_covered_beside_a_jump():
     rng = np.random.default_rng(0)
     results = [intervals(bo.fit(x), [0.97], seed=0) for x in rng.random((40, 200))]
