@@ -5,10 +5,11 @@ from abc import abstractmethod
 import numpy as np
 import scipy.special
 
+from bayes_orthant.laws.base import least_where
 from bayes_orthant.laws.families.family import Finite, Positive
 from bayes_orthant.laws.families.margin import Estimates, Margin, ScipyTerms, Shape
 from bayes_orthant.laws.families.observations import Observations, Position
-from bayes_orthant.numerics.arrays import Real, namespace
+from bayes_orthant.numerics.arrays import Real, namespace, quiet
 from bayes_orthant.numerics.special import (
     LOG_ROOT_TAU,
     exp_excess,
@@ -112,7 +113,13 @@ class Gamma(ScoredMargin):
     def from_score(self, z: np.ndarray) -> np.ndarray:
         tail = scipy.special.ndtr(-np.abs(z))
         lower = scipy.special.gammaincinv(self.shape, tail)
-        return self.scale * np.where(z < 0, lower, scipy.special.gammainccinv(self.shape, tail))
+        x = np.where(z < 0, lower, scipy.special.gammainccinv(self.shape, tail))
+        # Where the upper tail underflows the score is still finite, and is searched instead.
+        if (far := np.isinf(x) & (z < np.inf)).any():
+            shapes, scores = (np.broadcast_to(part, x.shape)[far] for part in (self.shape, z))
+            law = Gamma(shapes, 1.0)
+            x[far] = least_where(quiet(lambda y: law.score(y) >= scores), scores.shape, 1e300)
+        return self.scale * x
 
     def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         # At small shapes a draw can round to 0, which the law never gives.
