@@ -8,7 +8,7 @@ from jaxtyping import Float
 from bayes_orthant.data.schema import Schema
 from bayes_orthant.data.support import Support
 from bayes_orthant.laws.base import Along, Columns, Law, Moments, Outline, Points, joined
-from bayes_orthant.numerics.arrays import Arr, add_logs, namespace
+from bayes_orthant.numerics.arrays import Arr, add_logs, namespace, quiet
 from bayes_orthant.numerics.axis import Vector
 
 _TAIL_GRID = np.append(0, np.geomspace(0.02, 400, 48))  # in scales of a tail
@@ -124,12 +124,18 @@ class Transformed(Law):
 
         return Along(densities, self._outward(column, inner.outline))
 
+    @quiet
     def _outward(self, column: int, inner: Outline) -> Outline:
         support, origin = self.supports[column], self.origins[column]
         centres, widths, kinks, points, costly = inner
-        tails = _tail_points(support)[:, ::4]
+        tails, centres = _tail_points(support)[:, ::4], support.stretch(centres + origin)
+        # A bump in a tail is drawn out with it, though to no more than its distance from the edge.
+        beyond = abs(centres - centres.clip(*support.edges))
+        widths = np.maximum(
+            widths, np.minimum(widths / np.exp(support.squeeze(centres)[1]), beyond)
+        )
         return Outline(
-            np.append(support.stretch(centres + origin), tails[:, 1:]),
+            np.append(centres, tails[:, 1:]),
             np.append(widths, abs(np.diff(tails))),
             np.append(support.stretch(kinks + origin), [origin, *tails[:, 0]]),
             points + origin,

@@ -22,6 +22,7 @@ _TO_POWERS = np.linalg.inv(polynomial.polyvander(_NODES, _TERMS - 1)) @ np.linal
 # A panel's error is taken to be its last two coefficients; a smooth function's is far less.
 _AIM = 1e-11
 _TOLERANCE = 1e-8
+_MOST_NOISE = 1e-2
 _ROUNDS, _MOST_SPLITS, _SPLITS_A_PANEL = 14, 4096, 16
 _LOWEST = -1e4  # stands for -inf in a panel that no polynomial follows
 
@@ -52,7 +53,7 @@ class Piecewise:
         Panels on which function(x) + log x stays under `floor` are left as they are.
         """
         low, high, before = edges[:-1], edges[1:], np.full(len(edges) - 1, np.inf)
-        finished, splits = [], 0
+        finished, splits, parent = [], 0, np.arange(len(low))
         for rounds_left in reversed(range(_ROUNDS)):
             x = _place(low[:, None], high[:, None], _NODES)
             values = function(x.ravel()).reshape(x.shape)
@@ -63,6 +64,9 @@ class Piecewise:
             trusted = errors <= _TOLERANCE + noise
             # At a corner, or in the function's own rounding, the error falls slowly.
             settled = trusted & ((errors <= aim + noise) | (errors > before / 30))
+            # A small error that stays in several parts of a panel is noise, which no split mends.
+            stays = (errors > before / 2) & (before < _MOST_NOISE)
+            settled |= np.bincount(parent, stays)[parent] > 1
             rough = ~settled & ((values + np.log(x)).max(axis=1) > floor) & (lengths > 1e-13)
             rough &= ~np.isinf(values).all(axis=1)
             wanted = np.where(finite, np.ceil((errors / aim) ** 0.11), 8)
@@ -74,7 +78,8 @@ class Piecewise:
             if not rough.any():
                 break
             low, high = subdivided(low[rough], high[rough], parts)
-            before = np.repeat(errors[rough], parts)
+            parent = np.repeat(np.arange(len(parts)), parts)
+            before = errors[rough][parent]
         low, values, errors, trusted = map(np.concatenate, zip(*finished, strict=True))
         order = np.argsort(low)
         return Piecewise(

@@ -14,9 +14,10 @@ from bayes_orthant.laws.families.interval import BoundedMargin
 from bayes_orthant.laws.gaussian_block import GaussianBlock
 from bayes_orthant.laws.particles import Particles
 from bayes_orthant.laws.product_mixture import ProductMixture
+from bayes_orthant.laws.transformed import Transformed
 from bayes_orthant.laws.univariate import Discretised
 from bayes_orthant.numerics.piecewise import Piecewise
-from bayes_orthant.starts import Lognormal, Weibull
+from bayes_orthant.starts import Gamma, Lognormal, Weibull
 
 RNG = np.random.default_rng(0)
 LEVELS = np.array([0.01, 0.5, 0.9])
@@ -132,3 +133,31 @@ def test_narrow_kernels_are_each_integrated_near_their_own_datum(monkeypatch):
     assert_allclose(np.std(draws[:, 1] - draws[:, 0] - 0.5), 0.01 * np.sqrt(2), rtol=0.1)
     ration(monkeypatch, kernel_block, "log_kernel_matrix", lambda _, x, u, h: x.size * u.size, 2e4)
     assert_allclose(est.predict({0: [7, 90]}), [7.5, 90.5], rtol=1e-9)
+
+
+@pytest.mark.parametrize("shape", [0.3, 5.0, 1e4])
+def test_a_wide_class_in_gamma_scores_has_a_finite_mean(shape):
+    margin, z = Gamma(shape, 2.0), np.array([1.0, 20, 39, 200])
+    assert_allclose(margin.score(margin.from_score(z)), z, rtol=1e-8)
+    law = ProductMixture.of(GaussianBlock((margin,), np.zeros((1, 1)), np.full((1, 1, 1), 12.0)))
+    draws = law.sample(np.random.default_rng(0), 100_000)
+    assert_allclose(law.moments()[0], draws.mean(), rtol=0.03)
+
+
+def test_noise_is_not_refined_but_a_corner_beside_it_is():
+    def function(x):
+        return abs(x - 1.5) + 1e-6 * np.sin(1e13 * x) * (x > 2)
+
+    table = Piecewise.through(function, np.array([1.0, 2, 3]))
+    assert len(table.edges) < 200
+    x = 1.5 + np.array([-0.2, -1e-4, 1e-4])
+    assert_allclose(table(x), function(x), atol=1e-8)
+    assert np.isnan(table(np.array([2.5]))).all()
+
+
+def test_bumps_crowded_at_a_sharp_edge_are_drawn_out_with_its_tail():
+    support = Support(edges=(3.0, 9.0), tails=(0.02, 0.02))
+    margin = BoundedMargin.on(support, Weibull(1.1, 9.0))
+    block = GaussianBlock((margin,), np.linspace(-7, 7, 60)[:, None], np.full((1, 1, 1), 0.09))
+    law = Transformed(ProductMixture(np.full(60, -np.log(60)), ((0,),), (block,)), (support,), (0,))
+    assert len(law.outline(0).axis("continuous").edges) < 200
