@@ -64,8 +64,7 @@ class Findings:
     def indexes(self) -> Indexes | None:
         with self._attempt("indexes", "Computing the indexes"):
             _require_sample(est := self.estimate)
-            if est.data.limits:
-                raise _Absent("The indexes need every value, and some of these are censored.")
+            _require_values(est, "The indexes need")
             if not (numeric := _numeric(est)):
                 raise _Absent("The indexes measure the spread of numbers, not of categories.")
             columns = {est.columns[j]: est.data.values[:, j] for j in numeric}
@@ -94,8 +93,7 @@ class Findings:
     def check(self) -> BandwidthCheck | None:
         """A short check of a few observations."""
         with self._attempt("check", "Checking the bandwidths"):
-            if self.estimate.data.limits:
-                raise _Absent("The bandwidths' posterior is for exact values, not censored ones.")
+            _require_values(self.estimate, "The bandwidths' posterior needs")
             # These would be about the check's own refit, not about the user's estimate.
             with warnings.catch_warnings(action="ignore", category=BandwidthWarning):
                 part, note = _part_to_check(self.estimate, np.random.default_rng(self.seed))
@@ -121,6 +119,11 @@ def _numeric(est: Estimate) -> list[int]:
 def _require_sample(est: Estimate) -> None:
     if est.is_conditional:
         raise _Absent("A conditional estimate has no sample of its own to compare with a model.")
+
+
+def _require_values(est: Estimate, who_needs: str) -> None:
+    if est.data.limits:
+        raise _Absent(f"{who_needs} every value, and some of these are censored.")
 
 
 def _part_to_check(est: Estimate, rng: np.random.Generator) -> tuple[KernelEstimate, str | None]:

@@ -1,7 +1,7 @@
 """Correlated Poisson counts with one common shock."""
 
 from itertools import pairwise
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -23,20 +23,26 @@ _REACH = 40
 _SHARES = (1e-9, 0.1, 0.5, 0.9, 1 - 1e-9)
 
 
+class _Bisection(NamedTuple):
+    peak: Float[AnyArray, "m 1"]
+    step: Float[AnyArray, "m 1"]
+
+
 def _peak(x: Float[Arr, "m d"], rates: Float[AnyArray, " d"], common: Real) -> Float[Arr, "m 1"]:
     """The likeliest shock of each row, by bisection."""
     xp, _ = namespace(x)
 
-    def halve(state: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
+    def halve(state: _Bisection) -> _Bisection:
         peak, step = state
         gain = xp.log((x - peak + 0.5) / rates[None]).sum(-1, keepdims=True)
-        return peak + xp.where(gain > xp.log((peak + 0.5) / common), step, -step), step / 2
+        rises = gain > xp.log((peak + 0.5) / common)
+        return _Bisection(peak + xp.where(rises, step, -step), step / 2)
 
     if xp is not np:
         x, rates, common = jax.lax.stop_gradient((x, rates, common))
     top = xp.minimum(xp.min(x, -1, keepdims=True), 2.0**53)  # so at most 58 halvings
-    peak, _ = repeat_while(lambda state: (state[1] > 0.01).any(), halve, (top / 2, top / 4))
-    return xp.asarray(peak)
+    state = _Bisection(top / 2, top / 4)
+    return xp.asarray(repeat_while(lambda state: (state.step > 0.01).any(), halve, state).peak)
 
 
 def _shock_terms(x: Float[Arr, "m d"], rates: np.ndarray, common: Real) -> tuple[Arr, Arr]:
