@@ -15,7 +15,8 @@ from bayes_orthant.laws.product_mixture import LEAST_LOG_WEIGHT, Block, KernelFo
 from bayes_orthant.numerics.arrays import AnyArray, Arr, add_logs, namespace
 from bayes_orthant.numerics.axis import Axis
 from bayes_orthant.numerics.masses import blocks, log_total, unit_masses
-from bayes_orthant.sums.eager import kernel_sum, log_kernel_matrix
+from bayes_orthant.sums.dense import log_kernel_matrix
+from bayes_orthant.sums.eager import kernel_sum
 
 if TYPE_CHECKING:
     from bayes_orthant.laws.families.margin import Margin

@@ -131,9 +131,8 @@ class Transformed(Law):
         tails, centres = _tail_points(support)[:, ::4], support.stretch(centres + origin)
         # A bump in a tail is drawn out with it, though to no more than its distance from the edge.
         beyond = abs(centres - centres.clip(*support.edges))
-        widths = np.maximum(
-            widths, np.minimum(widths / np.exp(support.squeeze(centres)[1]), beyond)
-        )
+        drawn_out = widths / np.exp(support.squeeze(centres)[1])
+        widths = np.maximum(widths, np.minimum(drawn_out, beyond))
         return Outline(
             np.append(centres, tails[:, 1:]),
             np.append(widths, abs(np.diff(tails))),

@@ -46,7 +46,7 @@ def plot_regression(result: Regression, given: Sequence[Axes] = ()) -> Figure:
 
 def plot_hazard(result: Hazard, given: Sequence[Axes] = ()) -> Figure:
     """The hazard up to the last event, and the survival function beside its step curve."""
-    cells, schema = result.data.cells(), result.data.schema
+    cells, schema = result.cells, result.data.schema
     events = np.unique(cells.lower[cells.exact & (cells.weights > 0)])
     events = events[:: len(events) // _MOST_DOTS + 1]
     first = cells.entry[cells.weights > 0].min()

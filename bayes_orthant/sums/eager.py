@@ -14,13 +14,11 @@ from bayes_orthant.data.rows import collapse
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.numerics.arrays import AnyArray, namespace
 from bayes_orthant.sums.blocks import SMALL_BLOCK, in_blocks
-from bayes_orthant.sums.dense import LOG_NEGLIGIBLE, grid_product, log_kernel_matrix
+from bayes_orthant.sums.dense import LOG_NEGLIGIBLE, grid_product
 from bayes_orthant.sums.matrices import Cap, KernelMatrix
 from bayes_orthant.sums.separated import separate, separated_sum
 from bayes_orthant.sums.terms import LeftOut, Pair
 from bayes_orthant.sums.tiles import log_sum
-
-__all__ = ["grid_sum", "kernel_sum", "log_kernel_matrix"]
 
 _MANY_DATA, _OUTLIERS = 10_000, 24
 _traced_sum: Callable = eqx.filter_jit(log_sum)
