@@ -23,6 +23,7 @@ from bayes_orthant.laws.base import Law, Moments, Points
 from bayes_orthant.laws.univariate import Univariate
 from bayes_orthant.numerics.arrays import Arr, namespace
 from bayes_orthant.numerics.axis import Vector
+from bayes_orthant.numerics.threads import one_blas_thread
 from bayes_orthant.numerics.masses import safe_log
 
 if TYPE_CHECKING:
@@ -247,6 +248,7 @@ class Queries(ABC):
         return list(map(Univariate, laws, self.kinds, self.bounds))
 
     @cached_property
+    @one_blas_thread()
     def _moments(self) -> Moments:
         return self.law.moments()
 

@@ -117,6 +117,10 @@ class GaussianBlock(Block):
         spreads = np.sqrt(self.covariances[:, column, column])
         return _bumps(self.margins[column], self.means[:, column] / spreads, spreads)
 
+    def select(self, terms: np.ndarray) -> "GaussianBlock":
+        covariances = self.covariances if len(self.covariances) == 1 else self.covariances[terms]
+        return GaussianBlock(self.margins, self.means[terms], covariances)
+
     def marginal(self, keep: Columns) -> "GaussianBlock":
         margins = tuple(self.margins[k] for k in keep)
         return GaussianBlock(margins, self.means[:, keep], self.covariances[:, keep][:, :, keep])

@@ -1,7 +1,7 @@
 """One column of a mixture whose terms share point masses."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float
@@ -42,6 +42,9 @@ class Inflated(Block):
         for k, point in enumerate(self.points):
             draws = np.where(levels < self.zero_share * (1 - k / len(self.points)), point, draws)
         return draws[:, None]
+
+    def select(self, terms: np.ndarray) -> "Inflated":
+        return replace(self, margin=self.margin.select(terms))
 
     def outline(self, column: int) -> Outline:
         return self.margin.outline(column)._replace(points=np.array(self.points))

@@ -90,9 +90,12 @@ class KernelBlock(Block):
     def along(self, column: int, given: Points, log_weights: Float[np.ndarray, "m n"]) -> Along:
         peaks = log_weights.max(axis=0)
         terms = np.flatnonzero(peaks >= min(peaks.max(), LEAST_LOG_WEIGHT))
-        notable = replace(self, data=self.data[terms], h=self.h[terms] if self.h.ndim else self.h)
-        vars(notable).update(log_sizes=self.log_sizes[terms])
-        return Block.along(notable, column, given, log_weights.take(terms, axis=1))
+        return Block.along(self.select(terms), column, given, log_weights.take(terms, axis=1))
+
+    def select(self, terms: np.ndarray) -> "KernelBlock":
+        some = replace(self, data=self.data[terms], h=self.h[terms] if self.h.ndim else self.h)
+        vars(some).update(log_sizes=self.log_sizes[terms])
+        return some
 
     def quantile(self, terms: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """The quantiles (s, 1) of the given terms at levels (s, 1)."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.product import ProductKernel
@@ -29,6 +29,9 @@ from bayes_orthant.sums.leave_one_out import LeftOut
 
 LEAST_LOG_WEIGHT = -40.0
 """A term whose weight given a row is under this adds nothing to that row's conditional law."""
+
+_STRETCH = 512  # of neighbouring points, which are summed over the same terms
+_MANY_PAIRS = 1 << 22
 
 
 class KernelForm(NamedTuple):
@@ -64,6 +67,10 @@ class Block(ABC):
     @abstractmethod
     def outline(self, column: int) -> Outline:
         """Where the terms have their bumps and corners in one of the block's columns."""
+
+    @abstractmethod
+    def select(self, terms: np.ndarray) -> "Block":
+        """The block of some terms."""
 
     def kernel_form(self, x: Float[AnyArray, "m k"]) -> KernelForm | None:
         """The form that the tiled sums take, if the block has one."""
@@ -117,6 +124,35 @@ class ProductMixture(Law):
         self, x: Float[Arr, "m d"], left_out: LeftOut | None = None
     ) -> Float[Arr, " m"]:
         """Where the terms are kernels, `left_out` gives each point's own term another weight."""
+        many = x.shape[1] == 1 and len(x) * len(self.log_weights) > _MANY_PAIRS
+        if many and left_out is None and isinstance(x, np.ndarray):
+            return self._by_stretches(x)
+        return self._over_all_terms(x, left_out)
+
+    def _by_stretches(self, x: Float[np.ndarray, "m 1"]) -> Float[np.ndarray, " m"]:
+        """The sum over the terms that reach each stretch of points; narrow bumps reach few.
+
+        A bump whose peak is not in a stretch is highest at one of its ends, which bounds it.
+        """
+        order, logs = np.argsort(x[:, 0]), np.full(len(x), np.nan)
+        for some in blocks(len(x), len(self.log_weights) // _STRETCH + 1):
+            places = order[some]
+            ends = self.log_terms(x[np.append(places[::_STRETCH], places[-1])])
+            floors, peaks = log_total(ends) + 2 * LEAST_LOG_WEIGHT, ends.argmax(axis=0)
+            unseen = ends.max(axis=0) == -np.inf
+            for k in range(len(ends) - 1):
+                rows, floor = places[k * _STRETCH :][:_STRETCH], floors[k : k + 2].min()
+                near = unseen | (peaks == k) | (peaks == k + 1) | (ends[k : k + 2] > floor).any(0)
+                if 0 < near.mean() < 0.25:
+                    found = log_total(self._select(near).log_terms(x[rows]))
+                    logs[rows] = np.where(found + LEAST_LOG_WEIGHT > floor, found, np.nan)
+        if (left := np.isnan(logs)).any():
+            logs[left] = self._over_all_terms(x[left])
+        return logs
+
+    def _over_all_terms(
+        self, x: Float[Arr, "m d"], left_out: LeftOut | None = None
+    ) -> Float[Arr, " m"]:
         xp, eager = namespace(x)[0], isinstance(x, np.ndarray)
         parts = self._covered() if len(self.log_weights) > 1 else ()
         forms = [form for at, part in parts if (form := part.kernel_form(x[:, at]))]
@@ -148,12 +184,12 @@ class ProductMixture(Law):
         return total
 
     def moments(self) -> Moments:
-        weights, d = np.exp(self.log_weights), self.dimension
+        law, d = self._select(np.exp(self.log_weights) > 0), self.dimension
+        weights = np.exp(law.log_weights)
         means, within = np.empty((len(weights), d)), np.zeros((d, d))
-        for columns, part in self._covered():
+        for columns, part in law._covered():
             means[:, columns], covariances = part.term_moments()
-            used = weights > 0
-            within[np.ix_(columns, columns)] = np.tensordot(weights[used], covariances[used], 1)
+            within[np.ix_(columns, columns)] = np.tensordot(weights, covariances, 1)
         return mixed_moments(weights, means, within)
 
     def sample(self, rng: np.random.Generator, size: int) -> Points:
@@ -195,6 +231,12 @@ class ProductMixture(Law):
                 logs += part.log_terms(x[:, at])
         at, part = self._part_of(column)
         return part.along(at.index(column), x[:, [c for c in at if c != column]], logs)
+
+    def _select(self, kept: Bool[np.ndarray, " n"]) -> "ProductMixture":
+        if kept.all() or not kept.any():
+            return self
+        parts = tuple(part.select(np.flatnonzero(kept)) for part in self.parts)
+        return ProductMixture(self.log_weights[kept], self.columns, parts)
 
     def _part_of(self, column: int) -> tuple[list[int], Block]:
         return next((at, part) for at, part in self._covered() if column in at)
