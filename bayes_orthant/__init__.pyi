@@ -10,7 +10,8 @@ from .analyses.diagnostic.diagnosis import Diagnosis as Diagnosis
 from .analyses.diagnostic.goodness_of_fit import diagnose as diagnose
 from .analyses.ranking.table import Families as Families, families as families
 from .analyses.regression.fit import Regression as Regression, regress as regress
-from .analyses.simulation.run import Study as Study, study as study
+from .analyses.simulation.result import Study as Study
+from .analyses.simulation.run import study as study
 from .analyses.survival.rate import Hazard as Hazard, hazard as hazard
 from .analyses.uncertainty.density import Intervals as Intervals, intervals as intervals
 from .analyses.variability.table import (

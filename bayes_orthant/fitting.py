@@ -1,5 +1,6 @@
 """`fit`: from data and options to an estimate."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import cast
@@ -11,6 +12,7 @@ from bayes_orthant import kernels
 from bayes_orthant.auto.censored import fit_censored
 from bayes_orthant.auto.fit import fit_automatic
 from bayes_orthant.bandwidth import BandwidthMatrix
+from bayes_orthant.bandwidth.arguments import KernelSpec, chosen_by, is_function, with_matrix
 from bayes_orthant.data.kinds import KINDS, Kind
 from bayes_orthant.data.options import PerColumn, choice, per_column
 from bayes_orthant.data.table import Table, TableLike, as_table
@@ -24,16 +26,19 @@ from bayes_orthant.estimate.named import (
     Bandwidth,
     atoms_of,
     fit_named,
+    joint_over,
     paper_selector,
     pose,
     product_kernel,
 )
+from bayes_orthant.estimate.soundness import warn_if_unsound
+from bayes_orthant.kernels.registry import joint_kernel
 
 
 def fit(
     data: TableLike,
     *,
-    kernel: PerColumn[str | kernels.Kernel] = "auto",
+    kernel: KernelSpec = "auto",
     start: object = "auto",
     bandwidth: Bandwidth = "auto",
     bounds: Bounds = "auto",
@@ -59,10 +64,12 @@ def fit(
     Args:
         data: rows are observations; a list, array, Series or frame of shape (n,) or (n, d),
             or one `Censored` column.
-        kernel: a name or a `kernels.Kernel`, or one per column as a list or a dict.
+        kernel: a name or a `kernels.Kernel`, or one per column as a list or a dict; or one
+            `kernels.JointKernel` over all the columns, whose bandwidths are matrices.
         start: None, a family's name, a NumPyro distribution, an estimate, or one per column.
         bandwidth: a number, one per column, an (n, d) array, a `BandwidthMatrix`, or a selector:
             "adaptive", "local", "global", "lscv", "likelihood_cv", or an object with its options.
+            A function gets the (n, d) data, and `weights=` if there are any, and gives bandwidths.
         bounds: `(low, high)` for every numeric column, or a list or dict of such pairs; None is an
             open end. No mass lies outside, and values at a bound are a point mass. The automatic
             fit also looks for caps, piles, sharp edges and constants, unless this is None.
@@ -92,13 +99,14 @@ def fit(
         kernel = "gaussian"
 
     table = as_table(data)
-    named = [
-        None if _is_auto(spec) else kernels.resolve(spec)
-        for spec in per_column(kernel, table.names, "kernel", default="auto")
-    ]
+    joint = joint_kernel(kernel)
+    specs = per_column(
+        kernel if joint is None else joint._counterpart, table.names, "kernel", "auto"
+    )
+    named = [None if _is_auto(spec) else kernels.resolve(spec) for spec in specs]
     sample = read_sample(
         table,
-        kinds=_kinds(table, kinds, named, start),
+        kinds=_kinds(table, kinds, named if joint is None else [joint] * len(named), start),
         classes=[getattr(factor, "classes", None) for factor in named],
         weights=weights,
         missing=missing,
@@ -113,13 +121,29 @@ def fit(
             )
         return fit_automatic(sample, method, max_ratio, search=bounds is not None)
 
-    product = product_kernel(sample, named, atoms_of(sample, zeros))
+    if sample.limits and (
+        joint or is_function(bandwidth) or isinstance(bandwidth, BandwidthMatrix)
+    ):
+        raise OptionError(
+            "A bandwidth matrix, or a function that gives bandwidths, needs exact values, and "
+            "these are censored. Name a kernel of one column and a selector, or leave both out."
+        )
+    if is_function(bandwidth):
+        bandwidth = chosen_by(bandwidth, sample.values, None if weights is None else sample.weights)
+        if _is_auto(kernel) and isinstance(bandwidth, BandwidthMatrix):
+            named = [kernels.Gaussian()] * len(named)
+    atoms = atoms_of(sample, zeros)
+    if joint is None:
+        product = with_matrix(product_kernel(sample, named, atoms), bandwidth)
+    else:
+        product = joint_over(sample, joint, atoms)
     bandwidth = paper_selector(sample) if _is_auto(bandwidth) else bandwidth
     if sample.limits:  # A kernel needs points.
         estimate = fit_censored(sample, product, start, bandwidth, method)
     else:
         estimate = fit_named(sample, pose(sample, product, start), bandwidth, method)
     estimate = replace(estimate, normalize=normalize, max_ratio=max_ratio)
+    warn_if_unsound(estimate)
     if normalize:
         _ = estimate.law  # An estimate that has no finite mass fails here, not at its first use.
     warn_if_dominated(estimate)
@@ -131,7 +155,10 @@ def _is_auto(option: object) -> bool:
 
 
 def _kinds(
-    table: Table, kinds: PerColumn[str], named: list[kernels.Kernel | None], start: object
+    table: Table,
+    kinds: PerColumn[str],
+    named: Sequence[kernels.Kernel | kernels.JointKernel | None],
+    start: object,
 ) -> list[Kind | None]:
     """Each column's kind as given, or as its kernel or start implies; None to infer it."""
     given = per_column(kinds, table.names, "kinds", default="auto")

@@ -9,6 +9,9 @@ site `bandwidth` that stacks them. They follow the caller's dtype, and share the
     start: None, a NumPyro distribution, a list of them, or an estimate's `start`.
     weights: frequencies, shape (n,). Leaving an observation out removes one unit.
     atoms: whether exact zeros are a class of their own, for all columns or for each.
+    normalize: whether each estimate in the likelihood is divided by its mass, which `az.loo` needs.
+        The mass is by quadrature, so the data must not be traced, and a start's columns must be
+        independent.
 
 >>> from numpyro import distributions, handlers
 >>> model = handlers.seed(adaptive_bandwidths, 0)
@@ -39,16 +42,14 @@ from bayes_orthant.bandwidth.arguments import (
     kernels_for,
     numbered,
 )
-from bayes_orthant.bandwidth.joint_models import Sources, Targets
+from bayes_orthant.bandwidth.masses import Masses
 from bayes_orthant.bandwidth.priors import Prior
+from bayes_orthant.bandwidth.sources import Sources, Targets
 from bayes_orthant.data.options import PerColumn, per_column
 from bayes_orthant.errors import OptionError
-from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.product import ProductKernel
-from bayes_orthant.numerics.arrays import is_traced
-from bayes_orthant.numerics.axis import Axis
+from bayes_orthant.numerics.arrays import full_precision
 from bayes_orthant.starts import Start, known
-from bayes_orthant.sums.eager import kernel_sum
 from bayes_orthant.sums.leave_one_out import leave_out
 from bayes_orthant.sums.tiles import log_sum
 
@@ -67,6 +68,7 @@ def adaptive_bandwidths(
     weights: ArrayLike | None = None,
     atoms: PerColumn[bool] = False,
     observations: ArrayLike | None = None,
+    normalize: bool = False,
 ) -> None:
     """Π_i π(h_i) f_{-i,h_i}(X_i), over all rows or those at the positions `observations`.
 
@@ -79,7 +81,8 @@ def adaptive_bandwidths(
     rows = np.arange(n) if observations is None else np.atleast_1d(observations)
     if rows.dtype.kind not in "iu" or rows.ndim > 1 or not np.all((rows >= 0) & (rows < n)):
         raise OptionError(f"observations must be row positions from 0 to {n - 1}.")
-    _observe(sources, _at_rows(sources, jnp.asarray(rows)), _sample(priors, (len(rows),)))
+    masses = Masses.of(sources, data, start) if normalize else None
+    _observe(sources, _at_rows(sources, jnp.asarray(rows)), _sample(priors, (len(rows),)), masses)
 
 
 def local_bandwidths(
@@ -91,6 +94,7 @@ def local_bandwidths(
     start: GivenStart = None,
     weights: ArrayLike | None = None,
     atoms: PerColumn[bool] = False,
+    normalize: bool = False,
 ) -> None:
     """Π_k π(h_k) f_{h_k}(x_k) over m targets x. `bandwidth` has shape (m, d); O(mnd) a gradient."""
     sources, priors = _prepare(data, prior, kernel, start, weights, atoms)
@@ -98,7 +102,8 @@ def local_bandwidths(
     check_whole(sources.kernel, values, "x")
     points = jnp.asarray(values, sources.data.dtype)
     targets = Targets(points, jnp.full(len(points), -1), jnp.ones_like(points[:, 0]))
-    _observe(sources, targets, _sample(priors, (len(points),)))
+    masses = Masses.of(sources, data, start) if normalize else None
+    _observe(sources, targets, _sample(priors, (len(points),)), masses)
 
 
 def global_bandwidth(
@@ -109,13 +114,15 @@ def global_bandwidth(
     start: GivenStart = None,
     weights: ArrayLike | None = None,
     atoms: PerColumn[bool] = False,
+    normalize: bool = False,
 ) -> None:
     """π(h) Π_i f_{-i,h}(X_i), over the rows that some other can reach.
 
     `bandwidth` has shape (d,), and a gradient costs O(n²d).
     """
     sources, priors = _prepare(data, prior, kernel, start, weights, atoms)
-    _observe(sources, _at_rows(sources), _sample(priors))
+    masses = Masses.of(sources, data, start) if normalize else None
+    _observe(sources, _at_rows(sources), _sample(priors), masses)
 
 
 def start_and_bandwidth(
@@ -125,39 +132,22 @@ def start_and_bandwidth(
     *,
     kernel: KernelSpec = "gamma",
     weights: ArrayLike | None = None,
+    normalize: bool = True,
 ) -> None:
     """π(θ) π(h) Π_i f_{-i,θ,h}(X_i)/C_{-i}(θ, h): a start's parameters with a global bandwidth.
 
     `start()` samples θ with `numpyro.sample`, and returns a distribution of one column, a batch
-    of d, or a list. Each leave-one-out estimate is divided by its mass C, by quadrature, because
-    the raw one grows without bound as the start gets steeper. That needs independent columns,
-    and data that are not traced. A gradient costs O(n²d).
+    of d, or a list. Here `normalize` is the default, because the raw estimate grows without bound
+    as the start gets steeper. A gradient costs O(n²d).
     """
     if isinstance(start, Distribution) or not callable(start):
         raise OptionError(
             "start must be a function that samples parameters and returns a distribution, such "
             "as lambda: Exponential(numpyro.sample('rate', LogNormal(0, 1)))."
         )
-    if is_traced(data):
-        raise OptionError("start_and_bandwidth needs concrete data: leave jit_model_args off.")
-    law, values = start(), checked_data(data)
-    sources, priors = _prepare(values, prior, kernel, law, weights, False)
-    product, points, counts, log_start = sources
-    margins = known(law, len(priors)).margins
-    if margins is None:
-        raise OptionError("start must return independent columns: a distribution for each.")
-    h, log_masses = _sample(priors), -log_start
-    for c, (factor, margin) in enumerate(zip(product.factors, margins, strict=True)):
-        nodes, log_weights = jnp.asarray(_rule(factor, values[:, c]), points.dtype)
-        log_weights += 0 if margin is None else margin.logpdf(nodes)
-        log_masses += log_sum(_log_bump, (factor, h[c]), points[:, c], nodes, log_weights)
-    taken = jnp.minimum(counts, 1)
-    top = jax.lax.stop_gradient(jnp.where(counts > 0, log_masses, -jnp.inf).max())
-    masses = jnp.exp(jnp.where(counts > 0, log_masses - top, 0))
-    # Sums from either end, because subtracting a row's own mass from the total would cancel.
-    before, after = (jnp.cumsum(jnp.pad((counts * masses)[::s], (1, 0)))[:-1][::s] for s in (1, -1))
-    constants = (before + after + (counts - taken) * masses) / (counts.sum() - taken)
-    _observe(sources, _at_rows(sources), h, top + jnp.log(constants))
+    global_bandwidth(
+        data, prior, kernel=kernel, start=start(), weights=weights, normalize=normalize
+    )
 
 
 def _sample(priors: Sequence[Distribution], shape: tuple[int, ...] = ()) -> Float[Array, "*m d"]:
@@ -176,35 +166,19 @@ def _at_rows(sources: Sources, rows: Int[Array, " m"] | None = None) -> Targets:
     return Targets(sources.data[rows], rows, jnp.ones_like(sources.weights[rows]))
 
 
+@full_precision
 def _observe(
-    sources: Sources, targets: Targets, h: Float[Array, "*m d"], log_masses: Array | float = 0.0
+    sources: Sources, targets: Targets, h: Float[Array, "*m d"], masses: Masses | None
 ) -> None:
-    """Add the likelihood of the targets that can be reached, each estimate over its mass."""
-    (kernel, data, weights, log_start), (x, rows, counts) = sources, targets
-    (log_weights, skip, own), log_factors = leave_out(weights, log_start, rows)
-    logs = kernel_sum(
-        kernel, x, data, h, log_weights, owner="target", skip=skip, own_log_weights=own
-    )
-    scored = _reachable(sources, targets) & (counts > 0)
-    numpyro.factor("likelihood", counts * jnp.where(scored, logs + log_factors - log_masses, 0))
+    """Add the likelihood of the targets that can be reached."""
+    logs = sources.log_estimates(targets.x, targets.rows, h)
+    if masses is not None:
+        logs -= masses.log_constants(targets, h)
+    scored = _reachable(sources, targets) & (targets.counts > 0)
+    numpyro.factor("likelihood", targets.counts * jnp.where(scored, logs, 0))
 
 
-def _rule(kernel: Kernel, column: Float[np.ndarray, " n"]) -> Float[np.ndarray, "2 nodes"]:
-    """Nodes and log weights that resolve bumps a quarter as wide as the rule of thumb's."""
-    spread = np.subtract(*np.percentile(column, [75, 25])) / 1.349 or column.std() or 1.0
-    width = spread * len(column) ** -0.2 / 4
-    widths = np.minimum(width, np.where(column > 0, column, width))
-    axis = Axis.covering(kernel.kind, column, widths, (), getattr(kernel, "classes", None))
-    # The farthest nodes hold no mass, and lie beyond single precision.
-    sizes = axis.nodes / (column.max() + width)
-    near = (sizes < 1e6) & ((sizes > 1e-15) | (sizes == 0))
-    return np.array([axis.nodes[near], axis.log_weights[near]])
-
-
-def _log_bump(shared: tuple[Kernel, Array], u: Array, x: Array) -> Array:
-    return shared[0].logpdf(u, x, shared[1])
-
-
+@full_precision
 def _prepare(
     data: ArrayLike,
     prior: Priors,

@@ -7,7 +7,9 @@ Each time is the best of the repeats, after one run that compiles. Use a quiet m
 
 import argparse
 import time
+from functools import partial
 
+import jax
 import numpy as np
 from pyvinecopulib.core import Kde1d
 from scipy import stats
@@ -53,7 +55,7 @@ def main():
     parser.add_argument("--replicates", type=int, default=512)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--clock", choices=("wall", "cpu"), default="wall")
-    parser.add_argument("--table", action="store_true", help="also n = 500 in three columns")
+    parser.add_argument("--table", action="store_true", help="also three columns")
     options = parser.parse_args()
     count, repeats = options.replicates, options.repeats
     clock = time.perf_counter if options.clock == "wall" else time.process_time
@@ -76,11 +78,21 @@ def main():
         )
         print(f"| {name} | {1000 * total / count:.2f} | {total / peer:.2f} | {share:.0%} |")
     if options.table:
-        paper = dict(list(ESTIMATORS.items())[:1])
-        total, share = best_time(lambda: bo.study({"law": [TRUTH] * 3}, paper, 500, 16), 1, clock)
-        print(
-            f"| the paper's, n = 500 in three columns | {1000 * total / 16:.0f} | | {share:.0%} |"
-        )
+        for n in (100, 500):
+            three_columns(n, count * 100 // n, repeats, clock)
+
+
+def three_columns(n, count, repeats, clock):
+    """The paper's estimator, with both errors, beside its fits alone."""
+    paper = next(iter(ESTIMATORS.values()))
+    samples = TRUTH.rvs((count, n, 3), random_state=0)
+    fits = jax.jit(jax.vmap(lambda sample: bo.fit_jax(sample, **paper)))
+    with jax.enable_x64(True):
+        alone, _ = best_time(lambda: jax.block_until_ready(fits(samples)), repeats, clock)
+    work = partial(bo.study, {"law": [TRUTH] * 3}, {"e": paper}, n, count, seed=0)
+    total, share = best_time(work, repeats, clock)
+    name = f"the paper's, n = {n} in three columns"
+    print(f"| {name} | {1000 * total / count:.2f} | {total / alone:.1f} × its fits | {share:.0%} |")
 
 
 if __name__ == "__main__":

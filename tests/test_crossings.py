@@ -159,6 +159,11 @@ def fit_jax(record):
     return 1 - np.asarray(law.cdf(record.probes))
 
 
+@call(0.05, refuses_limits="censored", slow=True)
+def own_selector(record):
+    return named(record, bandwidth=lambda data, weights=None: 0.02).sf(record.probes)
+
+
 @call(refuses_limits="censored", slow=True)
 def scikit_learn(record):
     model = bo.OrthantDensity().fit(record.data if record.censored else repeated(record)[:, None])

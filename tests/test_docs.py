@@ -9,7 +9,7 @@ import bayes_orthant as bo
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-LONG = {"posterior.md", "plots-and-report.md"}
+LONG = {"README.md", "recipes.md", "extending.md", "posterior.md", "plots-and-report.md"}
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 

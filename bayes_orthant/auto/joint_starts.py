@@ -22,9 +22,9 @@ from bayes_orthant.laws.families.continuous import ScoredMargin
 from bayes_orthant.laws.families.fitting import fit_margins_to_cells
 from bayes_orthant.laws.families.independent import product
 from bayes_orthant.laws.families.interval import BoundedMargin
-from bayes_orthant.laws.families.normal import standardised
 from bayes_orthant.laws.gaussian_block import GaussianBlock, normal_scores
 from bayes_orthant.laws.product_mixture import Block
+from bayes_orthant.numerics.matrices import correlation_of
 from bayes_orthant.starts import (
     DEPENDENT,
     MARGINS,
@@ -119,7 +119,7 @@ class JointStarts:
             for j, margin in zip(columns, margins, strict=True)
         )
         scored = cast(tuple[ScoredMargin, ...], confined)
-        return NormalScores(columns, scored, standardised(np.asarray(matrix))[1])
+        return NormalScores(columns, scored, correlation_of(np.asarray(matrix)))
 
     def _completed(self, *joint: tuple[Start, Columns]) -> Start:
         """A start for all columns: those that no dependent law covers are independent."""

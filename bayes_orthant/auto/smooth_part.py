@@ -119,7 +119,7 @@ def _kernel_on(sample: Sample, smooth: Average) -> KernelEstimate:
     inner = leading.problem
     weights = inner.weights * smooth.data.size / inner.weights.sum()
     rows, weights = with_points(sample, inner.data + support.window[0], weights)
-    kernel = product_kernel(sample, leading.kernels, atoms_of(sample))
+    kernel = product_kernel(sample, leading.problem.kernel.factors, atoms_of(sample))
     problem = replace(inner, kernel=kernel, start=inner.start if support.plain else None)
     damping = leading.log_damping if support.plain else None
     if damping is not None:

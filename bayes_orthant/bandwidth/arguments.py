@@ -1,28 +1,38 @@
 """Bandwidths and plain arrays as users give them, checked."""
 
-from collections.abc import Sequence
+import inspect
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TypeGuard
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from bayes_orthant.bandwidth.wishart import is_inverse_wishart
 from bayes_orthant.data.censored import Censored
 from bayes_orthant.data.options import PerColumn, per_column
 from bayes_orthant.errors import DataError, OptionError
 from bayes_orthant.kernels.base import Kernel
+from bayes_orthant.kernels.classical import Epanechnikov, Gaussian
+from bayes_orthant.kernels.joint import Classical, JointKernel
 from bayes_orthant.kernels.product import ProductKernel
-from bayes_orthant.kernels.registry import resolve
-from bayes_orthant.numerics.arrays import is_traced
+from bayes_orthant.kernels.registry import joint_kernel, resolve
+from bayes_orthant.numerics.arrays import AnyArray, is_traced
+from bayes_orthant.numerics.matrices import is_definite
 
-KernelSpec = PerColumn[str | Kernel]
+KernelSpec = PerColumn[str | Kernel] | JointKernel
 
 
 @dataclass(frozen=True, eq=False)
 class BandwidthMatrix:
-    """The Gaussian kernel's covariance H; diag(h²) is the product kernel with bandwidths h.
+    """A given matrix H for a joint kernel, or the covariance of the Gaussian one.
+
+    For a classical kernel, diag(h²) gives the product kernel with bandwidths h. It is a pytree, and
+    the matrix may be traced.
 
     Attributes:
         matrix: symmetric and positive definite, shape (d, d); kept as a read-only copy.
@@ -35,25 +45,43 @@ class BandwidthMatrix:
 
     def __post_init__(self) -> None:
         try:
-            matrix = np.array(self.matrix, float, ndmin=2)
+            matrix = (jnp if is_traced(self.matrix) else np).array(self.matrix, ndmin=2) * 1.0
         except (TypeError, ValueError):
             raise OptionError("a bandwidth matrix must be a square array of numbers") from None
         if matrix.shape != (len(matrix),) * 2:
             raise OptionError(f"a bandwidth matrix must be square, not of shape {matrix.shape}")
-        if not np.isfinite(matrix).all() or (np.diag(matrix) <= 0).any():
-            raise OptionError("a bandwidth matrix must be finite, with a positive diagonal")
-        # Judged as correlations, so that the columns' units do not matter.
-        scale = np.sqrt(np.diag(matrix))
-        correlation = matrix / scale / scale[:, None]
-        if np.abs(correlation - correlation.T).max() > 1e-6:
-            raise OptionError("a bandwidth matrix must be symmetric, as a covariance matrix is")
-        if np.linalg.eigvalsh(correlation)[0] < 1e-12:
-            raise OptionError(
-                "a bandwidth matrix must be positive definite: shrink the entries off its diagonal"
-            )
-        matrix = (matrix + matrix.T) / 2
-        matrix.flags.writeable = False
+        matrix = _checked_matrices(matrix)
+        if isinstance(matrix, np.ndarray):
+            matrix.flags.writeable = False
         object.__setattr__(self, "matrix", matrix)
+
+
+def _unchecked(_: None, leaves: list[np.ndarray]) -> BandwidthMatrix:
+    given = object.__new__(BandwidthMatrix)  # JAX may put anything in a leaf
+    vars(given).update(matrix=leaves[0])
+    return given
+
+
+jax.tree_util.register_pytree_node(
+    BandwidthMatrix, lambda given: ([given.matrix], None), _unchecked
+)
+
+
+def _checked_matrices(matrices: Float[np.ndarray, "*n d d"]) -> Float[np.ndarray, "*n d d"]:
+    """The matrices, made exactly symmetric; they are refused if they can be seen to be unfit."""
+    if not is_traced(matrices):
+        matrices = matrices.astype(float)
+        for place in np.argwhere(np.atleast_1d(~is_definite(matrices)))[:1]:
+            matrix = matrices[place[0]] if matrices.ndim > 2 else matrices
+            if not np.isfinite(matrix).all() or (np.diag(matrix) <= 0).any():
+                need = "finite, with a positive diagonal"
+            elif is_definite((matrix + matrix.T) / 2):
+                need = "symmetric, as a covariance matrix is"
+            else:
+                need = "symmetric and positive definite: shrink the entries off its diagonal"
+            row = f"row {place[0]}: " if matrices.ndim > 2 else ""
+            raise OptionError(f"{row}a bandwidth matrix must be {need}")
+    return (matrices + matrices.mT) / 2
 
 
 def as_array(value: ArrayLike, name: str) -> np.ndarray:
@@ -83,6 +111,48 @@ def kernels_for(kernel: KernelSpec, d: int) -> ProductKernel:
     if isinstance(kernel, list | tuple) and len(kernel) != d:
         raise OptionError(f"kernel lists {len(kernel)} kernels for {d} column(s); give one, or {d}")
     return ProductKernel(tuple(map(resolve, per_column(kernel, numbered(d), "kernel", "gamma"))))
+
+
+def kernel_under(kernel: KernelSpec, bandwidth: object, d: int) -> ProductKernel:
+    """`kernels_for`, or the joint kernel that is named, or that the bandwidth calls for."""
+    if (joint := joint_kernel(kernel)) is not None:
+        return ProductKernel.of_joint(joint, (False,) * d)
+    return with_matrix(kernels_for(kernel, d), bandwidth)
+
+
+def with_matrix(kernel: ProductKernel, bandwidth: object) -> ProductKernel:
+    """A classical kernel is joint under a `BandwidthMatrix` or an inverse-Wishart prior."""
+    prior, first = getattr(bandwidth, "prior", None), kernel.factors[0]
+    if not (isinstance(bandwidth, BandwidthMatrix) or is_inverse_wishart(prior)):
+        return kernel
+    if not isinstance(first, Gaussian | Epanechnikov) or any(k != first for k in kernel.factors):
+        raise OptionError(
+            "A full bandwidth matrix, or an inverse-Wishart prior, needs "
+            "kernel='multivariate_lognormal', 'gaussian', 'epanechnikov' or a kernels.JointKernel, "
+            "and no bounds; other kernels take one bandwidth a column."
+        )
+    return ProductKernel.of_joint(Classical(first), kernel.atoms)
+
+
+def is_function(bandwidth: object) -> TypeGuard[Callable[..., ArrayLike]]:
+    """Whether it is a selector of the user's: a function of the data."""
+    return callable(bandwidth) and not isinstance(bandwidth, type)
+
+
+def chosen_by(
+    function: Callable[..., ArrayLike], data: AnyArray, weights: AnyArray | None
+) -> ArrayLike:
+    """What a user's function makes of the data (n, d). It gets copies, which it may change."""
+    if weights is None:
+        return function(data.copy())
+    try:
+        inspect.signature(function).bind(data, weights=weights)
+    except TypeError:
+        raise OptionError(
+            "These data have weights, which the function must take: write it as "
+            "lambda data, weights=None: ..."
+        ) from None
+    return function(data.copy(), weights=weights.copy())
 
 
 def as_targets(x: ArrayLike, d: int) -> Float[np.ndarray, "m d"]:
@@ -128,10 +198,21 @@ def checked_weights(weights: ArrayLike | None, n: int) -> Float[np.ndarray, " n"
 
 
 def checked_bandwidths(
-    kernel: ProductKernel, n: int, h: ArrayLike, names: Sequence[str] = (), option: str = "h"
+    kernel: ProductKernel,
+    n: int,
+    h: ArrayLike | BandwidthMatrix,
+    names: Sequence[str] = (),
+    option: str = "h",
 ) -> Float[np.ndarray, "*n d"]:
-    """h for each column, or for each cell of n rows."""
-    h, d = as_array(h, option), len(kernel.factors)
+    """h for each column, or for each cell of n rows; for a joint kernel, one matrix or n."""
+    h, d = as_array(h.matrix if isinstance(h, BandwidthMatrix) else h, option), len(kernel.factors)
+    if kernel.joint is not None:
+        if h.shape not in ((d, d), (n, d, d)):
+            raise OptionError(
+                f"The bandwidth matrix has shape {h.shape}, but needs ({d}, {d}), or ({n}, {d}, "
+                f"{d}) for one at each row. Give a BandwidthMatrix, or a selector."
+            )
+        return _checked_matrices(h)
     if h.shape in ((), (1,), (d,)):
         h = h.reshape(-1).repeat(d // h.size)
     elif h.shape == (n, d) or (d == 1 and h.shape == (n,)):

@@ -9,8 +9,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bayes_orthant.bandwidth.priors import Prior
+from bayes_orthant.bandwidth.wishart import InverseWishartPrior
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.numerics.arrays import AnyArray, namespace
+from bayes_orthant.numerics.matrices import correlation_of, diagonal, outer
 from bayes_orthant.starts import Start
 
 if TYPE_CHECKING:
@@ -81,8 +83,9 @@ class Selection:
 
     Attributes:
         scope: one set for all, one per datum, or one per target.
-        values: shape (d,) if global; else (n, d), at the problem's rows.
-        priors: one per column, from a Bayesian selector.
+        values: shape (d,) if global; else (n, d), at the problem's rows. A joint kernel's are
+            matrices, with one more axis.
+        priors, matrix_prior: from a Bayesian selector, one per column or one for a matrix.
         notes: sentences for the summary, such as how well a sampler converged.
         exact: for each column of a local selection, as in `posterior_means`.
         converged: whether searches and quadratures met their tolerances; the host warns instead.
@@ -94,16 +97,28 @@ class Selection:
     notes: tuple[str, ...] = field(default=(), metadata=_STATIC)
     exact: bool | tuple[bool | None, ...] = field(default=False, metadata=_STATIC)
     converged: bool | Bool[AnyArray, ""] = True
+    matrix_prior: InverseWishartPrior | None = None
 
-    def typical(self, weights: Float[np.ndarray, " n"]) -> Float[np.ndarray, " d"]:
-        """The geometric mean of each column's bandwidths."""
-        (xp, _), h = namespace(self.values), self.values
-        return h if h.ndim == 1 else xp.exp(weights @ xp.log(h) / weights.sum())
+    @property
+    def has_prior(self) -> bool:
+        return self.priors is not None or self.matrix_prior is not None
+
+    def typical(self, weights: Float[np.ndarray, " n"]) -> Float[np.ndarray, "*matrix d"]:
+        """The geometric mean of each column's bandwidths; for matrices, with mean correlations."""
+        (xp, _), h, shares = namespace(self.values), self.values, weights / weights.sum()
+        if self.scope == "global":
+            return h
+        if h.ndim == 2:
+            return xp.exp(shares @ xp.log(h))
+        deviations = xp.exp(shares @ xp.log(diagonal(h)) / 2)
+        return xp.tensordot(shares, correlation_of(h), 1) * outer(deviations)
 
     def at(self, rows: Int[AnyArray, " m"], weights: Float[np.ndarray, " n"]) -> np.ndarray:
         """The bandwidths of some rows. Row −1, for an observation of weight 0, has typical ones."""
         (xp, _), h = namespace(self.values), self.values
-        return h.copy() if h.ndim == 1 else xp.vstack([h, self.typical(weights)])[rows]
+        if self.scope == "global":
+            return h.copy()
+        return xp.concatenate([h, self.typical(weights)[None]])[rows]
 
 
 class Selector(ABC):

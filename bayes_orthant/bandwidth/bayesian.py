@@ -21,6 +21,7 @@ from bayes_orthant.bandwidth.priors import (
     from_numpyro,
     support_of,
 )
+from bayes_orthant.bandwidth.wishart import is_inverse_wishart
 from bayes_orthant.data.options import PerColumn, per_column
 from bayes_orthant.errors import BandwidthWarning, FitError, OptionError, warn
 from bayes_orthant.kernels.base import Kernel
@@ -43,7 +44,8 @@ class BayesianSelector(Selector):
         alpha: n^(2/5) by default; 1/2 for the beta prior of a discrete kernel.
         beta: by default chosen from the data, so that the prior centres on a good bandwidth;
             √n for the beta prior of a discrete kernel.
-        prior: a NumPyro distribution, in place of the two.
+        prior: a NumPyro distribution, in place of the two. Under a joint kernel, or the Gaussian
+            one, it may be one `InverseWishart` law of a bandwidth matrix.
     """
 
     uses_pilot: ClassVar[bool] = True
@@ -170,6 +172,12 @@ def _conjugate(
 
 def _given(law: "Distribution", problem: Problem, column: int) -> Prior:
     kernel, name = problem.kernel.factors[column], problem.names[column]
+    if is_inverse_wishart(law):
+        raise OptionError(
+            f"column {name!r}: an inverse-Wishart prior is for a bandwidth matrix, which the "
+            f"{kernel.name} kernel does not take. Give it as the one prior, with "
+            "kernel='multivariate_lognormal', 'gaussian' or a kernels.JointKernel."
+        )
     (least, most), (low, high) = support_of(law), kernel.bandwidth_range
     if not low <= least < most <= high:
         example = "LogNormal" if math.isinf(high) else "Beta"
@@ -223,7 +231,7 @@ def _checked_law(value: object, option: str) -> "Distribution | None":
             f"{option} must be a continuous NumPyro distribution, such as LogNormal(0, 1), or one "
             f"per column, not {type(value).__name__}"
         )
-    if value.shape():
+    if value.shape() and not is_inverse_wishart(value):
         raise OptionError(
             f"{option} must be a distribution of one number, not of shape {value.shape()}: "
             "give a list of them, one per column"

@@ -15,7 +15,8 @@ from bayes_orthant.bandwidth.limits import (
     search_range,
     warn_at_floor,
 )
-from bayes_orthant.errors import FitError
+from bayes_orthant.bandwidth.matrix_selectors import cross_validated_matrix
+from bayes_orthant.errors import FitError, OptionError
 from bayes_orthant.numerics.arrays import namespace
 from bayes_orthant.numerics.control import assign, select
 from bayes_orthant.numerics.peak import Criterion, find_peak
@@ -39,6 +40,8 @@ class LikelihoodCV(Selector):
     name: ClassVar[str] = "likelihood_cv"
 
     def select(self, problem: Problem) -> Selection:
+        if problem.kernel.joint is not None:
+            return cross_validated_matrix(problem)
         likelihood = log_likelihood(problem)
         return _optimum(likelihood, likelihood, likelihood.walls if len(likelihood.rows) else [])
 
@@ -59,6 +62,11 @@ class LSCV(Selector):
     name: ClassVar[str] = "lscv"
 
     def select(self, problem: Problem) -> Selection:
+        if problem.kernel.joint is not None:
+            raise OptionError(
+                "LSCV chooses one bandwidth a column. For a bandwidth matrix use 'likelihood_cv', "
+                "'adaptive', 'local' or 'global'."
+            )
         criterion = least_squares(problem)
         return _optimum(criterion, criterion.likelihood, [])
 

@@ -12,6 +12,7 @@ from bayes_orthant.bandwidth.bayesian import BayesianSelector, check_finite, res
 from bayes_orthant.bandwidth.global_posterior import GlobalPosterior
 from bayes_orthant.bandwidth.likelihood import LogLikelihood, log_likelihood
 from bayes_orthant.bandwidth.limits import search_range, warn_at_floor
+from bayes_orthant.bandwidth.matrix_selectors import global_matrix
 from bayes_orthant.bandwidth.priors import InverseGammaPrior
 from bayes_orthant.data.options import Seed, generator, per_column
 from bayes_orthant.errors import ConvergenceWarning, OptionError, warn
@@ -50,6 +51,8 @@ class GlobalBayes(BayesianSelector):
         generator(self.seed)
 
     def select(self, problem: Problem) -> Selection:
+        if problem.kernel.joint is not None:
+            return global_matrix(self, problem)
         traced = in_jax(problem.data)
         if traced and len(problem.names) > 2:
             raise OptionError(

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Hashable, Iterable, Sequence
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,46 +11,13 @@ from jax import Array
 from jaxtyping import Float, Int
 from numpyro.distributions import biject_to, constraints
 
-from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.bandwidth.priors import Prior, representable
-from bayes_orthant.kernels.product import ProductKernel
-from bayes_orthant.numerics.arrays import AnyArray
-from bayes_orthant.sums.blocks import pad
+from bayes_orthant.bandwidth.sources import Sources, Targets
 from bayes_orthant.sums.devices import in_tiles
 from bayes_orthant.sums.leave_one_out import leave_out
 from bayes_orthant.sums.terms import add_rows
 
 _TILE = 2**16  # kernel values
-
-
-class Sources(NamedTuple):
-    """An estimator but for its bandwidths: the data, their frequencies and log p."""
-
-    kernel: ProductKernel
-    data: Float[AnyArray, "n d"]
-    weights: Float[AnyArray, " n"]
-    log_start: Float[AnyArray, " n"]
-
-    @staticmethod
-    def of(problem: Problem) -> "Sources":
-        """A selector's problem, with rows of weight 0 added up to one of a few sizes."""
-        size = snug_size(len(problem.data))
-        data, log_start = pad(problem.data, size), pad(problem.log_start, size)
-        return Sources(problem.kernel, data, pad(problem.weights * 1.0, size, fill=0), log_start)
-
-
-class Targets(NamedTuple):
-    """The likelihood Π_i f_h(x_i)^counts[i], each f without a unit of rows[i] (−1 for none)."""
-
-    x: Float[AnyArray, "*batch m d"]
-    rows: Int[AnyArray, "*batch m"]
-    counts: Float[AnyArray, "*batch m"]
-
-
-def snug_size(n: int) -> int:
-    """The least of 48, 64, 96, 128, 192, ... that holds n: a chain pays for padding every step."""
-    power = 1 << (max(n, 48) - 1).bit_length()
-    return 3 * power // 4 if n <= 3 * power // 4 else power
 
 
 def free_log_density(

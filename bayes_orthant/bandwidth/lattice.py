@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float, Int
 
 from bayes_orthant.bandwidth import tails
-from bayes_orthant.numerics.arrays import AnyArray, Real, namespace, quiet
+from bayes_orthant.numerics.arrays import AnyArray, Real, full_precision, namespace, quiet
 from bayes_orthant.numerics.control import (
     assign,
     fixed,
@@ -192,6 +192,7 @@ _traced = eqx.filter_custom_jvp(_nodes)
 
 
 @_traced.def_jvp
+@full_precision
 def _(primals: tuple, tangents: tuple) -> tuple[Nodes, Nodes]:
     """The mean's derivative is a covariance, which is summed a point at a time."""
     model, frame, _ = primals

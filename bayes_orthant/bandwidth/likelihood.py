@@ -105,7 +105,7 @@ def log_likelihood(problem: Problem) -> LogLikelihood:
     trials = reference_bandwidths(still)[None]
     if in_jax(problem.data) or not np.isfinite(candidates.terms(trials[0])).all():
         # Some kernels reach further as h grows; others exist only for h under a limit.
-        trials = xp.vstack([trials, *search_range(still)])
+        trials = xp.concatenate([trials, xp.stack(search_range(still))])
         weights = weights * xp.isfinite(mapped(candidates.terms, trials)).any(axis=0)
     return LogLikelihood(problem, *without_padding(rows, weights))
 

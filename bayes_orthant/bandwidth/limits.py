@@ -8,8 +8,11 @@ from jaxtyping import Float
 
 from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.errors import BandwidthWarning, warn
+from bayes_orthant.kernels.joint import JointKernel
 from bayes_orthant.numerics.arrays import AnyArray, namespace, quiet
-from bayes_orthant.numerics.control import in_jax, select
+from bayes_orthant.numerics.control import fixed, in_jax, select
+from bayes_orthant.numerics.matrices import correlation_of, diagonal, identities, inverse, outer
+from bayes_orthant.sums.blocks import for_each
 
 # Bumps half a rounding step wide merge into a curve whose ripple is about 1%.
 _FLOOR_IN_STEPS = 0.5
@@ -69,6 +72,9 @@ def scaled_bandwidths(
     """The reference bandwidths with their widths multiplied, down to the floor."""
     xp, columns = namespace(problem.data)[0], []
     multiples = xp.asarray(multiples, problem.data.dtype)
+    if problem.kernel.joint is not None:
+        whole = MatrixScale.of(problem)
+        return whole.matrices(multiples[:, None, None] ** 2 * whole.covariance[None])
     for column, kernel in enumerate(problem.kernel.factors):
         low, high = kernel.useful_bandwidths
         if kernel.kind != "continuous" and high < math.inf:
@@ -81,6 +87,53 @@ def scaled_bandwidths(
     return xp.stack(columns, axis=1)
 
 
+class MatrixScale(NamedTuple):
+    """The rule of thumb for a joint kernel, on the kernel's own scale.
+
+    Attributes:
+        centre: the columns' medians, as they were recorded.
+        covariance: has the rule's widths, and the correlations of the data's logs.
+        floors: the least width of each column given the others.
+    """
+
+    joint: JointKernel
+    centre: Float[np.ndarray, " d"]
+    covariance: Float[np.ndarray, "d d"]
+    floors: Float[np.ndarray, " d"]
+
+    @staticmethod
+    def of(problem: Problem) -> "MatrixScale":
+        (xp, _), data, joint = namespace(problem.data), problem.data, problem.kernel.joint
+        assert joint is not None
+        d, positive = data.shape[1], xp.where(data > 0, data, 1)
+        scales = xp.array([column_scale(problem, c) for c in range(d)], data.dtype)
+        centre, spread, _, width, least_width = scales.T
+        cells = problem.weights[:, None] * (data > 0)
+        shares = fixed(cells / xp.maximum(cells.sum(axis=0), 1e-30)[None])
+
+        def covariance(values: np.ndarray) -> np.ndarray:
+            centred = (values - (shares * values).sum(axis=0)[None]) * xp.sqrt(shares)
+            return centred.T @ centred + 1e-12 * xp.eye(d, dtype=data.dtype)
+
+        slopes = xp.exp(joint._log_slope(centre))
+        units = slopes * spread
+        spreads = xp.sqrt(diagonal(covariance(joint._scale(positive) / units[None])))
+        widths = slopes * width * xp.clip(spreads, 1e-3, 1)
+        # Few rows, or columns in proportion, would leave the correlations singular.
+        doubt = xp.clip((d / xp.maximum(problem.weights.sum(), 1)) ** 2, 1e-4, 1)
+        shape = (1 - doubt) * correlation_of(covariance(xp.log(positive)))
+        shape += doubt * identities(shape)
+        return MatrixScale(joint, centre, shape * outer(widths), slopes * least_width)
+
+    def matrices(self, covariances: Float[np.ndarray, "k d d"]) -> Float[np.ndarray, "k d d"]:
+        """The H whose bumps have these covariances, raised to the floors."""
+        xp, _ = namespace(covariances)
+        given_others = 1 / diagonal(inverse(covariances))
+        lacking = xp.maximum(self.floors[None] ** 2 - given_others, 0)
+        raised = covariances + lacking[..., None] * identities(covariances)
+        return for_each(type(self.joint)._matrix_for, self[:2], (raised,), numbers=2**14)
+
+
 def search_range(problem: Problem) -> tuple[Float[np.ndarray, " d"], Float[np.ndarray, " d"]]:
     """The least and the greatest bandwidths worth trying.
 
@@ -88,6 +141,9 @@ def search_range(problem: Problem) -> tuple[Float[np.ndarray, " d"], Float[np.nd
     The greatest gives bumps wider than the data's range.
     """
     xp, ends = namespace(problem.data)[0], []
+    if problem.kernel.joint is not None:
+        least, greatest = scaled_bandwidths(problem, np.array([1e-3, 30]))
+        return least, greatest
     for column, kernel in enumerate(problem.kernel.factors):
         low, high = kernel.useful_bandwidths
         if kernel.kind != "continuous" and high < math.inf:

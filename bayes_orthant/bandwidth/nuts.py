@@ -5,7 +5,7 @@ density accepts or refuses it, so a poor guide slows a chain but cannot change w
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -20,8 +20,11 @@ from numpyro.infer.util import ParamInfo
 from scipy.special import chdtri
 
 from bayes_orthant.bandwidth.global_posterior import GlobalPosterior
-from bayes_orthant.bandwidth.joint_models import Sources, Targets, free_log_density, snug_size
+from bayes_orthant.bandwidth.joint_models import free_log_density
+from bayes_orthant.bandwidth.matrix_posterior import MatrixPosterior
 from bayes_orthant.bandwidth.priors import Prior
+from bayes_orthant.bandwidth.sources import Sources, Targets
+from bayes_orthant.bandwidth.wishart import InverseWishartPrior
 from bayes_orthant.errors import CostWarning, warn
 from bayes_orthant.numerics.arrays import AnyArray, quiet
 from bayes_orthant.numerics.masses import choose
@@ -34,6 +37,8 @@ _FREEDOM = 6  # of the guide's Student components
 _STEPS = 0.1, 1.3  # against a wall of the support, acceptance would drive the step to nothing
 _SECONDS_A_TERM = 1e-8  # roughly, for one column of one pair, with its gradient
 
+Priors = Sequence[Prior] | InverseWishartPrior
+
 
 class Guide(NamedTuple):
     """For each of m posteriors, a mixture of Student laws that resembles it.
@@ -43,32 +48,33 @@ class Guide(NamedTuple):
     Attributes:
         root: a root of one typical component's covariance.
         centres, widths, shares: each component's location and scales in z, and its weight.
+        frame: for a bandwidth matrix, the root about which `matrix_at` reads t.
     """
 
     root: Float[AnyArray, "m d d"]
     centres: Float[AnyArray, "m k d"]
     widths: Float[AnyArray, "m k d"]
     shares: Float[AnyArray, "m k"]
+    frame: Float[AnyArray, "m columns columns"] | None = None
 
 
 class Posteriors(NamedTuple):
     """m posteriors, each with its own row of `targets` and of `guide`."""
 
     sources: Sources
-    priors: Sequence[Prior]
+    priors: Priors
     targets: Targets
     guide: Guide
 
     @staticmethod
     def joint(posterior: GlobalPosterior, centre: np.ndarray, root: np.ndarray) -> "Posteriors":
         """The one posterior of global bandwidths, given a normal law of t like it."""
-        problem, rows = posterior.likelihood.problem, posterior.likelihood.rows
-        size, counts = snug_size(len(rows)), posterior.likelihood.weights
-        rows, counts = pad(rows, size, fill=0)[None], pad(counts * 1.0, size, fill=0)[None]
         z = np.linalg.solve(root, centre)[None, None]
         guide = Guide(root[None], z, np.ones_like(z), np.ones((1, 1)))
-        targets = Targets(problem.data[rows], rows, counts)
-        return Posteriors(Sources.of(problem), posterior.priors, targets, guide)
+        targets = jax.tree.map(lambda leaf: leaf[None], Targets.of(posterior.likelihood))
+        return Posteriors(
+            Sources.of(posterior.likelihood.problem), posterior.priors, targets, guide
+        )
 
     @property
     def seconds(self) -> float:
@@ -195,7 +201,7 @@ def _chances(guide: Guide, starting: bool, rng: np.random.Generator) -> _Chances
 
 def _advance(
     sources: Sources,
-    priors: Sequence[Prior],
+    priors: Priors,
     adapting: AnyArray,
     targets: Targets,
     guide: Guide,
@@ -211,7 +217,7 @@ def _advance(
 
 def _transition(
     sources: Sources,
-    priors: Sequence[Prior],
+    priors: Priors,
     adapting: AnyArray,
     targets: Targets,
     guide: Guide,
@@ -219,11 +225,18 @@ def _transition(
     chances: _Chances,
 ) -> tuple[_State, dict[str, Array]]:
     """A jump, if it is accepted, and then a transition of NUTS."""
-    d = len(priors)
+    d = len(guide.root)
+    log_density: Callable[[Array], tuple[Array, Array]]
+    if isinstance(priors, InverseWishartPrior):
+        assert guide.frame is not None
+        matrix = MatrixPosterior(sources, targets, guide.frame, priors)
+        log_density = jax.value_and_grad(matrix.log_density)
+    else:
+        log_density = partial(free_log_density, sources, priors, targets)
 
     @jax.jit  # traced once, for the jump and for the leapfrog
     def potential_and_gradient(z: Array) -> tuple[Array, Array]:
-        value, gradient = free_log_density(sources, priors, targets, jnp.dot(guide.root, z))
+        value, gradient = log_density(jnp.dot(guide.root, z))
         return -value, -gradient @ guide.root
 
     potential = jax.custom_vjp(lambda z: potential_and_gradient(z)[0])

@@ -7,6 +7,7 @@ from jaxtyping import Float
 from numpy.polynomial import chebyshev
 
 from bayes_orthant.bandwidth.base import Problem
+from bayes_orthant.bandwidth.joint_bumps import JointBumps
 from bayes_orthant.bandwidth.likelihood import LogLikelihood, target_rows, without_padding
 from bayes_orthant.bandwidth.limits import scaled_bandwidths
 from bayes_orthant.numerics.arrays import add_logs, namespace, quiet
@@ -84,7 +85,12 @@ def _log_constants(
     """A rough log C_n at each rung, from the mass of each row's bump in the continuous columns."""
     xp, _ = namespace(ladder)
     margins = (None,) * ladder.shape[1] if problem.start is None else problem.start.margins
-    logs = log_or_nothing(weights / weights.sum())[:, None] + xp.zeros_like(ladder[None, :, 0])
+    logs = log_or_nothing(weights / weights.sum())[:, None] + xp.zeros(
+        (1, len(ladder)), ladder.dtype
+    )
+    if problem.kernel.joint is not None:
+        bumps, margins = JointBumps(problem.kernel, problem.start), None
+        logs += mapped(lambda H: bumps.log_masses(problem.data[rows], H[None], 32), ladder).T
     for column, margin in enumerate(margins or ()):
         kernel, u = problem.kernel.factors[column], problem.data[rows, column, None]
         if kernel.kind != "continuous":

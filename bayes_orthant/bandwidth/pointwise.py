@@ -12,6 +12,7 @@ from bayes_orthant.bandwidth.bayesian import (
     needs_quadrature,
     resolve_priors,
 )
+from bayes_orthant.bandwidth.matrix_selectors import pointwise_matrices
 from bayes_orthant.bandwidth.moments import posterior_means
 from bayes_orthant.errors import OptionError
 
@@ -28,6 +29,8 @@ class _PointwiseBayes(BayesianSelector):
             raise OptionError(f"exact must be True or False, not {self.exact!r}")
 
     def select(self, problem: Problem) -> Selection:
+        if problem.kernel.joint is not None:
+            return pointwise_matrices(self, problem, self.scope, bool(self.exact))
         priors = resolve_priors(self, problem)
         exact = bool(self.exact) or needs_quadrature(self, problem)
         rows = np.arange(len(problem.data)) if self.scope == "adaptive" else None

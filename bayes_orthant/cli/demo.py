@@ -46,7 +46,7 @@ def demo(args: Namespace) -> int:
         analysis = Analysis(args, file)
     estimate, indexes = analysis.findings.estimate, analysis.findings.indexes
     diagnoses, check = _diagnoses(analysis), None
-    if not isinstance(estimate, KernelEstimate) or estimate.selection.priors:
+    if not isinstance(estimate, KernelEstimate) or estimate.selection.has_prior:
         stage("Sampling the bandwidths' posterior")
         check = analysis.findings.check = bo.check_bandwidths(estimate, seed=args.seed)
 

@@ -10,8 +10,8 @@ from bayes_orthant.cli.formats import as_json, record
 from bayes_orthant.cli.options import read_data
 from bayes_orthant.data.options import choice, listing
 from bayes_orthant.errors import OptionError
-from bayes_orthant.io.writing import atomic_write
 from bayes_orthant.numerics.progress import stage
+from bayes_orthant.writing import atomic_write
 
 
 def families(args: Namespace) -> int:

@@ -17,8 +17,8 @@ from bayes_orthant import __version__
 from bayes_orthant.cli import console
 from bayes_orthant.cli.process import prepare_process
 from bayes_orthant.errors import BayesOrthantError, FileError, OptionError
-from bayes_orthant.io.writing import check_writable
 from bayes_orthant.numerics.progress import stage
+from bayes_orthant.writing import check_writable
 
 _Flags = Callable[[argparse.ArgumentParser], None]
 

@@ -83,16 +83,24 @@ class Estimate(Queries, ShownAsText):
     @property
     @abstractmethod
     def bandwidths(self) -> np.ndarray:
-        """Shape (d,) if global; else (n, d), at the observations in their given order."""
+        """Shape (d,) if global; else (n, d), at the observations in their given order.
+
+        A joint kernel's are matrices: (d, d), or (n, d, d).
+        """
+
+    @property
+    def has_matrices(self) -> bool:
+        """Whether `bandwidths` are matrices. Internal."""
+        return False
 
     def bandwidths_at(self, x: TableLike) -> Points:
         """The local or global bandwidths at targets x, shape (m, d)."""
-        if self.bandwidths.ndim == 2:
+        if self.bandwidths.ndim > 1 + self.has_matrices:
             raise OptionError(
                 "These bandwidths belong to the observations, not to targets: read `bandwidths`, "
                 "or fit with bandwidth='local'."
             )
-        return np.tile(self.bandwidths, (len(self.schema.encode(x)), 1))
+        return self.bandwidths[None].repeat(len(self.schema.encode(x)), axis=0)
 
     @property
     def normalizing_constant(self) -> float:
@@ -275,7 +283,12 @@ class Derived(Estimate):
 
     @property
     def bandwidths(self) -> np.ndarray:
-        return self.parent.bandwidths[..., self.keep]
+        h = self.parent.bandwidths[..., self.keep]
+        return h[..., self.keep, :] if self.has_matrices else h
+
+    @property
+    def has_matrices(self) -> bool:
+        return self.parent.has_matrices
 
     @property
     def normalizing_error(self) -> float:

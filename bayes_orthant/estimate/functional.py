@@ -16,16 +16,18 @@ from bayes_orthant.bandwidth.arguments import (
     checked_bandwidths,
     checked_data,
     float_type,
-    kernels_for,
+    kernel_under,
 )
 from bayes_orthant.data.options import choice
 from bayes_orthant.errors import DataError
 from bayes_orthant.estimate.density import KernelDensity
 from bayes_orthant.numerics.arrays import is_traced
 from bayes_orthant.starts import known
+from bayes_orthant.sums.devices import on_any_device
 from bayes_orthant.sums.leave_one_out import leave_one_out
 
 
+@on_any_device
 def log_density(
     x: ArrayLike,
     data: ArrayLike,
@@ -43,7 +45,8 @@ def log_density(
     Args:
         x: targets, shape (m, d); one column may have shape (m,), and one target shape (d,).
         data: shape (n, d), or (n,) for one column.
-        h: a number, one per column, or one per datum in the shape of the data.
+        h: a number, one per column, or one per datum in the shape of the data. For a joint
+            kernel, a matrix (d, d) or one per datum.
         kernel: a name or a kernel object, or a list with one per column.
         start: p, a NumPyro distribution or a list with one per column; 1 if None.
 
@@ -55,6 +58,7 @@ def log_density(
     return jax.device_put(f.log_density(targets))
 
 
+@on_any_device
 def loo_log_likelihood(
     data: ArrayLike,
     h: ArrayLike,
@@ -85,8 +89,9 @@ def _density(
     kernel: KernelSpec, data: ArrayLike, h: ArrayLike, start: object, x: ArrayLike
 ) -> tuple[KernelDensity, np.ndarray]:
     """The checked estimate, and the targets in its library."""
-    rows, dtype = checked_data(data), float_type(x, data, h)
-    (n, d), product = rows.shape, kernels_for(kernel, rows.shape[1])
+    rows, h_array = checked_data(data), getattr(h, "matrix", h) if is_traced(h) else h
+    dtype = float_type(x, data, h_array)
+    (n, d), product = rows.shape, kernel_under(kernel, h, rows.shape[1])
     h, law = checked_bandwidths(product, n, h), None if start is None else known(start, d)
     # A plain call in float64 takes the host's route, which is faster and seldom compiles. Inside
     # `jit` even an operation on constants is traced.

@@ -1,10 +1,9 @@
 """Fitting the one estimator that the user names, or the one behind another estimate."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from bayes_orthant.bandwidth import AdaptiveBayes, BandwidthMatrix, LocalBayes, as_selector
@@ -13,18 +12,26 @@ from bayes_orthant.bandwidth.base import Problem, Selection, Selector
 from bayes_orthant.data.options import PerColumn, per_column
 from bayes_orthant.data.rows import collapse
 from bayes_orthant.data.sample import Sample
-from bayes_orthant.errors import FitError, OptionError
+from bayes_orthant.errors import DataError, FitError, OptionError
 from bayes_orthant.estimate.as_start import with_estimates_as_starts
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.bins import binned_estimate, select_on_bins, should_bin
 from bayes_orthant.estimate.bounds import kernel_on, start_on
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
-from bayes_orthant.kernels import DiracUniform, Epanechnikov, Gaussian, Kernel, get
-from bayes_orthant.kernels.bounded import BoundedKernel
+from bayes_orthant.kernels import DiracUniform, Kernel, get
+from bayes_orthant.kernels.joint import JointKernel, LocationScale
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.starts import Start, fit_start
 
-Bandwidth = str | Selector | type[Selector] | BandwidthMatrix | ArrayLike | PerColumn[float]
+Bandwidth = (
+    str
+    | Selector
+    | type[Selector]
+    | BandwidthMatrix
+    | ArrayLike
+    | PerColumn[float]
+    | Callable[..., ArrayLike]
+)
 
 PAPER_KERNELS = {"continuous": "gamma", "count": "binomial", "categorical": "dirac_uniform"}
 
@@ -101,31 +108,31 @@ def fit_named(
     sample: Sample, problem: Problem, bandwidth: Bandwidth, method: str
 ) -> KernelEstimate:
     """The estimate under a selector, or under bandwidths given in any of their forms."""
-    if isinstance(bandwidth, BandwidthMatrix):
-        should_bin(problem, method, obstacle="a full bandwidth matrix")
-        matrix = _checked_matrix(problem, bandwidth)
-        selection = Selection("global", np.sqrt(np.diag(matrix)))
-        return KernelEstimate(sample, problem, selection, matrix=matrix)
+    obstacle = None if problem.kernel.joint is None else "a full bandwidth matrix"
     if isinstance(bandwidth, str | Selector | type):
-        selector, binned = as_selector(bandwidth), should_bin(problem, method)
+        selector, binned = as_selector(bandwidth), should_bin(problem, method, obstacle)
         selection = select_on_bins(problem, selector) if binned else selector.select(problem)
         index = None if selection.scope == "global" else collapse(sample.values, sample.weights)[2]
         estimate = KernelEstimate(sample, problem, selection, selector, index)
         return binned_estimate(estimate) if binned else estimate
     h = given_bandwidths(sample, problem.kernel, bandwidth)
-    if h.ndim == 1:
+    if h.ndim == problem.kernel.rank:
         estimate = KernelEstimate(sample, problem, Selection("global", h))
-        return binned_estimate(estimate) if should_bin(problem, method) else estimate
+        return binned_estimate(estimate) if should_bin(problem, method, obstacle) else estimate
     should_bin(problem, method, obstacle="a bandwidth given for each observation")
     # Equal rows stay apart where their bandwidths differ.
-    both, weights, index = collapse(np.hstack([sample.values, h]), sample.weights)
-    rows, h = np.hsplit(both, 2)
+    both, weights, index = collapse(
+        np.hstack([sample.values, h.reshape(len(h), -1)]), sample.weights
+    )
+    rows, flat = np.hsplit(both, [len(problem.names)])
+    h = flat.reshape(-1, *h.shape[1:])
     problem = problem.with_rows(rows, weights)
     return KernelEstimate(sample, problem, Selection("adaptive", h), row_index=index)
 
 
 def given_bandwidths(sample: Sample, kernel: ProductKernel, bandwidth: Bandwidth) -> np.ndarray:
     names, n = sample.schema.names, len(sample.values)
+    bandwidth = bandwidth.matrix if isinstance(bandwidth, BandwidthMatrix) else bandwidth
     if getattr(bandwidth, "ndim", 0) != 2 and hasattr(bandwidth, "keys"):
         bandwidth = per_column(bandwidth, names, "bandwidth")
     try:
@@ -137,27 +144,27 @@ def given_bandwidths(sample: Sample, kernel: ProductKernel, bandwidth: Bandwidth
             "bandwidth must be a number, one for each column, an (n, d) array, or one selector "
             "for all columns: 'adaptive', 'local', 'global', 'lscv' or 'likelihood_cv'."
         )
-    by_row = h.ndim == 2 or (h.size > 1 and len(names) == 1)
+    by_row = h.ndim > kernel.rank or (h.size > 1 and len(names) == 1)
     if by_row and sample.kept is not None and len(h) == n + sample.dropped:
-        h = h[sample.kept].reshape(n, -1)
+        h = h[sample.kept]
     return checked_bandwidths(kernel, n, h, names, "bandwidth")
 
 
-def _checked_matrix(problem: Problem, bandwidth: BandwidthMatrix) -> Float[np.ndarray, "d d"]:
-    factors, matrix = problem.kernel.factors, bandwidth.matrix
-    if any(isinstance(factor, BoundedKernel) for factor in factors):
+def joint_over(sample: Sample, joint: JointKernel, atoms: tuple[bool, ...]) -> ProductKernel:
+    """The joint kernel, if the sample suits it."""
+    if not sample.schema.plain:
         raise OptionError(
             "A full bandwidth matrix cannot keep to bounds. Give one bandwidth for each column."
         )
-    if len(set(factors)) > 1 or not isinstance(factors[0], Gaussian | Epanechnikov):
-        raise OptionError(
-            "A full bandwidth matrix needs kernel='gaussian' or 'epanechnikov' in every column; "
-            "other kernels take one bandwidth a column."
+    if any(atoms) and not isinstance(joint, LocationScale):
+        j = atoms.index(True)
+        row = int(np.argmax((sample.values[:, j] == 0) & (sample.weights > 0)))
+        raise DataError(
+            f"Column {sample.schema.names[j]!r} is 0 in row "
+            f"{row if sample.kept is None else sample.kept[row]}, and the {joint.name} kernel has "
+            "no point masses. Use zeros='kernel' if it reaches 0, or fit the positive rows alone."
         )
-    if len(matrix) != len(factors):
-        d = len(factors)
-        raise OptionError(f"The bandwidth matrix has shape {matrix.shape}, but needs ({d}, {d}).")
-    return matrix
+    return ProductKernel.of_joint(joint, atoms)
 
 
 def require_estimate(thing: object) -> Estimate:
@@ -189,7 +196,7 @@ def bayesian_part(estimate: Estimate, refit: bool = False) -> tuple[KernelEstima
             "For the uncertainty of this estimate, use intervals."
         )
     part = kernel_part(estimate)
-    if part.selection.priors is not None:
+    if part.selection.has_prior:
         return part, None
     if part is estimate and not refit and part.log_damping is None:
         raise OptionError(

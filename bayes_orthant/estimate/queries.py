@@ -23,8 +23,8 @@ from bayes_orthant.laws.base import Law, Moments, Points
 from bayes_orthant.laws.univariate import Univariate
 from bayes_orthant.numerics.arrays import Arr, namespace
 from bayes_orthant.numerics.axis import Vector
-from bayes_orthant.numerics.threads import one_blas_thread
 from bayes_orthant.numerics.masses import safe_log
+from bayes_orthant.numerics.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -7,7 +7,7 @@ theirs. Otherwise such a mixture guides a cubature.
 import math
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -18,29 +18,35 @@ from jax.tree_util import Partial
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
-from bayes_orthant.bandwidth import BandwidthMatrix, as_selector
+from bayes_orthant.bandwidth import as_selector
 from bayes_orthant.bandwidth.arguments import (
     KernelSpec,
     check_whole,
     checked_bandwidths,
     checked_data,
     checked_weights,
+    chosen_by,
     float_type,
-    kernels_for,
+    is_function,
+    kernel_under,
     numbered,
 )
 from bayes_orthant.bandwidth.base import Problem, Selection, Selector
 from bayes_orthant.bandwidth.bumps import Bumps, Rule
+from bayes_orthant.bandwidth.joint_bumps import JointBumps, points_for
 from bayes_orthant.data import padded
-from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.as_start import as_start
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.density import KernelDensity
+from bayes_orthant.estimate.named import Bandwidth
+from bayes_orthant.kernels.joint import Classical
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.numerics.arrays import add_logs
 from bayes_orthant.numerics.control import fixed, log_or_nothing, log_sum_exp, repeat, select
+from bayes_orthant.numerics.matrices import diagonal, is_definite
 from bayes_orthant.numerics.quadrature import ORDER, mass_below, sobol
 from bayes_orthant.starts import fit_start
+from bayes_orthant.sums.devices import on_any_device
 from bayes_orthant.sums.terms import product
 
 _SOBOL_POINTS = 2**15
@@ -48,6 +54,7 @@ _METROPOLIS_STEPS = 64
 _DOUBTFUL = 2e-3  # the error in a known mass at which a shared rule is not to be trusted
 
 
+@on_any_device
 @eqx.filter_jit
 def log_raw(f: KernelDensity, x: Float[Array, "m d"], hold: bool = True) -> Float[Array, " m"]:
     """log f at any points, with finite gradients outside the support too."""
@@ -59,19 +66,23 @@ def log_raw(f: KernelDensity, x: Float[Array, "m d"], hold: bool = True) -> Floa
 
 def log_mass(f: KernelDensity) -> Float[Array, ""]:
     """log C_n; NaN where quadrature has failed."""
-    return log_sum_exp(_log_terms(f) if f.is_mixture else _cubature(f)[1])
+    if f.joint_bumps is not None:
+        return log_sum_exp(_log_joint_terms(f, f.joint_bumps))
+    return log_sum_exp(log_terms(f) if f.is_mixture else _cubature(f)[1])
 
 
+@on_any_device
 @eqx.filter_jit
-def mean(f: KernelDensity) -> Float[Array, " d"]:
-    """The mean of each column under f/C_n."""
+def moment(f: KernelDensity, power: int) -> Float[Array, " d"]:
+    """The mean of each column to this power, under f/C_n."""
     if not f.is_mixture:
         x, logs = _cubature(f)
-        return product(jax.nn.softmax(logs), x)
-    moments = [log_sum_exp(_log_terms(f, column)) for column in range(f.data.shape[1])]
+        return product(jax.nn.softmax(logs), jnp.where(logs[:, None] > -jnp.inf, x, 0) ** power)
+    moments = [log_sum_exp(log_terms(f, column, power)) for column in range(f.data.shape[1])]
     return jnp.exp(jnp.stack(moments) - log_mass(f))
 
 
+@on_any_device
 @eqx.filter_jit
 def cdf(f: KernelDensity) -> Partial:
     """The distribution function of a single column, which holds its table."""
@@ -80,48 +91,74 @@ def cdf(f: KernelDensity) -> Partial:
     return Partial(_below, rule, jnp.where(sound, masses, jnp.nan))
 
 
+@on_any_device
 @eqx.filter_jit
 def sample(f: KernelDensity, key: Array, size: int) -> Float[Array, "size d"]:
     """Draws, without a gradient. Where f is no mixture, each ends its own Metropolis chain."""
     f, (_, d), dtype = fixed(f), f.data.shape, f.data.dtype
     uniform = partial(jax.random.uniform, dtype=dtype, minval=jnp.finfo(dtype).eps)
     if f.is_mixture:
-        return _quantiles(f, _log_terms(f), uniform(key, (size, 1 + d)))
-    guide, log_shares = _guide(f)
+        return _quantiles(f, log_terms(f), uniform(key, (size, 1 + d)))
+    if (bumps := f.joint_bumps) is None:
+        guide, log_shares = _guide(f)
+
+        def proposals(levels: Array) -> tuple[Array, Array]:
+            there = _quantiles(f, log_shares, levels)
+            return there, log_raw(f, there) - guide.log_density(there)
+    else:
+        # Each chain keeps to one term, whose chance is known.
+        key, choosing = jax.random.split(key)
+        terms = _terms_at(_log_joint_terms(f, bumps), uniform(choosing, (size,)))
+        own = jnp.asarray(f.data)[terms], jnp.asarray(f.matrices)[terms % len(f.matrices)]
+
+        def proposals(levels: Array) -> tuple[Array, Array]:
+            there, log_ratios = jax.vmap(bumps.offers)(*own, levels[:, None, 1:])
+            return there[:, 0], log_ratios[:, 0]
 
     def offer(step: Array, chains: tuple[Array, Array]) -> tuple[Array, Array]:
         _, log_ratio = chains  # each chain's point, and the log of f over its guide there
         levels = uniform(jax.random.fold_in(key, step), (size, 2 + d))
-        there = _quantiles(f, log_shares, levels[:, 1:])
-        offered = log_raw(f, there) - guide.log_density(there)
+        there, offered = proposals(levels[:, 1:])
         return select(log_ratio + jnp.log(levels[:, 0]) > offered, chains, (there, offered))
 
     nowhere = jnp.zeros((size, d), dtype), jnp.full(size, -jnp.inf, dtype)
     return repeat(offer, _METROPOLIS_STEPS, nowhere)[0]
 
 
-def _log_terms(f: KernelDensity, weighed_by: int | None = None) -> Float[Array, " n"]:
+def log_terms(
+    f: KernelDensity, weighed_by: int | None = None, power: int = 0
+) -> Float[Array, " n"]:
     """The log mass of each term of the mixture, or its moment in one column."""
-    logs = (Bumps(*column).log_moments(int(c == weighed_by)) for c, column in enumerate(f.columns))
+    logs = (
+        Bumps(*column).log_moments(power * (c == weighed_by)) for c, column in enumerate(f.columns)
+    )
     return add_logs([jnp.asarray(f.log_weights), *logs])
+
+
+def _log_joint_terms(f: KernelDensity, bumps: JointBumps) -> Float[Array, " n"]:
+    masses = bumps.log_masses(jnp.asarray(f.data), f.matrices, points_for(len(f.data)))
+    return add_logs([jnp.asarray(f.log_weights), masses])
+
+
+def _terms_at(log_shares: Float[Array, " n"], levels: Float[Array, " m"]) -> Array:
+    upper = jnp.cumsum(jax.nn.softmax(log_shares))
+    return jnp.searchsorted(upper, levels * upper[-1])
 
 
 def _quantiles(
     f: KernelDensity, log_shares: Float[Array, " n"], levels: Float[Array, "m d+1"]
 ) -> Float[Array, "m d"]:
     """Points of the mixture whose terms have these shares. The first level picks the term."""
-    upper = jnp.cumsum(jax.nn.softmax(log_shares))
-    terms = jnp.searchsorted(upper, levels[:, 0] * upper[-1])
-    pairs = zip(f.columns, levels.T[1:], strict=True)
+    terms, pairs = _terms_at(log_shares, levels[:, 0]), zip(f.columns, levels.T[1:], strict=True)
     return jnp.stack([Bumps(*column).quantiles(terms, level) for column, level in pairs], axis=1)
 
 
 def _guide(f: KernelDensity) -> tuple[KernelDensity, Float[Array, " n"]]:
     """A mixture like f, of mass 1, in which each datum keeps its own weight; and those weights."""
-    logs = _log_terms(f)
+    logs = log_terms(f)
     log_shares = jax.nn.log_softmax(jnp.where(jnp.isfinite(logs), f.log_weights, -jnp.inf))
     log_scales = log_shares - jnp.where(jnp.isfinite(logs), logs, 0)
-    guide = replace(f, log_weights=f.log_weights + log_scales, local=None)
+    guide = replace(f.by_columns, log_weights=f.log_weights + log_scales, local=None)
     if f.start is not None:
         start = f.start.independent()
         guide = replace(guide, start=start, log_start=start.logpdf(f.data))
@@ -143,7 +180,10 @@ def _rule(f: KernelDensity, column: int, panels: int) -> tuple[Rule, Bool[Array,
 def _cubature(f: KernelDensity) -> tuple[Float[Array, "k d"], Float[Array, " k"]]:
     """Points and log masses: a grid in one or two columns, and beyond a Sobol sample."""
     n, d = f.data.shape
-    if d > 2:
+    if f.joint_bumps is not None:
+        points, masses = f.joint_bumps.cloud(jnp.asarray(f.data), f.matrices, points_for(n))
+        return jnp.reshape(points, (-1, d)), jnp.ravel(masses + f.log_weights[:, None])
+    if d > 2 or (d == 2 and f.is_sampled):
         guide, log_shares = _guide(fixed(f))
         x = _quantiles(guide, log_shares, jnp.asarray(sobol(_SOBOL_POINTS, 1 + d), f.data.dtype))
         log_guide = guide.log_density(x)
@@ -172,6 +212,7 @@ def _on_grid(f: KernelDensity, rules: tuple[Rule, ...], x: Array) -> Array:
     return logs if f.start is None else add_logs([logs, f.start.logpdf(x)])
 
 
+@on_any_device
 @jax.jit
 def _below(rule: Rule, masses: Float[Array, " k"], x: Float[Array, " m"]) -> Float[Array, " m"]:
     """P(X ≤ x) from masses at the nodes of a rule, at a cost that hardly grows with it."""
@@ -213,27 +254,27 @@ def fit_traced(
     data: ArrayLike,
     kernel: KernelSpec,
     start: object,
-    bandwidth: ArrayLike | str | Selector,
+    bandwidth: Bandwidth,
     weights: ArrayLike | None,
     normalize: bool,
 ) -> TracedFit:
     """Check what can be checked, which is shapes and any values that are not traced, and fit."""
     rows, dtype = checked_data(data), float_type(data)
-    product, counts = kernels_for(kernel, rows.shape[1]), checked_weights(weights, len(rows))
+    counts = checked_weights(weights, len(rows))
+    if is_function(bandwidth):
+        bandwidth = chosen_by(bandwidth, rows, None if weights is None else counts)
+    product = kernel_under(kernel, bandwidth, rows.shape[1])
     check_whole(product, rows)
-    if isinstance(bandwidth, BandwidthMatrix):
-        raise OptionError(
-            "A full bandwidth matrix cannot be traced: give one h a column, or use bo.fit."
-        )
     choice: Selector | np.ndarray
     if isinstance(bandwidth, str | Selector | type):
         choice = as_selector(bandwidth).for_jit(dtype)
     else:
-        choice = checked_bandwidths(product, len(rows), bandwidth).astype(dtype)
+        choice = checked_bandwidths(product, len(rows), cast(ArrayLike, bandwidth)).astype(dtype)
     start = jax.tree.map(lambda one: as_start(one) if isinstance(one, Estimate) else one, start)
     return _fit(product, rows.astype(dtype), counts.astype(dtype), start, choice, normalize)
 
 
+@on_any_device
 @eqx.filter_jit
 def _fit(
     kernel: ProductKernel,
@@ -252,19 +293,27 @@ def _fit(
     else:
         rows = jnp.where(weights[:, None] > 0, data, fixed(data[jnp.argmax(weights)])[None])
         problem, bandwidths = _pose(kernel, rows, weights, start), bandwidth
-        selection = Selection("global" if bandwidth.ndim == 1 else "adaptive", bandwidth)
+        selection = Selection("global" if bandwidth.ndim == kernel.rank else "adaptive", bandwidth)
+        if isinstance(kernel.joint, Classical) and bandwidth.ndim == 2:
+            bandwidths = diagonal(bandwidth) ** 0.5
     selection = replace(selection, converged=jnp.asarray(selection.converged))
     density = KernelDensity.of(problem, selection)
-    low, high = np.transpose([factor.bandwidth_range for factor in kernel.factors])
-    h = jnp.atleast_2d(selection.values)
     usable = jnp.all((kernel.in_support(data) | (weights == 0)) & (weights >= 0))
     usable &= jnp.isfinite(problem.log_start).all() & (weights.sum() > 0)
-    usable &= jnp.all((h > low[None]) & (h <= high[None]) & (h < jnp.inf))
+    usable &= _in_range(kernel, jnp.asarray(selection.values))
     log_normalizer = jnp.where(usable, log_mass(density), jnp.nan)
     log_divisor = log_normalizer if normalize else jnp.zeros_like(log_normalizer)
     usable &= jnp.isfinite(log_divisor)
     log_divisor, converged = jnp.where(usable, log_divisor, jnp.nan), usable & selection.converged
     return TracedFit(density, jnp.asarray(bandwidths), log_normalizer, log_divisor, converged)
+
+
+def _in_range(kernel: ProductKernel, h: Array) -> Bool[Array, ""]:
+    if kernel.joint is not None:
+        return is_definite(h).all()
+    low, high = np.transpose([factor.bandwidth_range for factor in kernel.factors])
+    h = jnp.atleast_2d(h)
+    return jnp.all((h > low[None]) & (h <= high[None]) & (h < jnp.inf))
 
 
 def _pose(kernel: ProductKernel, rows: Array, weights: Array, start: object) -> Problem:

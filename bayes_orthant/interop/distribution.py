@@ -18,9 +18,10 @@ from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.base import Derived, Estimate
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.estimate.named import require_estimate
-from bayes_orthant.interop.base import OrthantDistribution
+from bayes_orthant.interop.base import OrthantDistribution, between, side_by_side
 from bayes_orthant.interop.tables import Traceable, traceable_cdf, traceable_log_density
-from bayes_orthant.numerics.arrays import AnyArray
+from bayes_orthant.numerics.arrays import AnyArray, full_precision
+from bayes_orthant.sums.devices import on_any_device
 
 Result = TypeVar("Result")
 
@@ -65,6 +66,10 @@ class _Host:
 
     est: Estimate
 
+    def __getstate__(self) -> dict[str, Estimate]:
+        """A pickle leaves out the compiled functions."""
+        return {"est": self.est}
+
     @cached_property
     def traceable(self) -> Traceable:
         """The log density of JAX points. A table spares a sampler the local bandwidths' cost."""
@@ -97,6 +102,7 @@ def _is_local(est: Estimate) -> bool:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
+@full_precision
 def _traced_log_density(host: _Host, x: Array) -> Array:
     inside = host.est._in_support(x)
     logs = host.traceable(jnp.where(inside[:, None], x, 1))
@@ -104,6 +110,7 @@ def _traced_log_density(host: _Host, x: Array) -> Array:
 
 
 @_traced_log_density.defjvp
+@full_precision
 def _finite_slopes(host: _Host, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """The derivative, which is taken as 0 where there is none: at zeros, and without mass."""
     logs, pull_back = jax.vjp(partial(_traced_log_density.fun, host), *primals)
@@ -112,7 +119,7 @@ def _finite_slopes(host: _Host, primals: tuple, tangents: tuple) -> tuple[Array,
     return logs, (jnp.where(usable, slopes, 0) * tangents[0]).sum(axis=1)
 
 
-_compiled_log_density = jax.jit(_traced_log_density, static_argnums=0)
+_compiled_log_density = on_any_device(jax.jit(_traced_log_density, static_argnums=0))
 
 
 class _WithPointMasses(type(constraints.nonnegative)):  # type: ignore[misc]
@@ -130,29 +137,15 @@ def _refuse_as_latent(_: constraints.Constraint) -> NoReturn:
     )
 
 
-def _support(est: Estimate) -> constraints.Constraint:
-    pairs = zip(est.bounds, est.schema.categories, strict=True)
-    limits = [bounds if labels is None else (0, len(labels) - 1) for bounds, labels in pairs]
+def _support(est: Estimate, limits: list[tuple[float, float]]) -> constraints.Constraint:
     discrete = "continuous" not in est.kinds
     if not discrete and (len(set(est.kinds)) > 1 or any(est.points)):
         parts = [_WithPointMasses()]
     else:
-        parts = [_between(low, high, discrete) for low, high in limits]
+        parts = [between(low, high, discrete) for low, high in limits]
     if len(est.kinds) == 1:
         return parts[0]
-    alike = len(parts) == 1 or len(set(limits)) == 1
-    return constraints.independent(parts[0] if alike else constraints.cat(parts, dim=-1), 1)
-
-
-def _between(low: float, high: float, discrete: bool) -> constraints.Constraint:
-    if discrete:
-        first = math.ceil(low)
-        if high < math.inf:
-            return constraints.integer_interval(first, math.floor(high))
-        return constraints.integer_greater_than(first) if low else constraints.nonnegative_integer
-    if high < math.inf:
-        return constraints.interval(low, high)
-    return constraints.greater_than(low) if low else constraints.positive
+    return side_by_side(parts, len(parts) == 1 or len(set(limits)) == 1)
 
 
 class EstimateDistribution(OrthantDistribution):
@@ -167,11 +160,20 @@ class EstimateDistribution(OrthantDistribution):
 
     @property
     def support(self) -> constraints.Constraint:  # type: ignore[override]
-        return _support(self._host.est)
+        return _support(self._host.est, self._limits)
 
     @property
-    def _bounds(self) -> tuple[float, float]:
-        return self._host.est.bounds[0]
+    def _limits(self) -> list[tuple[float, float]]:
+        pairs = zip(self._host.est.bounds, self._host.est.schema.categories, strict=True)
+        return [bounds if labels is None else (0, len(labels) - 1) for bounds, labels in pairs]
+
+    def _widened(self, x: Float[np.ndarray, "m d"]) -> Float[np.ndarray, "m d"]:
+        """What a point mass or a bound rounds to in single precision stands for it."""
+        wide, est = x.astype(float), self._host.est
+        for j, (points, bounds) in enumerate(zip(est.points, est.bounds, strict=True)):
+            for point in (*bounds, *points) if x.dtype == np.float32 else ():
+                wide[x[:, j] == np.float32(min(point, np.finfo(x.dtype).max)), j] = point
+        return wide
 
     def _log_density(self, x: Float[AnyArray, "m d"]) -> Float[Array, " m"]:
         if not isinstance(x, np.ndarray):

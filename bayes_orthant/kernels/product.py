@@ -1,4 +1,6 @@
-"""One kernel per column, multiplied."""
+"""The kernel of a whole row: one for each column, multiplied, or a joint one."""
+
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -7,7 +9,8 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from bayes_orthant.kernels.base import Kernel
-from bayes_orthant.numerics.arrays import AnyArray, namespace
+from bayes_orthant.kernels.joint import JointKernel
+from bayes_orthant.numerics.arrays import AnyArray, Arr, namespace
 
 
 class ProductKernel(eqx.Module):
@@ -15,14 +18,43 @@ class ProductKernel(eqx.Module):
 
     In a column marked in `atoms` an exact zero is a class of its own: it meets other zeros with
     factor 1, whatever h, and positive values with factor 0.
+
+    A `joint` kernel takes the product's place, and h is then a matrix. The factors only resemble
+    it, which is enough to guide quadrature.
     """
 
     factors: tuple[Kernel, ...]
     atoms: tuple[bool, ...] = eqx.field(static=True)
+    joint: JointKernel | None
 
-    def __init__(self, factors: tuple[Kernel, ...], atoms: tuple[bool, ...] | None = None):
-        self.factors = tuple(factors)
+    def __init__(
+        self,
+        factors: tuple[Kernel, ...],
+        atoms: tuple[bool, ...] | None = None,
+        joint: JointKernel | None = None,
+    ):
+        self.factors, self.joint = tuple(factors), joint
         self.atoms = (False,) * len(factors) if atoms is None else tuple(map(bool, atoms))
+
+    @staticmethod
+    def of_joint(joint: JointKernel, atoms: tuple[bool, ...]) -> "ProductKernel":
+        return ProductKernel((joint._counterpart,) * len(atoms), atoms, joint)
+
+    @property
+    def product(self) -> "ProductKernel":
+        """The factors alone."""
+        return ProductKernel(self.factors, self.atoms)
+
+    @property
+    def rank(self) -> int:
+        """How many axes one set of bandwidths has."""
+        return 1 if self.joint is None else 2
+
+    def among(self, h: Arr, columns: Sequence[int]) -> Arr:
+        """The bandwidths of some columns."""
+        xp, kept = namespace(h)[0], np.array(columns, int)
+        h = xp.take(h, kept, axis=-1)
+        return h if self.joint is None else xp.take(h, kept, axis=-2)
 
     @property
     def continuous(self) -> Bool[np.ndarray, " d"]:
@@ -45,6 +77,8 @@ class ProductKernel(eqx.Module):
         self, u: Float[Array, "*#m d"], x: Float[Array, "*#m d"], h: Float[Array, "*#m d"]
     ) -> Float[Array, "*m"]:
         """The log product; the last axis of each argument runs over columns, others broadcast."""
+        if self.joint is not None:
+            return self.joint._log_pairs(u, x, h, self.atoms)
         logs = [
             self.column_logpdf(column, u[..., column], x[..., column], h[..., column])
             for column in range(len(self.factors))

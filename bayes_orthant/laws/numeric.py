@@ -27,6 +27,8 @@ class Integrand:
         on_grid: the function on a tensor grid, if that has a quicker way.
         jumps: whether the function jumps where two columns are equal.
         cost: roughly the pairs summed for one point.
+        cloud: makes points (n, k, d) and their log masses (n, k), where it knows better than the
+            guide. Any eighth of the k is a rule too.
     """
 
     log_function: Callable[..., np.ndarray]
@@ -35,6 +37,7 @@ class Integrand:
     on_grid: Callable[[list[np.ndarray]], np.ndarray] | None = None
     jumps: bool = False
     cost: int = 1
+    cloud: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None
 
     def tabulate(self, nodes: list[np.ndarray]) -> np.ndarray:
         if self.on_grid is not None:

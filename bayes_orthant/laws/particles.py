@@ -61,6 +61,11 @@ class Particles(Numeric):
     @cached_property
     def _cloud(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The points, their masses, and the log integral by each scramble."""
+        if self.integrand.cloud is not None:
+            x, masses = self.integrand.cloud()
+            parts = [log_total(part, axis=None) for part in np.hsplit(masses, _SCRAMBLES)]
+            x = x.reshape(-1, self.dimension)
+            return x, unit_masses(masses.ravel()), np.add(parts, np.log(_SCRAMBLES))
         size = 1 << int(np.clip(np.log2(4e7 / self.integrand.cost), 10, 14))
         points, logs = [], []
         for seed in range(1 if self._lattice is not None else _SCRAMBLES):

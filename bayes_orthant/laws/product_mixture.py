@@ -126,7 +126,7 @@ class ProductMixture(Law):
         """Where the terms are kernels, `left_out` gives each point's own term another weight."""
         many = x.shape[1] == 1 and len(x) * len(self.log_weights) > _MANY_PAIRS
         if many and left_out is None and isinstance(x, np.ndarray):
-            return self._by_stretches(x)
+            return namespace(x)[0].asarray(self._by_stretches(x))
         return self._over_all_terms(x, left_out)
 
     def _by_stretches(self, x: Float[np.ndarray, "m 1"]) -> Float[np.ndarray, " m"]:

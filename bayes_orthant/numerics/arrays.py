@@ -1,8 +1,9 @@
 """One formula for NumPy and JAX: the input decides which of the two runs it."""
 
 from collections.abc import Callable, Sequence
+from functools import wraps
 from types import ModuleType
-from typing import TYPE_CHECKING, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -33,9 +34,21 @@ FAILURES = (BayesOrthantError, ArithmeticError, np.linalg.LinAlgError)
 """How a computation can fail on awkward data; a report goes on without that part."""
 
 Tree = TypeVar("Tree")
+Parameters = ParamSpec("Parameters")
 
 quiet = np.errstate(all="ignore")
 """Decorator for formulas in which 0 and inf are ordinary values: it silences NumPy."""
+
+
+def full_precision(function: Callable[Parameters, Tree]) -> Callable[Parameters, Tree]:
+    """Every matrix product that the function traces asks for it; a GPU's default is TF32."""
+
+    @wraps(function)
+    def precise(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Tree:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments, **keywords)
+
+    return precise
 
 
 def namespace(*arrays: object) -> tuple[ModuleType, ModuleType]:

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
-from bayes_orthant.numerics.arrays import Arr, namespace, quiet
+from bayes_orthant.numerics.arrays import Arr, full_precision, namespace, quiet
 
 Tree = TypeVar("Tree")
 
@@ -116,6 +116,17 @@ def repeat(step: Callable[[PyTree, Tree], Tree], times: PyTree, state: Tree) -> 
     return repeat_while(lambda both: both[0] < times, counted, (np.int32(0), state))[1]
 
 
+def iterated(step: Callable[[Tree], Tree], times: int, state: Tree) -> Tree:
+    """`state = step(state)`, a fixed number of times; unlike `repeat` it has a reverse gradient."""
+    if in_jax(state):
+        return lax.scan(lambda state, _: (jax.checkpoint(step)(state), None), state, length=times)[
+            0
+        ]
+    for _ in range(times):
+        state = step(state)
+    return state
+
+
 def with_partials(function: Callable[..., Array]) -> Callable[..., Array]:
     """Give `function(shared, *operands)` a gradient although it loops until it has converged.
 
@@ -125,25 +136,34 @@ def with_partials(function: Callable[..., Array]) -> Callable[..., Array]:
     differentiable = eqx.filter_custom_jvp(function)
 
     @differentiable.def_jvp
+    @full_precision
     def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-        flat, rebuilt = moving_numbers(primals[0], tangents[0])
-        operands, dtype = primals[1:], primals[1].dtype
+        moving, dtype = jax.tree.map(lambda _: 0, tangents[0]), primals[1].dtype
         moved = [k for k, tangent in enumerate(tangents[1:]) if tangent is not None]
 
-        def shifted(shifts: Array) -> tuple[Array, Array]:
-            shared = rebuilt(flat + shifts[len(moved) :].astype(flat.dtype))
-            points = (
-                point + shifts[moved.index(k)] if k in moved else point
-                for k, point in enumerate(operands)
-            )
-            return (function(shared, *points),) * 2
+        @with_partials  # so that the derivatives have derivatives too
+        def value_and_partials(shared: PyTree, *operands: Array) -> Array:
+            flat, rebuilt = moving_numbers(shared, moving)
 
-        origin = varying(jnp.zeros(len(moved) + len(flat), dtype), primals)
-        partials, value = jax.jacfwd(shifted, has_aux=True)(origin)
-        usable = jnp.isfinite(partials) & jnp.isfinite(value)[..., None]
-        partials = jnp.where(usable, partials, 0)
+            def shifted(shifts: Array) -> tuple[Array, Array]:
+                points = (
+                    point + shifts[moved.index(k)] if k in moved else point
+                    for k, point in enumerate(operands)
+                )
+                value = function(rebuilt(flat + shifts[len(moved) :].astype(flat.dtype)), *points)
+                return value, value
+
+            origin = varying(jnp.zeros(len(moved) + len(flat), dtype), (shared, operands))
+            partials, value = jax.jacfwd(shifted, has_aux=True)(origin)
+            usable = jnp.isfinite(partials) & jnp.isfinite(value)[..., None]
+            return jnp.concatenate(
+                [value[None], jnp.moveaxis(jnp.where(usable, partials, 0), -1, 0)]
+            )
+
+        value, *partials = value_and_partials(*primals)
         changes = [*(tangents[1 + k] for k in moved), *ravel_pytree(tangents[0])[0].astype(dtype)]
-        terms = (partials[..., k] * change for k, change in enumerate(changes))
+        pairs = zip(partials, changes, strict=True)
+        terms = (slope * jnp.broadcast_to(change, slope.shape) for slope, change in pairs)
         return value, sum(terms, jnp.zeros_like(value))
 
     return wraps(function)(lambda *arguments: differentiable(*arguments))

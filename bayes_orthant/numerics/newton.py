@@ -16,7 +16,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
-from bayes_orthant.numerics.arrays import AnyArray, namespace, quiet
+from bayes_orthant.numerics.arrays import AnyArray, full_precision, namespace, quiet
 from bayes_orthant.numerics.control import repeat_while, select
 
 _SPACING = 1e-3  # of differences, for an objective that is smooth on a scale of 1
@@ -140,10 +140,12 @@ def with_implicit_gradient(
     Within the tolerance of a limit it moves with that limit instead.
     """
 
+    @full_precision
     def condition(t: Array) -> Array:
         slopes = jnp.where(t > limits.high - limits.tolerance, limits.high - t, slope(t))
         return jnp.where(t < limits.low + limits.tolerance, limits.low - t, slopes)
 
+    @full_precision
     def solve(linear: Callable[[Array], Array], y: Array) -> Array:
         # The ridge leaves no derivative to a coordinate in which the objective is flat.
         hessian = jax.jacfwd(lambda t: linear(t) - 1e-12 * t)(jnp.zeros_like(y))

@@ -1,5 +1,6 @@
 """Rules of integration of fixed shape, which can be traced. `Axis` builds adaptive ones."""
 
+import math
 from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
@@ -58,6 +59,15 @@ def sobol(
     from scipy.stats import qmc
 
     return qmc.Sobol(columns, rng=seed).random(size).clip(1e-12, 1 - 1e-12)
+
+
+def student_quantiles(levels: Array) -> tuple[Array, Array]:
+    """The quantiles of Student's law with 4 degrees of freedom, and its log density there."""
+    levels = jnp.clip(levels, 1e-6, 1 - 1e-6)  # so that their exponentials are still float32
+    root = 2 * jnp.sqrt(levels * (1 - levels))
+    square = jnp.cos(jnp.arccos(jnp.minimum(root, 1)) / 3) / root
+    z = 2 * jnp.sign(levels - 0.5) * jnp.sqrt(jnp.maximum(square - 1, 0))
+    return z, math.log(3 / 8) - 2.5 * jnp.log(square)
 
 
 def hermite_series(

@@ -70,15 +70,12 @@ def _thinned(diagnosis: Diagnosis, rng: np.random.Generator) -> Int[np.ndarray, 
 
 def plot_check(check: BandwidthCheck) -> Figure:
     """Each bandwidth's interval from NUTS, with its three means; then the draws' ranks."""
-    draws = check.draws["posterior"]["bandwidth"]
     names = list(dict.fromkeys(check.table["column"]))
     sheet = Sheet.of(len(names), more=1)
     for name, axes in zip(names, sheet.panels[:-1], strict=False):
         table = check.table[check.table["column"] == name].sort_values("exact")
-        own, x = draws.sel(column=name), np.arange(len(table))
-        if "observation" in own.dims:
-            own = own.sel(observation=table["observation"].tolist())
-        ends = np.quantile(own.values.reshape(-1, len(table)), [0.025, 0.975], axis=0)
+        x = np.arange(len(table))
+        ends = np.transpose([np.quantile(check.series(row), [0.025, 0.975]) for row in table.index])
         size = float(np.clip(25 / np.sqrt(len(table)), 2.5, 7))
         axes.vlines(
             x, *ends, color=BLUE, alpha=0.45, linewidth=size / 3, label="NUTS, 95% interval"
@@ -95,10 +92,12 @@ def plot_check(check: BandwidthCheck) -> Figure:
         axes.set_xticks(x[: len(rows)], rows, rotation=90 if upright else 0)
         axes.set_xlim(-0.7, len(table) - 0.3)
         axes.set_title(plain(name, 28), fontsize=10)
-        axes.set_xlabel("rows, in order of bandwidth" if "observation" in own.dims else "")
+        axes.set_xlabel("rows, in order of bandwidth" if rows != ["all"] else "")
         axes.set_ylabel("bandwidth")
     _draw_ranks(sheet.panels[-1], check)
-    return sheet.finish(repr(check).splitlines()[:1], len(names))
+    return sheet.finish(
+        repr(check).splitlines()[0].replace("; the band", "\nThe band").splitlines(), len(names)
+    )
 
 
 def _draw_ranks(axes: Axes, check: BandwidthCheck) -> None:

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from bayes_orthant.analyses.diagnostic.diagnosis import Diagnosis
 from bayes_orthant.analyses.ranking.table import Families
 from bayes_orthant.analyses.regression.fit import Regression
-from bayes_orthant.analyses.simulation.run import Study
+from bayes_orthant.analyses.simulation.result import Study
 from bayes_orthant.analyses.survival.rate import Hazard
 from bayes_orthant.analyses.variability.table import Indexes
 from bayes_orthant.errors import OptionError

@@ -114,7 +114,7 @@ def _nonparametric(estimate: Estimate, points: ArrayLike) -> list[Curve]:
         if part is not estimate:
             bandwidth = reference_bandwidths(problem)
         elif part.selector is None:
-            bandwidth = part.bandwidths
+            bandwidth = part.bandwidths if part.matrix is None else part.matrix
         elif len(problem.data) <= _RESELECTED_ROWS:
             bandwidth = part.selector
         # This fit is the figure's, so its warnings would only puzzle.

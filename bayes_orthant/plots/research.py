@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayes_orthant.analyses.regression.fit import Regression
-from bayes_orthant.analyses.simulation.run import Study
+from bayes_orthant.analyses.simulation.result import Study
 from bayes_orthant.analyses.survival.rate import Hazard
 from bayes_orthant.data.cells import turnbull
 from bayes_orthant.errors import OptionError
@@ -18,7 +18,13 @@ from bayes_orthant.plots.scales import dots, log_axis, scale_of
 from bayes_orthant.plots.style import BLUE, GREY, INK, Sheet, Style, line_style, plain
 
 _MOST_DOTS = 3000
-_ERRORS = {"ise": "ISE", "kl": "Kullback–Leibler"}
+_ERRORS = {
+    "ise": "ISE",
+    "kl": "Kullback–Leibler",
+    "iae": "IAE",
+    "hellinger": "Hellinger",
+    "cdf_ise": "ISE of the cdf",
+}
 
 
 def plot_regression(result: Regression, given: Sequence[Axes] = ()) -> Figure:
@@ -67,19 +73,21 @@ def plot_hazard(result: Hazard, given: Sequence[Axes] = ()) -> Figure:
 
 
 def plot_study(result: Study) -> Figure:
-    """Each estimator's two mean errors ± 2 standard errors, a row of panels a distribution."""
-    table = result.table
+    """Each estimator's mean errors ± 2 standard errors, a row of panels a distribution."""
+    table, metrics = result.table, result.metrics
     laws, estimators = table["distribution"].unique(), list(table["estimator"].unique())
     height = 1.0 + 0.24 * len(estimators)
     if height * len(laws) > 100:
         raise OptionError("This study is too large for one figure. Plot parts of its table.")
-    sheet = Sheet.grid((10, 0.9 + height * len(laws)), len(laws), 2)
-    for axes, (law, error) in zip(sheet.panels, product(laws, _ERRORS), strict=True):
+    sheet = Sheet.grid(
+        (max(2 + 4 * len(metrics), 7), 0.9 + height * len(laws)), len(laws), len(metrics)
+    )
+    for axes, (law, error) in zip(sheet.panels, product(laws, metrics), strict=True):
         _errors(axes, table[table["distribution"] == law], error)
-        axes.set_title(f"{plain(law)}: {_ERRORS[error]}", fontsize=10)
+        axes.set_title(f"{plain(law)}: {_ERRORS.get(error, plain(error))}", fontsize=10)
         axes.set_yticks(range(len(estimators)), [plain(name, 30) for name in estimators])
         axes.set_ylim(len(estimators) - 0.5, -0.5)
-        axes.tick_params(labelleft=error == "ise")
+        axes.tick_params(labelleft=error == metrics[0])
     return sheet.finish(["Mean error ± 2 standard errors; smaller is better"])
 
 

@@ -21,10 +21,16 @@ Container: TypeAlias = Any
 
 
 class Group(NamedTuple):
-    """Each variable's dims and values, and the labels of those dims that are not just counted."""
+    """Each variable's dims and values, and the labels of those dims that are not just counted.
+
+    Attributes:
+        aliases: other names for its one variable. They are coordinates, so that `az.loo` still sees
+            only one; ArviZ 0.23 needs none.
+    """
 
     variables: Mapping[str, tuple[tuple[str, ...], np.ndarray]]
     coords: Mapping[str, np.ndarray | Sequence[str]]
+    aliases: Sequence[str] = ()
 
 
 @cache
@@ -46,10 +52,11 @@ def container(groups: Mapping[str, Group], attrs: Mapping[str, str]) -> Containe
 
     attrs = {"created_at": datetime.now(UTC).isoformat(), **attrs}
     datasets = {}
-    for name, (variables, coords) in groups.items():
+    for name, (variables, coords, aliases) in groups.items():
         dataset = xr.Dataset(variables, attrs=attrs)
         labels = {dim: coords.get(str(dim), np.arange(n)) for dim, n in dataset.sizes.items()}
-        datasets[name] = dataset.assign_coords(labels)
+        same = {} if _is_legacy() else dict.fromkeys(aliases, next(iter(variables.values())))
+        datasets[name] = dataset.assign_coords({**labels, **same})
     if _is_legacy():
         return load_arviz().InferenceData(attrs=dict(attrs), **datasets)
     tree = xr.DataTree.from_dict(datasets)
@@ -57,9 +64,10 @@ def container(groups: Mapping[str, Group], attrs: Mapping[str, str]) -> Containe
     return tree
 
 
-def summary(posterior: Container) -> pd.DataFrame:
+def summary(draws: Float[np.ndarray, "chain draw k"]) -> pd.DataFrame:
     """ArviZ's summary of the bandwidths, unrounded; its interval columns differ by version."""
-    return pd.DataFrame(load_arviz().summary(posterior, var_names=["bandwidth"], round_to="none"))
+    group = Group({"bandwidth": (("chain", "draw", "cell"), draws)}, {})
+    return pd.DataFrame(load_arviz().summary(container({"posterior": group}, {}), round_to="none"))
 
 
 def diagnostics(
@@ -70,7 +78,7 @@ def diagnostics(
     # R-hat needs two chains; the halves of a lone one will do.
     halves = t if chains > 1 else t[0, : draws // 2 * 2].reshape(2, -1, count)
     # In units of the mean, because ArviZ takes very small numbers for constants.
-    means = h.mean(axis=(0, 1))
+    means = abs(h).mean(axis=(0, 1))
     rows = [
         [az.mcse(h[..., k] / mean) * mean, az.ess(t[..., k]), az.rhat(halves[..., k])]
         for k, mean in enumerate(means)
@@ -78,29 +86,26 @@ def diagnostics(
     return np.array([[np.asarray(value).item() for value in row] for row in rows]).T
 
 
-def trace_figure(posterior: Container, cells: Sequence[tuple[int | str, str]]) -> "Figure":
-    """ArviZ's rank plot of some (observation, column) cells, as a figure unknown to pyplot.
-
-    For a global bandwidth a cell's observation is ignored.
-    """
+def trace_figure(series: Mapping[str, Float[np.ndarray, "chain draw"]]) -> "Figure":
+    """ArviZ's rank plot of the draws under each title, as a figure unknown to pyplot."""
     import xarray as xr
     from matplotlib.figure import Figure
 
-    bandwidth = posterior["posterior"]["bandwidth"]
-    width = min(len(cells), 3)
-    height = -(-len(cells) // width)
+    width = min(len(series), 3)
+    height = -(-len(series) // width)
     figure = Figure(figsize=(max(3.2 * width, 4.5), 2.6 * height), layout="constrained")
-    for place, (observation, column) in enumerate(cells, start=1):
-        draws, title = bandwidth.sel(column=column), str(column)
-        if "observation" in draws.dims:
-            draws, title = draws.sel(observation=observation), f"{column}, row {observation}"
+    for place, (title, draws) in enumerate(series.items(), start=1):
         axes = figure.add_subplot(height, width, place)
         with warnings.catch_warnings():
             # ArviZ's own use of deprecated xarray calls is nothing that a user could mend.
             warnings.simplefilter("ignore", FutureWarning)
-            _rank_plot(xr.Dataset({"h": draws.reset_coords(drop=True)}), axes)
+            _rank_plot(xr.Dataset({"h": (("chain", "draw"), draws)}, _counted(draws)), axes)
         axes.set_title(title, fontsize=10, parse_math=False)
     return figure
+
+
+def _counted(draws: Float[np.ndarray, "chain draw"]) -> dict[str, np.ndarray]:
+    return {"chain": np.arange(draws.shape[0]), "draw": np.arange(draws.shape[1])}
 
 
 def _rank_plot(draws: "xr.Dataset", axes: "Axes") -> None:

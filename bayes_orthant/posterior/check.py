@@ -1,34 +1,43 @@
 """Closed form, quadrature and NUTS side by side."""
 
 import html
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 from scipy.special import ndtri, stdtrit
 
-from bayes_orthant.bandwidth.global_posterior import importance_sample
-from bayes_orthant.bandwidth.likelihood import log_likelihood
-from bayes_orthant.bandwidth.moments import has_closed_form, posterior_means
-from bayes_orthant.bandwidth.priors import bandwidths_at, log_priors_at
+from bayes_orthant.bandwidth.arguments import chosen_by, is_function
 from bayes_orthant.data.options import Seed, whole_number
 from bayes_orthant.errors import OptionError
+from bayes_orthant.estimate.arguments import real_number
 from bayes_orthant.estimate.base import Estimate
+from bayes_orthant.estimate.kernel_estimate import KernelEstimate
+from bayes_orthant.estimate.named import bayesian_part
 from bayes_orthant.numerics.arrays import quiet
+from bayes_orthant.numerics.axis import Vector
+from bayes_orthant.numerics.matrices import outer
 from bayes_orthant.posterior.arviz_versions import Container, diagnostics
-from bayes_orthant.posterior.chains import Draws, draw, targets
+from bayes_orthant.posterior.chains import Draws, draw
 from bayes_orthant.posterior.draws import by_row, packed, sampler_groups
-from bayes_orthant.posterior.mixture import LEVELS, Marginal, rank_scores, tabulate
-from bayes_orthant.posterior.observations import Observations, spread_out, user_positions
-from bayes_orthant.posterior.predictive import raw_leave_one_out
+from bayes_orthant.posterior.mixture import LEVELS, rank_scores
+from bayes_orthant.posterior.observations import (
+    Observations,
+    problem_rows,
+    spread_out,
+    user_positions,
+)
+from bayes_orthant.posterior.references import References, references
 
 __all__ = ["BandwidthCheck", "check_bandwidths"]
 
 _FALSE_ALARMS = 1e-3  # of each comparison, over all the bandwidths
 _REFERENCE_ERRORS = 6
-_FREEDOM = 4  # of the Student law that proposes a global reference: heavy enough for a vague prior
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,12 +47,14 @@ class BandwidthCheck:
     Attributes:
         table: a row for each `observation` ("all" if global) and `column`, with the means
             `closed_form` (`exact` again where there is no formula), `exact` and `mcmc`, then
-            `mcse`, `z` = (mcmc − exact)/mcse, `ess` and `r_hat`.
+            `mcse`, `z` = (mcmc − exact)/mcse, `ess` and `r_hat`. A matrix has a row for each entry
+            on or under its diagonal, and there `column` names two.
         ranks: for each row of `table` and each level u, by how many standard errors the share of
             draws under the exact u-quantile exceeds u.
         passed: whether NUTS converged, and its draws and `exact` agree with the exact posterior.
         failures: a sentence for each comparison that failed.
-        closed_form_error: the largest relative gap of `closed_form` from `exact`.
+        closed_form_error: the largest relative gap of `closed_form` from `exact`. In a matrix,
+            gaps are relative to the geometric mean of the two entries on the diagonal.
         notes: sentences on what was checked.
         rank_limit, z_limit, r_hat_limit: what every score in `ranks`, |z| and R-hat must be under.
     """
@@ -58,6 +69,7 @@ class BandwidthCheck:
     z_limit: float
     r_hat_limit: float
     _run: Draws = field(repr=False)
+    _gaps: tuple[str, ...] = field(default=(), repr=False)
 
     @cached_property
     def posterior(self) -> Container:
@@ -69,13 +81,20 @@ class BandwidthCheck:
         """`posterior` without its prior and its log likelihood, which takes seconds."""
         return packed(self._run, sampler_groups(self._run))
 
+    def series(self, row: int) -> Float[np.ndarray, "chain draw"]:
+        """The draws behind a row of `table`. Internal."""
+        run, (observation, column) = self._run, self.table.iloc[row][["observation", "column"]]
+        positions = user_positions(run.estimate, run.indices).tolist()
+        own = run.h[:, :, 0 if run.is_global else positions.index(observation)]
+        return run.cells(own)[..., run.labels.index(column)]
+
     def __repr__(self) -> str:
         table, (chains, draws) = self.table, self._run.t.shape[:2]
         verdict = "passed: NUTS converged and agrees with the exact posterior"
         if not self.passed:
             verdict = ": ".join(["FAILED", *self.failures[:1]])
         lines = [
-            f"Bandwidth check {verdict}",
+            "; ".join([f"Bandwidth check {verdict}", *self._gaps[:1]]),
             *(f"Also, {failure}" for failure in self.failures[1:]),
             f"Bandwidths: {len(table):,}; chains: {chains} of {draws:,} draws; least ESS "
             f"{table['ess'].min():,.0f}",
@@ -83,13 +102,7 @@ class BandwidthCheck:
             f"{self.rank_limit:.2f}), |z| {table['z'].abs().max():.2f} ({self.z_limit:.2f}), R-hat "
             f"{table['r_hat'].max():.3f} ({self.r_hat_limit:.3g})",
         ]
-        if self.closed_form_error > 0:
-            worst = _cell(table, _gaps(table["closed_form"], table["exact"]))
-            lines.append(
-                f"The closed form is off by at most {100 * self.closed_form_error:.3g}% ({worst}): "
-                "Stirling's error, not the sampler's"
-            )
-        return "\n  ".join([*lines, *self.notes])
+        return "\n  ".join([*lines, *self._gaps[1:], *self.notes])
 
     def _repr_html_(self) -> str:
         table = self.table.to_html(index=False, max_rows=10, float_format="{:.4g}".format)
@@ -102,14 +115,24 @@ def check_bandwidths(
     chains: int = 4,
     observations: Observations = None,
     seed: Seed = None,
+    formula: ArrayLike | Callable[..., ArrayLike] | None = None,
+    tolerance: float | None = None,
 ) -> BandwidthCheck:
     """Set NUTS against each bandwidth's exact posterior, and both against its computed mean.
 
     The ranks F(h) of the draws under the exact distribution function must be uniform, within a
     band that is simultaneous over all bandwidths and levels, and the mean that quadrature gives
     must be that of F. Neither needs a finite variance. A sound fit fails a few times in a thousand
-    runs. The closed form's own error is reported apart, and fails nothing. Arguments and cost are
-    those of `sample_bandwidths`.
+    runs. The headline also says how far the bandwidths in use are from the exact means. The cost is
+    that of `sample_bandwidths`.
+
+    Args:
+        est, draws, chains, observations, seed: as for `sample_bandwidths`.
+        formula: your own posterior means, in the closed form's place: an array shaped like
+            `est.bandwidths`, or a function that gives one from the (n, d) data, and `weights=` if
+            there are any.
+        tolerance: the greatest relative gap of the formula, or of the closed form, from the exact
+            means that passes. Without it the gap is reported, and fails nothing.
 
     >>> import bayes_orthant as bo
     >>> est = bo.fit(bo.datasets.water_pumps(), bandwidth="adaptive", normalize=False)
@@ -118,20 +141,53 @@ def check_bandwidths(
     (True, 6)
     """
     draws = whole_number(draws, "draws", least=10)
-    return judge(draw(est, draws, chains, partial(spread_out, observations=observations), seed))
+    if tolerance is not None and not real_number(tolerance, "tolerance") > 0:
+        raise OptionError(f"tolerance must be a positive share, such as 0.01, not {tolerance!r}.")
+    means = None if formula is None else _evaluated(formula, bayesian_part(est)[0])
+    run = draw(est, draws, chains, partial(spread_out, observations=observations), seed)
+    return judge(run, means, tolerance)
 
 
-def judge(run: Draws) -> BandwidthCheck:
-    """Compare draws with all that can be found without the sampler."""
+def _evaluated(formula: ArrayLike | Callable[..., ArrayLike], part: KernelEstimate) -> np.ndarray:
+    """A user's posterior means, in the shape of the estimate's bandwidths."""
+    data, shape = part.data, part.bandwidths.shape
+    if is_function(formula):
+        with jax.enable_x64(True):
+            formula = chosen_by(
+                formula, data.values, data.weights if any(data.weights != 1) else None
+            )
+    try:
+        means = np.asarray(getattr(formula, "matrix", formula), float)
+    except (TypeError, ValueError):
+        raise OptionError(
+            "formula must be an array of numbers, or a function that gives one."
+        ) from None
+    if means.squeeze().shape != np.empty(shape).squeeze().shape:
+        raise OptionError(
+            f"formula gives shape {means.shape}, but the estimate's bandwidths have {shape}."
+        )
+    for place in np.argwhere(np.isnan(means := means.reshape(shape)))[:1]:
+        raise OptionError(f"formula gives NaN at {tuple(place.tolist())}. Work in logs there.")
+    return means
+
+
+def judge(
+    run: Draws, formula: np.ndarray | None = None, tolerance: float | None = None
+) -> BandwidthCheck:
+    """Compare draws, and any formula for their means, with what is found without the sampler."""
     from bayes_orthant.bandwidth.nuts import effective_sizes, r_hat_limit
 
-    cells = np.flatnonzero(run.has_posterior)
-    if not len(cells):
+    alive = run.has_posterior if run.frames is None else run.cells(outer(run.has_posterior))
+    if not len(cells := np.flatnonzero(alive)):
         raise OptionError("These observations are point masses, with no posterior. Choose others.")
-    table, marginals, notes = _global_references(run) if run.is_global else _references(run)
-    table, marginals = table.iloc[cells].reset_index(drop=True), [marginals[k] for k in cells]
-    t, h = (values.reshape(*values.shape[:2], -1)[..., cells] for values in (run.t, run.h))
-    (chains, draws, count), informed = t.shape, table.pop("informed").to_numpy()
+    found = references(run)
+    table = _table(run, found, formula).iloc[cells].reset_index(drop=True)
+    marginals, h = [found.marginals[k] for k in cells], run.cells(run.h)
+    t = run.t if run.frames is None else h
+    t, h = (values.reshape(*values.shape[:2], -1)[..., cells] for values in (t, h))
+    (chains, draws, count), exact = t.shape, table["exact"].to_numpy()
+    informed, unit, in_use = (table.pop(name).to_numpy() for name in ("informed", "unit", "in_use"))
+    uncertain = np.nan_to_num(table["error"] / unit, posinf=np.inf)
 
     ranks = np.stack([law.ranks(t[..., k]) for k, law in enumerate(marginals)], axis=-1)
     sizes = np.min([effective_sizes(v) for v in (ranks, ranks < 0.1, ranks > 0.9)], axis=0)
@@ -142,8 +198,7 @@ def judge(run: Draws) -> BandwidthCheck:
     # Student's law, because the errors are themselves estimated, from a few autocorrelations.
     z_limit = float(-stdtrit(max(chains * draws / 20, 5), _FALSE_ALARMS / 2 / count))
     mean, deviation, error = np.transpose([(m.mean, m.deviation, m.error) for m in marginals])
-    allowed = _REFERENCE_ERRORS * (error + np.nan_to_num(table["error"] / table["exact"]))
-    misplaced = informed * _gaps(table["exact"].to_numpy(), mean) / allowed
+    misplaced = informed * _gaps(mean, exact, unit) / (_REFERENCE_ERRORS * (error + uncertain))
     _add_draws(table, t, h, deviation, z_limit)
 
     limit = r_hat_limit(chains, draws, count)
@@ -154,18 +209,64 @@ def judge(run: Draws) -> BandwidthCheck:
         "NUTS disagrees with the exact posterior mean ({})": abs(table["z"].to_numpy()) / z_limit,
     }
     failures = [text.format(_cell(table, v)) for text, v in comparisons.items() if not v.max() < 1]
+    gaps, gaps_in_use = (_gaps(v, exact, unit) for v in (table["closed_form"].to_numpy(), in_use))
+    whose = "closed form" if formula is None else "formula"
+    sentence = f"{whose} is off by at most {100 * gaps.max():.3g}% ({_cell(table, gaps)})"
+    # Means that were themselves sampled get the benefit of their doubt.
+    if tolerance is not None and not np.all(gaps <= tolerance + 3 * uncertain):
+        failures.append(f"the {sentence}, over the tolerance of {100 * tolerance:.3g}%")
+    sentences = [_in_use(gaps_in_use.max(), uncertain.max())]
+    if formula is not None:
+        sentences.append(f"The {sentence}")
+    elif gaps.max() > 0:
+        sentences.append(f"The {sentence}: Stirling's error, not the sampler's")
     return BandwidthCheck(
         table,
         pd.DataFrame(scores, columns=pd.Index(LEVELS, name="level")),
         not failures,
         tuple(failures),
-        float(_gaps(table["closed_form"], table["exact"]).max()),
-        run.notes + notes,
+        float(gaps.max()),
+        run.notes + ((found.note,) if found.note and (formula is None or uncertain.any()) else ()),
         rank_limit,
         z_limit,
         limit,
         run,
+        tuple(sentences),
     )
+
+
+def _table(run: Draws, found: References, formula: np.ndarray | None) -> pd.DataFrame:
+    """A row for each number of each posterior, with all that the sampler has no part in."""
+    part, count = run.estimate, len(run.labels)
+    if run.is_global:
+        names, in_use, own = ["all"], part.selection.values[None], np.asarray(formula)[None]
+    else:
+        names = user_positions(part, run.indices).tolist()
+        rows = problem_rows(part, run.indices)
+        in_use, places = (
+            part.selection.values[rows],
+            rows if part.row_index is None else run.indices,
+        )
+        own = in_use if formula is None else formula[places]
+    columns: dict[str, ArrayLike] = {
+        "observation": np.repeat(names, count),
+        "column": run.labels * len(names),
+        "closed_form": found.closed_form if formula is None else run.cells(own),
+        "exact": found.exact,
+        "error": found.error,
+        "unit": found.unit,
+        "in_use": run.cells(in_use),
+        "informed": np.repeat(found.informed, count),
+    }
+    return pd.DataFrame({name: np.ravel(values) for name, values in columns.items()})
+
+
+def _in_use(gap: float, uncertain: float) -> str:
+    if gap < 1e-9:
+        return "the bandwidths in use are the posterior means (0% off)"
+    doubt = f", which are sampled to {100 * uncertain:.2g}%" if gap < 3 * uncertain < np.inf else ""
+    size = f"{100 * gap:,.0f}" if gap > 1 else f"{100 * gap:.3g}"
+    return f"the bandwidths in use are up to {size}% from the posterior means{doubt}"
 
 
 @quiet
@@ -184,61 +285,16 @@ def _add_draws(
     # Draws that miss a rare far mode understate the mean and its error alike.
     floor = np.where(abs(gap) < z_limit * mcse, 0, deviations / np.sqrt(h[..., 0].size))
     table["mcse"] = np.fmax(mcse, floor)
-    z = gap / np.maximum(table["mcse"], 1e-12 * table["exact"])
+    z = gap / np.maximum(table["mcse"], 1e-12 * abs(table["exact"]))
     table["z"] = np.where(table["mcse"] < np.inf, z, 0)
     table["ess"], table["r_hat"] = np.nan_to_num(ess), np.where(np.isnan(r_hat), np.inf, r_hat)
 
 
-def _references(run: Draws) -> tuple[pd.DataFrame, list[Marginal], tuple[str, ...]]:
-    """Each cell's means and exact posterior, and notes on them."""
-    part, priors, (x, rows) = run.estimate, run.priors, targets(run.estimate, run.indices)
-    closed = exact = posterior_means(part.problem, priors, x, rows=rows, exact=True)
-    notes: tuple[str, ...] = ()
-    if has_closed_form(part.problem, priors):
-        closed = posterior_means(part.problem, priors, x, rows=rows, exact=False)
-    else:
-        notes = ("This kernel and prior have no closed form, so closed_form repeats exact.",)
-    marginals: list[Marginal] = []
-    informed: list[bool] = []
-    for mixtures in tabulate(part.problem, priors, x, rows, fine=True):
-        marginals += mixtures.marginals()
-        informed += list(np.repeat(mixtures.informed, len(priors)))
-    cells = {
-        "observation": np.repeat(user_positions(part, run.indices), len(priors)),
-        "column": list(part.columns) * len(x),
-        "closed_form": closed.ravel(),
-        "exact": exact.ravel(),
-    }
-    return pd.DataFrame(cells | {"error": 0.0, "informed": informed}), marginals, notes
-
-
-def _global_references(run: Draws) -> tuple[pd.DataFrame, list[Marginal], tuple[str, ...]]:
-    problem, priors, fit = run.estimate.problem, run.priors, run.integral
-    assert fit is not None
-    likelihood = log_likelihood(problem)
-
-    def log_density(t: Float[np.ndarray, "k d"]) -> Float[np.ndarray, " k"]:
-        logs = log_priors_at(priors, t).sum(axis=1)
-        if len(likelihood.rows):
-            h = bandwidths_at(priors, t)[:, None]
-            logs += raw_leave_one_out(problem, likelihood.rows, h) @ likelihood.weights
-        return logs
-
-    size = 1 << (int(np.clip(run.t[..., 0].size, 1024, 8192)) - 1).bit_length()
-    rng = np.random.default_rng(0)
-    points = importance_sample(log_density, fit.centre, fit.root, _FREEDOM, size, rng)
-    marginals = [Marginal.sampled(prior, points, c) for c, prior in enumerate(priors)]
-    cells = {"observation": "all", "column": list(run.estimate.columns)}
-    means = {"closed_form": fit.mean, "exact": fit.mean, "error": fit.error, "informed": True}
-    how = "quadrature" if len(priors) <= 2 else "importance sampling"
-    note = f"A global bandwidth has no closed form; exact is by {how}."
-    return pd.DataFrame(cells | means), marginals, (note,)
-
-
 @quiet
-def _gaps(values: Float[np.ndarray, " k"], truths: Float[np.ndarray, " k"]) -> np.ndarray:
-    """Relative differences; 0 where both are infinite."""
-    return np.where(values == truths, 0, abs(values / truths - 1))
+def _gaps(values: Vector, truths: Vector, units: Vector) -> Vector:
+    """Differences in these units; 0 where both are infinite, and 1 where only the truth is."""
+    gaps = np.where(np.isinf(truths), 1, abs(values - truths) / units)
+    return np.where(values == truths, 0, gaps)
 
 
 def _cell(table: pd.DataFrame, badness: Float[np.ndarray, " k"]) -> str:

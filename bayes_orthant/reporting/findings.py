@@ -129,13 +129,13 @@ def _require_values(est: Estimate, who_needs: str) -> None:
 def _part_to_check(est: Estimate, rng: np.random.Generator) -> tuple[KernelEstimate, str | None]:
     """The kernel part with Bayesian bandwidths, on a random part of many rows; and a note."""
     part = kernel_part(est)
-    joint = part.selection.priors is not None and part.selection.scope == "global"
+    joint = part.selection.has_prior and part.selection.scope == "global"
     most = _GLOBAL_ROWS if joint else _CELLS // len(part.columns)
     if len(part.problem.data) <= most:
         return bayesian_part(est, refit=True)
     data = replace(part.data, weights=thinned(part.data.weights, most, rng))
     problem = pose(data, part.problem.kernel, None).with_start(part.start)
-    selector = (part.selection.priors and part.selector) or paper_selector(data)
+    selector = (part.selection.has_prior and part.selector) or paper_selector(data)
     return replace(fit_named(data, problem, selector, "exact"), normalize=False), (
         f"To save time, the kernel part was refitted with {type(selector).__name__} to "
         f"{data.size:,.0f} random observations; check_bandwidths uses them all."

@@ -14,7 +14,6 @@ from bayes_orthant import __version__
 from bayes_orthant.data.options import Seed, generator
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.named import require_estimate
-from bayes_orthant.io.writing import atomic_write, check_writable
 from bayes_orthant.numerics.arrays import FAILURES
 from bayes_orthant.numerics.progress import stage
 from bayes_orthant.plots.dispatch import plot
@@ -26,6 +25,7 @@ from bayes_orthant.posterior.check import BandwidthCheck
 from bayes_orthant.reporting import wording
 from bayes_orthant.reporting.findings import Findings
 from bayes_orthant.reporting.recipe import recipe
+from bayes_orthant.writing import atomic_write, check_writable
 
 _MOST_ROWS, _RANK_PLOTS = 12, 2
 
@@ -108,17 +108,17 @@ def _embed(draw: Callable[..., Figure], *arguments: object) -> dict[str, str | f
 
 def _ranks(check: BandwidthCheck) -> Figure:
     worst = check.table.nlargest(_RANK_PLOTS, "r_hat")
-    cells = list(zip(worst["observation"], worst["column"], strict=True))
-    return adopt(trace_figure(check.draws, cells))
+    titles = (
+        column if row == "all" else f"{column}, row {row}"
+        for row, column in zip(worst["observation"], worst["column"], strict=True)
+    )
+    return adopt(trace_figure(dict(zip(titles, map(check.series, worst.index), strict=True))))
 
 
 def _posterior_tables(check: BandwidthCheck) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The means, and ArviZ's summary, of the bandwidths with the largest R-hat."""
-    # ArviZ's rows run over the same cells, and over exact zeros, which have no posterior.
-    statistics, constants = summary(check.draws), check.draws["constant_data"]
-    if "has_posterior" in constants:
-        statistics = statistics[constants["has_posterior"].values.ravel() > 0]
     worst = check.table.nlargest(_MOST_ROWS, "r_hat").sort_index()
     cells = pd.DataFrame({"row": worst["observation"].astype(str), "column": worst["column"]})
     means = worst[["closed_form", "exact", "mcmc", "mcse", "z"]].round({"z": 2})
-    return cells.join(means), cells.join(statistics.reset_index(drop=True).astype(float))
+    statistics = summary(np.stack([check.series(row) for row in worst.index], axis=-1))
+    return cells.join(means), cells.join(statistics.set_index(worst.index).astype(float))

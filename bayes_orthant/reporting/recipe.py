@@ -136,9 +136,10 @@ def _has_ignored_features(estimate: Average) -> bool:
 
 def _kernel(estimate: KernelEstimate) -> object:
     each: list[str] = []
+    built_in = kernels.names() + kernels.names("joint")
     for kernel, labels in zip(estimate.kernels, estimate.schema.categories, strict=True):
         kernel = kernel.kernel if isinstance(kernel, BoundedKernel) else kernel
-        if kernel.name not in kernels.names() or type(kernel) is not type(kernels.get(kernel.name)):
+        if kernel.name not in built_in or type(kernel) is not type(kernels.get(kernel.name)):
             return _Code("kernel")
         # Unless the labels are the codes themselves, the data say how many classes there are.
         own_labels = labels is not None and labels != tuple(range(len(labels)))

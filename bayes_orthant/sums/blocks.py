@@ -9,11 +9,19 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import numpy as np
+from jax import Array
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
+from bayes_orthant.numerics.arrays import full_precision
+from bayes_orthant.numerics.control import in_jax
 from bayes_orthant.numerics.progress import available_cores, progress, warn_if_long
-from bayes_orthant.sums.devices import across_devices, free_devices, on_one_cpu
+from bayes_orthant.sums.devices import (
+    free_devices,
+    from_tiles,
+    in_tiles,
+    on_one_cpu,
+)
 from bayes_orthant.sums.terms import LeftOut, Pair, length
 
 SMALL_BLOCK = 256
@@ -23,14 +31,22 @@ _WORTH_SHARING = 2**22
 _LEAST_TARGETS, _MOST_WORKERS = 256, 8
 
 Result = TypeVar("Result")
-# The numbers that one vectorised batch may hold: a CPU's should stay in its cache.
 _CPU_NUMBERS, _ACCELERATOR_NUMBERS = 2**18, 2**26
 
 
+@full_precision
 def compiled(function: Callable[..., Result], *arguments: PyTree, **keywords: PyTree) -> Result:
     """A call under `jit` from host code: in float64, with wide vectors, and outside any trace."""
     with jax.enable_x64(True), jax.core.eval_context():
         return _jitted(function)(*arguments, **keywords)
+
+
+@full_precision
+def bytes_needed(function: Callable[..., PyTree], *arguments: PyTree) -> int:
+    """What each device holds while it runs `compiled(function, *arguments)`; 0 if unknown."""
+    with jax.enable_x64(True), jax.core.eval_context():
+        sizes = _jitted(function).lower(*arguments).compile().compiled.memory_analysis()  # type: ignore[attr-defined]
+    return 0 if sizes is None else sizes.temp_size_in_bytes + sizes.output_size_in_bytes
 
 
 @cache
@@ -60,10 +76,35 @@ def pad(array: ArrayLike, size: int | None = None, fill: float | None = None) ->
 def by_rows(function: Callable[..., PyTree], shared: tuple, rows: tuple, size: int) -> PyTree:
     """`compiled(function, *shared, *rows)` as NumPy, in blocks that are padded to one size."""
     count, parts = length(rows), []
-    for first in range(0, count, size):
+    for first in progress(range(0, count, size), "Computing"):
         block = _block_of(rows, slice(first, first + size), size)
         parts.append(jax.device_get(compiled(function, *shared, *block)))
     return jax.tree.map(lambda *p: np.concatenate(p)[:count], *parts) if parts else np.empty(0)
+
+
+def for_each(function: Callable[..., PyTree], shared: tuple, rows: tuple, numbers: int) -> PyTree:
+    """`function(*shared, *row)` for each row, which holds so many numbers while it works.
+
+    NumPy's rows give NumPy. JAX's can be traced, and a gradient holds one batch's work at a time.
+    """
+    width = int(np.clip(room() // numbers, 1, _BLOCK))
+    if in_jax(rows):
+        return _each(function, width, shared, *rows)
+    width = 1 << width.bit_length() - 1
+    return by_rows(_each, (function, width, shared), rows, max(width, _FEW_TARGETS))
+
+
+def _each(function: Callable[..., PyTree], width: int, shared: tuple, *rows: Array) -> PyTree:
+    one = jax.checkpoint(lambda row: function(*shared, *row))
+    width = min(width, length(rows))
+    if width == 1:
+        return jax.lax.map(one, rows)
+    return from_tiles(jax.lax.map(jax.vmap(one), in_tiles(rows, width)), length(rows))
+
+
+def room() -> int:
+    """The numbers that one vectorised batch may hold: a CPU's should stay in its cache."""
+    return _CPU_NUMBERS if jax.default_backend() == "cpu" else _ACCELERATOR_NUMBERS
 
 
 def _block_of(rows: PyTree, some: slice, size: int) -> PyTree:
@@ -113,16 +154,26 @@ def in_threads(run: Callable[[slice], Result], m: int, n: int, step: int) -> lis
     """
     if m * n < _WORTH_SHARING:
         return [run(slice(first, first + step)) for first in range(0, m, step)]
-    cores = min(available_cores(), _MOST_WORKERS) if on_one_cpu() else 1
-    workers = max(min(cores, m // _LEAST_TARGETS), 1)
+    workers = _workers(m // _LEAST_TARGETS)
     step = min(step, -(-m // workers))
     parts = [slice(first, first + step) for first in range(0, m, step)]
-    with ThreadPoolExecutor(workers) as pool:
+    return shared_out(run, parts, workers, "Summing over pairs")
+
+
+def shared_out(
+    run: Callable[[slice], Result], parts: list[slice], most: int, description: str
+) -> list[Result]:
+    """`run` on each part, in at most so many threads."""
+    with ThreadPoolExecutor(workers := _workers(most)) as pool:
         done = map(run, parts) if workers == 1 else pool.map(run, parts)
         try:
-            return list(progress(done, "Summing over pairs", len(parts)))
+            return list(progress(done, description, len(parts)))
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def _workers(most: int) -> int:
+    return max(min(available_cores(), _MOST_WORKERS, most), 1) if on_one_cpu() else 1
 
 
 def _block_shape(m: int, n: int) -> tuple[int, int]:
@@ -144,36 +195,3 @@ def _placement(pairs: int) -> AbstractContextManager[object]:
     if pairs < _WORTH_SHARING and free_devices() > 1:
         return jax.default_device(jax.local_devices()[0])
     return nullcontext()
-
-
-def width_for(numbers: int) -> int:
-    """How many replicates to vectorise, if each needs so many numbers at once."""
-    on_cpu = jax.default_backend() == "cpu"
-    room, most = (_CPU_NUMBERS, 8) if on_cpu else (_ACCELERATOR_NUMBERS, 1024)
-    return int(np.clip(room // numbers, 1, most))
-
-
-def map_replicates(
-    function: Callable[[PyTree, PyTree], PyTree],
-    replicates: PyTree[np.ndarray],
-    common: PyTree = (),
-    *,
-    width: int = 8,
-) -> PyTree[np.ndarray]:
-    """`function(replicate, common)` for each row of `replicates`, in double precision.
-
-    A call gives each device `width` replicates, so one compilation serves any number of them, and
-    a replicate's arithmetic is the same on any number of devices. Under `jax.distributed` every
-    process must make the same call, and each gets the whole result.
-
-    >>> map_replicates(lambda row, shift: row.sum() + shift, np.ones((3, 2)), 0.5)
-    array([2.5, 2.5, 2.5])
-    """
-    return by_rows(_dealt_out, (function, common), (replicates,), width * free_devices())
-
-
-def _dealt_out(function: Callable[..., PyTree], common: PyTree, replicates: PyTree) -> PyTree:
-    def on_device(hand: PyTree, common: PyTree, _: object) -> PyTree:
-        return jax.vmap(lambda replicate: function(replicate, common))(hand)
-
-    return across_devices(on_device, replicates, common, (length(replicates), 0))

@@ -1,14 +1,17 @@
 """Spreading the targets of a sum over devices, and what size of tile suits them."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import wraps
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, auto_axes
 from jaxtyping import PyTree
 
+from bayes_orthant.numerics.arrays import Parameters, Tree, full_precision
 from bayes_orthant.sums.terms import Live
 
 
@@ -21,6 +24,40 @@ def free_devices() -> int:
     """How many devices may share a job: one under `jax.default_device` or a caller's own mesh."""
     placed = jax.default_device.value is not None or not jax.sharding.get_abstract_mesh().empty
     return 1 if placed else jax.device_count()
+
+
+def outside_meshes() -> AbstractContextManager[object]:
+    """Host code lays out its own work, so a mesh that the caller has set is put aside."""
+    return nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+
+
+def on_any_device(function: Callable[Parameters, Tree]) -> Callable[Parameters, Tree]:
+    """Make a traceable function ask for full precision, and take arrays on an explicit mesh.
+
+    JAX then chooses the layout inside, and every device gets the whole result.
+    """
+
+    @full_precision
+    @wraps(function)
+    def placed(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Tree:
+        leaves = jax.tree.leaves((arguments, keywords))
+        meshes = (jax.typeof(leaf).sharding.mesh for leaf in leaves if isinstance(leaf, Array))
+        if (mesh := next((mesh for mesh in meshes if mesh.explicit_axes), None)) is None:
+            return function(*arguments, **keywords)
+        arrays, others = eqx.partition((arguments, keywords), lambda leaf: isinstance(leaf, Array))
+        static = []
+
+        def of_arrays(arrays: PyTree) -> PyTree:
+            given, named = eqx.combine(arrays, others)
+            result, rest = eqx.partition(function(*given, **named), eqx.is_array)
+            static.append(rest)
+            return result
+
+        with jax.sharding.use_abstract_mesh(mesh):
+            automatic = auto_axes(of_arrays, axes=mesh.explicit_axes, out_sharding=PartitionSpec())
+            return eqx.combine(automatic(arrays), static[0])
+
+    return placed
 
 
 def tile_shape(m: int, n: int) -> tuple[int, int]:

@@ -42,7 +42,8 @@ def kernel_sum(
     are then summed once, and targets that fill a grid go through `grid_sum`.
 
     Args:
-        h: shape (d,); or (n, d) if `owner` is "datum", (m, d) if it is "target".
+        h: shape (d,); or (n, d) if `owner` is "datum", (m, d) if it is "target". A joint kernel's
+            has one more axis of length d.
         owner: whose the rows of h are.
         skip: the datum that each target leaves out, −1 for none.
         own_log_weights: the weight with which that datum enters after all.
@@ -54,6 +55,7 @@ def kernel_sum(
     x, data, h, log_weights = _doubles(x, data, h, log_weights)
     weights = LeftOut.of(len(x), log_weights, skip, own_log_weights)
     separable = skip is None and cap is None and (h.ndim == 1 or owner == "datum")
+    separable &= kernel.joint is None
     if separable and x.shape[1] > 1 and len(x) * len(data) > 2**24:
         axes, cells = zip(*(np.unique(column, return_inverse=True) for column in x.T), strict=True)
         sizes = [len(axis) for axis in axes]
@@ -97,7 +99,7 @@ def _pairs(
     """The pair function, shared values, targets and sources of a kernel sum."""
     shared: dict[str, object] = {"kernel": kernel}
     targets, sources = {"x": x}, {"u": data}
-    (shared if h.ndim == 1 else sources if owner == "datum" else targets)["h"] = h
+    (shared if h.ndim == kernel.rank else sources if owner == "datum" else targets)["h"] = h
     if cap is not None:
         targets["log_p_x"], sources["log_p_u"], shared["log_cap"] = cap
     return _log_kernel, shared, targets, sources
@@ -105,7 +107,7 @@ def _pairs(
 
 def _log_kernel(shared: dict, target: dict, source: dict) -> Array:
     pair = shared | target | source
-    h = pair["h"] if pair["h"].ndim > 1 else pair["h"][None, None]
+    h = pair["h"] if pair["h"].ndim > pair["kernel"].rank else pair["h"][None, None]
     log_kernel = pair["kernel"].logpdf(pair["u"], pair["x"], h)
     if "log_cap" not in pair:
         return log_kernel
@@ -122,7 +124,8 @@ def _pair_by_pair(pairs: tuple[Pair, dict, dict, dict], weights: LeftOut) -> np.
     # Sorting costs about as much as a hundred sources. It also gathers the far tails, whose tiles
     # take three passes.
     if (weights.skip < 0).all() and m > SMALL_BLOCK and n > SMALL_BLOCK // 2:
-        distinct, _, inverse = collapse(np.column_stack(list(targets.values())), np.ones(m))
+        keys = np.hstack([leaf.reshape(m, -1) for leaf in targets.values()])
+        distinct, _, inverse = collapse(keys, np.ones(m))
         example = np.empty(len(distinct), int)
         example[inverse] = np.arange(m)
         targets = {name: leaf[example] for name, leaf in targets.items()}

@@ -169,11 +169,13 @@ def _free_factors(
 
 
 def log_own_kernel(
-    kernel: ProductKernel, x: Float[np.ndarray, "m d"], h: Float[np.ndarray, " d"]
+    kernel: ProductKernel, x: Float[np.ndarray, "m d"], h: Float[np.ndarray, "*sets d"]
 ) -> Float[np.ndarray, " m"]:
-    """log K_{x,h}(x) at each of the rows x. Only many rows are worth a compilation."""
-    if len(x) < _MANY_POINTS:
+    """log K_{x,h}(x) at each of the rows x, under one set of bandwidths or each row's own."""
+    if len(x) < _MANY_POINTS and h.ndim == 1:  # Only many rows are worth a compilation.
         matrix = KernelMatrix(kernel, x, x, h)
         parts = (slice(i, i + SMALL_BLOCK) for i in range(0, len(x), SMALL_BLOCK))
         return _true_logs(np.concatenate([matrix.logs(part, part).diagonal() for part in parts]))
-    return by_rows(ProductKernel.logpdf, (kernel,), (x, x, np.tile(h, (len(x), 1))), _MANY_POINTS)
+    each = np.broadcast_to(h, (len(x), *h.shape[-kernel.rank :]))
+    size = SMALL_BLOCK if len(x) < _MANY_POINTS else _MANY_POINTS
+    return by_rows(ProductKernel.logpdf, (kernel,), (x, x, each), size)

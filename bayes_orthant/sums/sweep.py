@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from bayes_orthant.numerics.arrays import full_precision
 from bayes_orthant.numerics.control import varying
 from bayes_orthant.numerics.elementary import quick_exp
 from bayes_orthant.sums.devices import from_tiles, in_tiles, tile_shape
@@ -108,6 +109,7 @@ def _tile_sums(
 
 
 @sweep.def_jvp
+@full_precision
 def _sweep_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
     """With the log totals known, each term's share is too, and tiles can be recomputed at will."""
     log_total, means = sweep(*primals)

@@ -1,6 +1,7 @@
 """The integrated squared error of an estimate against a known density."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import numpy as np
@@ -9,21 +10,25 @@ from jaxtyping import Float
 from bayes_orthant.errors import ConvergenceWarning, FitError, OptionError, warn
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.laws.base import Outline, Points
-from bayes_orthant.laws.families.given import is_given, known
+from bayes_orthant.laws.families.given import is_given, known, width
 from bayes_orthant.numerics.arrays import AnyArray, Arr, namespace, quiet
 from bayes_orthant.numerics.axis import Axis
 from bayes_orthant.numerics.cubature import Guide, cubature
 from bayes_orthant.numerics.masses import log_total
 
+_DRAWS = 4096
+_NO_DENSITY = "A density function must give one nonnegative number for each point, not its log."
 
-def ise(estimate: Estimate, truth: object) -> float:
+
+def ise(estimate: object, truth: object) -> float:
     """The integrated squared error ∫(f̂ − f)² over the orthant, a sum in discrete columns.
 
     Point masses at zero are no part of the integral. In three or more columns it may be
     quasi-random.
 
     Args:
-        estimate: a fitted estimate.
+        estimate: a fitted estimate; or a distribution or a density function, which may dip under 0,
+            and then the truth must be a distribution.
         truth: a NumPyro or frozen SciPy distribution, or a function that maps points, shaped as
             for `estimate.pdf`, to their densities.
 
@@ -32,6 +37,8 @@ def ise(estimate: Estimate, truth: object) -> float:
     >>> round(ise(estimate, lambda x: np.exp(-x)), 3)
     0.067
     """
+    if not isinstance(estimate, Estimate):
+        return _of_function(estimate, truth)
     schema = estimate.schema
     decode = schema.decode if "categorical" in schema.kinds else None
 
@@ -80,16 +87,65 @@ def squared_error(
     return xp.where(diverges, np.inf, error)
 
 
-@quiet
+def _of_function(estimate: object, truth: object) -> float:
+    """Without an estimate to say where the mass lies, draws of the truth do."""
+    rng = np.random.default_rng(0)
+    if is_given(truth):
+        law = known(truth, width(truth) or 1)
+        draws, counts = law.sample(rng, _DRAWS), [kind != "continuous" for kind in law.kinds]
+    elif hasattr(truth, "rvs"):
+        draws = np.reshape(truth.rvs(size=_DRAWS, random_state=rng), (_DRAWS, -1)) * 1.0
+        counts = [hasattr(truth, "logpmf")] * draws.shape[1]
+    else:
+        raise OptionError(
+            "To score a function, the truth must be a NumPyro or frozen SciPy distribution."
+        )
+    guides = []
+    for column, is_count in zip(np.sort(abs(draws), axis=0).T, counts, strict=True):
+        outline = Outline.of_draws(column.reshape(32, -1).T)
+        guides.append(
+            Guide(outline.axis("count" if is_count else "continuous"), partial(_near, outline))
+        )
+
+    def log_size(points: Points) -> Float[np.ndarray, " m"]:
+        both = signed_density(estimate, points)[0], log_density(truth, points)
+        return np.logaddexp(*2 * np.fmax(both, -np.inf))
+
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        points, log_weights = cubature(log_size, guides, abs(draws[:64]))
+        if np.isposinf(log_weights).any():
+            return np.inf
+        (logs, signs), true = signed_density(estimate, points), log_density(truth, points)
+        g, f = np.exp(np.fmax([logs, true], -np.inf) + log_weights / 2)
+    return float(((signs * g - f) ** 2).sum())
+
+
+def _near(outline: Outline, x: np.ndarray) -> np.ndarray:
+    """The log of a density with a bump at each of the outline's."""
+    widths = np.maximum(outline.widths, outline.widths.max() / 100 or 1)
+    return log_total(-abs(x[:, None] - outline.centres) / widths - np.log(widths))
+
+
 def log_density(
     law: object, points: Points, decode: Callable[[Points], object] | None = None
 ) -> Float[np.ndarray, " m"]:
-    """The log density of an estimate, a NumPyro or SciPy distribution, or a density function.
+    """As `signed_density`, for what must not be negative."""
+    logs, signs = signed_density(law, points, decode)
+    if np.any(signs < 0):
+        raise OptionError(_NO_DENSITY)
+    return logs
+
+
+@quiet
+def signed_density(
+    law: object, points: Points, decode: Callable[[Points], object] | None = None
+) -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, " m"] | float]:
+    """The log size and the sign of an estimate, a NumPyro or SciPy distribution, or a function.
 
     A function is given the points as `decode` writes them, if there is one.
     """
     if is_given(law):
-        return known(law, points.shape[1]).logpdf(points)
+        return known(law, points.shape[1]).logpdf(points), 1.0
     logarithm = getattr(law, "logpmf", None) or getattr(law, "logpdf", None)
     function = logarithm or getattr(law, "pmf", None) or getattr(law, "pdf", law)
     if not callable(function):
@@ -99,11 +155,9 @@ def log_density(
         )
     plain = points[:, 0] if points.shape[1] == 1 else points
     values = np.asarray(function(decode(points) if decode else plain), float).ravel()
-    if len(values) != len(points) or (logarithm is None and (values < 0).any()):
-        raise OptionError(
-            "A density function must give one nonnegative number for each point, not its log."
-        )
-    return values if logarithm else np.log(values)
+    if len(values) != len(points):
+        raise OptionError(_NO_DENSITY)
+    return (values, 1.0) if logarithm else (np.log(abs(values)), np.where(values < 0, -1.0, 1.0))
 
 
 def _marginal_guide(marginal: Estimate) -> Guide:

@@ -6,9 +6,11 @@ import numpy as np
 import numpyro
 from numpy.testing import assert_allclose, assert_array_equal
 from numpyro import distributions as dist, handlers
+from numpyro.contrib.control_flow import scan
+from numpyro.infer.util import log_density
 
 
-def check_contract(law):
+def check_contract(law, has_numbers=True):
     key, event = jax.random.key(0), law.event_shape
     assert isinstance(law, dist.Distribution)
     assert (law.batch_shape, law.support.event_dim) == ((), len(event))
@@ -26,9 +28,11 @@ def check_contract(law):
 
     _check_wrappers(law, key, x, logs)
     _check_pytree(law, x, logs)
+    if has_numbers:
+        _check_moments(law, key)
     if not law.is_discrete:
         _check_gradient(law, x)
-    if not event:
+    if has_numbers and not event:
         _check_cdf(law, x)
 
 
@@ -41,6 +45,22 @@ def _check_wrappers(law, key, x, logs):
     assert_array_equal(law.mask(False).log_prob(x), np.zeros((2, 3)))
     with handlers.seed(rng_seed=0), numpyro.plate("rows", 6):
         assert numpyro.sample("x", law).shape == (6, *law.event_shape)
+
+    def in_a_scan(values):
+        scan(lambda _, value: (None, numpyro.sample("x", law, obs=value)), None, values)
+
+    assert_allclose(log_density(in_a_scan, (x[0],), {}, {})[0], logs[0].sum(), atol=1e-3)
+    if not (law.event_shape or law.is_discrete):
+        censored = dist.RightCensoredDistribution(law, jnp.array([True, False, True]))
+        expected = jnp.where(censored.censored, jnp.log1p(-law.cdf(x)), logs)
+        assert_allclose(censored.log_prob(x), expected, atol=1e-3)
+
+
+def _check_moments(law, key):
+    draws = np.asarray(law.sample(key, (4000,)), float)
+    assert law.mean.shape == law.variance.shape == law.event_shape
+    assert_allclose(law.mean, draws.mean(axis=0), rtol=0.06)
+    assert_allclose(law.variance, draws.var(axis=0), rtol=0.2)
 
 
 def _check_pytree(law, x, logs):

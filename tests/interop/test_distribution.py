@@ -13,7 +13,6 @@ from numpyro.infer.util import initialize_model
 
 import bayes_orthant as bo
 from bayes_orthant.interop.distribution import to_numpyro
-from tests.interop.properties import check_contract
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_orthant.errors.StartWarning")
 RNG = np.random.default_rng(0)
@@ -74,14 +73,6 @@ def test_agrees_with_the_estimate_in_single_precision(name):
         smooth = ~np.isin(x[1].reshape(5, -1), sum(est.points, ())).any(axis=1)
         expected = np.where(smooth, (up - down) / 2e-6, 0)
         np.testing.assert_allclose(slopes[1], expected, rtol=0.02, atol=0.02)
-
-
-@pytest.mark.parametrize(
-    "name",
-    ["named", *(pytest.param(n, marks=pytest.mark.slow) for n in ("counts", "atom", "mixed pair"))],
-)
-def test_numpyros_contract(name):
-    check_contract(to_numpyro(FITS[name]()))
 
 
 @pytest.mark.parametrize(

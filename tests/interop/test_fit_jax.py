@@ -233,7 +233,7 @@ def test_unusable_traced_values_are_flagged():
     ("data", "options", "message"),
     [
         (THREE, {"bandwidth": "global"}, "cannot be traced.*likelihood_cv"),
-        (TWO, {"bandwidth": bo.BandwidthMatrix(np.eye(2))}, "cannot be traced"),
+        (TWO, {"bandwidth": bo.BandwidthMatrix(np.eye(2))}, "full bandwidth matrix"),
         (X, {"weights": WEIGHTS[1:]}, "each of 30 rows"),
         (X, {"weights": -WEIGHTS}, "nonnegative"),
         (-X, {}, "column 0, row 0"),

@@ -137,6 +137,7 @@ DIFFERENCES = {
     "data.censored": {"name", "_has_entry"},
     "data.sample": {"limits", "censored"},
     "estimate.average": {"kernel", "binned", "kernel_component", "tabulated"},
+    "estimate.kernel": {"matrix"},
     "estimate.model": {"start", "fitted"},
     "law.log_spline": {"integrand", "scale", "knots", "powers", "bound"},
 }
@@ -144,7 +145,8 @@ DIFFERENCES = {
 
 @pytest.mark.parametrize("tag", [tag for tag, part in PARTS.items() if part.writes])
 def test_a_part_keeps_every_field_of_its_class(tag):
-    own = {field.name for field in dataclasses.fields(PARTS[tag].writes)}
+    cls = PARTS[tag].writes
+    own = set(getattr(cls, "_fields", ())) or {field.name for field in dataclasses.fields(cls)}
     assert own ^ set(PARTS[tag].fields) == DIFFERENCES.get(tag, set())
 
 
@@ -156,6 +158,7 @@ def test_the_table_has_every_concrete_part():
     bases = (
         bo.Estimate,
         bo.kernels.Kernel,
+        bo.kernels.JointKernel,
         bo.starts.Margin,
         bo.starts.Start,
         Selector,

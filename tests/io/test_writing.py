@@ -3,7 +3,7 @@ import os
 import pytest
 
 from bayes_orthant.errors import FileError
-from bayes_orthant.io.writing import atomic_write
+from bayes_orthant.writing import atomic_write
 
 
 def test_permissions_are_normal_and_then_kept(tmp_path):

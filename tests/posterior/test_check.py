@@ -22,6 +22,11 @@ def paper(data, **options):
     )
 
 
+def as_cells(check):
+    draws = check.posterior["posterior"]["bandwidth"].values
+    return draws.reshape(*draws.shape[:2], -1)
+
+
 @pytest.fixture(scope="module")
 def small():
     data = PUMPS.rename(columns={"volume_m3": "<b>$a^^$"})
@@ -50,7 +55,7 @@ def test_container_and_displays(small):
     assert list(small.table) == [
         *("observation", "column", "closed_form", "exact", "mcmc", "mcse", "z", "ess", "r_hat")
     ]
-    np.testing.assert_allclose(arviz_versions.summary(small.posterior)["mean"], small.table["mcmc"])
+    np.testing.assert_allclose(arviz_versions.summary(as_cells(small))["mean"], small.table["mcmc"])
     assert "<b>" not in small._repr_html_()
     assert len(str(small).splitlines()) < 8
 
@@ -65,7 +70,7 @@ def test_netcdf_round_trip(small, tmp_path):
 
 def test_trace_figure_leaves_no_state(small, tmp_path):
     before = plt.get_fignums(), dict(mpl.rcParams)
-    figure = arviz_versions.trace_figure(small.posterior, [(31, "<b>$a^^$"), (2, "distance_km")])
+    figure = arviz_versions.trace_figure({"<b>$a^^$": small.series(0), "b": small.series(1)})
     figure.savefig(tmp_path / "ranks.png")
     assert [axes.has_data() for axes in figure.axes] == [True, True]
     assert (plt.get_fignums(), dict(mpl.rcParams)) == before
@@ -133,7 +138,7 @@ def test_mixed_columns_with_zeros_and_weights(selector):
     check = bo.check_bandwidths(est, seed=0)
     assert check.passed
     assert len(check.table) == (3 if selector == "global" else 120 - np.sum(cost == 0))
-    assert np.isfinite(arviz_versions.summary(check.posterior)["mean"]).all()
+    assert np.isfinite(arviz_versions.summary(as_cells(check))["mean"]).all()
 
 
 @pytest.mark.slow

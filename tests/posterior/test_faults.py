@@ -9,7 +9,7 @@ from scipy import integrate, stats
 import bayes_orthant as bo
 from bayes_orthant.bandwidth import nuts
 from bayes_orthant.bandwidth.priors import InverseGammaPrior
-from bayes_orthant.posterior import check as checking
+from bayes_orthant.posterior import check as checking, references
 from bayes_orthant.posterior.mixture import tabulate
 
 PUMPS = bo.datasets.water_pumps()
@@ -43,10 +43,10 @@ def test_a_sound_fit_passes_and_a_wrong_reference_fails(alpha, monkeypatch):
     sound = checked(fitted(alpha))
     assert sound.passed
     assert 0.6 < sound.ranks.to_numpy().std() < 1.2
-    means = checking.posterior_means
+    means = references.posterior_means
     for factor in (10, 1.03):
         monkeypatch.setattr(
-            checking, "posterior_means", lambda *a, factor=factor, **k: factor * means(*a, **k)
+            references, "posterior_means", lambda *a, factor=factor, **k: factor * means(*a, **k)
         )
         assert "FAILED: the exact mean is not" in str(checking.judge(sound._run))
 

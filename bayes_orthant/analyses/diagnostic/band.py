@@ -17,7 +17,6 @@ from jaxtyping import Float
 from bayes_orthant.analyses.diagnostic.column_null import LEAST_HELD, ColumnNull, Counted
 from bayes_orthant.analyses.diagnostic.diagnosis import LEVEL
 from bayes_orthant.analyses.diagnostic.null import Batch, TableNull
-from bayes_orthant.bandwidth.base import Selection
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.laws.mixture import patterns_of
@@ -48,12 +47,9 @@ def weight_and_band(
     assert estimate.start is not None
     log_start = estimate.start.logpdf(data.values, estimate.atoms)
     log_weight = plain_weight = _log_weights(estimate, log_start)
-    plain = estimate
-    if estimate.selection.scope != "global" or estimate.matrix is not None:
+    if (plain := estimate.plain) is not estimate:
         # Replicates have one bandwidth a column. So the band is set for that estimate, and moved
         # by as much as the estimate's own bandwidths move the log weight.
-        selection = Selection("global", estimate.typical_bandwidths)
-        plain = replace(estimate, selection=selection, matrix=None)
         plain_weight = _log_weights(plain, log_start)
     spread = find_spread(plain)
     limits = _limits(plain, log_start, plain_weight, spread)
@@ -160,7 +156,7 @@ def _log_mean(
 
 def in_cells(null: ColumnNull, batches: list[Counted], estimate: KernelEstimate) -> Spread:
     """The spread in a column's replicates. They share their cells, so one matrix smooths all."""
-    kernel, h, atom = estimate.kernels[0], estimate.typical_bandwidths[0], estimate.atoms[0]
+    (kernel,), (h,), (atom,) = estimate.problem.kernel.factors, estimate.bandwidths, estimate.atoms
     values, (expected,) = null.with_points(null.observed.expected)
     log_p, size = null.start.logpdf(values, estimate.atoms), expected.sum()
     used = (expected > 1e-11 * size) & np.isfinite(log_p)

@@ -1,59 +1,43 @@
-"""A known distribution: drawing from it, and measuring a density's distance from it."""
+"""A known distribution: drawing from it, and rules on which to measure a density against it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
+from bayes_orthant.analyses.simulation.factors import Nodes
+from bayes_orthant.analyses.simulation.rules import Rule
 from bayes_orthant.data.kinds import Kind
-from bayes_orthant.errors import FitError, OptionError
-from bayes_orthant.estimate.base import Estimate
-from bayes_orthant.estimate.kernel_estimate import KernelEstimate
+from bayes_orthant.errors import OptionError
 from bayes_orthant.laws.families.given import is_given, known, width
-from bayes_orthant.laws.kernel_block import axis_for
-from bayes_orthant.laws.numeric import tensor_points
-from bayes_orthant.numerics.arrays import AnyArray, namespace, quiet
-from bayes_orthant.numerics.axis import Axis
-from bayes_orthant.theory.squared_error import log_density, squared_error
+from bayes_orthant.numerics.arrays import quiet
+from bayes_orthant.numerics.axis import Axis, Vector
+from bayes_orthant.numerics.masses import log_total
+from bayes_orthant.numerics.quadrature import sobol
+from bayes_orthant.theory.squared_error import log_density
 
 _POINTS = 2**14
 _LEVELS = (0, 0.005, 0.05, 0.2, 0.4, 0.6, 0.8, 0.92, 0.98, 0.997, 1)
-# Nodes with less of the truth's mass are no part of the divergence.
-_NEGLIGIBLE = 1e-15
-
-
-class Rule(NamedTuple):
-    """Points, their weights, the truth's log density there, and for one column the axis."""
-
-    points: Float[np.ndarray, "m d"]
-    weights: Float[np.ndarray, " m"]
-    log_truth: Float[np.ndarray, " m"]
-    axis: Axis | None = None
-
-    @quiet
-    def error_terms(self, logs: Float[AnyArray, " m"]) -> Float[AnyArray, " 2"]:
-        """The parts of ∫(g − f)² and ∫f log(f/g) at the points, from log g there. Traceable."""
-        xp, _ = namespace(logs)
-        masses = self.weights * xp.exp(self.log_truth)
-        kl = xp.where(masses > _NEGLIGIBLE, masses * (self.log_truth - logs), 0).sum()
-        return xp.stack([squared_error(xp.log(self.weights), logs, self.log_truth), kl])
-
-    def diverges(self, logs: Float[np.ndarray, "*k m"]) -> Bool[np.ndarray, "*k"]:
-        """Whether ∫(g − f)² is infinite, which only an axis can tell."""
-        if self.axis is None:
-            return np.zeros(logs.shape[:-1], bool)
-        return np.isinf(squared_error(self.axis, logs, self.log_truth))
+_GROUPS = 8
+_LEAN_LEVELS = (0.01, 0.15, 0.5, 0.85, 0.99)
+_POINTS_ON_NODES = 2**11
+_TEMPERING = 0.7  # the power of each column's density from which those are drawn
 
 
 @dataclass(frozen=True, eq=False)
 class Truth:
-    """Independent parts side by side, each a start or a frozen SciPy distribution."""
+    """Independent parts side by side, each a start or a frozen SciPy distribution.
+
+    Attributes:
+        given: the distribution as the user wrote it.
+    """
 
     name: str
+    given: object
     parts: tuple[Any, ...]
 
     @staticmethod
@@ -67,13 +51,13 @@ class Truth:
                     "SciPy distribution, such as scipy.stats.gamma(2), or a list with one a column."
                 )
             parts.append(known(part, width(part) or 1) if is_given(part) else part)
-        truth = Truth(name, tuple(parts))
+        truth = Truth(name, law, tuple(parts))
         if not (truth._pilot >= 0).all():
             raise OptionError(
                 f"Distribution {name!r} gives negative or undefined values. Check its parameters, "
                 "or truncate it at 0."
             )
-        rule = truth._common_rule
+        rule = truth.rule_on_nodes if truth.is_product else truth._common_rule
         if not abs((mass := rule.weights @ np.exp(rule.log_truth)) - 1) < 0.1:
             raise OptionError(
                 f"Distribution {name!r} has a density that integrates to {mass:.3g}, not 1. Give "
@@ -98,15 +82,90 @@ class Truth:
         # Far out in a tail, a formula may overflow.
         return np.where(logs < np.inf, logs, -np.inf)
 
-    def errors(self, fitted: object) -> tuple[float, float]:
-        """∫(g − f)² and ∫f log(f/g) of an estimate, a distribution or a density function g."""
-        rule = self._rule_for(fitted)
-        logs = log_density(fitted, rule.points)
-        if np.isnan(logs[rule.weights * np.exp(rule.log_truth) > 1e-12]).any():
-            raise FitError("The estimated density is NaN where the true one has mass.")
-        logs = np.fmax(logs, -np.inf)
-        ise, kl = np.fmin(rule.error_terms(logs), np.inf)  # A hole and a pole make inf − inf.
-        return np.inf if rule.diverges(logs) else float(ise), float(kl)
+    @property
+    def groups(self) -> int:
+        """How many the points of its rules fall into."""
+        return {1: 1, 2: 2}.get(len(self.kinds), _GROUPS)
+
+    @property
+    def is_product(self) -> bool:
+        """Whether it has several columns, all independent."""
+        independent = all(
+            w == 1 or getattr(p, "margins", None)
+            for p, w in zip(self.parts, self._widths, strict=True)
+        )
+        return independent and len(self.kinds) > 1
+
+    @cached_property
+    def _columns(self) -> list[Any]:
+        """Each column's own distribution, if it `is_product`."""
+        pairs = zip(self.parts, self._widths, strict=True)
+        return [
+            part if count == 1 else part.marginal([j])
+            for part, count in pairs
+            for j in range(count)
+        ]
+
+    @cached_property
+    def has_pole(self) -> bool:
+        """Whether its square has no integral, if it `is_product`."""
+        axes = [self._axis(column) for column in range(len(self.kinds) * self.is_product)]
+        pairs = zip(axes, self.nodes(axes), strict=True)
+        return any(log_total(a.log_masses(2 * nodes.log_truth)) == np.inf for a, nodes in pairs)
+
+    @cached_property
+    def axes(self) -> list[Axis]:
+        """Panels at each column's quantiles, which resolve its density if that is known."""
+        axes = [self._axis(column) for column in range(len(self.kinds))]
+        if len(axes) == 1 or (self.is_product and len(axes) > 2):
+            axes = [axis.refined(partial(self._log_column, c)) for c, axis in enumerate(axes)]
+        return (
+            list(map(self._lean, range(len(axes)), axes))
+            if self.is_product and len(axes) > 2
+            else axes
+        )
+
+    @quiet
+    def _lean(self, column: int, axis: Axis) -> Axis:
+        """A third as many panels, if they find the same integrals of the column's f and f²."""
+        if axis.kind != "continuous":
+            return axis
+        marks = np.quantile(self._pilot[:, column], _LEAN_LEVELS)
+        edges = np.concatenate(
+            [marks[0] / np.array([1e7, 20]), marks, marks[-1] * np.array([2.5, 30])]
+        )
+        lean = Axis(axis.kind, np.unique(edges.clip(1e-300, 1e300)))
+        found, true = (
+            np.exp(np.outer([1, 2], self._log_column(column, a.nodes))) @ a.weights
+            for a in (lean, axis)
+        )
+        return lean if np.allclose(found, true, rtol=1e-7, atol=0) else axis
+
+    def nodes(self, axes: Sequence[Axis]) -> list[Nodes]:
+        return [Nodes(a.nodes, a.weights, self._log_column(c, a.nodes)) for c, a in enumerate(axes)]
+
+    def _log_column(self, column: int, x: Vector) -> Vector:
+        logs = log_density(self._columns[column], x[:, None])
+        return np.where(logs < np.inf, logs, -np.inf)
+
+    @cached_property
+    def rule_on_nodes(self) -> Rule:
+        """The whole grid of the `axes` in two columns, and in more Sobol's points of it."""
+        if len(self.kinds) <= 2:
+            return self._common_rule
+        size, columns = _POINTS_ON_NODES, self.nodes(self.axes)
+        levels = np.vstack([sobol(size // _GROUPS, len(columns), seed) for seed in range(_GROUPS)])
+        places, weights = [], np.full(size, 1 / size)
+        for nodes, level in zip(columns, levels.T, strict=True):
+            power = _TEMPERING ** (3 / len(columns))
+            chances = nodes.weights * np.exp(power * nodes.log_truth)
+            chances *= nodes.weights * np.exp(nodes.log_truth) > 1e-12
+            chances /= chances.sum()
+            places.append(np.searchsorted(np.cumsum(chances)[:-1], level))
+            weights = weights * (nodes.weights[places[-1]] / chances[places[-1]])
+        points = np.column_stack([nodes.x[at] for nodes, at in zip(columns, places, strict=True)])
+        groups = np.eye(_GROUPS).repeat(size // _GROUPS, axis=0)
+        return Rule(points, weights, self.logpdf(points), groups, np.column_stack(places))
 
     def rules(self, most_nodes: float) -> Iterator[Rule]:
         """The truth's own rule and then, in one column, that with its panels halved, and so on."""
@@ -117,16 +176,11 @@ class Truth:
                 return
             yield (rule := self._along(axis))
 
-    def _rule_for(self, fitted: object) -> Rule:
-        """A rule for scoring an estimate; in one column it resolves each of that one's bumps."""
+    def rule_for(self, edges: Sequence[Vector]) -> Rule:
+        """A rule for scoring an estimate; in one column it has that one's edges too."""
         rule = self._common_rule
         if rule.axis is None:
             return rule
-        edges = []
-        for _, part in fitted.components if isinstance(fitted, Estimate) else ():
-            if isinstance(part, KernelEstimate):
-                data, h = part.problem.data[:, 0], part.selection.values[..., 0]
-                edges.append(axis_for(part.kernels[0], data, h).edges)
         if not edges:
             return self._fine_rule
         return self._along(rule.axis.cut_at(np.concatenate(edges)))
@@ -150,19 +204,22 @@ class Truth:
 
     def _along(self, axis: Axis) -> Rule:
         points = axis.nodes[:, None]
-        return Rule(points, axis.weights, self.logpdf(points), axis)
+        return Rule(points, axis.weights, self.logpdf(points), np.ones((len(points), 1)), axis=axis)
 
     @cached_property
     def _common_rule(self) -> Rule:
-        axes = [self._axis(column) for column in range(len(self.kinds))]
-        if len(axes) == 1:
-            return self._along(axes[0].refined(lambda x: self.logpdf(x[:, None])))
-        if len(axes) > 2:
+        if len(self.kinds) == 1:
+            return self._along(self.axes[0])
+        if len(self.kinds) > 2:
             return self._importance_rule()
-        points = tensor_points([axis.nodes for axis in axes])
-        weights = np.outer(axes[0].weights, axes[1].weights).ravel()
-        points, weights = points[weights > 0], weights[weights > 0]
-        return Rule(points, weights, self.logpdf(points))
+        first, second = self.axes
+        places = np.argwhere(np.outer(first.weights > 0, second.weights > 0))
+        points = np.column_stack([first.nodes[places[:, 0]], second.nodes[places[:, 1]]])
+        weights = first.weights[places[:, 0]] * second.weights[places[:, 1]]
+        # The black and the white squares agree if the grid resolves a density. Counts need not.
+        smooth = "count" not in self.kinds
+        groups = np.eye(2)[places.sum(axis=1) % 2] if smooth else np.full((len(places), 2), 0.5)
+        return Rule(points, weights, self.logpdf(points), groups, places)
 
     @cached_property
     def _fine_rule(self) -> Rule:
@@ -184,7 +241,8 @@ class Truth:
             log_wide += np.log(chances / np.diff(edges))[np.digitize(columns[-1], edges) - 1]
         points = np.column_stack(columns)
         log_truth = self.logpdf(points)
-        return Rule(points, np.exp(-np.logaddexp(log_truth, log_wide)) / _POINTS, log_truth)
+        weights = np.exp(-np.logaddexp(log_truth, log_wide)) / _POINTS
+        return Rule(points, weights, log_truth, np.eye(_GROUPS)[np.arange(len(points)) % _GROUPS])
 
 
 def _draw(part: Any, rng: np.random.Generator, size: int) -> np.ndarray:

@@ -105,7 +105,7 @@ def _undersmoothed(
     estimate: Estimate, most_rows: int, rng: np.random.Generator
 ) -> tuple[Problem, Float[np.ndarray, " d"]]:
     """The estimate's kernel part, with bandwidths so small that its bias is under its noise."""
-    part = kernel_part(estimate)
+    part = kernel_part(estimate).plain
     problem, d = part.problem, len(part.columns)
     if d > 1 and len(problem.data) > most_rows:
         counts = thinned(problem.weights, most_rows, rng)

@@ -41,6 +41,7 @@ _DISTRIBUTIONS = {
     "HurdleProbs": "base_dist gate",
     "Independent": "base_dist reinterpreted_batch_ndims",
     "InverseGamma": "concentration rate",
+    "InverseWishart": "concentration scale_matrix",
     "Kumaraswamy": "concentration1 concentration0",
     "Laplace": "loc scale",
     "LeftTruncatedDistribution": "base_dist low",

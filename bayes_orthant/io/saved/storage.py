@@ -17,7 +17,7 @@ from bayes_orthant.io.saved import foreign
 from bayes_orthant.io.saved.archive import Json, damaged, npy_bytes, pack, unpack
 from bayes_orthant.io.saved.part import PLAIN
 from bayes_orthant.io.saved.version_1 import PARTS
-from bayes_orthant.io.writing import atomic_write
+from bayes_orthant.writing import atomic_write
 
 __all__ = ["load", "save"]
 

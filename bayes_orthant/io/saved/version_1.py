@@ -3,17 +3,22 @@
 Tags and their fields are the format, and never change. The classes behind them may.
 """
 
+from dataclasses import replace
+
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from bayes_orthant import kernels, starts
 from bayes_orthant.auto.average import Average, ModelEstimate
 from bayes_orthant.auto.smooth_part import OnSupport
+from bayes_orthant.bandwidth.arguments import BandwidthMatrix, with_matrix
 from bayes_orthant.bandwidth.base import Problem, Selection
 from bayes_orthant.bandwidth.cross_validation import LSCV, LikelihoodCV
 from bayes_orthant.bandwidth.global_bayes import GlobalBayes
 from bayes_orthant.bandwidth.pointwise import AdaptiveBayes, LocalBayes
 from bayes_orthant.bandwidth.priors import BetaPrior, InverseGammaPrior, NumPyroPrior
+from bayes_orthant.bandwidth.wishart import InverseWishartPrior
 from bayes_orthant.data.censored import Censored
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.schema import Schema
@@ -23,6 +28,7 @@ from bayes_orthant.estimate.base import Derived
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.io.saved.part import Part
 from bayes_orthant.kernels.bounded import BoundedKernel
+from bayes_orthant.kernels.joint import Classical
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.laws.families.foreign import NumPyroMargin, NumPyroStart
 from bayes_orthant.laws.families.interval import BoundedMargin, truncated
@@ -46,6 +52,16 @@ def _as_saved(block: Block) -> Block:
     return Inflated(margin, block.zero_share, block.points)
 
 
+def _kernel_estimate(matrix: np.ndarray | None, **fields: PyTree) -> KernelEstimate:
+    """A file may hold a classical kernel's matrix beside the roots of its diagonal."""
+    estimate = KernelEstimate(**fields)
+    if matrix is None:
+        return estimate
+    kernel = with_matrix(estimate.problem.kernel, BandwidthMatrix(matrix))
+    problem = replace(estimate.problem, kernel=kernel)
+    return replace(estimate, problem=problem, selection=Selection("global", matrix))
+
+
 PARTS = {
     "data.schema": Part(Schema, "names kinds categories named", {"supports": (), "noise": ()}),
     "data.support": Part(Support, "bounds piles edges tails"),
@@ -58,7 +74,9 @@ PARTS = {
         ),
     ),
     "data.censored": Part(Censored, "lower upper entry"),
-    "kernel.product": Part(ProductKernel, "factors atoms"),
+    "kernel.product": Part(ProductKernel, "factors atoms", {"joint": None}),
+    "kernel.classical": Part(Classical, "kernel"),
+    "kernel.multivariate_lognormal": Part(kernels.MultivariateLognormal),
     "kernel.bounded": Part(BoundedKernel, "kernel low high piles"),
     "kernel.gamma": Part(kernels.Gamma),
     "kernel.modified_gamma": Part(kernels.ModifiedGamma),
@@ -109,7 +127,9 @@ PARTS = {
         Problem, "kernel data weights start log_start names resolution binned pilot"
     ),
     # Its `converged` is for traces; a fit on the host warns instead.
-    "bandwidth.selection": Part(Selection, "scope values priors notes", {"exact": False}),
+    "bandwidth.selection": Part(
+        Selection, "scope values priors notes", {"exact": False, "matrix_prior": None}
+    ),
     "selector.adaptive": Part(AdaptiveBayes, "alpha beta prior exact"),
     "selector.local": Part(LocalBayes, "alpha beta prior", {"exact": False}),
     "selector.global": Part(GlobalBayes, "alpha beta prior seed"),
@@ -117,6 +137,7 @@ PARTS = {
     "selector.likelihood_cv": Part(LikelihoodCV),
     "prior.inverse_gamma": Part(InverseGammaPrior, "alpha beta bounds"),
     "prior.beta": Part(BetaPrior, "alpha beta bounds"),
+    "prior.inverse_wishart": Part(InverseWishartPrior, "freedom scale"),
     "prior.numpyro": Part(NumPyroPrior, "law centre bounds"),
     "law.blend": Part(Mixture, "weights laws"),
     "law.pattern": Part(
@@ -149,6 +170,8 @@ PARTS = {
     "estimate.kernel": Part(
         KernelEstimate,
         "data problem selection selector row_index normalize max_ratio matrix log_damping",
+        decode=_kernel_estimate,
+        encode=lambda est: {"matrix": None},
     ),
     "estimate.model": Part(
         ModelEstimate,

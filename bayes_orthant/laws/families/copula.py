@@ -25,9 +25,10 @@ from bayes_orthant.laws.families.continuous import (
 from bayes_orthant.laws.families.dependent import Dependent
 from bayes_orthant.laws.families.fitting import best_margins
 from bayes_orthant.laws.families.independent import Independent
-from bayes_orthant.laws.families.normal import fit_normal, standardised, weighted_moments, whiten
+from bayes_orthant.laws.families.normal import fit_normal, weighted_moments, whiten
 from bayes_orthant.laws.families.observations import Observations
 from bayes_orthant.numerics.arrays import AnyArray, Arr, aligned, namespace, quiet
+from bayes_orthant.numerics.matrices import correlation_of, diagonal
 from bayes_orthant.numerics.quadrature import hermite_series, normal_moments
 
 
@@ -155,11 +156,11 @@ class MultivariateLognormal(_NormalScores):
 
     @property
     def laws(self) -> tuple[ScoredMargin, ...]:
-        return tuple(map(Lognormal._unchecked, self.mu, standardised(self.covariance)[0]))
+        return tuple(map(Lognormal._unchecked, self.mu, diagonal(self.covariance) ** 0.5))
 
     @property
     def correlation(self) -> Float[np.ndarray, "d d"]:
-        return standardised(self.covariance)[1]
+        return correlation_of(self.covariance)
 
     def _select(self, columns: np.ndarray) -> Start:
         covariance = self.covariance[np.ix_(columns, columns)]
@@ -195,7 +196,7 @@ class GaussianCopula(_NormalScores):
 
     @classmethod
     def _joined(cls, laws: Sequence[ScoredMargin], of_scores: Moments) -> Self:
-        return cls(tuple(laws), standardised(of_scores[1])[1], known=False)
+        return cls(tuple(laws), correlation_of(of_scores[1]), known=False)
 
     @property
     def parameters(self) -> dict[str, Float[AnyArray, "..."]]:

@@ -17,7 +17,15 @@ from bayes_orthant.laws.families.fitting import best_margins
 from bayes_orthant.laws.families.independent import Independent
 from bayes_orthant.laws.families.margin import Margin
 from bayes_orthant.laws.families.observations import Observations, as_floats
-from bayes_orthant.numerics.arrays import Arr, aligned, in_blocks, is_traced, namespace, quiet
+from bayes_orthant.numerics.arrays import (
+    Arr,
+    aligned,
+    full_precision,
+    in_blocks,
+    is_traced,
+    namespace,
+    quiet,
+)
 
 
 class Dependent(Start):
@@ -31,6 +39,7 @@ class Dependent(Start):
 
     @classmethod
     @quiet
+    @full_precision
     def fit(
         cls,
         values: ArrayLike,
@@ -57,6 +66,7 @@ class Dependent(Start):
         return 0 if self.known else sum(np.size(value) for value in self.parameters.values())
 
     @quiet
+    @full_precision
     def logpdf(self, x: Float[Arr, "*m d"], atoms: Atoms = None) -> Float[Arr, "*m"]:
         law, x = aligned(self, x)
         self._check_points(x, self.dimension)

@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from bayes_orthant.data.rows import collapse
 from bayes_orthant.errors import FitError
 from bayes_orthant.laws.base import Moments
 from bayes_orthant.laws.families.base import Absent
 from bayes_orthant.numerics.arrays import AnyArray, Arr, namespace
+from bayes_orthant.numerics.matrices import correlation_of, decoupled
 
 _COLLINEAR = 1e-10
 _EM_STEPS = 1000
@@ -27,7 +28,7 @@ def whiten(z: Float[Arr, "m d"], correlation: AnyArray, absent: Absent) -> tuple
     else:
         if xp is np and len(z):
             absent, which = _patterns(np.asarray(absent))
-        matrices = _masked(correlation, ~absent)
+        matrices = decoupled(correlation[None], ~absent)
     inverse = xp.linalg.inv(xp.linalg.cholesky(matrices))
     white = z @ inverse[0].T if absent is None else xp.einsum("mij,mj->mi", inverse[which], z)
     log_det = -2 * xp.log(xp.diagonal(inverse, axis1=1, axis2=2)).sum(-1)
@@ -47,7 +48,7 @@ def fit_normal(z: np.ndarray, cells: np.ndarray, name: str, labels: Sequence[str
     else:
         mean, covariance = _expectation_maximisation(z, weights, present)
     covariance = (covariance + covariance.T) / 2
-    eigenvalues, vectors = np.linalg.eigh(standardised(covariance)[1])
+    eigenvalues, vectors = np.linalg.eigh(correlation_of(covariance))
     if eigenvalues[0] < _COLLINEAR:
         involved = " and ".join(labels[j] for j in range(d) if abs(vectors[j, 0]) > 1e-3)
         raise FitError(
@@ -64,24 +65,10 @@ def weighted_moments(z: Float[np.ndarray, "n d"], weights: Float[np.ndarray, " n
     return mean, (centred * weights[:, None]).T @ centred / weights.sum()
 
 
-def standardised(covariance: Float[Arr, "d d"]) -> tuple[Float[Arr, " d"], Float[Arr, "d d"]]:
-    """The standard deviations and the correlation matrix."""
-    xp, _ = namespace(covariance)
-    spread = xp.sqrt(xp.diagonal(covariance))
-    return spread, covariance / xp.outer(spread, spread)
-
-
 def _patterns(flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct rows of a boolean matrix, and each row's position among them."""
     rows, _, which = collapse(flags.astype(float), np.ones(len(flags)))
     return rows > 0, which
-
-
-def _masked(matrix: Float[Arr, "d d"], present: Bool[AnyArray, "k d"]) -> Float[Arr, "k d d"]:
-    """The matrix on each pattern's present cells, and the identity elsewhere."""
-    xp, _ = namespace(matrix, present)
-    identity = xp.eye(len(matrix), dtype=matrix.dtype)
-    return xp.where(present[:, :, None] & present[:, None], matrix[None], identity[None])
 
 
 def _expectation_maximisation(z: np.ndarray, weights: np.ndarray, present: np.ndarray) -> Moments:
@@ -99,7 +86,7 @@ def _expectation_maximisation(z: np.ndarray, weights: np.ndarray, present: np.nd
     seen = np.column_stack([np.ones(len(patterns), dtype=bool), patterns])
     moments, total = np.eye(d + 1), weights.sum() + 1
     for _ in range(_EM_STEPS):
-        regression = moments @ np.linalg.inv(_masked(moments, seen)) * seen[:, None]
+        regression = moments @ np.linalg.inv(decoupled(moments[None], seen)) * seen[:, None]
         explained = (regression @ squares @ regression.mT).sum(0)
         residual = np.tensordot(squares[:, 0, 0], moments - regression @ moments, 1)
         moments, previous = (explained + residual + np.eye(d + 1)) / total, moments

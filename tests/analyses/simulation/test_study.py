@@ -36,13 +36,13 @@ def on_the_host(options):
 
 
 def batched_only(monkeypatch):
-    score = run._score
+    score = run.score
 
-    def functions_only(truth, estimator, sample):
+    def functions_only(truth, estimator, *rest):
         assert callable(estimator)
-        return score(truth, estimator, sample)
+        return score(truth, estimator, *rest)
 
-    monkeypatch.setattr(run, "_score", functions_only)
+    monkeypatch.setattr(run, "score", functions_only)
 
 
 @pytest.mark.parametrize(
@@ -184,22 +184,26 @@ jax.distributed.initialize(
 )
 import bayes_orthant as bo
 from scipy import stats
-errors = [
-    bo.study({"gamma": stats.gamma(2)}, {"fixed": {"bandwidth": 0.2}}, 30, 37, seed).replicates
-    for seed in (0, None)
-]
+call = {"gamma": stats.gamma(2)}, {"fixed": {"bandwidth": 0.2}}, 30
+# The hosts share no folder.
+errors = []
+for seed in (0, None):
+    path = f"{sys.argv[3]}/{host}-{seed}"
+    first = bo.study(*call, 20, seed, checkpoint=path).replicates
+    errors.append(bo.study(*call, 37, seed, checkpoint=path).replicates)
+    assert errors[-1][:20].equals(first)
 print(json.dumps([jax.device_count(), *(e[["ise", "kl"]].to_numpy().tolist() for e in errors)]))
 """
 
 
 @pytest.mark.slow
-def test_two_hosts_of_two_devices_match_one_device():
+def test_two_hosts_of_two_devices_match_one_device(tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
     path = str(Path(__file__).parents[3])
     environment = os.environ | {"PYTHONPATH": path, "JAX_PLATFORMS": "cpu"}
-    commands = [[sys.executable, "-c", SCRIPT, host, str(port)] for host in "01"]
+    commands = [[sys.executable, "-c", SCRIPT, host, str(port), tmp_path] for host in "01"]
     hosts = [subprocess.Popen(c, env=environment, stdout=subprocess.PIPE) for c in commands]
     try:
         first, second = (json.loads(h.communicate(timeout=600)[0].splitlines()[-1]) for h in hosts)
@@ -208,5 +212,6 @@ def test_two_hosts_of_two_devices_match_one_device():
             host.kill()
     alone = bo.study(GAMMA, FIXED, 30, 37, seed=0).replicates[["ise", "kl"]]
     assert first == second
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["0-0", "0-None"]
     assert first[0] == 4
     assert_allclose(first[1], alone, rtol=1e-12)
