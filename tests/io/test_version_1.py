@@ -10,11 +10,16 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import bayes_orthant as bo
 from bayes_orthant.io.saved.part import PLAIN
+from bayes_orthant.io.saved.version_1 import PARTS
 from tests.fixtures import make_version_1_later as later
 from tests.fixtures.make_version_1_tags import FOLDER, LABELS
 
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
-LATER = json.loads((later.FOLDER / "expected.json").read_text())
+LATER = {
+    name: (folder / f"{name}.fit", expected)
+    for folder in (later.FOLDER, FOLDER.parent / "matrices")
+    for name, expected in json.loads((folder / "expected.json").read_text()).items()
+}
 QUICK = ("margin_", "start_", "automatic_counts", "plain_values")
 
 
@@ -23,10 +28,10 @@ def manifest(path: Path):
         return archive.read("manifest.json").decode()
 
 
-def test_the_files_hold_all_81_tags_and_every_plain_value():
+def test_the_files_hold_every_tag_and_every_plain_value():
     texts = [manifest(path) for path in FOLDER.parent.rglob("*.fit")]
     tags = {entry["tag"] for text in texts for entry in json.loads(text)["objects"]}
-    assert len({tag for tag in tags if not tag.startswith("numpyro.")}) == 81
+    assert [tag for tag in PARTS if tag not in tags and not tag.startswith("numpyro.")] == []
     assert [tag for tag in PLAIN if not any(f'{{"{tag}": [' in text for text in texts)] == []
 
 
@@ -53,7 +58,8 @@ def test_a_file_gives_the_released_values(name):
 
 @pytest.mark.parametrize("name", LATER)
 def test_a_later_file_gives_the_released_values_and_can_be_saved_again(name, tmp_path):
-    estimate, expected = bo.load(later.FOLDER / f"{name}.fit"), LATER[name]
+    path, expected = LATER[name]
+    estimate = bo.load(path)
     bo.save(estimate, tmp_path / "again.fit")
     for one in (estimate, bo.load(tmp_path / "again.fit")):
         assert (one.start and one.start.describe()) == expected["start"]
