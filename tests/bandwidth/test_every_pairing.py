@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 
@@ -22,12 +24,15 @@ def test_every_kernel_with_every_selector(name, selector):
     data = DATA[kernel.kind]
     for start in {STARTS[kernel.kind], "exponential" if name == "inverse_gaussian" else None}:
         bounds = (0, 20) if name == "beta" else "auto"
-        est = bo.fit(data, kernel=name, start=start, bandwidth=selector, bounds=bounds)
+        with warnings.catch_warnings(record=True) as told:
+            warnings.filterwarnings("always", ".* out of the kernel's reach", bo.DataWarning)
+            est = bo.fit(data, kernel=name, start=start, bandwidth=selector, bounds=bounds)
         h = est.bandwidths_at(data) if selector == "local" else est.bandwidths
         kernel.check_bandwidth(h, "x")
         # This kernel exists only for x ≥ h, and least squares may give up the smallest data.
         cut = (name, selector) == ("reciprocal_inverse_gaussian", "lscv")
         assert np.all(np.isfinite(est.logpdf(data)) == (data >= h if cut else True))
+        assert bool(told) == (cut and (data < h).any())
         if kernel.kind == "continuous":
             x = np.linspace(0.05, 15, 150)
             truth = x**3 * np.exp(-x) / 6

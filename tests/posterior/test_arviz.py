@@ -11,7 +11,7 @@ from scipy import stats
 import bayes_orthant as bo
 from bayes_orthant.posterior.arviz_versions import _is_legacy, load_arviz
 from bayes_orthant.posterior.chains import draw
-from bayes_orthant.posterior.predictive import Predictive
+from bayes_orthant.posterior.knots import ByKnots
 
 az = load_arviz()
 PUMPS = bo.datasets.water_pumps()
@@ -67,14 +67,14 @@ def test_the_normalised_estimate_at_each_draw(start, zeros, tolerance):
     est = bo.fit(data, start=start, bandwidth=0.3)
     problem, bayesian = est.problem, bo.fit(data, start=start, normalize=False)
     t = np.log(0.3) + 0.4 * rng.normal(size=(20_000, 1, 2))
-    predictive, rows = Predictive(bayesian, t), np.array([0, 39])
+    predictive, rows = ByKnots(bayesian, t), np.array([0, 39])
     for row, log_mass in zip(rows, predictive.log_masses(rows)[5], strict=True):
         options = {"start": est.start.as_known(), "bandwidth": np.exp(t[5, 0])}
         others, x = np.delete(problem.data, row, axis=0), problem.data[[row]]
         raw, whole = (bo.fit(others, normalize=flag, **options).logpdf(x) for flag in (False, True))
         assert log_mass == pytest.approx((raw - whole)[0], abs=tolerance)
 
-    fixed = Predictive(bayesian, np.full((20_000, 1, 2), np.log(0.3)))
+    fixed = ByKnots(bayesian, np.full((20_000, 1, 2), np.log(0.3)))
     replicates = fixed.sample(rng, np.array([0]))[:, 0]
     corners = np.array([[0, 50], [0.8, 0.8], [1.5, 0.7], [1.5, 2], [50, 1]])
     shares = (replicates[:, None] <= corners).all(axis=2).mean(axis=0)
