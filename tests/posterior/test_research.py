@@ -60,6 +60,7 @@ def test_other_posteriors_of_matrices(data, options):
     assert bo.check_bandwidths(bo.fit(data, **{"kernel": LOGNORMAL} | options), **FEW).passed
 
 
+@pytest.mark.filterwarnings("ignore:DataTree.ds is deprecated")  # in ArviZ's own code
 def test_the_container_of_matrices(est):
     data = bo.to_arviz(est, **FEW)
     matrices = data["posterior"]["bandwidth"].values[0, 0]
