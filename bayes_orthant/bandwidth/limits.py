@@ -87,6 +87,11 @@ def scaled_bandwidths(
     return xp.stack(columns, axis=1)
 
 
+def column_centres(problem: Problem) -> Float[np.ndarray, " d"]:
+    """Each column's `centre`, on the host."""
+    return np.array([column_scale(problem, c).centre for c in range(len(problem.names))])
+
+
 class MatrixScale(NamedTuple):
     """The rule of thumb for a joint kernel, on the kernel's own scale.
 

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from bayes_orthant.bandwidth.base import Problem, Selection, Selector
 from bayes_orthant.bandwidth.joint_bumps import column_bandwidths, points_for
-from bayes_orthant.bandwidth.limits import column_scale
+from bayes_orthant.bandwidth.limits import column_centres
 from bayes_orthant.data.table import TableLike
 from bayes_orthant.errors import DataError, FitError
 from bayes_orthant.estimate.base import Estimate
@@ -201,8 +201,7 @@ class KernelEstimate(Estimate):
         if kernel.joint is None and self.selection.scope == "global":
             return self
         if kernel.joint is not None:
-            centre = [column_scale(self.problem, c).centre for c in range(len(h))]
-            h = column_bandwidths(kernel, np.array([centre]), h[None])[0]
+            h = column_bandwidths(kernel, column_centres(self.problem)[None], h[None])[0]
         problem = replace(self.problem, kernel=kernel.product)
         return replace(self, problem=problem, selection=Selection("global", h), selector=None)
 

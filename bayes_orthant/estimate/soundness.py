@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from bayes_orthant.bandwidth.limits import column_scale
+from bayes_orthant.bandwidth.limits import column_centres
 from bayes_orthant.errors import BayesOrthantWarning, DataWarning, warn
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.kernels import JointKernel, Kernel
@@ -19,25 +19,19 @@ def warn_if_unsound(estimate: KernelEstimate) -> None:
     problem, h = estimate.problem, estimate.typical_bandwidths
     if problem.kernel.joint is not None:
         if _is_users(problem.kernel.joint):
-            _warn_of_mass(problem.kernel.joint, _centre(estimate), h)
+            _warn_of_mass(problem.kernel.joint, column_centres(problem), h)
     else:
         for j, factor in enumerate(problem.kernel.factors):
             low, factor = (
                 (factor.low, factor.kernel) if isinstance(factor, BoundedKernel) else (0, factor)
             )
             if _is_users(factor):
-                _warn_of_mass(factor, _centre(estimate)[j] - low, h[j])
+                _warn_of_mass(factor, column_centres(problem)[j] - low, h[j])
     _warn_of_reach(estimate)
 
 
 def _is_users(kernel: Kernel | JointKernel) -> bool:
     return not type(kernel).__module__.startswith("bayes_orthant.")
-
-
-def _centre(estimate: KernelEstimate) -> np.ndarray:
-    return np.array(
-        [column_scale(estimate.problem, j).centre for j in range(len(estimate.columns))]
-    )
 
 
 def _warn_of_mass(kernel: Kernel | JointKernel, x: np.ndarray, h: np.ndarray) -> None:

@@ -1,7 +1,6 @@
 """Testing a kernel against the definition of an associated kernel."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import equinox as eqx
 import jax
@@ -178,7 +177,7 @@ def _measured(
         slopes = jax.grad(
             lambda *each: jnp.exp(log_kernel(*each)), (0, 1, 2) if continuous else (2,)
         )
-        found = jax.vmap(partial(lambda x, h, u: slopes(u, x, h), x, h))(jnp.stack(data))
+        found = jax.vmap(lambda u: slopes(u, x, h))(jnp.stack(data))
         possible = jax.vmap(lambda u: log_kernel(u, u, h) > -jnp.inf)(jnp.stack(data))
         finite = jnp.stack(
             [jnp.isfinite(part).reshape(len(data), -1).all(axis=1) for part in found]

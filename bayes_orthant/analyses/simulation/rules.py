@@ -15,7 +15,7 @@ INTEGRALS = ("ise", "kl", "iae", "hellinger")
 METRICS = (*INTEGRALS, "cdf_ise")
 
 # Nodes with less of the truth's mass are no part of the divergence.
-_NEGLIGIBLE = 1e-15
+NEGLIGIBLE = 1e-15
 
 
 class Rule(NamedTuple):
@@ -51,7 +51,7 @@ class Rule(NamedTuple):
         log_ratios = xp.where(signs > 0, self.log_truth - logs, np.inf)
         terms = [
             (g - f) ** 2,
-            xp.where(masses > _NEGLIGIBLE, masses * log_ratios, 0),
+            xp.where(masses > NEGLIGIBLE, masses * log_ratios, 0),
             abs(g - f) * root,
             (xp.sqrt(xp.maximum(g, 0)) - xp.sqrt(f)) ** 2 * root / 2,
         ]

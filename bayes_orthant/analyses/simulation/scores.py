@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from bayes_orthant.analyses.simulation.factors import bump_tables, exact_ise, log_estimate
-from bayes_orthant.analyses.simulation.rules import INTEGRALS, METRICS, by_groups
+from bayes_orthant.analyses.simulation.rules import INTEGRALS, METRICS, NEGLIGIBLE, by_groups
 from bayes_orthant.analyses.simulation.truth import Truth
 from bayes_orthant.data.options import choice
 from bayes_orthant.errors import BayesOrthantWarning, FitError, OptionError
@@ -149,7 +149,7 @@ def _built_in(truth: Truth, fitted: object, of_cdf: bool) -> tuple[dict[str, np.
         found["ise"][:] = np.inf
     if of_cdf:
         found["cdf_ise"] = rule.cdf_errors((signs * np.exp(logs))[None])
-    return found, bool(np.any((signs < 0) & (masses > 1e-15)))
+    return found, bool(np.any((signs < 0) & (masses > NEGLIGIBLE)))
 
 
 def _factorises(truth: Truth, fitted: object) -> bool:
