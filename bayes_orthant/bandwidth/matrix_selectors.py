@@ -1,7 +1,5 @@
 """What the selectors do under a joint kernel, whose bandwidths are matrices."""
 
-from dataclasses import replace
-
 import numpy as np
 from jaxtyping import Float
 
@@ -120,7 +118,7 @@ def matrix_prior(selector: BayesianSelector, problem: Problem) -> InverseWishart
     mean = _normal_pilot(problem) if has_closed_matrices(problem) else pilot_bandwidths(problem)
     if selector.scope != "global":
         _warn_if_resting(problem, mean)
-    excess = 2 * xp.maximum(problem.weights.sum(), 1) ** (2 / (d + 4))
+    excess = xp.maximum(problem.weights.sum(), 1) ** (2 / (d + 4))
     if isinstance(problem.kernel.joint, MultivariateLognormal):
         # The raw likelihood gains 1ᵀH1/2 a row from the kernel's mass, which a prior must outweigh.
         pull = 2 * problem.weights.sum() * mean.sum() * (selector.scope == "global")
@@ -131,22 +129,21 @@ def matrix_prior(selector: BayesianSelector, problem: Problem) -> InverseWishart
 def _normal_pilot(problem: Problem) -> Float[np.ndarray, "d d"]:
     """Some steps of EM from the rule of thumb up the normalised leave-one-out likelihood.
 
-    The start is left out, and equal rows count once, since they would reward no width at all.
+    The start is left out. Equal rows predict each other, as they do for one bandwidth a column.
     """
     (xp, _), d, scale = namespace(problem.data), len(problem.names), MatrixScale.of(problem)
-    units = (problem.weights > 0).astype(problem.data.dtype)
-    plain = replace(problem.with_start(None), weights=units)
+    plain = problem.with_start(None)
     rows, counts = target_rows(plain, _PILOT_ROWS)
 
     def step(matrix: np.ndarray) -> np.ndarray:
         prior = InverseWishartPrior(
-            xp.asarray(_NEARLY_FIXED + d, units.dtype), (_NEARLY_FIXED - 1) * matrix
+            xp.asarray(_NEARLY_FIXED + d, matrix.dtype), (_NEARLY_FIXED - 1) * matrix
         )
         means = matrix_means(plain, prior, plain.data[rows], rows=rows)[0]
         each = _NEARLY_FIXED * means - prior.scale[None]
         # A gross outlier gets a wide matrix of its own, and must not widen all the others.
         distances = (inverse(matrix)[None] * each).sum(axis=(1, 2))
-        most = xp.maximum(units.sum() / 4, 5 * d)
+        most = xp.maximum(plain.weights.sum() / 4, 5 * d)
         squares = xp.tensordot(counts * most / xp.maximum(distances, most), each, 1)
         # One row's worth of the rule of thumb, and d rows' of independence, keep few rows in shape.
         squares += scale.covariance + d * xp.diag(diagonal(squares)) / counts.sum()

@@ -233,7 +233,8 @@ def _fit_and_score(
         sums, logs = _on_points(fit, named.normalize, rules)
         return found(sums, logs if sample.shape[1] == 1 else None)
     rule, nodes, finer = rules
-    tables = bump_tables(f, fit.log_divisor, nodes)
+    # Without the barrier, XLA computes the tables again for each of their uses.
+    tables = jax.lax.optimization_barrier(bump_tables(f, fit.log_divisor, nodes))
     terms = rule.error_terms(log_estimate(tables, rule))
     if finer is not None:
         nodes, tables = finer, bump_tables(f, fit.log_divisor, finer)
