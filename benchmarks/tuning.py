@@ -73,7 +73,6 @@ def record(x, grid, widths, truth, high):
             [[c.charges.get(name, 0) for name in PENALTIES] for c in found], [0] * len(PENALTIES)
         ),
         "poles": padded([c.has_pole for c in found], False),
-        "tails": padded([c.tail_index for c in found], np.inf),
         "forms": padded([form(c) for c in found], ""),
         "gram": errors * widths @ errors.T,
         "kde1d": widths @ (kde1d(x, grid, high) - truth) ** 2,
@@ -102,7 +101,7 @@ def ratios(cache, tuning, without=None):
     """For each density and size, the mean squared error over Kde1d's."""
     values = cache["fits"] - cache["charges"] @ [getattr(tuning, name) for name in PENALTIES]
     values = np.where(cache["forms"] == without, -1e5 + values, values)
-    weights = temper(values, cache["poles"], cache["tails"], cache["forms"] == "spline", tuning)
+    weights = temper(values, cache["poles"], cache["forms"] == "spline", tuning)
     least = np.sort(weights)[..., [-tuning.most_components]].clip(tuning.least_weight)
     weights = np.where(weights >= least, weights, 0)
     weights /= weights.sum(axis=-1, keepdims=True)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bayes_orthant.auto.average import Member
+from bayes_orthant.auto.tails import Tail
 from bayes_orthant.auto.tuning import TUNING, Tuning
 from bayes_orthant.data.cells import Cells
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
@@ -33,7 +34,6 @@ class Candidate:
         logs: its log likelihood of each scored row; in a table, with that row left out.
         penalty: nats for what `logs` overstates, such as parameters fitted to all rows.
         has_pole: whether its density is infinite at 0.
-        tail_index: the order from which its moments diverge.
         optimism: how much lower each of `logs` is with its row left out.
         charges: further nats, as multiples of the fields of `Tuning`, which is tuned from them.
         follows_peaks: whether it keeps a share of the weight when another wins on the tails.
@@ -45,7 +45,6 @@ class Candidate:
     build: Callable[[], Member]
     penalty: float = 0.0
     has_pole: bool = False
-    tail_index: float = np.inf
     optimism: Float[np.ndarray, " rows"] | float = 0.0
     charges: Mapping[str, float] = field(default_factory=dict)
     follows_peaks: bool = False
@@ -103,22 +102,20 @@ def tempered_weights(
 ) -> Float[np.ndarray, " candidates"]:
     """Weights in proportion to exp(score / temperature), with a share for the splines."""
     poles = np.array([candidate.has_pole for candidate in candidates])
-    tails = np.array([candidate.tail_index for candidate in candidates])
     splines = np.array([candidate.follows_peaks for candidate in candidates])
-    return temper(scores(candidates, counts), poles, tails, splines, TUNING)
+    return temper(scores(candidates, counts), poles, splines, TUNING)
 
 
 def temper(
     values: Float[np.ndarray, "*samples k"],
     poles: Bool[np.ndarray, "*samples k"],
-    tails: Float[np.ndarray, "*samples k"],
     splines: Bool[np.ndarray, "*samples k"],
     tuning: Tuning,
 ) -> Float[np.ndarray, "*samples k"]:
-    """`tempered_weights` from the candidates' scores, poles and tail indexes.
+    """`tempered_weights` from the candidates' scores and poles.
 
-    However small its weight, a pole at 0 makes the whole average infinite there, and a heavy tail
-    does the same to its variance or mean. So such candidates count only if one of them wins.
+    However small its weight, a pole at 0 makes the whole average infinite there. So such
+    candidates count only if one of them wins.
     """
 
     def top(some: np.ndarray | bool) -> np.ndarray:
@@ -128,9 +125,7 @@ def temper(
         weights = np.exp(np.where(some, values - top(some), -np.inf) / tuning.temperature)
         return weights / np.maximum(weights.sum(axis=-1, keepdims=True), 1)
 
-    needed = tuning.heavy_tail_lead
-    for infinite, lead in ((poles, 0), (tails <= 2, needed), (tails <= 1, needed)):
-        values = np.where(infinite & (top(infinite) - lead < top(~infinite)), -np.inf, values)
+    values = np.where(poles & (top(poles) < top(~poles)), -np.inf, values)
     share = tuning.spline_share * np.exp((top(splines) - top(True)) / tuning.spline_lag)
     weights = softmax(True) + share * softmax(splines)
     return weights / weights.sum(axis=-1, keepdims=True)
@@ -156,6 +151,10 @@ class Source(Protocol):
     @property
     def counts(self) -> Float[np.ndarray, " rows"]:
         """How many observations each scored row is worth."""
+
+    @property
+    def tails(self) -> Sequence[Tail | None]:
+        """Each column's largest values, if it is continuous and has no upper end."""
 
     def candidates(self) -> list[Candidate]: ...
 

@@ -15,6 +15,7 @@ from bayes_orthant.auto.one_column import OneColumn
 from bayes_orthant.auto.rows import Rows, product_mixture
 from bayes_orthant.auto.several_columns import SeveralColumns
 from bayes_orthant.auto.smooth_part import on_support, smooth_sample
+from bayes_orthant.auto.tails import with_tails_held
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.support import HALF_LINE, Support
 from bayes_orthant.errors import DataWarning, FitError, warn
@@ -99,10 +100,11 @@ def _average(sample: Sample, contest: Contest, max_ratio: float | None) -> Avera
         if max_ratio is not None and isinstance(member, KernelEstimate):
             members[k] = replace(member, max_ratio=max_ratio)
     leading = next((member for member in members if isinstance(member, KernelEstimate)), None)
+    weights = np.array(list(contest.winners.values()))
     average = Average(
         members[0].data,
-        np.array(list(contest.winners.values())),
-        tuple(members),
+        weights,
+        with_tails_held(members, weights, source.tails),
         leading or partial(source.best_kernel),
         len(contest.candidates),
         partial(source.best_start),

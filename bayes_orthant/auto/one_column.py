@@ -17,6 +17,7 @@ from bayes_orthant.auto.grid import Grid, Imputed, imputed, mesh_for
 from bayes_orthant.auto.grouping import explains, grouped, halved_at_cliff, to_both_ends
 from bayes_orthant.auto.smooth_part import in_window
 from bayes_orthant.auto.splines import log_splines
+from bayes_orthant.auto.tails import Tail
 from bayes_orthant.auto.tuning import TUNING
 from bayes_orthant.bandwidth.base import Problem, Selection
 from bayes_orthant.data.cells import Cells
@@ -92,6 +93,10 @@ class OneColumn:
     @property
     def counts(self) -> Float[np.ndarray, " rows"]:
         return self.cells.weights
+
+    @cached_property
+    def tails(self) -> list[Tail | None]:
+        return [None if self.kind == "count" else Tail.of(self.cells, {})]
 
     def candidates(self) -> list[Candidate]:
         return [*self._models, *([] if self._is_simple else self._kernels)]
@@ -177,16 +182,15 @@ class OneColumn:
                 margins.append(starts.Beta.fit_cells(cells, bounds=(0.0, self.high)))
         x = np.concatenate([cells.lower, cells.upper])
         x = x[(x > 0) & (x < np.inf)]
-        # As near to 0 as can be, under the data, and far above them; each also times e.
-        places = [1e-300, 1e-6 * x.min(initial=np.inf), 1e40 * min(x.max(initial=0), 1e260)]
-        probes = np.outer([1, np.e], places)
+        # As near to 0 as can be, and under the data; each also times e.
+        probes = np.outer([1, np.e], [1e-300, 1e-6 * x.min(initial=np.inf)])
         return [(margin, self._family(margin, cells, probes)) for margin in margins]
 
-    def _family(self, margin: Margin, cells: Cells, probes: Float[np.ndarray, "2 3"]) -> Candidate:
+    def _family(self, margin: Margin, cells: Cells, probes: Float[np.ndarray, "2 2"]) -> Candidate:
         here, further = margin.logpdf(probes)
         # The powers of x with which the density falls there.
-        at_zero, under_data, far_out = np.subtract(
-            here, further, out=np.full(3, np.inf), where=np.isfinite(here)
+        at_zero, under_data = np.subtract(
+            here, further, out=np.full(2, np.inf), where=np.isfinite(here)
         )
         is_beta = isinstance(margin, starts.Beta)
         cut_off = self.high < np.inf and not is_beta
@@ -205,9 +209,8 @@ class OneColumn:
                 law, label = truncated(law, self.high), f"{label}, cut off at the bound"
             return ModelEstimate(self.sample, law, label, Independent((margin,), (0,)))
 
-        tail_index = far_out - 1 if self.high == np.inf else np.inf
         logs = cells.log_likelihoods(margin)
-        return Candidate(logs, build, has_pole=has_pole, tail_index=tail_index, charges=charges)
+        return Candidate(logs, build, has_pole=has_pole, charges=charges)
 
     @cached_property
     def pilot(self) -> Margin | None:

@@ -96,13 +96,12 @@ def _path(model: "_Model", mean: float, spread: float) -> Iterator["_Step"]:
     for width in spread * _WIDTHS:
         penalty = np.sqrt(n) * np.vstack([width**3 / np.sqrt(spread) * model.roughness, ridge])
         state, inverse = _maximise(model, state, penalty)
-        if not np.isfinite(inverse).all():
+        scores, information = state.derivatives
+        if not 0 < (freedom := float(np.sum(inverse * information))) < np.inf:  # No peak was found.
             return
         # Leaving an observation out moves the fit by about one Newton step.
-        scores, information = state.derivatives
         optimism = np.vecdot(scores @ inverse, scores) * np.minimum(cells.weights, 1)
         optimism += _BEYOND_ONE_STEP * np.maximum(optimism - _LARGE_OPTIMISM, 0)
-        freedom = float(np.sum(inverse * information))
         law = LogSpline(
             model.scale, np.append(0, model.knots), model.powers @ state.theta, cells.high
         )

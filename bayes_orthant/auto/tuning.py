@@ -19,6 +19,14 @@ class Tuning:
     worst_loss: float = 12.0
     """The most that one row can cost a candidate, against the best candidate there."""
 
+    # Tails; `benchmarks/tails.py` measures these.
+    tail_errors: float = 0.6
+    """How far a component's tail may move the mean, in standard errors of the sample's."""
+    tail_squares: float = 3.0
+    """How many times the data's second moment, or most components', its tail may have."""
+    open_reach: float = 3.0
+    """How far what outlasts the data may do so on average, in multiples of the last limit."""
+
     # One column.
     temperature: float = 1.4
     """Weights are in proportion to exp(score / temperature)."""
@@ -51,8 +59,6 @@ class Tuning:
     count_kernel: float = 5.0
     pole: float = 4.0
     """For a density that is infinite at an end, where a mistake costs much squared error."""
-    heavy_tail_lead: float = 1.0
-    """The lead that a candidate needs to make the mean or the variance infinite."""
     unfamiliar_lead: float = 2.0
     """The lead that a family needs over the familiar ones to become `est.start`."""
 

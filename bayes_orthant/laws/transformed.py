@@ -1,5 +1,6 @@
 """Laws whose columns are reordered, shifted to a lower bound, or given thin tails at edges."""
 
+from abc import abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
@@ -64,24 +65,82 @@ class Permuted(Law):
 
 
 @dataclass(frozen=True, eq=False)
-class Transformed(Law):
-    """X such that `squeeze`(X) − origin follows `law`, column by column."""
+class Mapped(Law):
+    """The law of a draw from `law` with each column put through a rising map of its own."""
 
     law: Law
-    supports: tuple[Support, ...]
-    origins: tuple[float, ...]
+
+    @abstractmethod
+    def _inward(self, column: int, x: Float[Arr, " m"]) -> tuple[Arr, Arr]:
+        """Values of the inner law, and the log of the map's slope: -inf where there is none."""
+
+    @abstractmethod
+    def _outward(self, column: int, y: Vector) -> Vector:
+        """The inverse of `_inward`."""
+
+    @abstractmethod
+    def _outline(self, column: int, inner: Outline) -> Outline:
+        """A column's outline, from the inner law's."""
+
+    @abstractmethod
+    def _of(self, law: Law, columns: Columns) -> Law:
+        """A law of some of the columns under their maps."""
+
+    def _limit(self, column: int, x: Vector) -> Vector:
+        """The inner values that have the same probabilities below them, for any numbers."""
+        return self._inward(column, x)[0]
 
     @property
     def dimension(self) -> int:
-        return len(self.supports)
+        return self.law.dimension
 
     def log_density(self, x: Float[Arr, "m d"]) -> Float[Arr, " m"]:
-        y, log_slopes = self._inward(self.others(()), x)
+        y, log_slopes = self._rows_inward(self.others(()), x)
         return add_logs([self.law.log_density(y), log_slopes])
 
     def probability(self, x: Points, above: bool) -> Float[np.ndarray, " m"]:
-        columns = [support.squeeze(own)[0] for support, own in zip(self.supports, x.T, strict=True)]
-        return self.law.probability(np.stack(columns, axis=1) - self.origins, above)
+        limits = [self._limit(j, own) for j, own in enumerate(x.T)]
+        return self.law.probability(np.stack(limits, axis=1), above)
+
+    def sample(self, rng: np.random.Generator, size: int) -> Points:
+        y = self.law.sample(rng, size)
+        return np.stack([self._outward(j, own) for j, own in enumerate(y.T)], axis=1)
+
+    def marginal(self, keep: Columns) -> Law:
+        return self._of(self.law.marginal(keep), keep)
+
+    def conditional(self, fixed: Columns, values: Float[np.ndarray, " f"]) -> Law:
+        given = self._rows_inward(fixed, values[None])[0][0]
+        return self._of(self.law.conditional(fixed, given), self.others(fixed))
+
+    def outline(self, column: int) -> Outline:
+        return self._outline(column, self.law.outline(column))
+
+    def along(self, column: int, given: Points, log_factors: Vector) -> Along:
+        y, at_rows = self._rows_inward(self.others((column,)), given)
+        inner = self.law.along(column, y, log_factors + at_rows)
+
+        def densities(values: Vector) -> Float[np.ndarray, "m g"]:
+            y, at_values = self._inward(column, values)
+            return np.where(at_values > -np.inf, inner.densities(y) * np.exp(at_values), 0)
+
+        return Along(densities, self._outline(column, inner.outline))
+
+    def _rows_inward(
+        self, columns: Columns, x: Float[Arr, "m k"]
+    ) -> tuple[Float[Arr, "m k"], Float[Arr, " m"]]:
+        xp = namespace(x)[0]
+        moved = [self._inward(j, own) for j, own in zip(columns, x.T, strict=True)]
+        log_slopes = sum((slope for _, slope in moved), x[:, :0].sum(axis=1))
+        return xp.stack([y for y, _ in moved], axis=1) if moved else x, xp.asarray(log_slopes)
+
+
+@dataclass(frozen=True, eq=False)
+class Transformed(Mapped):
+    """X such that `squeeze`(X) − origin follows `law`, column by column."""
+
+    supports: tuple[Support, ...]
+    origins: tuple[float, ...]
 
     def moments(self) -> Moments:
         """The tails move one row's mass by a few gaps; that is ignored between two columns."""
@@ -100,32 +159,14 @@ class Transformed(Law):
                     covariance[j, j] += square - shift**2
         return mean, covariance
 
-    def sample(self, rng: np.random.Generator, size: int) -> Points:
-        y = self.law.sample(rng, size) + self.origins
-        return np.stack([s.stretch(own) for s, own in zip(self.supports, y.T, strict=True)], axis=1)
+    def _limit(self, column: int, x: Vector) -> Vector:
+        return self.supports[column].squeeze(x)[0] - self.origins[column]
 
-    def marginal(self, keep: Columns) -> Law:
-        return self._of(self.law.marginal(keep), keep)
-
-    def conditional(self, fixed: Columns, values: Float[np.ndarray, " f"]) -> Law:
-        given = self._inward(fixed, values[None])[0][0]
-        return self._of(self.law.conditional(fixed, given), self.others(fixed))
-
-    def outline(self, column: int) -> Outline:
-        return self._outward(column, self.law.outline(column))
-
-    def along(self, column: int, given: Points, log_factors: Vector) -> Along:
-        y, at_rows = self._inward(self.others((column,)), given)
-        inner = self.law.along(column, y, log_factors + at_rows)
-
-        def densities(values: Vector) -> Float[np.ndarray, "m g"]:
-            y, at_values = self._inward((column,), values[:, None])
-            return np.where(at_values > -np.inf, inner.densities(y[:, 0]) * np.exp(at_values), 0)
-
-        return Along(densities, self._outward(column, inner.outline))
+    def _outward(self, column: int, y: Vector) -> Vector:
+        return self.supports[column].stretch(y + self.origins[column])
 
     @quiet
-    def _outward(self, column: int, inner: Outline) -> Outline:
+    def _outline(self, column: int, inner: Outline) -> Outline:
         support, origin = self.supports[column], self.origins[column]
         centres, widths, kinks, points, costly = inner
         tails, centres = _tail_points(support)[:, ::4], support.stretch(centres + origin)
@@ -141,24 +182,17 @@ class Transformed(Law):
             costly,
         )
 
-    def _inward(
-        self, columns: Columns, x: Float[Arr, "m k"]
-    ) -> tuple[Float[Arr, "m k"], Float[Arr, " m"]]:
-        """Points of the inner law, and the log of the map's slope: -inf where there is none."""
-        xp, points, log_slopes = namespace(x)[0], [], x[:, :0].sum(axis=1)
-        for j, own in zip(columns, x.T, strict=True):
-            support, origin = self.supports[j], self.origins[j]
-            y, log_slope = support.squeeze(own)
-            # Far out in a tail the map rounds to the window's end, where a density may be 0 or inf.
-            (low, high), (left, right) = support.window, support.tails
-            if left or right:
-                slack = 4 * xp.finfo(y.dtype).eps
-                least = low + max(1e-9 * left, slack * low) if left else 0
-                y = y.clip(least, high - max(1e-9 * right, slack * high) if right else None)
-            inside = (own >= support.bounds[0]) & (own <= support.bounds[1]) & (y >= origin)
-            points.append(xp.where(y >= origin, y - origin, 1))
-            log_slopes = log_slopes + xp.where(inside, log_slope, -np.inf)
-        return xp.stack(points, axis=1) if points else x, xp.asarray(log_slopes)
+    def _inward(self, column: int, x: Float[Arr, " m"]) -> tuple[Arr, Arr]:
+        xp, support, origin = namespace(x)[0], self.supports[column], self.origins[column]
+        y, log_slope = support.squeeze(x)
+        # Far out in a tail the map rounds to the window's end, where a density may be 0 or inf.
+        (low, high), (left, right) = support.window, support.tails
+        if left or right:
+            slack = 4 * xp.finfo(y.dtype).eps
+            least = low + max(1e-9 * left, slack * low) if left else 0
+            y = y.clip(least, high - max(1e-9 * right, slack * high) if right else None)
+        inside = (x >= support.bounds[0]) & (x <= support.bounds[1]) & (y >= origin)
+        return xp.where(y >= origin, y - origin, 1), xp.where(inside, log_slope, -np.inf)
 
     def _of(self, law: Law, columns: Columns) -> Law:
         origins = [self.origins[j] for j in columns]

@@ -42,10 +42,14 @@ class Discretised:
         return Discretised(axis, logs, points, at_points)
 
     @quiet
-    def moments(self, order: float) -> Float[np.ndarray, " *m"]:
-        """E X^order; inf where it diverges. Order 0 gives the mass that the rule finds."""
-        smooth = np.exp(log_total(self.axis.log_masses(self.logs, order)))
-        return smooth + np.exp(self.log_point_masses) @ self.points**order
+    def moments(self, order: float, about: float = 0.0) -> Float[np.ndarray, " *m"]:
+        """E |X − about|^order; inf where it diverges. Order 0 gives the mass that is found."""
+        if about:
+            logs = self.axis.log_masses(self.logs + order * np.log(abs(self.axis.nodes - about)))
+        else:
+            logs = self.axis.log_masses(self.logs, order)
+        at_points = np.exp(self.log_point_masses) @ abs(self.points - about) ** order
+        return np.exp(log_total(logs)) + at_points
 
     @quiet
     def quantiles(self, levels: Float[np.ndarray, " k"]) -> Float[np.ndarray, "m k"]:

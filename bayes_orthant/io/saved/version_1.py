@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 from bayes_orthant import kernels, starts
 from bayes_orthant.auto.average import Average, ModelEstimate
 from bayes_orthant.auto.smooth_part import OnSupport
+from bayes_orthant.auto.tails import WithTails
 from bayes_orthant.bandwidth.arguments import BandwidthMatrix, with_matrix
 from bayes_orthant.bandwidth.base import Problem, Selection
 from bayes_orthant.bandwidth.cross_validation import LSCV, LikelihoodCV
@@ -30,6 +31,7 @@ from bayes_orthant.io.saved.part import Part
 from bayes_orthant.kernels.bounded import BoundedKernel
 from bayes_orthant.kernels.joint import Classical
 from bayes_orthant.kernels.product import ProductKernel
+from bayes_orthant.laws.bent import Bend
 from bayes_orthant.laws.families.foreign import NumPyroMargin, NumPyroStart
 from bayes_orthant.laws.families.interval import BoundedMargin, truncated
 from bayes_orthant.laws.gaussian_block import GaussianBlock
@@ -149,6 +151,7 @@ PARTS = {
     "law.pinned": Part(WithPointMasses, "pattern law"),
     "law.permuted": Part(Permuted, "law order"),
     "law.transformed": Part(Transformed, "law supports origins"),
+    "law.bend": Part(Bend, "start scale power"),
     "law.truncated": Part(None, "law high", decode=truncated),
     "law.terms": Part(
         ProductMixture,
@@ -188,6 +191,7 @@ PARTS = {
         encode=lambda est: {"best_start": est.start, "tabulated": est.binned},
     ),
     "estimate.on_support": Part(OnSupport, "data smooth"),
+    "estimate.with_tails": Part(WithTails, "data member bends"),
     "estimate.derived": Part(Derived, "data parent keep fixed values"),
     "estimate.as_margin": Part(EstimateMargin, "estimate"),
     "estimate.as_start": Part(EstimateStart, "estimate"),
