@@ -1,9 +1,9 @@
 """Holding the tail of each component of the average to the largest values.
 
-A likelihood is decided by the many small rows, and hardly sees the tail that sets the mean. So each
-component's mean excess over the top tenth's threshold is set beside the data's, and one that is
-far off is bent until the two agree. Before that, a second moment far above the data's is cut back by
-a bend that begins at the largest value.
+A likelihood is decided by the many small rows, and hardly sees the tail that sets the mean. So
+each component's mean excess over the top tenth's threshold is set beside the data's, and one that
+is far off is bent until the two agree. Before that, a second moment far above the data's is cut
+back by a bend that begins at the largest value.
 """
 
 from collections.abc import Sequence

@@ -143,7 +143,7 @@ class Transformed(Mapped):
     origins: tuple[float, ...]
 
     def moments(self) -> Moments:
-        """The tails move one row's mass by a few gaps; that is ignored between two columns."""
+        """The tails move a few rows' mass by a few gaps; that is ignored between two columns."""
         mean, covariance = self.law.moments()
         mean, covariance = mean + self.origins, covariance.copy()
         for j, support in enumerate(self.supports):
@@ -169,15 +169,16 @@ class Transformed(Mapped):
     def _outline(self, column: int, inner: Outline) -> Outline:
         support, origin = self.supports[column], self.origins[column]
         centres, widths, kinks, points, costly = inner
-        tails, centres = _tail_points(support)[:, ::4], support.stretch(centres + origin)
+        tails, centres = _tail_points(support)[:, ::6], support.stretch(centres + origin)
         # A bump in a tail is drawn out with it, though to no more than its distance from the edge.
         beyond = abs(centres - centres.clip(*support.edges))
+        starts = [tail.start for pair in support.drawn_out for tail in pair]
         drawn_out = widths / np.exp(support.squeeze(centres)[1])
         widths = np.maximum(widths, np.minimum(drawn_out, beyond))
         return Outline(
-            np.append(centres, tails[:, 1:]),
-            np.append(widths, abs(np.diff(tails))),
-            np.append(support.stretch(kinks + origin), [origin, *tails[:, 0]]),
+            np.append(centres, (tails[:, 1:] + tails[:, :-1]) / 2),
+            np.append(widths, np.diff(tails)),
+            np.append(support.stretch(kinks + origin), [origin, *starts]),
             points + origin,
             costly,
         )
@@ -211,8 +212,10 @@ def with_tails(law: Law, schema: Schema, columns: Columns) -> Law:
     return transformed(law, [schema.supports[j] for j in columns], [0.0] * len(columns))
 
 
-def _tail_points(support: Support) -> Float[np.ndarray, "tails points"]:
-    """For each sharp edge, points from it outwards that resolve its tail."""
-    ends = zip((-1, 1), support.edges, support.tails, strict=True)
-    rows = [edge + side * scale * _TAIL_GRID for side, edge, scale in ends if scale]
-    return np.reshape(rows, (-1, len(_TAIL_GRID))).clip(*support.bounds)
+def _tail_points(support: Support) -> Float[np.ndarray, "sides points"]:
+    """For each sharp edge, points from where its tails begin outwards, which resolve them."""
+    rows = [
+        np.sort([tail.start + tail.side * tail.scale * _TAIL_GRID for tail in pair], axis=None)
+        for pair in support.drawn_out
+    ]
+    return np.reshape(rows, (-1, 2 * len(_TAIL_GRID))).clip(*support.bounds)

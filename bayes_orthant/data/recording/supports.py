@@ -16,6 +16,7 @@ _EDGE_LEVELS, _EDGE_SHARE = 2000, 0.36
 _EDGE_EVIDENCE, _EDGE_DOUBT, _SURE_EDGE = 4.5, 1.5, 14.0
 # Neyman's statistic of this many outer rows, past which they show a mode (χ² with 4 degrees).
 _EDGE_ROWS, _WAVES = 120, 7.0
+_DOUBTED_GAPS = 20  # the length of the stretch that is drawn out in case an edge is none
 
 
 def continuous_support(
@@ -38,7 +39,7 @@ def continuous_support(
     found = np.union1d(known, levels[piled])
     if piled.any():
         levels, counts = levels[~piled], counts[~piled]
-    edges, tails = list(given.edges), [0.0, 0.0]
+    edges, tails, doubts = list(given.edges), [0.0, 0.0], [0.0, 0.0]
     for end, side in enumerate((-1, 1) if len(levels) else ()):
         inward = slice(None, None, -side)
         last, outer = levels[inward][0], found[side * found > side * levels[inward][0]]
@@ -50,8 +51,13 @@ def continuous_support(
         outermost = counts[inward][:_EDGE_LEVELS]
         if edge := sharp_edge(distances, outermost, counts.sum(), room, sharp[end]):
             edges[end], tails[end] = float(last + side * edge[0]), edge[1]
+            # The long tail must leave the other end alone, and die away before the bound.
+            longest = float(min(_DOUBTED_GAPS * edge[1], np.ptp(levels) / 4, room / 5))
+            doubts[end] = longest if longest > edge[1] else 0.0
     every = tuple(sorted({*given.piles, *found.tolist()}))
-    return Support(given.bounds, every, (edges[0], edges[1]), (tails[0], tails[1]))
+    return Support(
+        given.bounds, every, (edges[0], edges[1]), (tails[0], tails[1]), (doubts[0], doubts[1])
+    )
 
 
 def count_support(levels: Levels, counts: Levels, given: Support) -> Support:

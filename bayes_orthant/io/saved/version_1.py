@@ -66,7 +66,7 @@ def _kernel_estimate(matrix: np.ndarray | None, **fields: PyTree) -> KernelEstim
 
 PARTS = {
     "data.schema": Part(Schema, "names kinds categories named", {"supports": (), "noise": ()}),
-    "data.support": Part(Support, "bounds piles edges tails"),
+    "data.support": Part(Support, "bounds piles edges tails", {"doubts": (0.0, 0.0)}),
     "data.sample": Part(
         Sample,
         "schema values weights dropped notes reasons kept",
