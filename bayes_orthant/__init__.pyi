@@ -13,7 +13,7 @@ from .analyses.regression.fit import Regression as Regression, regress as regres
 from .analyses.simulation.result import Study as Study
 from .analyses.simulation.run import study as study
 from .analyses.survival.rate import Hazard as Hazard, hazard as hazard
-from .analyses.uncertainty.density import Intervals as Intervals, intervals as intervals
+from .analyses.uncertainty.intervals import Intervals as Intervals, intervals as intervals
 from .analyses.variability.table import (
     Indexes as Indexes,
     indexes as indexes,

@@ -1,15 +1,19 @@
 """Coverage and width of `intervals` at a nominal 95%, as Markdown.
 
-python benchmarks/coverage.py [summaries | density | censored | regression | time] [--samples 40]
+python benchmarks/coverage.py [TABLE] [--samples 40]
+
+TABLE is summaries, answers, density, censored, late, tables, regression or time.
 """
 
 import argparse
+import itertools
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 from densities import HELD_OUT, TUNING, Mixture
-from scipy import optimize, stats
+from scipy import integrate, optimize, stats
 
 import bayes_orthant as bo
 
@@ -146,6 +150,88 @@ def censored(samples):
         row(name, percents(np.mean(shares, axis=0)))
 
 
+def follow_up(law, n, rng):
+    """About a quarter of the rows are censored, at times that reach past all but the far tail."""
+    x, end = law.rvs(n, random_state=rng), rng.exponential(3 * mean(law), n)
+    return bo.Censored.right(np.minimum(x, end), x <= end)
+
+
+def true_answers(law):
+    """Three limits, and the truth for `own_answers` at them."""
+    marks = ppf(law, [0.5, 0.8, 0.9, 0.95])
+
+    def limited(limit):
+        return integrate.quad(lambda x: 1 - cdf(law, x), 0, limit, limit=200)[0]
+
+    beyond = marks[3] + (mean(law) - limited(marks[3])) / 0.05
+    return marks[:3], np.array([beyond, limited(marks[2]), limited(marks[1]), 0.2, marks[0] / 2])
+
+
+def shortfall(law):
+    return law.expect(lb=law.ppf(0.95), conditional=True)
+
+
+def own_answers(marks, law, other):
+    return [
+        shortfall(law),
+        law.expect(lambda x: np.minimum(x, marks[2])),
+        law.expect(lambda x: np.minimum(x, marks[1])),
+        law.sf(marks[2]) / law.sf(marks[0]),
+        1.5 * other.median() - law.median(),
+    ]
+
+
+def answers(samples):
+    print("Shortfall at 0.95 / limited mean / restricted mean / ratio of tails / two medians.\n")
+    header("", "Coverage")
+    results = {}
+    for n, is_censored, name in itertools.product((100, 1000), (False, True), SUMMARIES):
+        law, rng = LAWS[name], np.random.default_rng([n, SUMMARIES.index(name)])
+        marks, truth = true_answers(law)
+        draw = (
+            partial(follow_up, law, n, rng)
+            if is_censored
+            else partial(law.rvs, n, random_state=rng)
+        )
+        for _ in range(samples):
+            groups = [bo.fit(draw()), bo.fit(draw())]
+            found = bo.intervals(groups, of=partial(own_answers, marks), seed=rng)
+            for label in (f"n = {n:,}{', censored' * is_censored}", name):
+                results.setdefault(label, []).append(covers(limits(found), truth))
+    for label in sorted(results, key=lambda label: label in SUMMARIES):
+        row(label, percents(np.mean(results[label], axis=0)))
+
+
+def late_lifetimes(rng, n=14_000):
+    """A hazard of 0.0016 that doubles at 95, followed for 120 × Beta(1, 1.9)."""
+    x, end = rng.exponential(1 / 0.0016, n), 120 * rng.beta(1, 1.9, n)
+    x = np.minimum(x, (x + 95) / 2)
+    return bo.Censored.right(np.minimum(x, end), x <= end)
+
+
+def late(samples):
+    header("Survival at 50 / 95 / 105 / 115")
+    rng, t = np.random.default_rng(0), np.array([50, 95, 105, 115])
+    fits = (bo.fit(late_lifetimes(rng)) for _ in range(samples))
+    ends = np.array([limits(bo.intervals(fitted, t, of="sf", seed=rng)) for fitted in fits])
+    row(percents(covers(ends, np.exp(-0.0016 * np.maximum(t, 2 * t - 95))).mean(axis=0)))
+
+
+def tables(samples):
+    header("A lognormal pair, n = 150: conditional median / its 0.9 quantile / a joint tail")
+    rng, shares, covariance = np.random.default_rng(0), [], [[1, 0.6], [0.6, 1]]
+    truth = [*np.exp(0.3 + 0.8 * stats.norm.ppf([0.5, 0.9])), 0.25 + np.arcsin(0.6) / (2 * np.pi)]
+
+    def answer(law):
+        return [*law.conditional({0: np.exp(0.5)}).ppf([0.5, 0.9]), law.sf([[1, 1]])]
+
+    for _ in range(samples):
+        fitted = bo.fit(np.exp(rng.multivariate_normal([0, 0], covariance, 150)))
+        found = bo.intervals(fitted, of=answer, replicates=39, seed=rng)
+        shares.append(covers(limits(found), np.array(truth)))
+    row(percents(np.mean(shares, axis=0)))
+
+
 def regression(samples):
     header("Curve, n = 150", "Mean coverage", "Worst of 19 points")
     at = stats.expon.ppf(np.linspace(0.05, 0.95, 19))
@@ -166,23 +252,24 @@ def timing(samples):
     rng, seconds = np.random.default_rng(0), []
     for x in rng.gamma(2, size=(min(samples, 10) + 1, 200)):
         marks, fitted = [time.process_time()], bo.fit(x)
-        for of, at in [("ppf", LEVELS), ("mean", None), ("pdf", x[:20])]:
+        for of, at in [("ppf", LEVELS), ("mean", None), ("pdf", x[:20]), (shortfall, None)]:
             marks.append(time.process_time())
             bo.intervals(fitted, at, of=of, seed=rng)
         seconds.append(np.diff([*marks, time.process_time()]))
     fit, *calls = np.median(seconds[1:], axis=0)
-    for of, call in zip(("ppf", "mean", "pdf"), calls, strict=True):
+    for of, call in zip(("ppf", "mean", "pdf", "shortfall"), calls, strict=True):
         row(of, f"{call / fit:.1f}")
 
 
 def main():
-    tables = {f.__name__: f for f in (summaries, density, censored, regression)} | {"time": timing}
+    jobs = (summaries, answers, density, censored, late, tables, regression)
+    named = {job.__name__: job for job in jobs} | {"time": timing}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("table", nargs="?", choices=tables, default="summaries")
+    parser.add_argument("table", nargs="?", choices=named, default="summaries")
     parser.add_argument("--samples", type=int, default=40)
     options = parser.parse_args()
     warnings.simplefilter("ignore", bo.BayesOrthantWarning)
-    tables[options.table](options.samples)
+    named[options.table](options.samples)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """The estimate as users see it: a distribution over named columns."""
 
 from abc import abstractmethod
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -13,12 +13,14 @@ from numpy.typing import ArrayLike
 from bayes_orthant.data.display import ShownAsText
 from bayes_orthant.data.options import ColumnKey
 from bayes_orthant.data.table import TableLike
-from bayes_orthant.errors import DataError, DataWarning, FitError, OptionError, warn
+from bayes_orthant.errors import DataError, FitError, OptionError
+from bayes_orthant.estimate.guesswork import Observed
 from bayes_orthant.estimate.prediction import predict
 from bayes_orthant.estimate.queries import MANY_POINTS, Queries
 from bayes_orthant.laws.base import Law, Points
 from bayes_orthant.laws.transformed import marginal_in_order
 from bayes_orthant.laws.univariate import completed, tabulate
+from bayes_orthant.numerics.answers import answer
 from bayes_orthant.numerics.axis import LogFunction, Vector
 from bayes_orthant.numerics.interpolation import interpolated
 from bayes_orthant.starts import Start
@@ -122,6 +124,7 @@ class Estimate(Queries, ShownAsText):
         """Whether `data` is not a sample of this distribution. Internal."""
         return False
 
+    @answer
     def predict(
         self, given: TableLike, column: ColumnKey | None = None, quantiles: ArrayLike | None = None
     ) -> Float[np.ndarray, "m ..."]:
@@ -210,30 +213,26 @@ class Estimate(Queries, ShownAsText):
         return logs
 
     @cached_property
-    def _observed(self) -> tuple[float, float]:
-        """The lowest entry, and the last follow-up if the data end in a censored row."""
+    def _observed(self) -> Observed | None:
+        """None if the data can tell of all values."""
         if len(self.columns) > 1 or (cells := self.data.recording[0].stated).is_plain:
-            return 0.0, np.inf
-        last = cells.lower[cells.upper == np.inf].max(initial=-1)
-        ends_open = last >= cells.upper[cells.upper < np.inf].max(initial=0)
-        entry = cells.entry.min()
-        if self.kinds[0] == "count":  # The limits of counts lie halfway between two.
-            entry, last = np.ceil(entry), np.floor(last)
-        return entry, last if ends_open else np.inf
+            return None
+        return Observed.of(self.columns[0], cells, self._columns[0])
 
     def _warn_if_unobserved(self, values: np.ndarray) -> None:
-        first, last = self._observed
-        beyond = {
-            f"under the lowest entry, {first:g}": (values > self.bounds[0][0]) & (values < first),
-            f"past the last follow-up, {last:g}": (values > last) & (values < self.bounds[0][1]),
-        }
-        for where, outside in beyond.items():
-            if outside.any():
-                warn(
-                    f"Column {self.columns[0]!r}: {values[outside][0]:g} lies {where}, where the "
-                    "data say nothing. The answer there comes from a parametric tail.",
-                    DataWarning,
-                )
+        if self._observed is not None:
+            self._observed.warn_of_values(values)
+
+    def _warn_if_guessed(
+        self,
+        name: str,
+        function: Callable[[Vector], Vector],
+        low: float = 0,
+        high: float = np.inf,
+        conditional: bool = False,
+    ) -> None:
+        if self._observed is not None:
+            self._observed.warn_of_expectation(name, function, low, high, conditional)
 
     def _describe_data(self) -> list[str]:
         reasons = self.data.reasons or ("",) * len(self.columns)
@@ -250,7 +249,8 @@ class Estimate(Queries, ShownAsText):
                 phrases.append(f"with {some} of {masses}")
             lines.append(", ".join([line, *phrases]))
             lines += [f"  {self.data.cells(j).describe()}"] if j in self.data.limits else []
-        return lines + [f"  {note}" for note in self.data.notes]
+        guesses = [] if self._observed is None else self._observed.describe()
+        return lines + [f"  {note}" for note in (*guesses, *self.data.notes)]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -16,11 +16,12 @@ from bayes_orthant.data.options import Seed, generator, listing, whole_number
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.schema import Schema
 from bayes_orthant.data.table import TableLike
-from bayes_orthant.errors import DataError, OptionError
+from bayes_orthant.errors import DataError, DataWarning, OptionError, warn
 from bayes_orthant.estimate.arguments import elementwise, probabilities, query_points, real_number
 from bayes_orthant.estimate.regions import HighestDensityRegion, highest_density_region
 from bayes_orthant.laws.base import Law, Moments, Points
 from bayes_orthant.laws.univariate import Univariate
+from bayes_orthant.numerics.answers import answer
 from bayes_orthant.numerics.arrays import Arr, namespace
 from bayes_orthant.numerics.axis import Vector
 from bayes_orthant.numerics.masses import safe_log
@@ -77,49 +78,70 @@ class Queries(ABC):
     def _warn_if_unobserved(self, values: np.ndarray) -> None:
         """Warn if an answer is for values about which the data say nothing."""
 
+    @abstractmethod
+    def _warn_if_guessed(
+        self,
+        name: str,
+        function: Callable[[Vector], Vector],
+        low: float = 0,
+        high: float = math.inf,
+        conditional: bool = False,
+    ) -> None:
+        """Warn if much of an expectation comes from values about which the data say nothing."""
+
     def log_density(self, points: Float[Arr, "m d"]) -> Float[Arr, " m"]:
         """`logpdf` of coded points in the support; traceable for JAX arrays. Internal."""
         return self.law.log_density(points)
 
+    @answer
     def logpdf(self, x: TableLike) -> Float[np.ndarray, "*points"]:
         """The log density, or log probability for counts, categories and atoms; shape (m,)."""
         points, shape = self._points(x)
         return self._coded_logpdf(points).reshape(shape or (1,))
 
+    @answer
     def pdf(self, x: TableLike) -> Float[np.ndarray, "*points"]:
         """The density, or probability for counts, categories and atoms; 0 outside the support."""
         return np.exp(self.logpdf(x))
 
+    @answer
     def cdf(self, x: TableLike) -> Float[np.ndarray, "*points"]:
         """P(all columns ≤ x), shape (m,)."""
         return np.atleast_1d(self._probability("cdf", x, above=False))
 
+    @answer
     def sf(self, x: TableLike) -> Float[np.ndarray, "*points"]:
         """P(all columns > x), shape (m,)."""
         return np.atleast_1d(self._probability("sf", x, above=True))
 
+    @answer
     def logcdf(self, x: TableLike) -> Float[np.ndarray, "*points"]:
         """log `cdf`; in one column it stays right where `cdf` underflows."""
         return self._probability("logcdf", x, above=False, log=True)
 
+    @answer
     def logsf(self, x: TableLike) -> Float[np.ndarray, "*points"]:
         """log `sf`; in one column it stays right where `sf` underflows."""
         return self._probability("logsf", x, above=True, log=True)
 
+    @answer
     def ppf(self, q: ArrayLike) -> Float[np.ndarray, "*levels"]:
         """The least x with cdf(x) ≥ q, for one column; at least one-dimensional."""
         return np.atleast_1d(self._quantile("ppf", q, above=False))
 
+    @answer
     def isf(self, q: ArrayLike) -> Float[np.ndarray, "*levels"]:
         """The least x with sf(x) ≤ q, for one column. Unlike ppf(1 − q), it keeps a tiny q."""
         return self._quantile("isf", q, above=True)
 
+    @answer
     def median(self) -> PerColumnValue:
         """Each column's median."""
         medians = self._each_column("median", lambda column: column.quantile(np.array([0.5]))[0])
         self._warn_if_unobserved(np.asarray(medians))
         return medians
 
+    @answer
     def interval(self, confidence: ArrayLike) -> tuple[PerColumnValue, PerColumnValue]:
         """The ends of each column's interval that has equal tails and this probability."""
         tail = (1 - probabilities(confidence, "interval")) / 2
@@ -138,31 +160,38 @@ class Queries(ABC):
         low = self._each_column("support", lambda column: column.bounds[0])
         return low, self._each_column("support", lambda column: column.bounds[1])
 
+    @answer
     def mean(self) -> Float[np.ndarray, " d"]:
         """The mean, shape (d,); inf where it diverges."""
         self._refuse_categories("mean")
-        return self._moments[0].copy()
+        self._warn_if_guessed("mean", np.positive)
+        return self._means.copy()
 
+    @answer
     def cov(self) -> Float[np.ndarray, "d d"]:
         """The covariance matrix, shape (d, d); inf where it diverges."""
-        self._refuse_categories("cov")
-        return self._moments[1].copy()
+        return self._covariance("cov").copy()
 
+    @answer
     def var(self) -> PerColumnValue:
         """Each column's variance; inf where it diverges."""
-        self._refuse_categories("var")
-        return np.diag(self._moments[1]).copy().squeeze()[()]
+        return np.diag(self._covariance("var")).copy().squeeze()[()]
 
+    @answer
     def std(self) -> PerColumnValue:
         """Each column's standard deviation; inf where it diverges."""
-        self._refuse_categories("std")
-        return np.sqrt(self.var())
+        if not self._squares_are_doubles:
+            return self._each_column("std", lambda column: column.rule.mean_and_deviation()[1])
+        return np.sqrt(np.diag(self._covariance("std"))).squeeze()[()]
 
+    @answer
     def moment(self, order: float) -> PerColumnValue:
         """Each column's E X^order; inf where it diverges."""
         order = real_number(order, "order")
+        self._warn_if_guessed("moment", lambda x: x**order)
         return self._each_column("moment", lambda column: column.rule.moments(order))
 
+    @answer
     def entropy(self) -> float:
         """−E log f(X) in nats, where f is the normalised `pdf`.
 
@@ -173,6 +202,7 @@ class Queries(ABC):
             return -column.expect(column.log_density, 0, math.inf)
         return float(-self._cloud[1] @ self._cloud_logs)
 
+    @answer
     def expect(
         self,
         func: Callable | None = None,
@@ -204,15 +234,17 @@ class Queries(ABC):
         column = self._columns[0]
         low = 0.0 if lb is None else real_number(lb, "lb", finite=False)
         high = math.inf if ub is None else real_number(ub, "ub", finite=False)
-        self._warn_if_unobserved(np.array([low, high]))
-        total = column.expect(lambda x: x if func is None else elementwise(func, x), low, high)
+        function = np.positive if func is None else partial(elementwise, func)
+        total = column.expect(function, low, high)
         mass = column.expect(np.ones_like, low, high) if conditional else 1.0
         if mass == 0:
             raise DataError(f"There is no mass from {low:g} to {high:g}. Widen the limits.")
         if math.isnan(total):
             raise DataError("The expectation is undefined: func is NaN, or unbounded both ways.")
+        self._warn_if_guessed("expectation", function, low, high, conditional)
         return total / mass
 
+    @answer
     def sample(self, size: int, seed: Seed = None) -> "np.ndarray | DataFrame":
         """Independent draws: shape (size,), or (size, d); a frame for several named columns."""
         size = whole_number(size, "size", least=0)
@@ -230,6 +262,7 @@ class Queries(ABC):
         draws = np.asarray(self.sample(math.prod(shape), random_state))
         return draws.reshape((*shape, *draws.shape[1:]))[()]
 
+    @answer
     def hdr(self, level: float = 0.95) -> HighestDensityRegion:
         """The smallest region that holds this probability: {x : f(x) ≥ threshold}.
 
@@ -251,6 +284,28 @@ class Queries(ABC):
     @one_blas_thread()
     def _moments(self) -> Moments:
         return self.law.moments()
+
+    @cached_property
+    def _squares_are_doubles(self) -> bool:
+        largest = self.data.values.max(axis=0)
+        return bool(((largest == 0) | ((largest > 1e-140) & (largest < 1e140))).all())
+
+    @cached_property
+    def _means(self) -> Float[np.ndarray, " d"]:
+        if self._squares_are_doubles:
+            return self._moments[0]
+        return np.array([column.rule.mean_and_deviation()[0] for column in self._columns])
+
+    def _covariance(self, name: str) -> Float[np.ndarray, "d d"]:
+        self._refuse_categories(name)
+        if not self._squares_are_doubles:
+            warn(
+                f"{name} needs values between 1e-140 and 1e140, or their squares leave the range "
+                "of doubles and become 0 or inf. Use std(), or rescale the columns.",
+                DataWarning,
+            )
+        self._warn_if_guessed("variance", lambda x: (x - self._means[0]) ** 2)
+        return self._moments[1]
 
     @cached_property
     def _cloud(self) -> tuple[Points, Vector]:
@@ -326,9 +381,9 @@ class Queries(ABC):
             return self._columns[0].quantile(rng.random(size) + 1e-17)[:, None]
         return self.law.sample(rng, size) if size else np.empty((0, len(self.columns)))
 
-    def _each_column(self, name: str, answer: Callable[[Univariate], ArrayLike]) -> PerColumnValue:
+    def _each_column(self, name: str, of: Callable[[Univariate], ArrayLike]) -> PerColumnValue:
         self._refuse_categories(name)
-        answers = np.stack([np.asarray(answer(column), float) for column in self._columns], axis=-1)
+        answers = np.stack([np.asarray(of(column), float) for column in self._columns], axis=-1)
         return answers[..., 0][()] if self._is_one_number else answers
 
     def _refuse_categories(self, name: str) -> None:

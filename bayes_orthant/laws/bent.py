@@ -55,6 +55,7 @@ class Bent(Mapped):
 
     bends: Bends
 
+    @quiet
     def moments(self) -> Moments:
         """A bent column's mean and variance are by quadrature, and its correlations from draws."""
         moved = np.array([bool(own) for own in self.bends])
@@ -62,7 +63,8 @@ class Bent(Mapped):
         if kept := tuple(np.flatnonzero(~moved).tolist()):
             mean[~moved], covariance[np.ix_(kept, kept)] = self.law.marginal(kept).moments()
         for j in np.flatnonzero(moved).tolist():
-            mean[j], covariance[j, j] = _mean_and_variance(self.marginal((j,)))
+            mean[j], deviation = _mean_and_deviation(self.marginal((j,)))
+            covariance[j, j] = np.square(deviation)
         if len(moved) > 1:
             deviations, unknown = np.sqrt(np.diag(covariance)), moved[:, None] | moved
             np.fill_diagonal(unknown, False)
@@ -114,14 +116,11 @@ def _has_points_to_move(law: Law, bends: Bends) -> bool:
     return any(point > bend.start for points, own in pairs for point in points for bend in own)
 
 
-@quiet
-def _mean_and_variance(law: Law) -> tuple[float, float]:
+def _mean_and_deviation(law: Law) -> tuple[float, float]:
     outline = law.outline(0)
-    rule = Discretised.of(
-        lambda x: law.log_density(x[:, None]), outline.axis("continuous"), outline.points
-    )
-    mean = rule.moments(1) / (mass := rule.moments(0))
-    return mean, rule.moments(2, about=mean) / mass if mean < np.inf else np.inf
+    axis = outline.axis("continuous")
+    rule = Discretised.of(lambda x: law.log_density(x[:, None]), axis, outline.points)
+    return rule.mean_and_deviation()
 
 
 @quiet

@@ -42,14 +42,20 @@ class Discretised:
         return Discretised(axis, logs, points, at_points)
 
     @quiet
-    def moments(self, order: float, about: float = 0.0) -> Float[np.ndarray, " *m"]:
-        """E |X − about|^order; inf where it diverges. Order 0 gives the mass that is found."""
-        if about:
-            logs = self.axis.log_masses(self.logs + order * np.log(abs(self.axis.nodes - about)))
-        else:
-            logs = self.axis.log_masses(self.logs, order)
-        at_points = np.exp(self.log_point_masses) @ abs(self.points - about) ** order
-        return np.exp(log_total(logs)) + at_points
+    def moments(self, order: float) -> Float[np.ndarray, " *m"]:
+        """E X^order; inf where it diverges. Order 0 gives the mass that the rule finds."""
+        smooth = np.exp(log_total(self.axis.log_masses(self.logs, order)))
+        return smooth + np.exp(self.log_point_masses) @ self.points**order
+
+    @quiet
+    def mean_and_deviation(self) -> tuple[float, float]:
+        """Of one law. Unlike the variance, they are doubles in any units."""
+        mean = float(self.moments(1) / (mass := self.moments(0)))
+        if mean == np.inf:
+            return mean, mean
+        smooth = self.axis.log_masses(self.logs + 2 * np.log(abs(self.axis.nodes - mean)))
+        at_points = self.log_point_masses + 2 * np.log(abs(self.points - mean))
+        return mean, float(np.exp(log_total(np.append(smooth, at_points)) / 2) / np.sqrt(mass))
 
     @quiet
     def quantiles(self, levels: Float[np.ndarray, " k"]) -> Float[np.ndarray, "m k"]:

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from bayes_orthant.analyses.uncertainty.density import intervals
+from bayes_orthant.analyses.uncertainty.intervals import intervals
 from bayes_orthant.auto.average import Average
 from bayes_orthant.bandwidth.limits import reference_bandwidths
 from bayes_orthant.data.cells import Cells, Steps

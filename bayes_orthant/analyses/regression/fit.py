@@ -26,6 +26,7 @@ from bayes_orthant.data.table import TableLike, as_table
 from bayes_orthant.errors import DataError, OptionError
 from bayes_orthant.estimate.named import atoms_of, given_bandwidths, product_kernel
 from bayes_orthant.kernels.product import ProductKernel
+from bayes_orthant.numerics.answers import answer
 
 # Their widths are constant, grow as √x, and grow as x.
 _CANDIDATES = ("gaussian", "gamma", "lognormal2")
@@ -65,6 +66,7 @@ class Regression(ShownAsText):
         """0 for a local constant, 1 for a local line."""
         return int(self._smoother.design is not None)
 
+    @answer
     def predict(self, x: TableLike) -> Float[np.ndarray, " m"]:
         """The mean response at m points, given as the covariates were; shape (m,), in O(mn)."""
         points = self.data.schema.encode(x)

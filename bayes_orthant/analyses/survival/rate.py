@@ -21,6 +21,7 @@ from bayes_orthant.data.table import TableLike, as_table
 from bayes_orthant.data.validation import read_sample
 from bayes_orthant.errors import DataError, DataWarning, OptionError, warn
 from bayes_orthant.estimate.base import Estimate
+from bayes_orthant.numerics.answers import answer
 from bayes_orthant.numerics.axis import Axis
 from bayes_orthant.numerics.masses import blocks, safe_log
 
@@ -65,6 +66,7 @@ class Hazard(ShownAsText):
         """The time of the last event, or the end of its interval."""
         return float(self.cells.upper[self.event & (self.data.weights > 0)].max())
 
+    @answer
     def hazard(self, t: ArrayLike) -> Times:
         """The rate of events per unit of time, among those still at risk."""
         times = self._times(t)
@@ -73,6 +75,7 @@ class Hazard(ShownAsText):
             rates[early] = self._head.pdf(times[early]) / self._head.sf(times[early]).clip(1e-300)
         return np.where(times < 0, 0, rates)
 
+    @answer
     def cumulative_hazard(self, t: ArrayLike) -> Times:
         """The integral of the hazard from 0 to t."""
         times, (axis, masses), begin = self._times(t), self._integral, self._table.edges[0]
@@ -87,6 +90,7 @@ class Hazard(ShownAsText):
             total = total + last * (times - ends[1]).clip(0) if last > 0 else total
         return np.where(times >= self._cap, np.inf, total) if self._cap < np.inf else total
 
+    @answer
     def survival(self, t: ArrayLike) -> Times:
         """The chance of no event up to t: exp(−cumulative hazard)."""
         return np.exp(-self.cumulative_hazard(t))

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import bayes_orthant as bo
-from bayes_orthant.analyses.uncertainty.density import intervals
+from bayes_orthant.analyses.uncertainty.intervals import intervals
 
 GAMMA = stats.gamma(3)
 X = np.array([1.0, 2.0, 3.0, 5.0])

@@ -1,0 +1,120 @@
+"""Saying when an answer rests on values that censoring or truncation kept out of sight."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_orthant.data.cells import Cells
+from bayes_orthant.errors import DataWarning, warn
+from bayes_orthant.laws.univariate import Univariate
+from bayes_orthant.numerics.arrays import quiet
+from bayes_orthant.numerics.axis import Vector
+
+_MUCH = 0.05  # of an answer
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """The values of which a column's data can tell: from the lowest entry to the last follow-up."""
+
+    name: str
+    column: Univariate
+    first: float
+    last: float
+
+    @staticmethod
+    def of(name: str, cells: Cells, column: Univariate) -> "Observed":
+        last = cells.lower[cells.upper == np.inf].max(initial=-1)
+        ends_open = last >= cells.upper[cells.upper < np.inf].max(initial=0)
+        entry = cells.entry.min()
+        if column.kind == "count":  # The limits of counts lie halfway between two.
+            entry, last = np.ceil(entry), np.floor(last)
+        return Observed(name, column, float(entry), float(last) if ends_open else np.inf)
+
+    @property
+    def under(self) -> float:
+        """The estimate's mass under the lowest entry."""
+        if self.first <= self.column.bounds[0]:
+            return 0.0
+        limit = np.array([[self.first - (self.column.kind == "count")]])
+        return float(self.column.probability(limit, above=False)[0])
+
+    @property
+    def past(self) -> float:
+        """The estimate's mass past the last follow-up."""
+        if self.last >= self.column.bounds[1]:
+            return 0.0
+        return float(self.column.probability(np.array([[self.last]]), above=True)[0])
+
+    @property
+    def guesses_the_mean(self) -> bool:
+        return self.under > _MUCH or self._share_past(np.positive, 0, np.inf) > _MUCH
+
+    def warn_of_values(self, values: np.ndarray) -> None:
+        low, high = self.column.bounds
+        beyond = {
+            f"under the lowest entry, {self.first:g}": (values > low) & (values < self.first),
+            f"past the last follow-up, {self.last:g}": (values > self.last) & (values < high),
+        }
+        for where, outside in beyond.items():
+            if outside.any():
+                warn(
+                    f"Column {self.name!r}: {values[outside][0]:g} lies {where}, where the "
+                    "data say nothing. The answer there comes from a parametric tail.",
+                    DataWarning,
+                )
+
+    def warn_of_expectation(
+        self,
+        what: str,
+        function: Callable[[Vector], Vector],
+        low: float,
+        high: float,
+        conditional: bool,
+    ) -> None:
+        # The mass under the entry scales every probability, unless that is divided out.
+        if self.under > _MUCH and not (conditional and low >= self.first):
+            warn(
+                f"Column {self.name!r}: the {what} rests on a guess. {self._of_entry}", DataWarning
+            )
+        if self._share_past(function, low, high) > _MUCH:
+            warn(f"Column {self.name!r}: the {what} rests on a guess. {self._of_end}", DataWarning)
+
+    def describe(self) -> list[str]:
+        guesses = [self._of_entry] if self.under > _MUCH else []
+        if self._share_past(np.positive, 0, np.inf) > _MUCH:
+            guesses.append(self._of_end)
+        return [f"The mean rests on a guess. {guess}" for guess in guesses]
+
+    @property
+    def _of_entry(self) -> str:
+        return (
+            f"The estimate puts {100 * self.under:.3g}% of its mass under the lowest entry, "
+            f"{self.first:g}, where the data say nothing. They support conditional answers, such "
+            f"as the mean of what exceeds it: expect(lb={self.first!r}, conditional=True)."
+        )
+
+    @property
+    def _of_end(self) -> str:
+        return (
+            f"The estimate puts {100 * self.past:.3g}% of its mass past the last follow-up, "
+            f"{self.last:g}, where the data say nothing. They support the restricted mean: "
+            f"expect(lambda x: np.minimum(x, {self.last:g}))."
+        )
+
+    @quiet
+    def _share_past(self, function: Callable[[Vector], Vector], low: float, high: float) -> float:
+        """How much of E|function| depends on where past the last follow-up the mass lies."""
+        if not self.past or high <= self.last:
+            return 0.0
+        if low > self.last:
+            return 1.0
+        # Where it is constant beyond, as for a restricted mean, nothing does.
+        beyond = np.nextafter(self.last, np.inf)
+        at_end = function(np.array([beyond]))[0]
+        guessed = self.column.expect(lambda x: abs(function(x) - at_end), beyond, high)
+        if high < np.inf:
+            guessed += abs(at_end) * self.column.probability(np.array([[high]]), above=True)[0]
+        whole = self.column.expect(lambda x: abs(function(x)), low, high)
+        return float(np.nan_to_num(np.divide(guessed, whole), nan=guessed > 0))
