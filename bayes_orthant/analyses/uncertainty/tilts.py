@@ -23,11 +23,11 @@ from bayes_orthant.numerics.masses import blocks
 
 # The prior's standard deviations, set on the tuning laws of benchmarks/coverage.py.
 _LINEAR, _QUADRATIC = 1.0, 0.5
-_ROUGH, _TAIL_GROWTH = 0.27, 0.3  # at z, the rough part's is _ROUGH (1 + _TAIL_GROWTH z²)
-_ROUGH_IN_X = 0.3
+_ROUGH, _TAIL_GROWTH = 0.22, 0.7  # at z, the rough part's is _ROUGH (1 + _TAIL_GROWTH z²)
+_ROUGH_IN_X, _LATE_GROWTH = 0.4, 2.0  # the latter is how much it has gained at the data's end
 _BEYOND = 1.5  # of a step past either end of the data
-_LENGTH, _LENGTH_IN_X = 0.7, 0.05  # of the correlations: in z, and as a share of the data's range
-_UNSEEN = 0.6  # observations past each end
+_LENGTH, _LENGTH_IN_X = 0.7, 0.07  # of the correlations: in z, and as a share of the data's range
+_UNSEEN = (-0.3, 1.2)  # observations past each end, for each half of the draws
 
 _COSINES, _STEP, _STEPS_IN_X = 28, 0.125, 40
 _COMMON_LIMITS = 32
@@ -62,7 +62,7 @@ class Posterior:
             _LINEAR * z,
             _QUADRATIC * held * (2 * z - held),  # straight beyond the reach
             _ROUGH * (1 + _TAIL_GROWTH * held[:, None] ** 2) * rough,
-            _ROUGH_IN_X * _matern(place, _LENGTH_IN_X),
+            _ROUGH_IN_X * (1 + _LATE_GROWTH * place[:, None] ** 3) * _matern(place, _LENGTH_IN_X),
             _BEYOND * beyond.T,
         ]
         return Posterior(strata, np.column_stack(basis), *_counted(scores, edges), 1.0 * beyond)
@@ -80,11 +80,12 @@ class Posterior:
     def draws(self, count: int, rng: np.random.Generator) -> Float[np.ndarray, "count k"]:
         """The strata's masses.
 
-        A small sample that happens to lack its tail looks light-tailed. So half of the draws
-        suppose that a part of an observation was seen past each end of the data.
+        A sample that happens to lack its tail looks light-tailed, and one with a stray value
+        heavy-tailed. So half of the draws suppose about one observation more past each end of the
+        data, and half a little less than none.
         """
         peak = self.peak()
-        halves = [(count // 2, 0.0), (count - count // 2, _UNSEEN)]
+        halves = zip((count // 2, count - count // 2), _UNSEEN, strict=True)
         return rng.permutation(np.vstack([self.sample(peak, *half, rng) for half in halves]))
 
     def peak(self) -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, "p p"]]:
