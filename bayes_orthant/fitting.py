@@ -15,6 +15,7 @@ from bayes_orthant.bandwidth import BandwidthMatrix
 from bayes_orthant.bandwidth.arguments import KernelSpec, chosen_by, is_function, with_matrix
 from bayes_orthant.data.kinds import KINDS, Kind
 from bayes_orthant.data.options import PerColumn, choice, per_column
+from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.table import Table, TableLike, as_table
 from bayes_orthant.data.validation import read_sample
 from bayes_orthant.errors import OptionError
@@ -98,20 +99,8 @@ def fit(
     if _is_auto(kernel) and isinstance(bandwidth, BandwidthMatrix):
         kernel = "gaussian"
 
-    table = as_table(data)
     joint = joint_kernel(kernel)
-    specs = per_column(
-        kernel if joint is None else joint._counterpart, table.names, "kernel", "auto"
-    )
-    named = [None if _is_auto(spec) else kernels.resolve(spec) for spec in specs]
-    sample = read_sample(
-        table,
-        kinds=_kinds(table, kinds, named if joint is None else [joint] * len(named), start),
-        classes=[getattr(factor, "classes", None) for factor in named],
-        weights=weights,
-        missing=missing,
-        censoring=True,
-    )
+    sample, named = sample_for(data, kernel, start, kinds, weights, missing)
     sample = with_bounds(sample, bounds, named, zeros)
     if automatic:
         if zeros == "kernel" and any(sample.schema.points(atoms_of(sample))):
@@ -148,6 +137,31 @@ def fit(
         _ = estimate.law  # An estimate that has no finite mass fails here, not at its first use.
     warn_if_dominated(estimate)
     return estimate
+
+
+def sample_for(
+    data: TableLike,
+    kernel: KernelSpec = "auto",
+    start: object = None,
+    kinds: PerColumn[str] = "auto",
+    weights: ArrayLike | None = None,
+    missing: str = "raise",
+) -> tuple[Sample, list[kernels.Kernel | None]]:
+    """The data as `fit` reads them under these options, and each column's kernel if it is named."""
+    table, joint = as_table(data), joint_kernel(kernel)
+    specs = per_column(
+        kernel if joint is None else joint._counterpart, table.names, "kernel", "auto"
+    )
+    named = [None if _is_auto(spec) else kernels.resolve(spec) for spec in specs]
+    sample = read_sample(
+        table,
+        kinds=_kinds(table, kinds, named if joint is None else [joint] * len(named), start),
+        classes=[getattr(factor, "classes", None) for factor in named],
+        weights=weights,
+        missing=missing,
+        censoring=True,
+    )
+    return sample, named
 
 
 def _is_auto(option: object) -> bool:

@@ -6,13 +6,14 @@ from functools import cached_property
 
 import bayes_orthant as bo
 from bayes_orthant.cli import console
-from bayes_orthant.cli.background import SharedFindings, start_worker
 from bayes_orthant.cli.formats import as_json, record
+from bayes_orthant.cli.groups import fit_by
 from bayes_orthant.cli.options import by_column, model_keywords, read_data
 from bayes_orthant.errors import BayesOrthantWarning, warn
 from bayes_orthant.io.tables.sources import Source
-from bayes_orthant.numerics.progress import available_cores, stage
+from bayes_orthant.numerics.progress import stage
 from bayes_orthant.reporting.findings import Findings
+from bayes_orthant.reporting.wording import answers_text
 
 
 class Analysis:
@@ -26,15 +27,9 @@ class Analysis:
     @cached_property
     def findings(self) -> Findings:
         """Those of the estimate that the flags ask for."""
-        args, model = self.args, model_keywords(self.args, self.names)
-        # `check` and `demo` make a longer check of their own.
-        shared = args.report and args.command in ("fit", "indexes") and args.own_process
-        worker = start_worker() if shared and available_cores() > 1 else None
+        model = model_keywords(self.args, self.names)
         stage(f"Fitting {len(self.frame):,} rows")
-        estimate = bo.fit(**self.keywords, **model)
-        if worker is None:
-            return Findings(estimate, args.seed)
-        return SharedFindings(estimate, args.seed, worker=worker)
+        return Findings(bo.fit(**self.keywords, **model), self.args.seed)
 
     def show(self, text: object) -> None:
         """Print a part of the results as soon as it is known, unless JSON is wanted."""
@@ -58,19 +53,21 @@ class Analysis:
 
 
 def fit(args: Namespace) -> int:
-    """The verdict on the simple model and the estimate, which leads if a report is to follow."""
+    """The answers, the estimate, and the verdict on the simple model."""
+    if args.by:
+        return fit_by(args)
     analysis = Analysis(args, args.file)
     findings = analysis.findings
-    if args.report:
-        analysis.show(findings.estimate)
-    if (diagnosis := findings.diagnosis) is None:
-        analysis.show(f"No verdict. {findings.reasons['diagnosis']}")
-    else:
+    if findings.answers is not None:
+        analysis.show(answers_text(findings.answers))
+    analysis.show(findings.estimate)
+    if (diagnosis := findings.diagnosis) is not None:
         by_paper = f" (by the paper's rule: {diagnosis.paper_verdict})\n"
         analysis.show(repr(diagnosis).replace("\n", by_paper, 1))
-    if not args.report:
-        analysis.show(findings.estimate)
-    analysis.finish(record(findings.estimate) | {"diagnosis": diagnosis})
+    for failure in findings.failures.values():
+        analysis.show(failure)
+    found = None if findings.answers is None else findings.answers.table.drop(columns="group")
+    analysis.finish(record(findings.estimate) | {"answers": found, "diagnosis": diagnosis})
     return 0
 
 

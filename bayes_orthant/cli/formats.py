@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
+from bayes_orthant.analyses.uncertainty.answers import Answers
 from bayes_orthant.cli import console
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.starts import Start
@@ -51,6 +52,8 @@ def record(result: object) -> dict[str, object]:
             "component_weights": [weight for weight, _ in result.components],
             "summary": repr(result),
         }
+    if isinstance(result, Answers):
+        return {"answers": result.table, "differences": result.differences, "notes": result.notes}
     members = {name: getattr(result, name) for name in _MEMBERS[type(result).__name__].split()}
     return {name: member() if callable(member) else member for name, member in members.items()}
 

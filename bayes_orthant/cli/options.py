@@ -39,7 +39,10 @@ def listed(text: str) -> list[str]:
 def read_data(args: Namespace, source: Source) -> tuple[pd.DataFrame, Keywords]:
     """The columns to analyse, and the keywords that describe them, the data first."""
     event, _, marker = (getattr(args, "event", None) or "").partition("=")
-    roles = {"weights": args.weights, "event": event, "entry": getattr(args, "entry", None)}
+    roles = {
+        "weights": args.weights,
+        "event": event,
+    } | {role: getattr(args, role, None) for role in ("entry", "by")}
     roles = {role: column for role, column in roles.items() if column}
     columns = args.columns
     if columns is not None and roles:
@@ -61,7 +64,7 @@ def read_data(args: Namespace, source: Source) -> tuple[pd.DataFrame, Keywords]:
         "weights": own.get("weights"),
         "missing": args.missing,
     }
-    return frame, keywords
+    return frame, keywords | ({"by": own["by"]} if "by" in own else {})
 
 
 def _censored(frame: pd.DataFrame, own: dict[str, pd.Series], marker: str) -> Censored:

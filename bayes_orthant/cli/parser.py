@@ -26,7 +26,7 @@ _PROGRAM = "bayes-orthant"
 _EXAMPLES = f"""examples:
   {_PROGRAM} demo
   {_PROGRAM} fit costs.csv --columns cost,visits --report costs.html --save costs.fit
-  {_PROGRAM} fit patients.csv --columns days --event died
+  {_PROGRAM} fit patients.csv --columns days --event died --by arm
   {_PROGRAM} families losses.csv
   {_PROGRAM} evaluate costs.fit --quantiles 0.5,0.99 --intervals
   {_PROGRAM} sample costs.fit --size 500
@@ -42,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         args.call = shlex.join([_PROGRAM, *words])
         _check_destinations(args)
         stage("Loading")
-        args.own_process = prepare_process()
+        prepare_process()
         with console.held_warnings():
             module = import_module(f"bayes_orthant.cli.{args.module}")
             return getattr(module, args.command)(args)
@@ -126,8 +126,9 @@ def parser() -> argparse.ArgumentParser:
     on_file = (_table_argument, *analysis, _file_flags)
     demo = command("demo", "demo", "analyse the paper's water pumps, with a report", *analysis)
     demo.set_defaults(report="water-pumps-report.html", paper=True)
-    summary = "estimate the distribution, and test a simple model"
-    command("fit", "analyses", summary, *on_file, _censoring_flags)
+    summary = "estimate the distribution, its mean and quantiles, and test a simple model"
+    fit = command("fit", "analyses", summary, *on_file, _censoring_flags)
+    fit.add_argument("--by", metavar="COLUMN", help="fit each of its groups, and compare them")
 
     on_column = (_table_argument, _data_flags, _censoring_flags, _file_flags)
     families = command("families", "families", "rank the textbook laws for a column", *on_column)
@@ -143,7 +144,7 @@ def parser() -> argparse.ArgumentParser:
         "--reference", metavar="FAMILY", help="to compare with (Poisson and exponential)"
     )
 
-    summary = "get densities, quantiles or predictions from a saved fit"
+    summary = "get densities, the mean, quantiles or predictions from a saved fit"
     command("evaluate", "saved", summary, _saved_argument, _query_flags, _file_flags)
 
     sample = command("sample", "saved", "draw from a saved fit", _saved_argument)
@@ -185,11 +186,15 @@ def _query_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("file", metavar="POINTS", nargs="?", help="a table of points, or - for stdin")
     add("--values", default="pdf,logpdf", help="any of pdf, logpdf, cdf and sf (pdf,logpdf)")
-    add("--quantiles", metavar="P,Q", help="of each column; with POINTS, of the predicted one")
+    add(
+        "--quantiles",
+        metavar="P,Q",
+        help="of each column, with its mean; with POINTS, of the predicted one",
+    )
     add("--predict", metavar="COLUMN", help="its mean and any quantiles, given the points")
     add("--intervals", action="store_true", help="add confidence, or prediction, intervals")
     add("--level", type=float, help="of the intervals (0.95)")
-    add("--seed", type=_whole(0), default=0, help="of the intervals' bootstrap (0)")
+    add("--seed", type=_whole(0), default=0, help="of the intervals' draws (0)")
     add("--columns", metavar="A,B", help="the file's columns of points, in the estimate's order")
 
 

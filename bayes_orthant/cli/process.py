@@ -14,10 +14,10 @@ from pathlib import Path
 _CACHE_VARIABLE = "JAX_COMPILATION_CACHE_DIR"
 
 
-def prepare_process() -> bool:
-    """Set up the compilation cache and a quiet, quick run; False if a host has loaded JAX."""
+def prepare_process() -> None:
+    """Set up the compilation cache and a quiet, quick run, unless a host has loaded JAX."""
     if "jax" in sys.modules:
-        return False
+        return
     cache = _own_cache()
     os.environ.setdefault(_CACHE_VARIABLE, str(cache))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
@@ -33,7 +33,6 @@ def prepare_process() -> bool:
     # Imports make many objects and no garbage, and the last collection frees what exit frees.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
-    return True
 
 
 def discard_unreadable_entry(warning: str) -> None:

@@ -40,7 +40,7 @@ def evaluate(args: Namespace) -> int:
     (args.level,) = _probabilities("0.95" if args.level is None else str(args.level), "--level")
     valued = args.values != "pdf,logpdf"
     predicts = args.predict is not None or bool(levels)
-    if args.file is None and (args.predict or valued or not levels):
+    if args.file is None and (args.predict or valued):
         raise OptionError("Give a file of POINTS, or only --quantiles, as in --quantiles 0.5,0.95.")
     if predicts and valued:
         raise OptionError(
@@ -49,7 +49,7 @@ def evaluate(args: Namespace) -> int:
     wanted = [choice(word, _VALUES, "--values") for word in listed(args.values)]
     estimate = bo.load(args.saved)
     if args.file is None:
-        table = _quantiles(args, estimate, levels)
+        table = _quantiles(args, estimate, levels or [0.5, 0.9, 0.99])
         print_table(table, dict(table.items()) if args.json else None)
         return 0
     if predicts:
@@ -87,7 +87,7 @@ def _values(
 
 
 def _quantiles(args: Namespace, estimate: Estimate, levels: list[float]) -> pd.DataFrame:
-    """Those of each column of numbers by itself."""
+    """Those of each column of numbers by itself, each beside the column's mean."""
     kinds, parts = dict(zip(estimate.columns, estimate.kinds, strict=True)), []
     for name in [name for name in kinds if kinds[name] != "categorical"]:
         margin = estimate.marginal(name)
@@ -95,6 +95,10 @@ def _quantiles(args: Namespace, estimate: Estimate, levels: list[float]) -> pd.D
         if args.intervals:
             found = bo.intervals(margin, levels, args.level, seed=args.seed, of="ppf")
             part = part.assign(lower=found.lower, upper=found.upper)
+        part["mean"] = float(margin.mean())
+        if args.intervals:
+            found = bo.intervals(margin, None, args.level, seed=args.seed, of="mean")
+            part = part.assign(mean_lower=float(found.lower), mean_upper=float(found.upper))
         parts.append(part)
     if not parts:
         raise OptionError("--quantiles is for numbers, and this estimate is of categories.")

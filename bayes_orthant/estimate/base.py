@@ -124,6 +124,11 @@ class Estimate(Queries, ShownAsText):
         """Whether `data` is not a sample of this distribution. Internal."""
         return False
 
+    @property
+    def whole(self) -> "Estimate":
+        """The fit of which this is a marginal or a conditional; else itself. Internal."""
+        return self
+
     @answer
     def predict(
         self, given: TableLike, column: ColumnKey | None = None, quantiles: ArrayLike | None = None
@@ -271,6 +276,10 @@ class Derived(Estimate):
     @property
     def is_conditional(self) -> bool:
         return bool(self.fixed) or self.parent.is_conditional
+
+    @property
+    def whole(self) -> Estimate:
+        return self.parent.whole
 
     @property
     def atoms(self) -> tuple[bool, ...]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -33,12 +34,16 @@ class Observed:
         return Observed(name, column, float(entry), float(last) if ends_open else np.inf)
 
     @property
+    def entry(self) -> float:
+        """What every value that was seen exceeds. Half a step lies under the least count."""
+        return self.first - (self.column.kind == "count") / 2
+
+    @property
     def under(self) -> float:
         """The estimate's mass under the lowest entry."""
         if self.first <= self.column.bounds[0]:
             return 0.0
-        limit = np.array([[self.first - (self.column.kind == "count")]])
-        return float(self.column.probability(limit, above=False)[0])
+        return float(self.column.probability(np.array([[self.entry]]), above=False)[0])
 
     @property
     def past(self) -> float:
@@ -48,8 +53,13 @@ class Observed:
         return float(self.column.probability(np.array([[self.last]]), above=True)[0])
 
     @property
-    def guesses_the_mean(self) -> bool:
-        return self.under > _MUCH or self._share_past(np.positive, 0, np.inf) > _MUCH
+    def guesses_under(self) -> bool:
+        return self.under > _MUCH
+
+    @cached_property
+    def guesses_past(self) -> bool:
+        """Whether much of the mean comes from past the last follow-up."""
+        return self._share_past(np.positive, 0, np.inf) > _MUCH
 
     def warn_of_values(self, values: np.ndarray) -> None:
         low, high = self.column.bounds
@@ -74,7 +84,7 @@ class Observed:
         conditional: bool,
     ) -> None:
         # The mass under the entry scales every probability, unless that is divided out.
-        if self.under > _MUCH and not (conditional and low >= self.first):
+        if self.guesses_under and not (conditional and low >= self.first * (1 - 1e-9)):
             warn(
                 f"Column {self.name!r}: the {what} rests on a guess. {self._of_entry}", DataWarning
             )
@@ -82,9 +92,7 @@ class Observed:
             warn(f"Column {self.name!r}: the {what} rests on a guess. {self._of_end}", DataWarning)
 
     def describe(self) -> list[str]:
-        guesses = [self._of_entry] if self.under > _MUCH else []
-        if self._share_past(np.positive, 0, np.inf) > _MUCH:
-            guesses.append(self._of_end)
+        guesses = [self._of_entry] * self.guesses_under + [self._of_end] * self.guesses_past
         return [f"The mean rests on a guess. {guess}" for guess in guesses]
 
     @property
@@ -92,7 +100,7 @@ class Observed:
         return (
             f"The estimate puts {100 * self.under:.3g}% of its mass under the lowest entry, "
             f"{self.first:g}, where the data say nothing. They support conditional answers, such "
-            f"as the mean of what exceeds it: expect(lb={self.first!r}, conditional=True)."
+            f"as the mean of what exceeds it: expect(lb={self.first:.10g}, conditional=True)."
         )
 
     @property
@@ -100,7 +108,7 @@ class Observed:
         return (
             f"The estimate puts {100 * self.past:.3g}% of its mass past the last follow-up, "
             f"{self.last:g}, where the data say nothing. They support the restricted mean: "
-            f"expect(lambda x: np.minimum(x, {self.last:g}))."
+            f"expect(lambda x: np.minimum(x, {self.last:.10g}))."
         )
 
     @quiet

@@ -1,6 +1,6 @@
 """`plot`: a figure of any result."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,19 +14,19 @@ from bayes_orthant.analyses.survival.rate import Hazard
 from bayes_orthant.analyses.variability.table import Indexes
 from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.base import Estimate
-from bayes_orthant.plots import checks, estimates, families, research
+from bayes_orthant.plots import checks, estimates, families, groups, research
 from bayes_orthant.posterior.check import BandwidthCheck
 
 
 def plot(thing: object, ax: Axes | Sequence[Axes] | None = None) -> Figure:
-    """A figure of an estimate, or of the result of any analysis.
+    """A figure of an estimate, of a dict of one-column ones, or of the result of any analysis.
 
     It is a Matplotlib figure that shows itself in a notebook; `savefig` writes it. It is unknown
     to pyplot, so it needs no closing; `plt.figure(figure)` hands it over, for a window. The same
     result always gives the same figure.
 
     Args:
-        ax: your own axes, for an estimate of one column, a hazard or a regression; their figure is
+        ax: your own axes, for estimates of one column, a hazard or a regression; their figure is
             returned. One gets the first panel, and a list gets as many panels as it has axes.
 
     >>> import bayes_orthant as bo
@@ -38,13 +38,14 @@ def plot(thing: object, ax: Axes | Sequence[Axes] | None = None) -> Figure:
         given = list(np.ravel(np.array(ax, dtype=object)))
         if not (given and all(isinstance(axes, Axes) for axes in given)):
             raise OptionError(f"ax must be Matplotlib axes, not {type(ax).__name__}.")
-        if not isinstance(thing, Estimate | Hazard | Regression):
+        if not isinstance(thing, Estimate | Mapping | Hazard | Regression):
             raise OptionError(
                 f"ax is for an estimate, a hazard or a regression, not {type(thing).__name__}. "
                 "Leave it out to get a new figure."
             )
     painters: dict[type, Callable[..., Figure]] = {
         Estimate: estimates.plot_estimate,
+        Mapping: groups.plot_groups,
         Diagnosis: checks.plot_diagnosis,
         BandwidthCheck: checks.plot_check,
         Indexes: checks.plot_indexes,

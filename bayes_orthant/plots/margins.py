@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
+from scipy.ndimage import gaussian_filter1d
 
-from bayes_orthant.analyses.uncertainty.intervals import intervals
+from bayes_orthant.analyses.uncertainty.intervals import Intervals, intervals
 from bayes_orthant.auto.average import Average
 from bayes_orthant.bandwidth.limits import reference_bandwidths
 from bayes_orthant.data.cells import Cells, Steps
@@ -18,7 +19,7 @@ from bayes_orthant.errors import BayesOrthantWarning
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.estimate.named import Bandwidth, fit_named, kernel_part, pose
-from bayes_orthant.numerics.arrays import FAILURES
+from bayes_orthant.numerics.arrays import FAILURES, quiet
 from bayes_orthant.plots.scales import Scale, Vector
 from bayes_orthant.plots.style import BLUE, GREY, INK, PALE, Style, line_style, plain
 from bayes_orthant.plots.view import View
@@ -29,6 +30,7 @@ Curve = tuple[int, str, Vector]  # The number of its style, its label and its he
 _RESELECTED_ROWS, _MOST_LABELS = 2000, 6
 _INTERVAL = "95% interval, pointwise"
 _BAND: Style = {"color": BLUE, "alpha": 0.16, "linewidth": 0, "label": _INTERVAL}
+_BLUR = 2.5  # in points of a curve
 _MOST_STEPS, _MOST_MARKS = 3000, 300
 
 
@@ -47,7 +49,7 @@ def draw_margin(axes: Axes, view: View, j: int, full: bool = False) -> None:
             curves += _nonparametric(view.estimate, points)
         with suppress(*FAILURES):
             found = intervals(view.estimate, points, seed=0)
-            limits = np.array([found.lower, found.upper]) * scale.stretch(x)
+            limits = band(found, scale) * scale.stretch(x)
     curves = [(style, label, y * scale.stretch(x)) for style, label, y in curves]
 
     tallest = draw_data(axes, view, j) if view.has_data else 0.0
@@ -63,6 +65,16 @@ def draw_margin(axes: Axes, view: View, j: int, full: bool = False) -> None:
     axes.set_ylim(0, 1.06 * min(highest, 1.5 * bulk) or 1)
 
 
+@quiet
+def band(found: Intervals, scale: Scale) -> Float[np.ndarray, "2 m"]:
+    """Limits along a curve, with the steps and the noise of the draws smoothed out of them."""
+    limits = np.array([found.lower, found.upper])
+    if scale.kind != "continuous" or not found.value.size:
+        return limits
+    ratios = np.nan_to_num(np.log(limits / found.value)).clip(-7, 7)
+    return found.value * np.exp(gaussian_filter1d(ratios, _BLUR, mode="nearest"))
+
+
 def draw_survival(axes: Axes, view: View, j: int) -> None:
     """A censored column's chance of exceeding each value, beside its step curve."""
     scale, estimate = view.scales[j], view.estimate.marginal(j)
@@ -71,12 +83,12 @@ def draw_survival(axes: Axes, view: View, j: int) -> None:
     if scale.kind == "count":  # A limit between two counts is marked at the one that was reached.
         cells = replace(cells, lower=np.floor(cells.lower))
     draw_steps(axes, cells, view.steps[j], view.reached(j))
-    style = "default" if scale.levels is None else "steps-post"
-    axes.plot(x, estimate.sf(x), color=BLUE, linewidth=2, drawstyle=style, label=_title(estimate))
+    steps = "default" if scale.levels is None else "steps-post"
+    axes.plot(x, estimate.sf(x), color=BLUE, linewidth=2, drawstyle=steps, label=_title(estimate))
     with suppress(*FAILURES):
         found = intervals(estimate, x, seed=0, of="sf")
-        band: Style = {"step": None if scale.levels is None else "post", **_BAND}
-        axes.fill_between(x, found.lower, found.upper, **band)
+        style: Style = {"step": None if scale.levels is None else "post", **_BAND}
+        axes.fill_between(x, *band(found, scale), **style)
     axes.set(ylabel="chance of a greater value", ylim=(0, 1.03))
 
 
@@ -132,7 +144,7 @@ def draw_data(axes: Axes, view: View, j: int) -> float:
     heights = np.histogram(scale.place(steps.lower), scale.edges, weights=masses * counted)[0]
     # The mass of an interval is spread evenly over it.
     spread = Steps(steps.lower[~exact], steps.upper[~exact], masses[~exact])
-    heights = (heights - np.diff(np.interp(scale.edges, *_corners(spread, scale.high)))).clip(0)
+    heights = (heights - np.diff(np.interp(scale.edges, *corners(spread, scale.high)))).clip(0)
     style: Style = {"color": PALE, "edgecolor": "white", "linewidth": 0.4, "label": "Data"}
     if scale.levels is not None:
         axes.bar(scale.edges[:-1] + 0.5, heights, 0.85, **style)
@@ -189,7 +201,7 @@ def _draw_point_mass(axes: Axes, view: View, j: int, point: float, place: int) -
         )
 
 
-def _corners(steps: Steps, end: float) -> tuple[Vector, Vector]:
+def corners(steps: Steps, end: float) -> tuple[Vector, Vector]:
     """The survival curve from 0 to `end`. It crosses an interval of unknown place in a line."""
     known = steps.upper < np.inf
     after = 1 - np.cumsum(steps.masses[known])
@@ -205,7 +217,7 @@ def draw_steps(axes: Axes, cells: Cells, steps: Steps, reached: float = 1.0) -> 
     The steps are conditional on the lowest entry, whose own chance of survival is `reached`.
     """
     counted, open_ended = cells.weights > 0, cells.upper == np.inf
-    x, y = _corners(steps, cells.lower[counted].max())
+    x, y = corners(steps, cells.lower[counted].max())
     x = x.clip(cells.entry[counted].min())
     some = np.unique(np.linspace(0, len(x) - 1, 2 * _MOST_STEPS).round().astype(int))
     name = "Kaplan–Meier" if (cells.exact | open_ended).all() else "Turnbull"

@@ -12,11 +12,12 @@ from bayes_orthant.analyses.diagnostic.diagnosis import Diagnosis
 from bayes_orthant.analyses.diagnostic.goodness_of_fit import diagnose
 from bayes_orthant.analyses.diagnostic.null import thinned
 from bayes_orthant.analyses.ranking.table import Families, rank
+from bayes_orthant.analyses.uncertainty.answers import Answers, answers, numeric_columns
 from bayes_orthant.analyses.variability.table import Indexes, indexes
 from bayes_orthant.errors import BandwidthWarning, OptionError
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
-from bayes_orthant.estimate.named import bayesian_part, fit_named, kernel_part, paper_selector, pose
+from bayes_orthant.estimate.named import fit_named, paper_selector, pose
 from bayes_orthant.numerics.arrays import FAILURES
 from bayes_orthant.numerics.progress import stage
 from bayes_orthant.posterior.check import BandwidthCheck, check_bandwidths
@@ -33,8 +34,8 @@ class _Absent(OptionError):
 class Findings:
     """The answers to the usual questions about an estimate, each found when first asked for.
 
-    An answer that cannot be had is None, and `reasons` then has a sentence under its name. A
-    command that has an answer of its own assigns it.
+    An answer that cannot be had is None, and `reasons` then has a sentence under its name; so has
+    `failures`, unless it simply does not apply. A command that has an answer of its own assigns it.
 
     >>> import bayes_orthant as bo
     >>> found = Findings(bo.fit([0.2, 0.5, 0.9, 1.4, 2.2, 3.1], bandwidth=0.3), seed=0)
@@ -45,6 +46,15 @@ class Findings:
     estimate: Estimate
     seed: int
     reasons: dict[str, str] = field(default_factory=dict)
+    failures: dict[str, str] = field(default_factory=dict)
+
+    @cached_property
+    def answers(self) -> Answers | None:
+        with self._attempt("answers", "Drawing the answers"):
+            if not numeric_columns(self.estimate):
+                raise _Absent("Categories have no mean or quantiles.")
+            return answers({"": self.estimate}, self.seed)
+        return None
 
     @cached_property
     def diagnosis(self) -> Diagnosis | None:
@@ -65,7 +75,7 @@ class Findings:
         with self._attempt("indexes", "Computing the indexes"):
             _require_sample(est := self.estimate)
             _require_values(est, "The indexes need")
-            if not (numeric := _numeric(est)):
+            if not (numeric := numeric_columns(est)):
                 raise _Absent("The indexes measure the spread of numbers, not of categories.")
             columns = {est.columns[j]: est.data.values[:, j] for j in numeric}
             weights = None if (est.data.weights == 1).all() else est.data.weights
@@ -78,10 +88,10 @@ class Findings:
         """The textbook laws of each column of numbers; those of an only one beside the estimate."""
         with self._attempt("rankings", "Ranking the textbook laws"):
             _require_sample(est := self.estimate)
-            if len(est.columns) == 1 and _numeric(est):
+            if len(est.columns) == 1 and numeric_columns(est):
                 return {est.columns[0]: rank(est.data, est)}
             found = {}
-            for j in _numeric(est):
+            for j in numeric_columns(est):
                 with suppress(*FAILURES):  # A constant column has no law.
                     found[est.columns[j]] = rank(est.marginal(j).data, None)
             if not found:
@@ -94,9 +104,12 @@ class Findings:
         """A short check of a few observations."""
         with self._attempt("check", "Checking the bandwidths"):
             _require_values(self.estimate, "The bandwidths' posterior needs")
+            whole = self.estimate.whole
+            if not (isinstance(whole, KernelEstimate) and whole.selection.has_prior):
+                raise _Absent("The estimate has no Bayesian bandwidths.")
             # These would be about the check's own refit, not about the user's estimate.
             with warnings.catch_warnings(action="ignore", category=BandwidthWarning):
-                part, note = _part_to_check(self.estimate, np.random.default_rng(self.seed))
+                part, note = _part_to_check(whole, np.random.default_rng(self.seed))
             observations = min(_OBSERVATIONS, int(np.count_nonzero(part.data.weights)))
             result = check_bandwidths(part, _DRAWS, observations=observations, seed=self.seed)
             return replace(result, notes=(note, *result.notes)) if note else result
@@ -107,13 +120,10 @@ class Findings:
         stage(work)
         try:
             yield
+        except _Absent as error:
+            self.reasons[name] = str(error)
         except FAILURES as error:
-            absent = isinstance(error, _Absent)
-            self.reasons[name] = str(error) if absent else f"{work} failed. {error}"
-
-
-def _numeric(est: Estimate) -> list[int]:
-    return [j for j, kind in enumerate(est.kinds) if kind != "categorical"]
+            self.reasons[name] = self.failures[name] = f"{work} failed. {error}"
 
 
 def _require_sample(est: Estimate) -> None:
@@ -126,17 +136,18 @@ def _require_values(est: Estimate, who_needs: str) -> None:
         raise _Absent(f"{who_needs} every value, and some of these are censored.")
 
 
-def _part_to_check(est: Estimate, rng: np.random.Generator) -> tuple[KernelEstimate, str | None]:
-    """The kernel part with Bayesian bandwidths, on a random part of many rows; and a note."""
-    part = kernel_part(est)
-    joint = part.selection.has_prior and part.selection.scope == "global"
+def _part_to_check(
+    part: KernelEstimate, rng: np.random.Generator
+) -> tuple[KernelEstimate, str | None]:
+    """The estimate, or its refit to a random part of many rows; and a note."""
+    joint = part.selection.scope == "global"
     most = _GLOBAL_ROWS if joint else _CELLS // len(part.columns)
     if len(part.problem.data) <= most:
-        return bayesian_part(est, refit=True)
+        return part, None
     data = replace(part.data, weights=thinned(part.data.weights, most, rng))
     problem = pose(data, part.problem.kernel, None).with_start(part.start)
-    selector = (part.selection.has_prior and part.selector) or paper_selector(data)
+    selector = part.selector or paper_selector(data)
     return replace(fit_named(data, problem, selector, "exact"), normalize=False), (
-        f"To save time, the kernel part was refitted with {type(selector).__name__} to "
+        f"To save time, the estimate was refitted with {type(selector).__name__} to "
         f"{data.size:,.0f} random observations; check_bandwidths uses them all."
     )

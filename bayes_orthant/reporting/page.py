@@ -2,8 +2,8 @@
 
 import base64
 import os
-from collections.abc import Callable
-from importlib.resources import files
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import jinja2
 import numpy as np
@@ -11,14 +11,22 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bayes_orthant import __version__
+from bayes_orthant.analyses.uncertainty.answers import (
+    Answers,
+    Groups,
+    answers,
+    as_groups,
+    numeric_columns,
+)
 from bayes_orthant.data.options import Seed, generator
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.named import require_estimate
 from bayes_orthant.numerics.arrays import FAILURES
 from bayes_orthant.numerics.progress import stage
+from bayes_orthant.plots import groups
 from bayes_orthant.plots.dispatch import plot
 from bayes_orthant.plots.estimates import column_figure, pairs_figure
-from bayes_orthant.plots.style import adopt, png
+from bayes_orthant.plots.style import MOST_COLUMNS, adopt, png
 from bayes_orthant.plots.view import View
 from bayes_orthant.posterior.arviz_versions import summary, trace_figure
 from bayes_orthant.posterior.check import BandwidthCheck
@@ -31,20 +39,21 @@ _MOST_ROWS, _RANK_PLOTS = 12, 2
 
 
 def report(
-    est: Estimate,
+    est: Estimate | Mapping[str, Estimate],
     path: str | os.PathLike[str],
     *,
     seed: Seed = None,
     findings: Findings | None = None,
     call: str | None = None,
 ) -> None:
-    """Write one HTML page on the data, the fit, simple models, the indexes and the bandwidths.
+    """Write one HTML page: the answers with their intervals, and then the fit and its checks.
 
     The page has no scripts and needs no network. It is written whole or not at all, in some
-    seconds. A part that does not apply, or fails, is replaced by a sentence that says why.
+    seconds. A part that does not apply is left out, and one that fails says why.
 
     Args:
-        est: the result of `fit`, or a marginal or conditional of it.
+        est: the result of `fit`, or a marginal or conditional of it; or a dict of them by name,
+            for their answers side by side and their differences from the first.
         path: the file to write.
         seed: for the bootstraps and the sampler.
         findings: those of `est`, if some have been found already.
@@ -58,41 +67,64 @@ def report(
     ...     "failure_months" in pathlib.Path(folder, "pumps.html").read_text("utf-8")
     True
     """
-    require_estimate(est)
     check_writable(path)
     rng = generator(seed)
     # Always a number, so that the page can say how to make it again.
     seed = int(seed if isinstance(seed, int | np.integer) else rng.integers(10**6))
+    if isinstance(est, Mapping):
+        return report_groups(as_groups(dict(est.items())), path, seed, call)
+    require_estimate(est)
     findings = findings or Findings(est, seed)
-    found = {name: getattr(findings, name) for name in ("diagnosis", "rankings", "indexes")}
+    found = {
+        name: getattr(findings, name) for name in ("answers", "diagnosis", "rankings", "indexes")
+    }
     stage("Drawing")
     view, alone = View(est), len(est.columns) == 1
+    tails = partial(groups.column_figure, {"": est}, 0, densities=False)
     pictures = {
+        "answers": findings.answers
+        and (_embed(tails) if alone else _embed(groups.tails_figure, est)),
         "columns": [_embed(column_figure, view, j) for j in range(len(view.scales))],
         "pairs": None if alone else _embed(pairs_figure, view),
         "diagnosis": findings.diagnosis and _embed(plot, findings.diagnosis),
         "families": alone and findings.rankings and _embed(plot, findings.rankings[est.columns[0]]),
     }
-    # Last, since a command has it made meanwhile.
     if check := findings.check:
         pictures |= {"check": _embed(plot, check), "ranks": _embed(_ranks, check)}
+    parts = {"failures": findings.failures, "check": check, "python": recipe(est, findings.seed)}
+    return _write(
+        path, "report", est=est, view=view, pictures=pictures, call=call, **found, **parts
+    )
+
+
+def report_groups(
+    estimates: Groups,
+    path: str | os.PathLike[str],
+    seed: int,
+    call: str | None,
+    found: Answers | None = None,
+    left_out: Sequence[str] = (),
+) -> None:
+    """The page of several groups, from their answers if those have been found already."""
+    found, first = found or answers(estimates, seed), next(iter(estimates.values()))
+    stage("Drawing")
+    columns = numeric_columns(first)[:MOST_COLUMNS]
+    pictures = [_embed(groups.column_figure, estimates, j) for j in columns]
+    parts = {"groups": estimates, "answers": found, "left_out": left_out, "seed": seed}
+    _write(path, "groups", est=first, pictures=pictures, call=call, **parts)
+
+
+def _write(path: str | os.PathLike[str], template: str, **parts: object) -> None:
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        loader=jinja2.PackageLoader("bayes_orthant.reporting", "templates"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
     environment.filters["number"] = wording.number
     environment.globals.update(posterior_tables=_posterior_tables, wording=wording)
-    template = files("bayes_orthant.reporting").joinpath("report.html.jinja").read_text("utf-8")
-    page = environment.from_string(template).render(
-        est=est,
-        view=view,
-        **found,
-        reasons=findings.reasons,
-        check=check,
-        pictures=pictures,
-        python=recipe(est, findings.seed),
-        call=call,
-        version=__version__,
-    )
+    page = environment.get_template(f"{template}.html.jinja").render(version=__version__, **parts)
     atomic_write(path, page.encode("utf-8", "replace"))
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayes_orthant.analyses.diagnostic.diagnosis import Diagnosis
 from bayes_orthant.analyses.ranking.table import Families
+from bayes_orthant.analyses.uncertainty.answers import Answers
 from bayes_orthant.analyses.variability.table import Indexes
 from bayes_orthant.auto.average import Average
 from bayes_orthant.data.cells import turnbull
@@ -51,9 +52,39 @@ def subject(estimate: Estimate) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
-def headline(diagnosis: Diagnosis | None) -> str:
-    """The finding in one line."""
-    return "No simple model was tested" if diagnosis is None else _HEADLINES[diagnosis.verdict]
+def headline(diagnosis: Diagnosis) -> str:
+    """The test's finding in one line."""
+    return _HEADLINES[diagnosis.verdict]
+
+
+def answer_tables(found: Answers) -> list[tuple[str, pd.DataFrame]]:
+    """The answers and any differences, each under its caption, less what all rows share."""
+    tables, first = [], found.table["group"].iloc[0]
+    captions = {
+        "The estimate's answers, with 95% intervals for the truth": found.table,
+        f"Each group's estimate less that of the first ({first})": found.differences,
+    }
+    for caption, table in captions.items():
+        if len(table):
+            shown = table.rename(
+                columns={"lower": "95% from", "upper": "to", "data": "the data's own"}
+            )
+            shared = [key for key in ("column", "group") if found.table[key].nunique() == 1]
+            tables.append((caption, shown.drop(columns=shared).dropna(axis=1, how="all")))
+    return tables
+
+
+def answers_text(found: Answers) -> str:
+    """The same for a terminal."""
+    parts = []
+    for caption, table in answer_tables(found):
+        words = table.select_dtypes(exclude="number")
+        widths = {name: max(len(name), words[name].str.len().max()) for name in words}
+        table = table.assign(**{name: words[name].str.ljust(w) for name, w in widths.items()})
+        table = table.rename(columns={name: name.ljust(w) for name, w in widths.items()})
+        rows = table.to_string(index=False, float_format=number, na_rep="–")
+        parts.append(f"{caption}:\n{rows}")
+    return "\n\n".join(parts) + "".join(f"\n{note}" for note in found.notes)
 
 
 def departure_table(diagnosis: Diagnosis) -> pd.DataFrame:
@@ -72,15 +103,15 @@ def column_summaries(estimate: Estimate) -> list[tuple[str, str]]:
             median = steps.upper[np.searchsorted(np.cumsum(steps.masses), 0.5 - 1e-9)]
             half = f"lie at or under {number(median)}" if median < np.inf else "outlast the data"
             text = (
-                f"Censored {_KINDS[kind]}: {cells.describe()}. Allowing for "
-                f"that, {'half' if median < np.inf else 'over half'} of the true values {half}."
+                f"Censored {_KINDS[kind]}: {cells.describe()}. By the data's own "
+                f"curve, {'half' if median < np.inf else 'over half'} of the true values {half}."
             )
         elif labels is None:
             low, median, high = quantiles(values, counts, 0.05, 0.5, 0.95)
             ends = f"from {number(values[0])} to {number(values[-1])}"
             text = (
-                f"{_KINDS[kind].capitalize()} {ends}, with median {number(median)} and mean "
-                f"{number(shares @ values)}. The middle 90% run from {number(low)} to "
+                f"{_KINDS[kind].capitalize()} {ends}. The data's median is {number(median)}, their "
+                f"mean {number(shares @ values)}, and their middle 90% run from {number(low)} to "
                 f"{number(high)}."
             )
             if values[0] == 0:

@@ -100,6 +100,10 @@ class ColumnNull:
     def completed(self, data: Sample) -> Sample:
         """The sample as values, with each row spread over its cell as the margin would have it."""
         values, (weights,) = self.with_points(self.observed.held)
+        # A cell that straddles an edge may be written as a value beyond it.
+        (low, high), seen = data.schema.supports[0].window, data.values[data.weights > 0]
+        beyond = ((values < low) | (values > high)) & ~np.isin(values, self.recording.points)
+        values = np.where(beyond & (values > 0), values.clip(seen.min(), seen.max()), values)
         order = np.argsort(values[:, 0])
         order = order[weights[order] > LEAST_HELD]
         return replace(data, values=values[order], weights=weights[order], limits={}, kept=None)

@@ -40,17 +40,17 @@ def true_laws(
 
     Estimates that are parts of one fit share its draws. The others are taken to be independent.
     """
-    wholes = {id(_whole(est)): _whole(est) for est in estimates}
+    wholes = {id(est.whole): est.whole for est in estimates}
     streams: dict[int, Iterator[Estimate]] = {}
     for key, whole in wholes.items():
-        part, *others = dict.fromkeys(est for est in estimates if _whole(est) is whole)
+        part, *others = dict.fromkeys(est for est in estimates if est.whole is whole)
         if part._is_one_number and not (others or part.is_conditional):
             streams[key] = _tilts(part, count, rng)
         else:
             streams[key] = _refits(whole.data, rng)
     for _ in range(count):
         laws = {key: next(stream) for key, stream in streams.items()}
-        yield tuple(_part_of(laws[id(_whole(est))], est) for est in estimates)
+        yield tuple(_part_of(laws[id(est.whole)], est) for est in estimates)
 
 
 @one_blas_thread()
@@ -72,10 +72,6 @@ def _refits(sample: Sample, rng: np.random.Generator) -> Iterator[Estimate]:
 def _quiet_fit(sample: Sample) -> Estimate:
     with warnings.catch_warnings(action="ignore", category=BayesOrthantWarning):
         return fit_automatic(sample)
-
-
-def _whole(est: Estimate) -> Estimate:
-    return _whole(est.parent) if isinstance(est, Derived) else est
 
 
 def _part_of(drawn: Estimate, est: Estimate) -> Estimate:

@@ -156,7 +156,7 @@ def _named(
         return curve_limits(est, est.data.schema.encode(x), level), None
     if isinstance(est, Hazard):
         times = est.data.schema.encode(x)[:, 0]
-        function = partial(_hazard, times) if quantity == "hazard" else methodcaller("sf", times)
+        function = partial(hazard_of, times) if quantity == "hazard" else methodcaller("sf", times)
         return _by_draws([est.default_fit()], function, value, level, replicates, rng)
     assert isinstance(est, Estimate)
     if est._is_one_number or est.is_conditional:
@@ -195,7 +195,10 @@ def _central(draws: Float[np.ndarray, " draws *m"], level: float) -> Limits:
     return np.sort(draws, axis=0)[[rank - 1, -rank]]
 
 
-def _hazard(t: Float[np.ndarray, " m"], law: Estimate) -> Float[np.ndarray, " m"]:
+def hazard_of(t: Float[np.ndarray, " m"], law: Estimate) -> Float[np.ndarray, " m"]:
+    """A law's density over its survival; for counts, the chance of t among those that reach it."""
+    if law.kinds == ("count",):
+        return law.pdf(t) / law.sf(t - 1).clip(1e-300)
     # A hazard spreads the events at 0 over the times just after it.
     later = np.where(t == 0, np.finfo(float).tiny, t) if law.atoms[0] else t
     return law.pdf(later) / law.sf(t).clip(1e-300)
