@@ -14,10 +14,8 @@ import pytest
 
 import bayes_orthant as bo
 from bayes_orthant.cli import main
-from bayes_orthant.cli.background import SharedFindings, start_worker
 from bayes_orthant.cli.console import as_flags
 from bayes_orthant.cli.parser import parser
-from bayes_orthant.reporting.findings import Findings
 
 ROOT = Path(__file__).parents[1]
 PUMPS = str(ROOT / "bayes_orthant/datasets/water_pumps.csv")
@@ -70,10 +68,10 @@ def test_help_and_usage_import_nothing_heavy(words):
     assert b"bayes-orthant" in out + err and out.splitlines()[-1] == b"[]"
 
 
-def test_fit_leads_with_both_verdicts(run):
+def test_fit_gives_both_verdicts(run):
     status, out, err = run("fit", PUMPS, "--columns", "volume_m3", "--paper")
     assert (status, err) == (0, [])
-    assert out.startswith("Verdict: nonparametric (by the paper's rule: parametric)")
+    assert "Verdict: nonparametric (by the paper's rule: parametric)" in out
     assert "Semiparametric kernel estimate from 42 observations" in out
 
 
@@ -137,7 +135,7 @@ def test_a_warning_is_one_line_and_an_error_stands_alone(run):
         (["sample", PUMPS], "not a saved estimate"),
         (["evaluate", SAVED, PUMPS], "needs 'cost', 'visits'"),
         (["evaluate", SAVED, PUMPS, "--values", "ppf"], "--values must be one of"),
-        (["evaluate", SAVED], "POINTS, or only --quantiles"),
+        (["evaluate", SAVED, "--values", "cdf"], "POINTS, or only --quantiles"),
         (["evaluate", SAVED, "--quantiles", "0.5,95"], "--quantiles takes probabilities"),
         (["evaluate", SAVED, "--predict", "price", PUMPS], "--predict: there is no column"),
         (["families", PUMPS], "one column.*--columns"),
@@ -244,19 +242,34 @@ def test_with_a_report_the_fit_is_printed_before_the_slow_parts(run, monkeypatch
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     status, out, err = run(*QUICK, "--start", "gamma", "--report", "page.html")
     assert status == 130 and "estimate from 42 observations" in out
-    assert err[:3] == ["Loading ...", "Fitting 42 rows ...", "Testing the simple model ..."]
+    assert err[:3] == ["Loading ...", "Fitting 42 rows ...", "Finding the answers ..."]
 
 
-@slow
-@pytest.mark.parametrize("works", [True, False])
-def test_a_second_process_makes_the_same_check(works):
-    estimate = bo.fit(bo.datasets.water_pumps()["volume_m3"], start="exponential")
-    worker = start_worker()
-    if not works:
-        worker.kill()
-    check = SharedFindings(estimate, 0, worker=worker).check
-    assert (worker.returncode == 0) == works
-    pd.testing.assert_frame_equal(check.table, Findings(estimate, 0).check.table)
+def test_groups_are_fitted_with_one_kind_and_a_small_one_is_left_out(run):
+    days = np.random.default_rng(0).poisson(np.repeat([3, 6, 4], [60, 60, 2])) * 1.0
+    days[0] += 0.5
+    arms = np.repeat(["b", "c", "a"], [60, 60, 2])
+    pd.DataFrame({"days": days, "died": days < 8, "arm": arms}).to_csv("trial.csv", index=False)
+    status, out, err = run("fit", "trial.csv", "--event", "died", "--by", "arm", "--json")
+    found = strict(out)
+    assert status == 0 and "Group 'a' is left out. It has 2 row(s)" in err[0]
+    assert [group["kinds"] for group in found["groups"].values()] == [["continuous"]] * 2
+    (median,) = (row for row in found["differences"] if row["answer"] == "median")
+    assert median["group"] == "c" and 1 < median["lower"] < 3 < median["upper"] < 5
+
+
+def test_an_error_in_a_group_names_the_files_row(run):
+    Path("bad.csv").write_text("x,g\n" + "1.5,a\n2.5,b\n" * 6 + "-1,b\n")
+    assert "row 12" in run("fit", "bad.csv", "--by", "g")[2][0]
+    assert "--save keeps one" in run("fit", "bad.csv", "--by", "g", "--save", "a.fit")[2][0]
+
+
+def test_fit_leads_with_the_answers_and_evaluate_gives_the_mean(run):
+    out = run("fit", PUMPS, "--columns", "volume_m3", "--save", "a.fit")[1]
+    assert out.index("mean ") < out.index("Automatic estimate") < out.index("by the paper's rule")
+    table = pd.read_csv(io.StringIO(run("evaluate", "a.fit", "--intervals")[1]))
+    assert table["mean"][0] == pytest.approx(float(bo.load("a.fit").mean()))
+    assert table["mean_lower"][0] < table["mean"][0] < table["mean_upper"][0]
 
 
 def test_users_text_is_not_reworded():

@@ -197,7 +197,7 @@ class Tail:
         return np.vecdot(masses, np.minimum((x - self.edges[0]) / self.scale, 1e150) ** order)
 
     def _bend(self, start: float | np.ndarray, power: float | np.ndarray) -> Bend:
-        # No power shortens a tail by more than the log does, so a very strong bend also sets in sooner.
+        # No power shortens a tail by more than the log does, so the least also set in sooner.
         scale = (start - self.edges[0] + self.scale) * np.sqrt(np.minimum(10 * power, 1))
         return Bend(start, scale if np.ndim(scale) else float(scale), power)
 

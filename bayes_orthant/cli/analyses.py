@@ -60,12 +60,14 @@ def fit(args: Namespace) -> int:
     findings = analysis.findings
     if findings.answers is not None:
         analysis.show(answers_text(findings.answers))
+    elif "answers" in findings.failures:
+        analysis.show(findings.failures["answers"])
     analysis.show(findings.estimate)
     if (diagnosis := findings.diagnosis) is not None:
         by_paper = f" (by the paper's rule: {diagnosis.paper_verdict})\n"
         analysis.show(repr(diagnosis).replace("\n", by_paper, 1))
-    for failure in findings.failures.values():
-        analysis.show(failure)
+    else:
+        analysis.show(f"No verdict. {findings.reasons['diagnosis']}")
     found = None if findings.answers is None else findings.answers.table.drop(columns="group")
     analysis.finish(record(findings.estimate) | {"answers": found, "diagnosis": diagnosis})
     return 0

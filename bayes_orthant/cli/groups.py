@@ -30,7 +30,7 @@ def fit_by(args: Namespace) -> int:
     labels = keywords.pop("by")
     fitted, left_out = _fit_each(labels, keywords | model_keywords(args, list(frame.columns)))
     groups = as_groups(fitted)
-    stage("Drawing the answers")
+    stage("Finding the answers")
     found = answers(groups, args.seed)
     if args.report:
         report_groups(groups, args.report, args.seed, args.call, found, list(left_out.values()))

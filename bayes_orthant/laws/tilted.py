@@ -93,11 +93,11 @@ class Tilted(Law):
 
     @cached_property
     def below(self) -> Float[np.ndarray, " k+1"]:
-        return np.append(0, np.cumsum(self.masses))
+        return _running(self.masses)
 
     @cached_property
     def above(self) -> Float[np.ndarray, " k+1"]:
-        return np.append(np.cumsum(self.masses[::-1])[::-1], 0)
+        return _running(self.masses[::-1])[::-1]
 
     @cached_property
     def column(self) -> Univariate:
@@ -141,6 +141,11 @@ class Tilted(Law):
 
     def conditional(self, fixed: Columns, values: np.ndarray) -> Law:
         return self
+
+
+def _running(masses: Float[np.ndarray, " k"]) -> Float[np.ndarray, " k+1"]:
+    through = np.append(0, np.cumsum(masses))
+    return through / through[-1]
 
 
 @dataclass(frozen=True, eq=False)

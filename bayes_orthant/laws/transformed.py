@@ -11,8 +11,9 @@ from bayes_orthant.data.support import Support
 from bayes_orthant.laws.base import Along, Columns, Law, Moments, Outline, Points, joined
 from bayes_orthant.numerics.arrays import Arr, add_logs, namespace, quiet
 from bayes_orthant.numerics.axis import Vector
+from bayes_orthant.numerics.quadrature import gauss
 
-_TAIL_GRID = np.append(0, np.geomspace(0.02, 400, 48))  # in scales of a tail
+_TAIL_GRID = np.append(0, np.geomspace(0.3, 400, 8))  # in scales of a tail
 
 
 def marginal_in_order(law: Law, columns: Columns) -> Law:
@@ -147,16 +148,21 @@ class Transformed(Mapped):
         mean, covariance = self.law.moments()
         mean, covariance = mean + self.origins, covariance.copy()
         for j, support in enumerate(self.supports):
-            x = _tail_points(support)
-            if x.size:
-                y = support.squeeze(x.ravel())[0][:, None] - self.origins[j]
-                cdf = self.law.marginal((j,)).probability(y, above=False).reshape(x.shape)
-                masses, new = abs(np.diff(cdf)), (x[:, 1:] + x[:, :-1]).ravel() / 2
-                new, old = new - mean[j], support.squeeze(new)[0] - mean[j]
-                shift, square = masses.ravel() @ (new - old), masses.ravel() @ (new**2 - old**2)
-                if np.isfinite(mean[j]):
-                    mean[j] += shift
-                    covariance[j, j] += square - shift**2
+            if not np.isfinite(mean[j]) or not support.drawn_out:
+                continue
+            # By parts, the map adds ∫ P(beyond x) d(g(x) − g(squeeze x)) to E g(X).
+            ends, upper = _tail_points(support), [thin.side > 0 for thin, _ in support.drawn_out]
+            x, weights = (
+                part.reshape(len(ends), -1) for part in gauss(ends[:, :-1], ends[:, 1:], 3)
+            )
+            y, log_slopes = support.squeeze(x)
+            inner = y.reshape(-1, 1) - self.origins[j]
+            cdf = self.law.marginal((j,)).probability(inner, above=False).reshape(x.shape)
+            beyond, slopes = weights * (np.array(upper)[:, None] - cdf), np.exp(log_slopes)
+            shift = np.sum(beyond * (1 - slopes))
+            square = 2 * np.sum(beyond * (x - mean[j] - (y - mean[j]) * slopes))
+            mean[j] += shift
+            covariance[j, j] += square - shift**2
         return mean, covariance
 
     def _limit(self, column: int, x: Vector) -> Vector:
@@ -169,7 +175,7 @@ class Transformed(Mapped):
     def _outline(self, column: int, inner: Outline) -> Outline:
         support, origin = self.supports[column], self.origins[column]
         centres, widths, kinks, points, costly = inner
-        tails, centres = _tail_points(support)[:, ::6], support.stretch(centres + origin)
+        tails, centres = _tail_points(support), support.stretch(centres + origin)
         # A bump in a tail is drawn out with it, though to no more than its distance from the edge.
         beyond = abs(centres - centres.clip(*support.edges))
         starts = [tail.start for pair in support.drawn_out for tail in pair]

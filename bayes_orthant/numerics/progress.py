@@ -31,8 +31,8 @@ def stage(description: str) -> None:
 
 
 def progress(iterable: Iterable[T], description: str, total: int | None = None) -> Iterable[T]:
-    """The same items, with a bar on standard error if that is a terminal and they are slow."""
-    if not is_watched():
+    """The same items, with a bar on standard error if they are slow and someone can see it."""
+    if not (is_watched() or "ipykernel" in sys.modules):
         return iterable
     from tqdm import tqdm
 

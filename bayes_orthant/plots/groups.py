@@ -90,7 +90,8 @@ class _Column:
     @cached_property
     def scale(self) -> Scale:
         masses = {point for view in self.views for point in view.point_masses[0]}
-        return scale_of(self.pooled, 0, masses, cut=False)
+        is_heavy = any(view.scales[0].log for view in self.views)
+        return scale_of(self.pooled, 0, masses, cut=False, log=is_heavy)
 
     @cached_property
     def notes(self) -> list[str]:
@@ -99,7 +100,7 @@ class _Column:
         return []
 
     def densities(self, axes: Axes) -> None:
-        scale = scale_of(self.pooled, 0, self.scale.points)
+        scale = scale_of(self.pooled, 0, self.scale.points, log=self.scale.log)
         x, highest = scale.grid(), 0.0
         for k, (name, view) in enumerate(zip(self.groups, self.views, strict=True)):
             y = view.density(0, x) * scale.stretch(x)

@@ -133,10 +133,12 @@ def scale_of(
     masses: Collection[float] = (),
     bounds: tuple[float, float] = (0, np.inf),
     cut: bool = True,
+    log: bool = False,
 ) -> Scale:
     """The axis for a column. Heavy tails get a log axis; if `cut`, stray values are left off.
 
     `masses` are the places of the estimate's point masses, and `bounds` the ends of its support.
+    With `log`, the tail counts as heavy.
     """
     name, kind, labels = sample.schema.names[j], sample.schema.kinds[j], sample.schema.categories[j]
     values, counts = _values(sample, j)
@@ -155,7 +157,7 @@ def scale_of(
             edges = np.append(levels, levels[-1] + 1) - 0.5
             return Scale(name, kind, edges[0] - 0.1, edges[-1], edges, levels=levels, note=note)
     positive = values > 0
-    log = bool(positive.sum() > 3 and _is_heavy(values[positive], counts[positive]))
+    log = bool(positive.sum() > 3 and (log or _is_heavy(values[positive], counts[positive])))
     # In a histogram of counts, zero would be lost among its neighbours.
     apart = 0 in masses or (values[0] == 0 and (log or kind == "count"))
     points = tuple(sorted({*masses, 0.0} if apart else masses))

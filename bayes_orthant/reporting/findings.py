@@ -50,7 +50,7 @@ class Findings:
 
     @cached_property
     def answers(self) -> Answers | None:
-        with self._attempt("answers", "Drawing the answers"):
+        with self._attempt("answers", "Finding the answers"):
             if not numeric_columns(self.estimate):
                 raise _Absent("Categories have no mean or quantiles.")
             return answers({"": self.estimate}, self.seed)

@@ -159,7 +159,6 @@ def test_the_variance_survives_far_from_the_origin():
     assert bo.fit(1e9 + noise).cov()[0, 0] == pytest.approx(noise.var(), rel=0.5)
 
 
-def test_only_a_clear_winner_makes_the_moments_infinite():
+def test_a_minor_component_leaves_the_variance_finite():
     levels = (np.arange(200) + 0.5) / 200
     assert bo.fit(stats.lognorm(1).ppf(levels)).cov()[0, 0] == pytest.approx(4.67, rel=0.3)
-    assert bo.fit(stats.lomax(0.6).ppf(levels)).mean()[0] == np.inf

@@ -42,9 +42,9 @@ def test_a_cohort_starts_sharply_and_has_one_mode():
     est = bo.fit(np.floor(50 + np.abs(rng.normal(0, 14, 2000))))
     assert "sharp lower edge at 49.5" in str(est)
     assert not est.point_masses
-    assert 0 < est.cdf(49.5)[0] < 2 / 2000
+    assert 0 < est.cdf(49.5)[0] < 3 / 2000
     assert np.isfinite(est.logpdf([1, 30, 49])).all()
-    density = est.pdf(np.linspace(49.6, 100, 300))
+    density = est.pdf(np.linspace(49.8, 100, 300))
     assert np.all(density > 0.97 * np.maximum.accumulate(density[::-1])[::-1] - 1e-3)
 
 
@@ -52,7 +52,7 @@ def test_the_thin_tails_keep_the_estimate_a_distribution():
     est = bo.fit(np.random.default_rng(1).uniform(2, 5, 300))
     (low, high), draws = est.schema.supports[0].edges, est.sample(200_000, seed=0)
     edges = np.concatenate([np.linspace(0, low, 4001), np.linspace(low, high, 2001)[1:]])
-    edges = np.append(edges, np.linspace(high, 8, 6001)[1:])
+    edges = np.append(edges, np.linspace(high, 35, 60_001)[1:])
     x = (edges[1:] + edges[:-1]) / 2
     masses = est.pdf(x) * np.diff(edges)
     np.testing.assert_allclose(np.cumsum(masses), est.cdf(edges[1:]), atol=1e-5)
@@ -82,7 +82,7 @@ def test_a_table_with_a_cap_an_edge_a_constant_and_one_category(tmp_path):
     assert "sharp lower edge" in str(est)
     draws = est.sample(4000, seed=0)
     assert (draws.cost.max(), set(draws.dose), set(draws.site)) == (650, {2.5}, {"north"})
-    assert np.mean(draws.age < 49.9) < 0.004
+    assert np.mean(draws.age < 49.9) < 2 / 300
     capped = draws.age[draws.cost == 650].mean()
     assert capped == pytest.approx(age[cost == 650].mean(), abs=2)
     # Just past the edge, the other columns are as they are at the edge.

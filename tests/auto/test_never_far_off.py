@@ -99,6 +99,7 @@ def test_a_winner_that_the_data_reject_gives_way(shape, monkeypatch):
             source = SimpleNamespace(
                 counts=np.ones(1), binned=False, understudies=list, last_resort=lambda _: None
             )
+            source.tails = [None] * len(sample.schema.names)
             source.weigh = partial(tempered_weights, counts=source.counts)
             source.best_start = source.best_kernel = list
             found = [

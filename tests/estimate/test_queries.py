@@ -221,7 +221,7 @@ def test_the_region_and_the_entropy_of_a_normal_pair():
 def test_queries_warn_where_censored_data_say_nothing():
     times = bo.Censored.right(np.minimum(1 + X, 6), event=X < 5, entry=np.linspace(0.5, 1, 60))
     est = bo.fit(times, bandwidth=0.3)
-    est.sf([0, 0.5, 6, np.inf]), est.ppf([0, 0.4, 1]), est.mean(), est.sample(5)
+    est.sf([0, 0.5, 6, np.inf]), est.ppf([0, 0.4, 1]), est.sample(5)
     for query in (lambda: est.pdf([3, 7]), lambda: est.isf(0.01), lambda: est.interval(0.5)):
         with pytest.warns(bo.DataWarning, match="past the last follow-up, 6"):
             query()

@@ -17,7 +17,7 @@ from tests.fixtures.make_version_1_tags import FOLDER, LABELS
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 LATER = {
     name: (folder / f"{name}.fit", expected)
-    for folder in (later.FOLDER, FOLDER.parent / "matrices")
+    for folder in (later.FOLDER, FOLDER.parent / "matrices", FOLDER.parent / "tails")
     for name, expected in json.loads((folder / "expected.json").read_text()).items()
 }
 QUICK = ("margin_", "start_", "automatic_counts", "plain_values")

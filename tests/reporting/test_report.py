@@ -50,10 +50,16 @@ def written(table, tmp_path_factory):
 
 
 @pytest.mark.slow
-def test_page_leads_with_the_calibrated_verdict_and_has_every_part(written):
+def test_page_leads_with_the_answers_and_has_every_part(written):
     est, found, page = written
     assert not found.reasons and found.diagnosis.verdict != found.diagnosis.paper_verdict
-    parts = [found.diagnosis.finding(), "rule of thumb", "1 row with a missing value", "The fit"]
+    parts = [
+        "0.99 quantile",
+        found.diagnosis.finding(),
+        "rule of thumb",
+        "1 row with a missing value",
+        "The fit",
+    ]
     parts += ["textbook law fits", "GVI", "ess_bulk", "bayes-orthant fit '<a>.csv'", recipe(est, 0)]
     places = [page.text.index(part) for part in parts]
     assert places == sorted(places)
@@ -63,7 +69,7 @@ def test_page_leads_with_the_calibrated_verdict_and_has_every_part(written):
 def test_page_is_self_contained_and_names_stay_text(written):
     page = written[2]
     images = [attrs for tag, attrs in page.tags if tag == "img"]
-    assert len(images) == 5
+    assert len(images) == 6
     assert all(i["src"].startswith("data:image/png;base64,") and i["alt"] for i in images)
     assert not {"script", "link", "a"} & {tag for tag, _ in page.tags}
     assert NAME in page.text
@@ -82,14 +88,14 @@ def test_check_plot_sets_the_three_means_side_by_side(written):
         np.testing.assert_allclose(drawn[label], table[column])
 
 
-def test_parts_that_do_not_apply_become_sentences(table, tmp_path):
+def test_parts_that_do_not_apply_are_left_out(table, tmp_path):
     est = bo.fit(table[["site"]], bandwidth=0.1)
     found = Findings(est, seed=0)
-    found.check, found.reasons["check"] = None, "It was not checked."
     bo.report(est, tmp_path / "page.html", findings=found)
     page = Page(tmp_path / "page.html")
-    assert set(found.reasons) == {"diagnosis", "rankings", "indexes", "check"}
-    assert all(reason in page.text for reason in found.reasons.values())
+    assert set(found.reasons) == {"answers", "diagnosis", "rankings", "indexes", "check"}
+    sections = [attrs["id"] for tag, attrs in page.tags if tag == "section"]
+    assert sections == ["data", "fit", "reproduce"] and not found.failures
     assert "<i>" in page.text
 
 
@@ -98,7 +104,7 @@ def test_a_censored_page_says_what_the_data_are_and_keeps_names_as_text(tmp_path
     est = bo.fit(bo.Censored.right(times, np.arange(60) % 3 > 0), bandwidth=0.3, bounds=(0, 40))
     bo.report(est, tmp_path / "page.html", seed=0)
     page = Page(tmp_path / "page.html")
-    parts = ["40 exact, 20 right-censored", "never over 40", "weibull_min(", "need every value"]
+    parts = ["40 exact, 20 right-censored", "never over 40", "weibull_min(", "hazard at"]
     assert [part for part in [*parts, NAME] if part not in page.text] == []
     assert "could not be drawn" not in page.text and "script" not in dict(page.tags)
 
@@ -110,7 +116,7 @@ def test_a_failed_part_becomes_a_sentence(table, monkeypatch):
     monkeypatch.setattr(findings_module, "diagnose", fail)
     est = bo.fit(table["rain"], start="gamma", bandwidth=0.2)
     found = Findings(est, seed=0)
-    assert found.diagnosis is None and found.reasons["diagnosis"].endswith("It broke.")
+    assert found.diagnosis is None and found.failures["diagnosis"].endswith("It broke.")
     assert found.indexes.rvi == bo.indexes(table["rain"], seed=0).rvi
 
 
@@ -180,7 +186,7 @@ def test_recipe_gives_the_cap_of_an_automatic_fit():
 
 @pytest.mark.slow
 def test_large_data_are_checked_on_a_stated_part():
-    est = bo.fit(np.random.default_rng(0).gamma(2, size=4000), bandwidth=0.05)
+    est = bo.fit(np.random.default_rng(0).gamma(2, size=4000), bandwidth="adaptive")
     check = Findings(est, seed=0).check
     assert check.passed and "3,000 random observations" in check.notes[0]
 
@@ -188,6 +194,6 @@ def test_large_data_are_checked_on_a_stated_part():
 @pytest.mark.slow
 def test_default_fit_of_mixed_columns_and_its_conditional(table, tmp_path):
     est = bo.fit(table, missing="drop")
-    for thing, images in ((est, 8), (est.conditional({"visits": 1}), 4)):
+    for thing, images in ((est, 7), (est.conditional({"visits": 1}), 5)):
         bo.report(thing, tmp_path / "page.html", seed=0)
         assert sum(tag == "img" for tag, _ in Page(tmp_path / "page.html").tags) == images

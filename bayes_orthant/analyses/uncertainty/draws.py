@@ -19,7 +19,7 @@ from bayes_orthant.numerics.threads import one_blas_thread
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Draw(ModelEstimate):
+class _Draw(ModelEstimate):
     """One law of a column that its data allow. Only the estimate itself warns of guesswork."""
 
     model: Tilted
@@ -59,7 +59,7 @@ def _tilts(est: Estimate, count: int, rng: np.random.Generator) -> Iterator[Esti
     fitted = est if isinstance(est, Average) else _quiet_fit(est.data)
     posterior = Posterior.about(fitted._columns[0], fitted.data.recording[0].cells)
     laws = (Tilted(posterior.strata, masses) for masses in posterior.draws(count, rng))
-    return (Draw(fitted.data, law, "A draw of the true law") for law in laws)
+    return (_Draw(fitted.data, law, "A draw of the true law") for law in laws)
 
 
 def _refits(sample: Sample, rng: np.random.Generator) -> Iterator[Estimate]:
@@ -76,6 +76,6 @@ def _quiet_fit(sample: Sample) -> Estimate:
 
 def _part_of(drawn: Estimate, est: Estimate) -> Estimate:
     """What `est` is of its whole, of a draw."""
-    if isinstance(drawn, Draw) or not isinstance(est, Derived):
+    if isinstance(drawn, _Draw) or not isinstance(est, Derived):
         return drawn
     return replace(est, parent=_part_of(drawn, est.parent))

@@ -39,7 +39,7 @@ _TITLES = {
     "function": "Answer",
 }
 _ROWS_SHOWN = 8
-_MOST_NUMBERS = 100_000_000  # among all the draws
+_MOST_NUMBERS = 200_000_000  # among all the draws
 
 Limits = Float[np.ndarray, "2 *m"]
 

@@ -46,7 +46,7 @@ class Posterior:
     basis: Float[np.ndarray, "k p"]
     members: Float[np.ndarray, "r k"]
     counts: Float[np.ndarray, " r"]
-    beyond: Float[np.ndarray, "2 k"]
+    beyond: Float[np.ndarray, "ends k"]
 
     @staticmethod
     def about(fitted: Univariate, cells: Cells) -> "Posterior":
@@ -65,6 +65,7 @@ class Posterior:
             _ROUGH_IN_X * (1 + _LATE_GROWTH * place[:, None] ** 3) * _matern(place, _LENGTH_IN_X),
             _BEYOND * beyond.T,
         ]
+        beyond = beyond[int(cells.entry.all()) :]  # Under an entry nothing could have been seen.
         return Posterior(strata, np.column_stack(basis), *_counted(scores, edges), 1.0 * beyond)
 
     def __call__(
@@ -86,7 +87,9 @@ class Posterior:
         """
         peak = self.peak()
         halves = zip((count // 2, count - count // 2), _UNSEEN, strict=True)
-        return rng.permutation(np.vstack([self.sample(peak, *half, rng) for half in halves]))
+        return rng.permutation(
+            np.vstack([self.sample(peak, *half, rng) for half in halves if half[0]])
+        )
 
     def peak(self) -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, "p p"]]:
         """Laplace's approximation: the mode, and a root of the covariance."""

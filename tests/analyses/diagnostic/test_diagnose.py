@@ -31,6 +31,13 @@ def test_log_weight_matches_the_reference(case):
     assert result.percent_inside == pytest.approx(100 * case["inside_band"] / 42)
 
 
+def test_ties_on_a_sharp_edge_can_be_tested():
+    x = np.append(np.ones(11), 1 + np.random.default_rng(0).pareto(1.5, 2000)).round(2)
+    est = bo.fit(x)
+    assert "sharp lower edge" in str(est)
+    assert 0 < bo.diagnose(est, replicates=19, seed=0).p_value <= 1
+
+
 def test_a_right_start_is_kept():
     result = diagnosed(EXPONENTIAL)
     assert result.verdict == "parametric"
