@@ -24,6 +24,7 @@ nb_execution_excludepatterns = ["*.ipynb"]
 nb_execution_in_temp = nb_execution_raise_on_error = nb_execution_show_tb = True
 nb_execution_timeout = 600
 nb_merge_streams = True
+os.environ["TQDM_DISABLE"] = "1"
 os.environ.pop("MPLBACKEND", None)  # The kernel's own backend shows the figures.
 
 default_role = "code"

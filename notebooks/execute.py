@@ -42,6 +42,7 @@ def main() -> None:
     parser.add_argument("notebooks", nargs="*", type=Path, help="default: all in this folder")
     parser.add_argument("--check", action="store_true", help="only run them; change no file")
     options = parser.parse_args()
+    os.environ["TQDM_DISABLE"] = "1"
     os.environ.pop("MPLBACKEND", None)  # Any other than Jupyter's own would hide figures.
     for path in options.notebooks or sorted(Path(__file__).parent.glob("*.ipynb")):
         print(f"Running {path.name}", flush=True)

@@ -210,7 +210,8 @@ class Tail:
             moved = self._bend(start, powers[:, None]).forward(x)
             logs = np.log(self._moments(masses, moved, order) / aim)
             past = np.clip(np.searchsorted(logs, 0), 1, len(logs) - 1)
-            found, powers = np.interp(0, logs, powers), np.linspace(*powers[past - 1 : past + 1], 9)
+            found = np.interp(0, logs, powers)
+            powers = np.linspace(powers[past - 1], powers[past], 9)
         return found, max(logs[0], -logs[-1], 0)
 
     def _under(self, bend: Bend, survival: Vector) -> Float[np.ndarray, "*bends k"]:

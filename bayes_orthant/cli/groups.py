@@ -68,11 +68,14 @@ def _fit_each(
         name = label if isinstance(label, str) else f"{labels.name} = {label}".removesuffix(".0")
         rows = rows[sizes[rows] > 0]
         stage(f"Fitting {name}")
-        own = {option: _rows_of(keywords[option], rows) for option in ("data", "weights")}
+        own: Keywords = keywords | {
+            option: _rows_of(keywords[option], rows) for option in ("data", "weights")
+        }
+        own["kinds"] = list(whole.schema.kinds)
         try:
             if len(rows) < _FEWEST and sizes[rows].sum() < _FEWEST:
                 raise FitError(f"It has {len(rows)} row(s), and a fit needs {_FEWEST}.")
-            fitted[name] = bo.fit(**keywords | own | {"kinds": list(whole.schema.kinds)})
+            fitted[name] = bo.fit(**own)
         except (DataError, FitError) as error:
             left_out[name] = f"Group {name!r} is left out. {error}"
             warn(left_out[name], DataWarning)

@@ -39,11 +39,9 @@ def listed(text: str) -> list[str]:
 def read_data(args: Namespace, source: Source) -> tuple[pd.DataFrame, Keywords]:
     """The columns to analyse, and the keywords that describe them, the data first."""
     event, _, marker = (getattr(args, "event", None) or "").partition("=")
-    roles = {
-        "weights": args.weights,
-        "event": event,
-    } | {role: getattr(args, role, None) for role in ("entry", "by")}
-    roles = {role: column for role, column in roles.items() if column}
+    given = {role: getattr(args, role, None) for role in ("weights", "entry", "by")}
+    given["event"] = event
+    roles: Keywords = {role: column for role, column in given.items() if column}
     columns = args.columns
     if columns is not None and roles:
         columns = [name for name in listed(columns) if name not in roles.values()]

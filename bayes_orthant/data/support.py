@@ -79,7 +79,7 @@ class Support:
             y, log_slope = thin.squeeze(x)
             if long != thin:
                 other, log_other = long.squeeze(x)
-                y = y + _DOUBT * (other - y)
+                y = xp.asarray(y + _DOUBT * (other - y))
                 log_slope = xp.logaddexp(log_slope + math.log(1 / _DOUBT - 1), log_other)
                 log_slope = xp.where(
                     long.side * (x - long.start) > 0, log_slope + math.log(_DOUBT), 0

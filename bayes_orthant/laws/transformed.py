@@ -197,7 +197,7 @@ class Transformed(Mapped):
         if left or right:
             slack = 4 * xp.finfo(y.dtype).eps
             least = low + max(1e-9 * left, slack * low) if left else 0
-            y = y.clip(least, high - max(1e-9 * right, slack * high) if right else None)
+            y = xp.clip(y, least, high - max(1e-9 * right, slack * high) if right else None)
         inside = (x >= support.bounds[0]) & (x <= support.bounds[1]) & (y >= origin)
         return xp.where(y >= origin, y - origin, 1), xp.where(inside, log_slope, -np.inf)
 

@@ -36,14 +36,15 @@ class _One(np.ndarray):
     def __reduce_ex__(self, protocol: object) -> tuple[Callable, tuple[np.ndarray]]:
         return np.array, (np.asarray(self),)  # A pickle then needs only NumPy.
 
-    def __array_wrap__(self, array: np.ndarray, *_: object, **__: object) -> np.ndarray:
+    def __array_wrap__(self, array: np.ndarray, *_: object, **__: object) -> np.ndarray:  # type: ignore[override]
         return as_answer(np.asarray(array)[()])
 
 
 def as_answer(result: Result) -> Result:
     """The same result; if it is an array of one element, one that serves as a number."""
-    is_one = type(result) is np.ndarray and result.size == 1 and result.ndim > 0
-    return cast(Result, cast(np.ndarray, result).view(_One)) if is_one else result
+    if isinstance(result, np.ndarray) and result.size == 1 and result.ndim > 0:
+        return cast(Result, result.view(_One))
+    return result
 
 
 def answer(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:

@@ -171,8 +171,8 @@ class _Column:
                 with suppress(*FAILURES):
                     of = partial(lambda x, law: function(law, x), x)
                     found = intervals(est, of=of, replicates=_DRAWS, seed=0)
-                    shade: Style = {"color": look["color"], "alpha": 0.14, "linewidth": 0}
-                    axes.fill_between(x, *band(found, scale), step=steps, **shade)
+                    shade: Style = {"color": look["color"], "alpha": 0.14, "lw": 0, "step": steps}
+                    axes.fill_between(x, *band(found, scale), **shade)
         # The legend names the groups first, and then in grey what they all have.
         if axes.collections:
             axes.fill_between([], [], color=GREY, alpha=0.2, lw=0, label="95% interval, pointwise")
