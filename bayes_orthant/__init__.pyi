@@ -28,6 +28,7 @@ from .bandwidth import (
     LocalBayes as LocalBayes,
 )
 from .data.censored import Censored as Censored
+from .data.weights import SurveyWeights as SurveyWeights
 from .errors import (
     BandwidthWarning as BandwidthWarning,
     BayesOrthantError as BayesOrthantError,

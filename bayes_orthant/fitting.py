@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayes_orthant import kernels
+from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.auto.censored import fit_censored
 from bayes_orthant.auto.fit import fit_automatic
 from bayes_orthant.bandwidth import BandwidthMatrix
@@ -36,6 +37,7 @@ from bayes_orthant.estimate.soundness import warn_if_unsound
 from bayes_orthant.kernels.registry import joint_kernel
 
 
+@quiet
 def fit(
     data: TableLike,
     *,

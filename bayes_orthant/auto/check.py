@@ -95,7 +95,7 @@ class MarginTest:
     """Kolmogorov's distance for one column's cells, at some values x.
 
     It compares the share of rows above x, with a cell that straddles x shared out by the law, to
-    the share that the law expects given the rows' entries. For exact values that is the distance
+    the share that the law expects given the rows' windows. For exact values that is the distance
     of the cdf from [F_n(x−), F_n(x)].
     """
 
@@ -134,7 +134,12 @@ class MarginTest:
         heavy = np.flatnonzero(self.heavy & self.recording.stated.is_plain)
         heavy = heavy[np.argsort(-counts[heavy], kind="stable")[: self.probes]]
         probed = np.concatenate([even, heavy - 1, heavy, heavy + 1]).clip(0, len(levels) - 1)
-        return np.union1d(levels[probed], [self.recording.stated.entry.min(), *self.ends])
+        cells = self.recording.stated
+        cutoffs = np.sort(np.empty(0) if cells.cutoff is None else cells.cutoff)
+        cutoffs = cutoffs[:: -(len(cells) // _FEWEST_PROBES + 1)]
+        return np.union1d(
+            levels[probed], [cells.entry.min(), *self.ends, *cutoffs[cutoffs < np.inf]]
+        )
 
     def distance(self, survival: Vector, cells: Cells, evenly: bool = False) -> float:
         """The distance of a law with this survival function at x from the column's cells.
@@ -156,13 +161,14 @@ class MarginTest:
         )
         expected = survival * total
         if not cells.is_plain:
-            entries, group = np.unique(cells.entry, return_inverse=True)
-            seen = np.minimum(survival[:, None] / np.maximum(at(entries), 1e-300), 1)
+            windows, group = cells.windows
+            entering, leaving = at(windows.T)
+            seen = (survival[:, None] - leaving) / np.maximum(entering - leaving, 1e-300)
             cut = cells.take(~cells.exact)
             lower, here, upper = (-y if evenly else at(y) for y in (cut.lower, x, cut.upper))
             above = ((here[:, None] - upper) / np.maximum(lower - upper, 1e-300)).clip(0, 1)
             above = np.where(x[:, None] <= cut.lower, 1, above * (x[:, None] < cut.upper))
-            expected = seen @ np.bincount(group, cells.weights) - above @ cut.weights
+            expected = seen.clip(0, 1) @ np.bincount(group, cells.weights) - above @ cut.weights
         outside = np.maximum(least - expected, expected - most) / total
         # Beyond the outer values the law may hold what was rounded to them.
         within = (self.limits[0][0] <= x) & (x <= self.limits[0][-1])

@@ -35,7 +35,7 @@ class Grid:
         cells: with the exact rows first.
         log_weights: of the quadrature; 0 at an exact value.
         cover: for each other row, which Gauss nodes lie in its cell.
-        windows: for each distinct entry, which Gauss nodes lie above it. It is empty where the
+        windows: for each entry and top, which Gauss nodes lie between them. It is empty where the
             nodes do not span the support, and densities must then have mass 1.
         window_of: each row's window.
     """
@@ -56,14 +56,16 @@ class Grid:
         Only panels inside a cell get nodes, unless rows are truncated or the grid is `spanning`.
         """
         lower, upper = cells.lower[~cells.exact], cells.upper[~cells.exact]
-        edges = np.unique(np.concatenate([[0, cells.high], mesh, lower, upper, cells.entry]))
+        edges = np.unique(
+            np.concatenate([[0, cells.high], mesh, lower, upper, cells.entry, cells.top])
+        )
         edges = edges[(edges >= 0) & (edges <= min(cells.high, 1e300))]
         low, high = edges[:-1], edges[1:]
         cover = (lower[:, None] <= low) & (high <= upper[:, None])
-        entries, window_of = np.unique(cells.entry, return_inverse=True)
-        if not (spanning or entries[-1] > 0):
+        windows, window_of = cells.windows
+        if not (spanning or cells.is_truncated):
             used = cover.any(axis=0)
-            low, high, cover, entries = low[used], high[used], cover[:, used], entries[:0]
+            low, high, cover, windows = low[used], high[used], cover[:, used], windows[:0]
         lengths = np.log1p((high - low) / (low + shift))
         logs, weights = gauss(0.0, lengths, _ORDER)
         unit = _panel_unit(cells, shift)
@@ -79,7 +81,7 @@ class Grid:
             np.append(exact, nodes),
             np.append(0 * exact, safe_log(weights[panel, which] * (nodes + shift))),
             _matrix(cover[:, panel]),
-            (entries[:, None] <= low[panel]).astype(float),
+            ((windows[:, :1] <= low[panel]) & (high[panel] <= windows[:, 1:])).astype(float),
             window_of,
         )
 
@@ -165,7 +167,7 @@ class Imputed(NamedTuple):
     """Points in rising order that stand for the cells.
 
     Attributes:
-        weights: they sum to the number of observations, plus those under the lowest entry.
+        weights: they sum to the number of observations, plus those that no row could be.
         widths: the resolution of the record at each point; 0 among exact values.
         spacings: the length of the line that each point stands for; 0 for an exact value.
     """
@@ -196,6 +198,11 @@ def imputed(cells: Cells, pilot: Margin | None, tolerance: float = 1e-8) -> Impu
         if hidden * n > 0.01:  # a hundredth of a row
             lower, upper = np.append(0, lower), np.append(entry, upper)
             masses = np.append(hidden / (1 - hidden), masses)
+    if (top := cells.top.max()) < cells.high and pilot is not None:
+        hidden = min(1 - float(pilot.cdf(top) / max(pilot.cdf(cells.high), 1e-300)), _MOST_HIDDEN)
+        if hidden * n > 0.01:
+            lower, upper = np.append(lower, top), np.append(upper, cells.high)
+            masses = np.append(masses, hidden / (1 - hidden))
 
     counts = np.where(lower < upper, np.rint(masses * min(n, _MOST_POINTS)), 1)
     counts = counts.clip(1, _MOST_POINTS // 2).astype(int)

@@ -34,6 +34,7 @@ def halved_at_cliff(cells: Cells, step: float) -> Cells:
         np.append(cells.weights * np.where(first, share, 1), halves.weights * (1 - share)),
         np.append(cells.entry, halves.entry),
         cells.high,
+        cells.cutoffs_under(lambda cutoff: np.append(cutoff, cutoff[first])),
     )
 
 
@@ -46,7 +47,7 @@ def to_both_ends(cells: Cells, step: float) -> Cells:
     closed, near = ~cells.exact & (cells.upper < np.inf), 0.6 * step
     lower = np.where(closed & (cells.lower < near), cells.entry, cells.lower)
     upper = np.where(closed & (cells.upper > cells.high - near), cells.high, cells.upper)
-    return replace(cells, lower=lower, upper=upper)
+    return replace(cells, lower=lower, upper=np.minimum(upper, np.maximum(cells.top, cells.upper)))
 
 
 def grouped(cells: Cells, whole_numbers: bool = False) -> Cells:
@@ -63,7 +64,7 @@ def grouped(cells: Cells, whole_numbers: bool = False) -> Cells:
 def explains(cells: Cells, logs: Vector) -> bool:
     """Whether these log probabilities pass the likelihood-ratio test of disjoint bins."""
     bins = cells.take(~cells.exact)
-    if cells.entry.any() or (bins.upper[:-1] > bins.lower[1:]).any():
+    if cells.is_truncated or (bins.upper[:-1] > bins.lower[1:]).any():
         return False
     deviance = 2 * bins.weights @ (np.log(bins.weights / cells.weights.sum()) - logs[~cells.exact])
     return bool(deviance < len(bins) + 3 * np.sqrt(2 * len(bins)))  # χ², to three deviations
@@ -75,8 +76,9 @@ def _in_bins(cells: Cells, bins: int, whole_numbers: bool) -> Cells:
     if plain:
         x, counts = cells.lower, cells.weights
     else:
-        limits = np.concatenate([cells.lower, cells.upper, cells.entry])
-        x, counts = tally(limits, np.tile(cells.weights, 3) * (limits > 0) * (limits < np.inf))
+        cutoffs = np.where(cells.top < cells.high, cells.top, 0)
+        limits = np.concatenate([cells.lower, cells.upper, cells.entry, cutoffs])
+        x, counts = tally(limits, np.tile(cells.weights, 4) * (limits > 0) * (limits < np.inf))
     firsts = _cuts(x, counts, bins)
     lasts = np.append(firsts[1:], len(x)) - 1
     # A bin reaches halfway to its neighbours, unless a real gap lies between.
@@ -103,7 +105,8 @@ def _in_bins(cells: Cells, bins: int, whole_numbers: bool) -> Cells:
     own = np.searchsorted(middles[1:-1], cells.lower / 2 + cells.upper / 2)
     lower, upper = np.where((lower < upper) | (upper == 0), [lower, upper], [low[own], high[own]])
     entry = np.minimum(nearest(cells.entry), lower)
-    return Cells(lower, upper, cells.weights, entry, cells.high).distinct()
+    cutoff = cells.cutoffs_under(lambda cutoff: np.maximum(nearest(cutoff), upper))
+    return Cells(lower, upper, cells.weights, entry, cells.high, cutoff).distinct()
 
 
 def _cuts(x: Vector, counts: Vector, bins: int) -> Int[np.ndarray, " bins"]:

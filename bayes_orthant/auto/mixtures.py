@@ -31,6 +31,10 @@ class Part(ABC):
     def update(self, shares: np.ndarray, sizes: np.ndarray) -> Parameters:
         """Each class's parameters, from the weight (c, n) it holds of each row, and its sum."""
 
+    def step(self, shares: np.ndarray, sizes: np.ndarray, last: Parameters) -> Parameters:
+        """A later `update`. A part with hidden cells fills them as the last parameters expect."""
+        return self.update(shares, sizes)
+
     @abstractmethod
     def log_terms(self, parameters: Parameters) -> np.ndarray:
         """Log densities (c, n), for `NormalPart` up to a term of the row alone."""
@@ -61,10 +65,14 @@ class NormalPart(Part):
 
     def update(self, shares: np.ndarray, sizes: np.ndarray) -> Parameters:
         k, (first, second) = self.z.shape[1], self._pairs
-        sums, sizes = shares @ self._features, sizes[:, None, None]
-        means = sums[:, -1 - k : -1] / sizes[:, 0]
-        squares = np.empty((len(sums), k, k))
+        sums, squares = shares @ self._features, np.empty((len(sizes), k, k))
         squares[:, first, second] = squares[:, second, first] = sums[:, : -1 - k]
+        return self._of_sums(shares, sizes[:, None, None], sums[:, -1 - k : -1], squares)
+
+    def _of_sums(
+        self, shares: np.ndarray, sizes: np.ndarray, sums: np.ndarray, squares: np.ndarray
+    ) -> Parameters:
+        means = sums / sizes[:, 0]
         scatter = squares - sizes * means[:, :, None] * means[:, None]
         covariances = (scatter + self.prior) / (sizes + self.prior_size)
         floors = shares @ self.least_variances / sizes[:, 0]
@@ -112,10 +120,13 @@ class CountPart(Part):
         return np.unique(self.x, return_inverse=True)
 
     def update(self, shares: np.ndarray, sizes: np.ndarray) -> Parameters:
+        return self._of_sums(sizes, shares @ self.x, shares @ self.x**2)
+
+    def _of_sums(self, sizes: np.ndarray, sums: np.ndarray, squares: np.ndarray) -> Parameters:
         # Each class also sees a tenth of a typical row, and a little dispersion, so that none is 0.
         typical = min(max(self.x.mean(), 0.1), 1.0)
-        means = (shares @ self.x + 0.1 * typical) / (sizes + 0.1)
-        variances = shares @ self.x**2 / sizes - means**2
+        means = (sums + 0.1 * typical) / (sizes + 0.1)
+        variances = squares / sizes - means**2
         return means, np.clip((variances - means) / means**2 + 0.1 / (sizes + 1), 1e-7, 50)
 
     def log_terms(self, parameters: Parameters) -> np.ndarray:
@@ -141,7 +152,9 @@ class LabelPart(Part):
         return np.eye(self.classes)[self.codes]
 
     def update(self, shares: np.ndarray, sizes: np.ndarray) -> Parameters:
-        counts = shares @ self._indicators
+        return self._of_counts(sizes, shares @ self._indicators)
+
+    def _of_counts(self, sizes: np.ndarray, counts: np.ndarray) -> Parameters:
         overall = counts.sum(axis=0) / sizes.sum() + 0.05 / self.classes  # No label is impossible.
         return ((counts + overall / overall.sum()) / (counts.sum(axis=1) + 1)[:, None],)
 
@@ -212,12 +225,11 @@ def fit_mixtures(
     weights = np.broadcast_to(weights, (len(labels), len(labels[0])))[owners]
     shares = np.array(labels)[owners] == (np.arange(len(owners)) - firsts[owners])[:, None]
     shares = (shares + _LEAST_SIZE / weights.sum(axis=1, keepdims=True)) * weights
-    for step in range(steps + 1):
-        sizes = np.maximum(shares.sum(axis=1), _LEAST_SIZE)
-        fitted = Mixtures(
-            parts, [part.update(shares, sizes) for part in parts], sizes, firsts, owners
-        )
-        if step < steps:
-            shares, logs = fitted.posterior()
-            shares *= weights if expected_weights is None else expected_weights(logs)[owners]
+    sizes = np.maximum(shares.sum(axis=1), _LEAST_SIZE)
+    fitted = Mixtures(parts, [part.update(shares, sizes) for part in parts], sizes, firsts, owners)
+    for _ in range(steps):
+        shares, logs = fitted.posterior()
+        shares *= weights if expected_weights is None else expected_weights(logs)[owners]
+        sizes, pairs = np.maximum(shares.sum(axis=1), _LEAST_SIZE), zip(parts, fitted.parameters, strict=True)
+        fitted = Mixtures(parts, [part.step(shares, sizes, last) for part, last in pairs], sizes, firsts, owners)
     return fitted

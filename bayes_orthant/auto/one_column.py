@@ -158,6 +158,8 @@ class OneColumn:
     @cached_property
     def _is_simple(self) -> bool:
         """Whether a spline was tried, and the leader needs little detail or leaves none."""
+        if self.whole.survey:  # A heavy row would predict itself, and so favour narrow kernels.
+            return True
         if not any(candidate.follows_peaks for candidate in self._models):
             return False
         leader = best(self._models, self.counts)

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from bayes_orthant.auto.average import Average, Member
 from bayes_orthant.data.cells import Cells
-from bayes_orthant.data.censored import Censored
+from bayes_orthant.data.censored import from_cells
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.support import Support
 from bayes_orthant.estimate.base import Estimate
@@ -31,7 +31,8 @@ def in_window(sample: Sample, cells: Cells) -> Cells:
     if sample.schema.kinds[0] == "continuous":  # An edge may lie within the last digit of a value.
         upper = upper.clip(np.spacing(low) / 2)
         lower = np.where(cells.exact, upper, lower)
-    return Cells(lower, upper, cells.weights, entry, high - low)
+    cutoff = cells.cutoffs_under(lambda cutoff: np.maximum(cutoff - low, upper))
+    return Cells(lower, upper, cells.weights, entry, high - low, cutoff)
 
 
 def smooth_sample(sample: Sample) -> Sample:
@@ -48,10 +49,10 @@ def smooth_sample(sample: Sample) -> Sample:
         support = Support((0.0, cells.high), (), (0.0, cells.high))
     values, limits = cells.lower, {}
     if sample.limits:
-        limits = {0: Censored(cells.lower, cells.upper, cells.entry)}
+        limits = {0: from_cells(cells)}
         values = limits[0].column().values
     inner = replace(schema, supports=(support,))
-    return Sample(inner, values[:, None], cells.weights, limits=limits)
+    return Sample(inner, values[:, None], cells.weights, limits=limits, survey=sample.survey)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

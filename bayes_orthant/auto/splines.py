@@ -54,7 +54,7 @@ def log_splines(cells: Cells, points: Imputed, shift: float) -> Iterator[SplineF
     n, median = cells.weights.sum(), points.quantile([0.5])[0]
     # Knots are no use where nothing was seen: under the lowest entry, or far past the last limit.
     last = np.where(cells.upper < np.inf, cells.upper, 2 * cells.lower).max()
-    seen = (points.x >= cells.entry.min()) & (points.x <= last)
+    seen = (points.x >= cells.entry.min()) & (points.x <= min(last, cells.top.max()))
     x, shares = points.x[seen], points.weights[seen] / points.weights[seen].sum()
     if not len(x) or x[0] == x[-1]:
         return

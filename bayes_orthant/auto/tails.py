@@ -113,6 +113,14 @@ class Tail:
         # What outlasts the data may do so by a few times the last limit, and more if most do.
         reach = 1 + TUNING.open_reach / np.clip(-np.log(masses[-1]), 1e-6, 1)
         upper = np.where(steps.upper < np.inf, steps.upper, reach * lower)
+        least_masses, end = masses, cells.top.max()
+        if end < np.inf:  # Past the last cutoff may lie as much as in the half before it.
+            lower, upper = np.append(lower, lower[-1]), np.append(upper, 2 * end)
+            unseen = masses[steps.upper > end / 2].sum()
+            least_masses, masses = np.append(masses, 0), np.append(masses, unseen) / (1 + unseen)
+            lower, upper, least_masses, masses = (
+                x[masses > 0] for x in (lower, upper, least_masses, masses)
+            )
         share = min(max(_TOP_SHARE, _FEWEST_ROWS / size), 0.5)
         threshold = quantiles(lower, masses, [1 - share])[0]
         threshold = min(threshold, lower[lower < upper[-1]].max(initial=0))
@@ -125,10 +133,10 @@ class Tail:
         even = np.arange(-3.618, last + 6.5, _STEP)
         edges = np.append(threshold, threshold + scale * np.exp(even + np.exp(even - last)))
         edges = edges[edges < 1e300]
-        through = np.append(np.cumsum(masses[::-1])[::-1], 0)
-        least, most = (through[np.searchsorted(ends, edges, "right")] for ends in (lower, upper))
+        least, most = _above(lower, least_masses, edges), _above(upper, masses, edges)
         deviation = upper[-1] * np.sqrt(np.cov(lower / upper[-1], aweights=masses, ddof=0))
-        error = deviation / np.sqrt(max(cells.weights[cells.upper < np.inf].sum(), 1))
+        telling = (cells.upper < np.inf) & (cells.top >= min(2 * threshold, end))
+        error = deviation / np.sqrt(max(cells.weights[telling].sum(), 1))
         return Tail(edges, least, most, scale, size, error, cells.entry.min(), points)
 
     @quiet
@@ -231,3 +239,7 @@ class Tail:
 
 def _masses(survival: Float[np.ndarray, "*laws k"]) -> Float[np.ndarray, "*laws k"]:
     return np.maximum(-np.diff(survival, append=0), 0)
+
+
+def _above(ends: Vector, masses: Vector, edges: Vector) -> Vector:
+    return np.append(np.cumsum(masses[::-1])[::-1], 0)[np.searchsorted(ends, edges, "right")]

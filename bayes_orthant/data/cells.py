@@ -1,5 +1,6 @@
 """What each observation says, and the step function of greatest likelihood for that."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -25,9 +26,10 @@ class OneColumnLaw(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """Row i lies in (lower, upper], and was seen only because it lies in (entry, high].
+    """Row i lies in (lower, upper], and was seen only because it lies in (entry, top].
 
-    A row whose ends are equal is exact. A `lower` or an `entry` of 0 takes in 0 itself.
+    A row whose ends are equal is exact. A `lower` or an `entry` of 0 takes in 0 itself. The
+    top is the lesser of `high`, above which the law has no mass, and the row's `cutoff`, if any.
     """
 
     lower: Float[np.ndarray, " n"]
@@ -35,6 +37,18 @@ class Cells:
     weights: Float[np.ndarray, " n"]
     entry: Float[np.ndarray, " n"]
     high: float = np.inf
+    cutoff: Float[np.ndarray, " n"] | None = None
+
+    @cached_property
+    def top(self) -> Float[np.ndarray, " n"]:
+        return np.minimum(
+            np.full(len(self), np.inf) if self.cutoff is None else self.cutoff, self.high
+        )
+
+    @property
+    def is_truncated(self) -> bool:
+        """Whether some row could have been seen only at some values."""
+        return self.cutoff is not None or bool(self.entry.any())
 
     @cached_property
     def exact(self) -> Bool[np.ndarray, " n"]:
@@ -42,13 +56,21 @@ class Cells:
 
     @cached_property
     def are_values(self) -> bool:
-        """Whether every row is exact, and none entered late."""
-        return bool(self.exact.all()) and not self.entry.any()
+        """Whether every row is exact, and none is truncated."""
+        return bool(self.exact.all()) and not self.is_truncated
 
     @property
     def is_plain(self) -> bool:
         """Whether these are exact values that would have been seen wherever they lay."""
         return self.high == np.inf and self.are_values
+
+    @cached_property
+    def windows(self) -> tuple[Float[np.ndarray, "k 2"], Int[np.ndarray, " n"]]:
+        """The distinct pairs of an entry and a top, and each row's."""
+        pairs = np.empty(len(self), complex)  # They sort faster than rows do.
+        pairs.real, pairs.imag = self.entry, self.top
+        pairs, index = np.unique(pairs, return_inverse=True)
+        return np.column_stack([pairs.real, pairs.imag]), index
 
     def __len__(self) -> int:
         return len(self.lower)
@@ -57,30 +79,46 @@ class Cells:
         """Some of the rows."""
         parts = self.lower, self.upper, self.weights, self.entry
         lower, upper, weights, entry = (part[rows] for part in parts)
-        return Cells(lower, upper, weights, entry, self.high)
+        cutoff = None if self.cutoff is None else self.cutoff[rows]
+        return Cells(lower, upper, weights, entry, self.high, cutoff)
+
+    def cutoffs_under(
+        self, change: Callable[[np.ndarray], np.ndarray]
+    ) -> Float[np.ndarray, " m"] | None:
+        """A function of the cutoffs, if there are any."""
+        return None if self.cutoff is None else change(self.cutoff)
 
     def weighty(self) -> "Cells":
         """The rows that have a weight, and say more than that they were seen."""
-        says = (self.weights > 0) & ((self.lower > self.entry) | (self.upper < np.inf))
+        top = np.inf if self.cutoff is None else self.cutoff
+        says = (self.weights > 0) & ((self.lower > self.entry) | (self.upper < top) | self.exact)
         return self if says.all() else self.take(says)
 
     def distinct(self) -> "Cells":
         """Equal rows as one, in the order of their lower ends, without those of weight 0."""
         if self.is_plain:
             return exact_cells(*tally(self.lower, self.weights))
-        rows, weights, _ = collapse(np.stack([self.lower, self.upper, self.entry], 1), self.weights)
-        lower, upper, entry = rows.T.copy()
-        return Cells(lower, upper, weights, entry, self.high)
+        limits = [
+            self.lower,
+            self.upper,
+            self.entry,
+            *([] if self.cutoff is None else [self.cutoff]),
+        ]
+        rows, weights, _ = collapse(np.stack(limits, 1), self.weights)
+        lower, upper, entry, *cutoff = rows.T.copy()
+        return Cells(lower, upper, weights, entry, self.high, *cutoff)
 
     def describe(self) -> str:
         """How many observations there are of each sort."""
         bounded = ~self.exact & (self.upper < np.inf)
         sorts = {
             "exact": self.exact,
-            "right-censored": self.upper == np.inf,
+            "missing": (self.upper == np.inf) & (self.lower == 0),
+            "right-censored": (self.upper == np.inf) & (self.lower > 0),
             "left-censored": bounded & (self.lower == 0),
             "in intervals": bounded & (self.lower > 0),
             "with late entry": self.entry > 0,
+            "with a cutoff": self.top < self.high,
         }
         counts = {sort: self.weights[rows].sum() for sort, rows in sorts.items()}
         return ", ".join(f"{count:,.0f} {sort}" for sort, count in counts.items() if count)
@@ -99,7 +137,8 @@ class Cells:
         logs[..., ~exact] = _log_between(*tails, lower, upper)
         if exact.any():
             logs[..., exact] = law.logpdf(self.lower[exact])
-        seen = tails[1][..., entry] if self.high == np.inf else _log_between(*tails, entry, high)
+        is_open = self.high == np.inf and self.cutoff is None
+        seen = tails[1][..., entry] if is_open else _log_between(*tails, entry, high)
         # A window whose probability underflows is no evidence in the law's favour.
         return np.where(seen > -np.inf, logs - seen, -np.inf)
 
@@ -111,7 +150,12 @@ class Cells:
         """
         cut = ~self.exact
         lower, upper = self.lower[cut], np.minimum(self.upper[cut], self.high)
-        ends = [lower, upper, self.entry, np.array([self.high])]
+        ends = [
+            lower,
+            upper,
+            self.entry,
+            np.array([self.high]) if self.cutoff is None else self.top,
+        ]
         edges = np.unique(np.concatenate([[0, np.inf], *ends]))
         return edges[1:-1], *(np.searchsorted(edges, end) for end in ends)
 
@@ -165,11 +209,12 @@ class Steps:
 
 
 def turnbull(cells: Cells, tolerance: float = 1e-8) -> Steps:
-    """The nonparametric maximum-likelihood estimate, given that X exceeds the lowest entry.
+    """The nonparametric maximum-likelihood estimate, given that X could have been seen.
 
     EM shares each bounded cell among the intervals in it, then takes the product-limit estimate.
     Exact and right-censored rows need no sharing, so for them the first step is Kaplan–Meier's
     estimate. A step costs O(n), and the last moves the survival curve by under `tolerance`.
+    Under cutoffs a step is Efron and Petrosian's: events over the weight that could have seen them.
 
     >>> times, ones = np.array([1.0, 2.0, 3.0]), np.ones(3)
     >>> turnbull(Cells(times, np.array([1, np.inf, 3]), ones, 0 * ones)).sf([1, 2, 3]).round(3)
@@ -179,7 +224,9 @@ def turnbull(cells: Cells, tolerance: float = 1e-8) -> Steps:
     if cells.is_plain:
         return Steps(cells.lower, cells.upper, cells.weights / cells.weights.sum())
     lower, upper, first, past, entered = _innermost(cells)
+    left = np.maximum(np.searchsorted(upper, cells.top, side="right"), past)
     k, weights, bounded = len(lower), cells.weights, cells.upper < np.inf
+    bounded |= cells.cutoff is not None
     single, spread = bounded & (past - first == 1), bounded & (past - first > 1)
     known = np.bincount(first[single], weights[single], k)
     joining = np.bincount(entered, weights, k) - np.bincount(first[~bounded], weights[~bounded], k)
@@ -195,10 +242,18 @@ def turnbull(cells: Cells, tolerance: float = 1e-8) -> Steps:
         shares = weights / np.maximum(tails[first] - tails[past], 1e-300)
         covering = np.bincount(first, shares, k + 1) - np.bincount(past, shares, k + 1)
         events = known + masses * np.maximum(np.cumsum(covering)[:k], 0)
-        at_risk = np.maximum(present - np.cumsum(events) + events, events + survivor)
-        hazards = np.minimum(events / np.maximum(at_risk, 1e-300), _HIGHEST_HAZARD)
-        survival = np.cumprod(np.append(1, 1 - hazards[:-1]))
-        masses = survival * np.append(hazards[:-1], 1)
+        if cells.cutoff is None:
+            at_risk = np.maximum(present - np.cumsum(events) + events, events + survivor)
+            hazards = np.minimum(events / np.maximum(at_risk, 1e-300), _HIGHEST_HAZARD)
+            survival = np.cumprod(np.append(1, 1 - hazards[:-1]))
+            masses = survival * np.append(hazards[:-1], 1)
+        else:
+            # Like the survivor, one row that could have seen everything keeps the steps joined.
+            shares = cells.weights / np.maximum(tails[entered] - tails[left], 1e-300)
+            seeing = np.bincount(entered, shares, k + 1) - np.bincount(left, shares, k + 1)
+            masses = events / (np.cumsum(seeing)[:k].clip(0) + min(cells.weights.min(), 1))
+            masses /= masses.sum()
+            survival = _tails(masses)[:-1]
         if np.abs(survival - tails[:-1]).max() < tolerance:
             break
     return Steps(lower, upper, masses)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from bayes_orthant.data.cells import Cells
@@ -26,7 +26,7 @@ class Censored:
 
     Row i adds to a law's log likelihood
 
-        log P(lower_i < X ≤ upper_i) − log P(X > entry_i),
+        log P(lower_i < X ≤ upper_i) − log P(entry_i < X ≤ cutoff_i),
 
     with the density in place of the first probability where the limits are equal. A `lower` of 0
     takes in 0 itself. NaN marks a missing row. Time and memory are linear in n.
@@ -37,6 +37,8 @@ class Censored:
         entry: each row was seen only because its value exceeds this, as with delayed entry or a
             deductible. If some value equals its entry, that entry means "at least". For counts,
             an entry of 0 says that zeros could not be seen.
+        cutoff: each row was seen only because its value is at most this, as with a delay that is
+            reported once it has ended.
 
     >>> Censored.right([5, 8, 12], event=[1, 0, 1])
     Censored column of 3 rows: 2 exact, 1 right-censored
@@ -47,12 +49,20 @@ class Censored:
     lower: Float[np.ndarray, " n"]
     upper: Float[np.ndarray, " n"]
     entry: Float[np.ndarray, " n"]
-    name: str | None
-    _has_entry: bool
+    cutoff: Float[np.ndarray, " n"] | None = None
+    name: str | None = None
+    _has_entry: bool = False
 
-    def __init__(self, lower: ArrayLike, upper: ArrayLike, entry: ArrayLike | None = None) -> None:
-        low, high, since = _numbers(lower=lower, upper=upper, entry=0 if entry is None else entry)
-        self._fill(_name_of(lower), low, high, since, entry is not None)
+    def __init__(
+        self,
+        lower: ArrayLike,
+        upper: ArrayLike,
+        entry: ArrayLike | None = None,
+        cutoff: ArrayLike | None = None,
+    ) -> None:
+        since, until = 0 if entry is None else entry, np.inf if cutoff is None else cutoff
+        low, high, *window = _numbers(lower=lower, upper=upper, entry=since, cutoff=until)
+        self._fill(_name_of(lower), low, high, window[0], entry is not None, window[1])
 
     @classmethod
     def right(
@@ -61,14 +71,18 @@ class Censored:
         """Values that are exact where `event` is true, and else are exceeded by the true ones."""
         x, seen, since = _numbers(values=values, event=event, entry=0 if entry is None else entry)
         upper = _by_flag(seen, "event", x, np.inf)
-        return cls.__new__(cls)._fill(_name_of(values), x, upper, since, entry is not None)
+        return cls.__new__(cls)._fill(
+            _name_of(values), x + 0 * seen, upper, since, entry is not None
+        )
 
     @classmethod
     def left(cls, values: ArrayLike, detected: ArrayLike) -> "Censored":
         """Values that are exact where `detected` is true, and else lie above the true ones."""
         x, seen = _numbers(values=values, detected=detected)
         lower = _by_flag(seen, "detected", x, 0.0)
-        return cls.__new__(cls)._fill(_name_of(values), lower, x, np.zeros(len(x)), False)
+        return cls.__new__(cls)._fill(
+            _name_of(values), lower, x + 0 * seen, np.zeros(len(x)), False
+        )
 
     def _fill(
         self,
@@ -77,6 +91,7 @@ class Censored:
         upper: Float[np.ndarray, " n"],
         entry: Float[np.ndarray, " n"],
         has_entry: bool,
+        cutoff: Float[np.ndarray, " n"] | float = np.inf,
     ) -> "Censored":
         faults = {
             "a negative limit. The values must be nonnegative": (lower < 0) | (upper < 0),
@@ -86,6 +101,9 @@ class Censored:
             "its entry after its exit. Measure both from the same origin": (
                 entry > np.where(upper == np.inf, lower, upper)
             ),
+            "its value past its cutoff. Give as cutoff the greatest that could have been seen": (
+                (lower > cutoff) | ((lower == cutoff) & (lower < upper))
+            ),
         }
         for fault, rows in faults.items():
             for row in np.flatnonzero(rows)[:1]:
@@ -94,8 +112,14 @@ class Censored:
                     f"In the censored column{'' if name is None else f' {name!r}'}, row {row} "
                     f"({lower[row]:g} to {upper[row]:g}{since}) has {fault}."
                 )
-        # A row that was seen is above its entry, whatever its own limit says.
-        fields = {"lower": np.maximum(lower, entry), "upper": upper + 0.0, "entry": entry + 0.0}
+        # A row that was seen is in its window, whatever its own limits say.
+        unknown = np.isnan(entry + cutoff)
+        lower, upper = np.where(
+            unknown, np.nan, [np.maximum(lower, entry), np.minimum(upper, cutoff)]
+        )
+        fields = {"lower": lower, "upper": upper + 0.0, "entry": entry + 0.0}
+        if np.any(cutoff < np.inf):
+            fields["cutoff"] = cutoff + 0 * entry
         for array in fields.values():
             array.flags.writeable = False
         self.__dict__.update(fields, name=name, _has_entry=has_entry)
@@ -110,12 +134,14 @@ class Censored:
     def take(self, rows: np.ndarray) -> "Censored":
         """Some of the rows. Internal."""
         limits = self.lower[rows], self.upper[rows], self.entry[rows]
-        return Censored.__new__(Censored)._fill(self.name, *limits, self._has_entry)
+        return Censored.__new__(Censored)._fill(
+            self.name, *limits, self._has_entry, self.cells().top[rows]
+        )
 
     def cells(self, weights: Float[np.ndarray, " n"] | None = None) -> Cells:
         """The rows with their frequencies. Internal."""
         weights = np.ones(len(self)) if weights is None else weights
-        return Cells(self.lower, self.upper, weights, self.entry)
+        return Cells(self.lower, self.upper, weights, self.entry, cutoff=self.cutoff)
 
     def column(self) -> Column:
         """A table's column, in which a point of each cell stands in for its value. Internal."""
@@ -124,15 +150,28 @@ class Censored:
         positive = points[points > 0]
         points[(self.lower == 0) & (self.upper == np.inf)] = positive[0] if len(positive) else 1
         entry = self.entry if self._has_entry else np.full(len(self), _NO_ENTRY)
-        return Column(points, limits=np.stack([self.lower, self.upper, entry], axis=1))
+        return Column(
+            points, limits=np.stack([self.lower, self.upper, entry, self.cells().top], axis=1)
+        )
 
 
 def limits_of(column: Column) -> Censored | None:
     """The inverse of `Censored.column`, without the noise in the limits' last digits."""
     if column.limits is None:
         return None
-    lower, upper, entry = settled(column.limits.ravel()).reshape(-1, 3).T
-    return Censored(lower, upper, None if (entry == _NO_ENTRY).any() else entry)
+    lower, upper, entry, cutoff = settled(column.limits.ravel()).reshape(-1, 4).T
+    return Censored(lower, upper, None if (entry == _NO_ENTRY).any() else entry, cutoff)
+
+
+def from_cells(cells: Cells) -> Censored:
+    return Censored(cells.lower, cells.upper, cells.entry, cells.cutoff)
+
+
+def with_holes(limits: Censored, present: Bool[np.ndarray, " n"]) -> Censored:
+    """The limits of the rows that are present, among rows that say nothing."""
+    cells, rows = limits.cells(), np.tile([[0.0], [np.inf], [0], [np.inf]], len(present))
+    rows[:, present] = cells.lower, cells.upper, cells.entry, cells.top
+    return Censored(*rows)
 
 
 def counted(limits: Censored) -> Censored:
@@ -145,7 +184,7 @@ def counted(limits: Censored) -> Censored:
     if not limits._has_entry or lifetimes or (limits.upper == 0).any():
         return limits
     entry = np.where(limits.entry == 0, 0.5, limits.entry)
-    return Censored(np.maximum(limits.lower, entry), limits.upper, entry)
+    return Censored(np.maximum(limits.lower, entry), limits.upper, entry, limits.cutoff)
 
 
 def as_censored(data: object) -> Censored | None:

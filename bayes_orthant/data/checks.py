@@ -67,7 +67,7 @@ class NamedColumn:
         if self.column.limits is not None:
             raise DataError(
                 f"Column {self.name!r} is censored, and here it needs plain values. Censored "
-                "numbers go to bo.fit, bo.hazard or bo.families, as one column alone. Of a file, "
+                "numbers go to bo.fit, or alone to bo.hazard or bo.families. Of a file, "
                 "choose columns with --columns (columns=)."
             )
 

@@ -26,14 +26,14 @@ class Column:
             in them with -1 for missing. It may share the caller's memory.
         labels: the distinct cells of a column that holds anything but numbers.
         declared: whether the labels are the levels of a categorical type.
-        limits: if the column is censored, each row's lower limit, upper limit and entry (-1
-            if none was given). Its `values` then only stand in for the true ones.
+        limits: if the column is censored, each row's lower limit, upper limit, entry (-1
+            if none was given) and cutoff. Its `values` then only stand in for the true ones.
     """
 
     values: Shaped[np.ndarray, " n"]
     labels: tuple[Hashable, ...] | None = None
     declared: bool = False
-    limits: Float[np.ndarray, "n 3"] | None = None
+    limits: Float[np.ndarray, "n 4"] | None = None
 
     @property
     def missing(self) -> Bool[np.ndarray, " n"]:

@@ -7,10 +7,11 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float, Int
 
+from bayes_orthant.data.boxes import Boxes
 from bayes_orthant.data.cells import Cells, exact_cells
 from bayes_orthant.data.censored import Censored
 from bayes_orthant.data.recording.column import Recording
-from bayes_orthant.data.rows import collapse_rows
+from bayes_orthant.data.rows import collapse_rows, tally
 from bayes_orthant.data.schema import Schema
 from bayes_orthant.data.support import Support
 
@@ -27,7 +28,9 @@ class Sample:
         notes: sentences on what was left out or rescaled.
         reasons: why each column's kind was inferred; "" where it was given.
         kept: the input's position of each row, if any were dropped.
-        limits: of each censored column, by position. Its `values` only stand in for the true ones.
+        limits: of each column that has censored or missing cells, by position. There `values`
+            only stand in for the true ones.
+        survey: whether the weights are sampling weights, scaled to sum to Kish's effective size.
     """
 
     schema: Schema
@@ -38,6 +41,7 @@ class Sample:
     reasons: tuple[str, ...] = ()
     kept: Int[np.ndarray, " n"] | None = None
     limits: Mapping[int, Censored] = field(default_factory=dict)
+    survey: bool = False
 
     @property
     def size(self) -> float:
@@ -45,9 +49,17 @@ class Sample:
         return float(self.weights.sum())
 
     @property
-    def censored(self) -> Censored | None:
-        """The limits of the first column, if it has any."""
-        return self.limits.get(0)
+    def is_incomplete(self) -> bool:
+        """Whether this is a table with censored or missing cells."""
+        return bool(self.limits) and self.values.shape[1] > 1
+
+    @cached_property
+    def boxes(self) -> Boxes:
+        """What each row states of all its values."""
+        cells = [self.cells(j) for j in range(self.values.shape[1])]
+        return Boxes.of(
+            np.transpose([c.lower for c in cells]), np.transpose([c.upper for c in cells])
+        )
 
     def cells(self, column: int = 0) -> Cells:
         """What each row states of a column's value. The limits of a count lie between two."""
@@ -61,20 +73,29 @@ class Sample:
             return replace(cells, entry=np.where(inclusive, np.nextafter(entry, 0), entry))
         lower = np.where(cells.exact | (lower == 0), lower, np.floor(lower) + 0.5)
         entry = np.where(entry > 0, np.floor(entry) + 0.5 - inclusive, 0)
-        return replace(cells, lower=lower, entry=entry)
+        cutoff = cells.cutoffs_under(lambda cutoff: np.floor(cutoff) + 0.5)
+        return replace(cells, lower=lower, entry=entry, cutoff=cutoff)
 
     @cached_property
     def recording(self) -> tuple[Recording, ...]:
         """For each column, what was rounded, heaped or capped."""
-        schema = self.schema
-        return tuple(
-            Recording(self.cells(j).weighty().distinct(), kind, support.piles)
-            for j, (kind, support) in enumerate(zip(schema.kinds, schema.supports, strict=True))
-        )
+        found = []
+        for j, (kind, support) in enumerate(
+            zip(self.schema.kinds, self.schema.supports, strict=True)
+        ):
+            cells = self.cells(j).weighty()
+            sampled = tally(cells.lower, 1.0 * cells.exact) if self.survey else None
+            found.append(Recording(cells.distinct(), kind, support.piles, sampled=sampled))
+        return tuple(found)
 
     @cached_property
     def distinct(self) -> tuple[Float[np.ndarray, "k d"], Float[np.ndarray, " k"]]:
-        """The distinct rows of `values` in order, and their weights."""
+        """The distinct rows of `values` in order, and their weights.
+
+        Those of a survey are at most 1 a row, so that leaving one unit out removes all of it.
+        """
+        if self.survey:
+            return collapse_rows(self.values, self.weights / self.weights.max())
         if self.values.shape[1] > 1 or self.limits:
             return collapse_rows(self.values, self.weights)
         levels, counts = self.recording[0].tally

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayes_orthant.data.cells import Cells
+from bayes_orthant.data.cells import Cells, turnbull
 from bayes_orthant.errors import DataWarning, warn
 from bayes_orthant.laws.univariate import Univariate
 from bayes_orthant.numerics.arrays import quiet
@@ -17,21 +17,28 @@ _MUCH = 0.05  # of an answer
 
 @dataclass(frozen=True, eq=False)
 class Observed:
-    """The values of which a column's data can tell: from the lowest entry to the last follow-up."""
+    """The values of which a column's data can tell: from the lowest entry to the last follow-up.
+
+    Attributes:
+        crowding: if `last` is the greatest cutoff, the data's share in the last quarter before it.
+    """
 
     name: str
     column: Univariate
     first: float
     last: float
+    crowding: float | None = None
 
     @staticmethod
     def of(name: str, cells: Cells, column: Univariate) -> "Observed":
         last = cells.lower[cells.upper == np.inf].max(initial=-1)
         ends_open = last >= cells.upper[cells.upper < np.inf].max(initial=0)
-        entry = cells.entry.min()
+        entry, crowding = cells.entry.min(), None
+        if (top := cells.top.max()) < np.inf:
+            last, ends_open, crowding = top, True, float(turnbull(cells, 1e-4).sf(0.75 * top))
         if column.kind == "count":  # The limits of counts lie halfway between two.
             entry, last = np.ceil(entry), np.floor(last)
-        return Observed(name, column, float(entry), float(last) if ends_open else np.inf)
+        return Observed(name, column, float(entry), float(last) if ends_open else np.inf, crowding)
 
     @property
     def entry(self) -> float:
@@ -65,7 +72,7 @@ class Observed:
         low, high = self.column.bounds
         beyond = {
             f"under the lowest entry, {self.first:g}": (values > low) & (values < self.first),
-            f"past the last follow-up, {self.last:g}": (values > self.last) & (values < high),
+            f"past {self._end}": (values > self.last) & (values < high),
         }
         for where, outside in beyond.items():
             if outside.any():
@@ -88,7 +95,7 @@ class Observed:
             warn(
                 f"Column {self.name!r}: the {what} rests on a guess. {self._of_entry}", DataWarning
             )
-        if self._share_past(function, low, high) > _MUCH:
+        if self._share_past(function, low, high, conditional) > _MUCH:
             warn(f"Column {self.name!r}: the {what} rests on a guess. {self._of_end}", DataWarning)
 
     def describe(self) -> list[str]:
@@ -104,16 +111,34 @@ class Observed:
         )
 
     @property
-    def _of_end(self) -> str:
+    def _end(self) -> str:
         return (
-            f"The estimate puts {100 * self.past:.3g}% of its mass past the last follow-up, "
-            f"{self.last:g}, where the data say nothing. They support the restricted mean: "
-            f"expect(lambda x: np.minimum(x, {self.last:.10g}))."
+            f"the {'last follow-up' if self.crowding is None else 'greatest cutoff'}, {self.last:g}"
+        )
+
+    @property
+    def _of_end(self) -> str:
+        remedy = f"the restricted mean: expect(lambda x: np.minimum(x, {self.last:.10g}))"
+        if self.crowding is not None:
+            remedy = f"the mean of what ends by then: expect(ub={self.last:.10g}, conditional=True)"
+        return (
+            f"The estimate puts {100 * self.past:.3g}% of its mass past {self._end}, where the "
+            f"data say nothing. They support {remedy}."
         )
 
     @quiet
-    def _share_past(self, function: Callable[[Vector], Vector], low: float, high: float) -> float:
+    def _share_past(
+        self,
+        function: Callable[[Vector], Vector],
+        low: float,
+        high: float,
+        conditional: bool = False,
+    ) -> float:
         """How much of E|function| depends on where past the last follow-up the mass lies."""
+        # How much lies past a cutoff is a guess too, and it scales every probability.
+        is_scaled = self.crowding is not None and not (conditional and high <= self.last)
+        if is_scaled and max(self.past, self.crowding or 0) > _MUCH:
+            return 1.0
         if not self.past or high <= self.last:
             return 0.0
         if low > self.last:

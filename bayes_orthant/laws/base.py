@@ -2,18 +2,21 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
+from itertools import product
 from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
+from bayes_orthant.data.boxes import Boxes
 from bayes_orthant.data.cells import Cells
 from bayes_orthant.numerics.arrays import AnyArray, Arr, namespace, quiet
 from bayes_orthant.numerics.axis import Axis, Vector
-from bayes_orthant.numerics.masses import blocks
+from bayes_orthant.numerics.masses import blocks, safe_log
 
 _NONE = np.empty(0)
+_TRIES = 200  # draws, before a box counts as too unlikely to be hit
 Columns = tuple[int, ...]
 Moments = tuple[Float[np.ndarray, "*terms d"], Float[np.ndarray, "*terms d d"]]
 Points = Float[np.ndarray, "m d"]
@@ -129,6 +132,56 @@ class Law(ABC):
         )
         return cells.log_likelihoods(column)
 
+    def log_boxes(self, boxes: Boxes) -> Float[np.ndarray, " m"]:
+        """The log density of each row's exact cells, times the chance of its limits given them.
+
+        Sums of products have a way whose cost does not grow with the patterns of missing cells.
+        """
+        exact, logs = boxes.exact, np.zeros(len(boxes.lower))
+        for rows, seen in patterns(exact):
+            if seen:
+                logs[rows] = self.marginal(seen).log_density(boxes.lower[rows][:, seen])
+        for row in np.flatnonzero((~exact & ~boxes.missing).any(axis=1) & (logs > -np.inf)):
+            rest, box = self._given_exact(boxes.rows([row]))
+            logs[row] += safe_log(rest._chance(box))
+        return logs
+
+    def complete(self, rng: np.random.Generator, boxes: Boxes) -> Points:
+        """The rows, with each hidden cell drawn given the rest of its row, which is possible."""
+        x = boxes.lower.copy()
+        for row in np.flatnonzero(~boxes.exact.all(axis=1)):
+            rest, box = self._given_exact(boxes.rows([row]))
+            x[row, ~boxes.exact[row]] = rest._draw_within(rng, box)
+        return x
+
+    def _given_exact(self, row: Boxes) -> tuple["Law", Boxes]:
+        seen = tuple(np.flatnonzero(row.exact[0]).tolist())
+        law = self.conditional(seen, row.lower[0, seen,]) if seen else self
+        return law, row.columns(~row.exact[0])
+
+    def _chance(self, box: Boxes) -> float:
+        """Of one box, by inclusion and exclusion over its finite upper limits."""
+        limited = tuple(np.flatnonzero(~box.missing[0]).tolist())
+        lower, upper = (end[0, limited,] for end in box)
+        ends = [(False, True) if end < np.inf else (False,) for end in upper]
+        at_upper = np.array(list(product(*ends)))
+        chances = self.marginal(limited).probability(np.where(at_upper, upper, lower), above=True)
+        return max(float((-1) ** at_upper.sum(axis=1) @ chances), 0)
+
+    def _draw_within(self, rng: np.random.Generator, box: Boxes) -> Vector:
+        """By rejection. Where that fails, a column at a time by inversion, and then the rest."""
+        draws = self.sample(rng, _TRIES)
+        if (inside := box.hold(draws).all(axis=1)).any():
+            return draws[inside.argmax()]
+        first = int(np.argmin(box.missing[0]))
+        margin, ends = self.marginal((first,)), np.array([box.lower[0, first], box.upper[0, first]])
+        above = margin.probability(ends[:, None].clip(max=1e300), above=True)
+        level = above[1] + rng.random() * (above[0] - above[1])
+        value = least_where(lambda x: margin.probability(x[:, None], above=True) <= level, (1,), 1e300)
+        lower, upper = box.lower.copy(), box.upper.copy()
+        lower[0, first] = upper[0, first] = value[0].clip(np.nextafter(ends[0], np.inf), ends[1])
+        return self.complete(rng, Boxes(lower, upper))[0]
+
     def outline(self, column: int) -> Outline:
         """Where a column has its bumps and corners. Laws that know it override this guess."""
         draws = np.sort(self.sample(np.random.default_rng(0), 512)[:, column])
@@ -149,6 +202,13 @@ class Law(ABC):
 
     def others(self, columns: Columns) -> Columns:
         return tuple(column for column in range(self.dimension) if column not in columns)
+
+
+def patterns(marked: Bool[np.ndarray, "m d"]) -> list[tuple[Int[np.ndarray, " rows"], Columns]]:
+    """Each set of marked columns that occurs, after the rows that have it."""
+    sets, which = np.unique(marked, axis=0, return_inverse=True)
+    groups = np.split(np.argsort(which.ravel(), kind="stable"), np.cumsum(np.bincount(which.ravel()))[:-1])
+    return [(rows, tuple(np.flatnonzero(own).tolist())) for rows, own in zip(groups, sets, strict=False)]
 
 
 def joined(

@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtr, ndtri, owens_t
 
+from bayes_orthant.data.boxes import Boxes
+from bayes_orthant.numerics.hidden_normals import HiddenRows
 from bayes_orthant.kernels import Gaussian
 from bayes_orthant.laws.base import Along, Columns, Moments, Outline, Points
 from bayes_orthant.laws.product_mixture import LEAST_LOG_WEIGHT, Block, KernelForm
@@ -43,6 +45,19 @@ def normal_scores(margins: Margins, x: Float[Arr, "m k"]) -> tuple[Arr, Arr]:
     return xp.stack(scores, axis=1), xp.stack(slopes, axis=1)
 
 
+def box_scores(margins: Margins, boxes: Boxes) -> tuple[Boxes, Vector]:
+    """The limits as normal scores, and for each row the log of the exact cells' dz/dx."""
+    ends = np.array(boxes)
+    inner = np.where(ends < np.inf, ends, 0).reshape(-1, ends.shape[2])
+    z, slopes = (part.reshape(ends.shape) for part in normal_scores(margins, inner))
+    # A limit at which the margin has no density is open, on the side on which it lies.
+    typical = np.array([margin.stand_in() for margin in margins])
+    outer = np.where(ends > typical, _FARTHEST_SCORE, -_FARTHEST_SCORE)
+    outer = np.where(outer * [[[-1]], [[1]]] > 0, outer * np.inf, outer)
+    z = np.where((slopes > -np.inf) | boxes.exact, z, outer)
+    return Boxes(*z), np.where(boxes.exact, slopes[0], 0).sum(axis=1)
+
+
 @dataclass(frozen=True, eq=False)
 class GaussianBlock(Block):
     """Scores under `margins` have `means` and `covariances`; one covariance may serve all terms."""
@@ -68,6 +83,20 @@ class GaussianBlock(Block):
         for row in np.moveaxis(inverse, 1, 0):
             logs = logs - (z @ row.T - (self.means * row).sum(axis=1)) ** 2 / 2
         return namespace(x)[0].asarray(logs)
+
+    def log_box_terms(self, boxes: Boxes) -> Float[np.ndarray, "m n"]:
+        scores, log_slopes = box_scores(self.margins, boxes)
+        return (HiddenRows.of(*scores).expected(self.means, self.covariances).logs + log_slopes).T
+
+    def draw_within(self, rng: np.random.Generator, terms: np.ndarray, boxes: Boxes) -> Points:
+        z, limits = self.means[terms], box_scores(self.margins, boxes)[0]
+        shapes = terms * (len(self.covariances) > 1)
+        for shape in np.unique(shapes):
+            rows = shapes == shape
+            hidden = HiddenRows.of(*(end[rows] - z[rows] for end in limits))
+            z[rows] += hidden.drawn(self.covariances[shape], rng)
+        x = np.stack([m.from_score(v) for m, v in zip(self.margins, z.T, strict=True)], axis=1)
+        return x.clip(*boxes)
 
     def kernel_form(self, x: Float[AnyArray, "m k"]) -> KernelForm | None:
         if len(self.covariances) > 1:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from bayes_orthant.data.boxes import Boxes
 from bayes_orthant.data.rows import collapse
 from bayes_orthant.laws.base import Along, Columns, Law, Moments, Outline, mixed_moments
 from bayes_orthant.laws.product_mixture import ProductMixture
@@ -47,6 +48,19 @@ class Mixture(Law):
         for k in np.unique(chosen):
             draws[chosen == k] = self.laws[k].sample(rng, int(np.sum(chosen == k)))
         return draws
+
+    def log_boxes(self, boxes: Boxes) -> Float[np.ndarray, " m"]:
+        return log_total(self._log_shares(boxes).T)
+
+    def complete(self, rng: np.random.Generator, boxes: Boxes) -> Float[np.ndarray, "m d"]:
+        logs, x = self._log_shares(boxes), boxes.lower.copy()
+        chosen = np.argmax(logs + rng.gumbel(size=logs.shape), axis=0)
+        for k in np.unique(chosen):
+            x[chosen == k] = self.laws[k].complete(rng, boxes.rows(chosen == k))
+        return x
+
+    def _log_shares(self, boxes: Boxes) -> Float[np.ndarray, "k m"]:
+        return np.array([law.log_boxes(boxes) for law in self.laws]) + np.log(self.weights)[:, None]
 
     def outline(self, column: int) -> Outline:
         return Outline.union(law.outline(column) for law in self.laws)
@@ -95,6 +109,14 @@ class Pattern:
         for column in self.free:
             for point in self.points[column]:
                 found &= x[:, column] != point
+        return found
+
+    def suits(self, boxes: Boxes) -> Bool[np.ndarray, " m"]:
+        """Which rows may be of this pattern."""
+        found = boxes.hold(self.values)[:, self.fixed].all(axis=1)
+        for column in self.free:
+            for point in self.points[column]:
+                found &= (boxes.lower[:, column] != point) | (boxes.upper[:, column] != point)
         return found
 
     def select(self, columns: Columns) -> "Pattern":
@@ -159,6 +181,16 @@ class WithPointMasses(Law):
 
     def sample(self, rng: np.random.Generator, size: int) -> Float[np.ndarray, "size d"]:
         return self.pattern.embed(self.law.sample(rng, size))
+
+    def log_boxes(self, boxes: Boxes) -> Float[np.ndarray, " m"]:
+        rows = self.pattern.suits(boxes)
+        logs = np.where(rows, 0, -np.inf)
+        if rows.any() and self.pattern.free:
+            logs[rows] = self.law.log_boxes(boxes.rows(rows).columns(~self.pattern.fixed))
+        return logs
+
+    def complete(self, rng: np.random.Generator, boxes: Boxes) -> Float[np.ndarray, "m d"]:
+        return self.pattern.embed(self.law.complete(rng, boxes.columns(~self.pattern.fixed)))
 
     def outline(self, column: int) -> Outline:
         if self.pattern.fixed[column]:

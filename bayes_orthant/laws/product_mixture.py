@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from bayes_orthant.data.boxes import Boxes
 from bayes_orthant.kernels.base import Kernel
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.laws.base import (
@@ -23,7 +24,7 @@ from bayes_orthant.laws.base import (
 from bayes_orthant.numerics.arrays import AnyArray, Arr, add_logs, namespace
 from bayes_orthant.numerics.axis import Vector
 from bayes_orthant.numerics.control import log_sum_exp
-from bayes_orthant.numerics.masses import blocks, choose, flushed_exp, log_total, scaled_rows
+from bayes_orthant.numerics.masses import blocks, choose, flushed_exp, log_total, safe_log, scaled_rows
 from bayes_orthant.sums.eager import kernel_sum
 from bayes_orthant.sums.leave_one_out import LeftOut
 
@@ -32,6 +33,7 @@ LEAST_LOG_WEIGHT = -40.0
 
 _STRETCH = 512  # of neighbouring points, which are summed over the same terms
 _MANY_PAIRS = 1 << 22
+_ROUNDS = 30  # of drawing all rows again, before each that is left is drawn by itself
 
 
 class KernelForm(NamedTuple):
@@ -71,6 +73,33 @@ class Block(ABC):
     @abstractmethod
     def select(self, terms: np.ndarray) -> "Block":
         """The block of some terms."""
+
+    def log_box_terms(self, boxes: Boxes) -> Float[np.ndarray, "m #n"]:
+        """Each term's `Law.log_boxes`. Blocks of several columns override this and the next."""
+        exact, limited = boxes.exact[:, 0], ~(boxes.exact | boxes.missing)[:, 0]
+        parts = []
+        if exact.any():
+            values, index = np.unique(boxes.lower[exact], return_inverse=True)
+            parts.append((exact, self.log_terms(values[:, None])[index.ravel()]))
+        if limited.any():
+            ends, index = np.unique(np.clip(boxes.rows(limited), -1, 1e300), return_inverse=True)
+            lower, upper = self.term_probabilities(ends[:, None], True, slice(None))[index.reshape(2, -1)]
+            parts.append((limited, safe_log(np.maximum(lower - upper, 0))))
+        logs = np.zeros((len(exact), max((part.shape[1] for _, part in parts), default=1)))
+        for rows, part in parts:
+            logs[rows] = part
+        return logs
+
+    def draw_within(self, rng: np.random.Generator, terms: np.ndarray, boxes: Boxes) -> Points:
+        """Each row completed under its own term."""
+        x, left = boxes.lower.copy(), np.flatnonzero(~boxes.exact[:, 0])
+        for _ in range(_ROUNDS):
+            if len(left):
+                x[left] = self.draw(rng, terms[left])
+                left = left[~boxes.rows(left).hold(x[left])[:, 0]]
+        for row in left:
+            x[row] = Law.complete(ProductMixture.of(self.select(terms[[row]])), rng, boxes.rows([row]))
+        return x
 
     def kernel_form(self, x: Float[AnyArray, "m k"]) -> KernelForm | None:
         """The form that the tiled sums take, if the block has one."""
@@ -197,6 +226,27 @@ class ProductMixture(Law):
         for columns, part in self._covered():
             draws[:, columns] = part.draw(rng, terms)
         return draws
+
+    def log_box_terms(self, boxes: Boxes) -> Float[np.ndarray, "m n"]:
+        """Each weighted term's `log_boxes`."""
+        logs = [part.log_box_terms(boxes.columns(at)) for at, part in self._covered()]
+        return add_logs([np.zeros((len(boxes.lower), 1)) + self.log_weights, *logs])
+
+    def log_boxes(self, boxes: Boxes) -> Float[np.ndarray, " m"]:
+        return np.concatenate([log_total(logs) for logs in self._box_terms_by_rows(boxes)])
+
+    def complete(self, rng: np.random.Generator, boxes: Boxes) -> Points:
+        picked = []
+        for logs in self._box_terms_by_rows(boxes):
+            picked.append(choose(scaled_rows(logs)[0], np.arange(len(logs)), rng.random(len(logs)))[0])
+        x, terms = boxes.lower.copy(), np.concatenate(picked)
+        for at, part in self._covered():
+            x[:, at] = part.draw_within(rng, terms, boxes.columns(at))
+        return x
+
+    def _box_terms_by_rows(self, boxes: Boxes) -> Iterator[Float[np.ndarray, "rows n"]]:
+        for some in blocks(len(boxes.lower), len(self.log_weights) * max(self.dimension, 1)):
+            yield self.log_box_terms(boxes.rows(some))
 
     def terms_at(self, levels: np.ndarray) -> np.ndarray:
         """The terms that uniform numbers pick."""

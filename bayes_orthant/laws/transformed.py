@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
+from bayes_orthant.data.boxes import Boxes
 from bayes_orthant.data.schema import Schema
 from bayes_orthant.data.support import Support
 from bayes_orthant.laws.base import Along, Columns, Law, Moments, Outline, Points, joined
@@ -47,6 +48,12 @@ class Permuted(Law):
 
     def sample(self, rng: np.random.Generator, size: int) -> Points:
         return self.law.sample(rng, size)[:, self.order]
+
+    def log_boxes(self, boxes: Boxes) -> Float[np.ndarray, " m"]:
+        return self.law.log_boxes(boxes.columns(np.argsort(self.order).tolist()))
+
+    def complete(self, rng: np.random.Generator, boxes: Boxes) -> Points:
+        return self.law.complete(rng, boxes.columns(np.argsort(self.order).tolist()))[:, self.order]
 
     def outline(self, column: int) -> Outline:
         return self.law.outline(self.order[column])
@@ -106,6 +113,27 @@ class Mapped(Law):
     def sample(self, rng: np.random.Generator, size: int) -> Points:
         y = self.law.sample(rng, size)
         return np.stack([self._outward(j, own) for j, own in enumerate(y.T)], axis=1)
+
+    def log_boxes(self, boxes: Boxes) -> Float[np.ndarray, " m"]:
+        inner, log_slopes = self._boxes_inward(boxes)
+        return add_logs([self.law.log_boxes(inner), log_slopes])
+
+    def complete(self, rng: np.random.Generator, boxes: Boxes) -> Points:
+        y = self.law.complete(rng, self._boxes_inward(boxes)[0])
+        x = np.stack([self._outward(j, own) for j, own in enumerate(y.T)], axis=1)
+        return x.clip(*boxes)
+
+    def _boxes_inward(self, boxes: Boxes) -> tuple[Boxes, Vector]:
+        (lower, upper), exact = (end.copy() for end in boxes), boxes.exact
+        log_slopes = np.zeros(len(lower))
+        for j, seen in enumerate(exact.T):
+            for end in (lower, upper):
+                limited = ~seen & (end[:, j] >= 0) & (end[:, j] < np.inf)
+                end[limited, j] = self._limit(j, end[limited, j])
+            y, log_slope = self._inward(j, lower[seen, j])
+            lower[seen, j] = upper[seen, j] = y
+            log_slopes[seen] += log_slope
+        return Boxes(lower, upper), log_slopes
 
     def marginal(self, keep: Columns) -> Law:
         return self._of(self.law.marginal(keep), keep)

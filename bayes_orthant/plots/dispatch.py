@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.analyses.diagnostic.diagnosis import Diagnosis
 from bayes_orthant.analyses.ranking.table import Families
 from bayes_orthant.analyses.regression.fit import Regression
@@ -18,6 +19,7 @@ from bayes_orthant.plots import checks, estimates, families, groups, research
 from bayes_orthant.posterior.check import BandwidthCheck
 
 
+@quiet
 def plot(thing: object, ax: Axes | Sequence[Axes] | None = None) -> Figure:
     """A figure of an estimate, of a dict of one-column ones, or of the result of any analysis.
 

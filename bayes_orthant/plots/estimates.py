@@ -92,6 +92,8 @@ def _conditions(view: View) -> list[str]:
         return [
             f"No value under {least:.4g} could be seen, so the steps start from the estimate there"
         ]
+    if (top := view.cells(0).top.max()) < np.inf:
+        return [f"No value over {top:.4g} could be seen, so the steps end at the estimate there"]
     if view.has_data:
         return []
     titles = (line.strip().removesuffix(", from:") for line in view.estimate.describe())

@@ -82,7 +82,7 @@ def draw_survival(axes: Axes, view: View, j: int) -> None:
     cells = view.cells(j)
     if scale.kind == "count":  # A limit between two counts is marked at the one that was reached.
         cells = replace(cells, lower=np.floor(cells.lower))
-    draw_steps(axes, cells, view.steps[j], view.reached(j))
+    draw_steps(axes, cells, view.steps[j], *view.reached(j))
     steps = "default" if scale.levels is None else "steps-post"
     axes.plot(x, estimate.sf(x), color=BLUE, linewidth=2, drawstyle=steps, label=_title(estimate))
     with suppress(*FAILURES):
@@ -139,7 +139,7 @@ def _nonparametric(estimate: Estimate, points: ArrayLike) -> list[Curve]:
 def draw_data(axes: Axes, view: View, j: int) -> float:
     """The histogram or bars; returns the height of the tallest."""
     scale, steps = view.scales[j], view.steps[j]
-    exact, masses = steps.lower == steps.upper, view.reached(j) * steps.masses
+    exact, masses = steps.lower == steps.upper, view.reached(j)[0] * steps.masses
     counted = exact & ~np.isin(steps.lower, scale.points)
     heights = np.histogram(scale.place(steps.lower), scale.edges, weights=masses * counted)[0]
     # The mass of an interval is spread evenly over it.
@@ -211,16 +211,22 @@ def corners(steps: Steps, end: float) -> tuple[Vector, Vector]:
     return np.append(x, max(end, x[-1])), np.append(y, y[-1]).clip(0)
 
 
-def draw_steps(axes: Axes, cells: Cells, steps: Steps, reached: float = 1.0) -> None:
+def draw_steps(
+    axes: Axes, cells: Cells, steps: Steps, reached: float = 1.0, beyond: float = 0.0
+) -> None:
     """The step curve, with a tick where a row was last seen.
 
-    The steps are conditional on the lowest entry, whose own chance of survival is `reached`.
+    The steps are conditional on a window, which has the chance `reached`, with `beyond` above it.
     """
     counted, open_ended = cells.weights > 0, cells.upper == np.inf
     x, y = corners(steps, cells.lower[counted].max())
     x = x.clip(cells.entry[counted].min())
     some = np.unique(np.linspace(0, len(x) - 1, 2 * _MOST_STEPS).round().astype(int))
-    name = "Kaplan–Meier" if (cells.exact | open_ended).all() else "Turnbull"
-    axes.plot(x[some], reached * y[some], color=GREY, linewidth=1.3, label=name)
+    name = (
+        "Kaplan–Meier" if (cells.exact | open_ended).all() and cells.cutoff is None else "Turnbull"
+    )
+    axes.plot(x[some], beyond + reached * y[some], color=GREY, linewidth=1.3, label=name)
     if 0 < len(marks := np.unique(cells.lower[open_ended & counted])) <= _MOST_MARKS:
-        axes.plot(marks, reached * steps.sf(marks), "|", color=GREY, ms=7, label="Censored")
+        axes.plot(
+            marks, beyond + reached * steps.sf(marks), "|", color=GREY, ms=7, label="Censored"
+        )

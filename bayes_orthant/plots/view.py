@@ -63,15 +63,16 @@ class View:
 
     @cached_property
     def steps(self) -> list[Steps]:
-        """Each column's step estimate, given that a value exceeds the lowest entry."""
+        """Each column's step estimate, given that a value could have been seen."""
         return [turnbull(self.cells(j)) for j in range(len(self.scales))]
 
-    def reached(self, j: int) -> float:
-        """The chance of that condition, which only the estimate can tell."""
-        entry = self.cells(j).entry.min()
-        if not entry:
-            return 1.0
-        return float(self.estimate.marginal(j).law.probability(np.array([[entry]]), above=True)[0])
+    def reached(self, j: int) -> tuple[float, float]:
+        """The chance of that condition, which only the estimate can tell, and that of more."""
+        if not (cells := self.cells(j)).is_truncated:
+            return 1.0, 0.0
+        ends = np.array([[cells.entry.min() or -1], [min(cells.top.max(), 1e300)]])
+        entering, leaving = self.estimate.marginal(j).law.probability(ends, above=True)
+        return float(entering - leaving), float(leaving)
 
     @cached_property
     def point_masses(self) -> list[dict[float, float]]:

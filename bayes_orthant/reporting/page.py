@@ -11,6 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bayes_orthant import __version__
+from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.analyses.uncertainty.answers import (
     Answers,
     Groups,
@@ -38,6 +39,7 @@ from bayes_orthant.writing import atomic_write, check_writable
 _MOST_ROWS, _RANK_PLOTS = 12, 2
 
 
+@quiet
 def report(
     est: Estimate | Mapping[str, Estimate],
     path: str | os.PathLike[str],

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from bayes_orthant import kernels
+from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.analyses.diagnostic.band import BAND_ROWS, in_cells, in_rows, weight_and_band
 from bayes_orthant.analyses.diagnostic.column_null import ColumnNull
 from bayes_orthant.analyses.diagnostic.departures import column_departures, table_departures
@@ -33,6 +34,7 @@ _SMOOTHED_ROWS = 10_000
 _MAX_RATIO = 20.0
 
 
+@quiet
 def diagnose(
     est: Estimate, start: object = "auto", replicates: int = 199, seed: Seed = None
 ) -> Diagnosis:
@@ -61,6 +63,8 @@ def diagnose(
         raise OptionError(
             "A conditional estimate has no sample of its own: diagnose the joint one."
         )
+    if reason := untestable(data):
+        raise OptionError(reason)
     own = isinstance(start, str) and start == "auto"
     if not own and not isinstance(est, KernelEstimate):
         data = _without_sharp_edges(data)
@@ -79,6 +83,15 @@ def diagnose(
     if own and isinstance(est, Average):
         notes.append("This start scored best of those tried, which makes the test lenient to it.")
     return replace(result, notes=tuple(notes))
+
+
+def untestable(data: Sample) -> str | None:
+    """Why the test cannot draw samples like these, if it cannot."""
+    if data.is_incomplete:
+        return "A table with censored or missing cells has no test. Diagnose each est.marginal."
+    if data.recording[0].stated.cutoff is not None:
+        return "Values under cutoffs have no test. Compare the textbook laws with bo.families."
+    return None
 
 
 def _test_column(

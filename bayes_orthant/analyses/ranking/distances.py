@@ -16,7 +16,7 @@ _COUNTS_BETWEEN = 2000  # at most so many counts that were not observed enter a 
 
 @dataclass(frozen=True, eq=False)
 class Empirical:
-    """The data's own cdf, or Turnbull's estimate, given that a value exceeds the lowest entry.
+    """The data's own cdf, or Turnbull's estimate, given that a value could have been seen.
 
     For a continuous column that also leaves out the zeros.
     """
@@ -38,7 +38,10 @@ class Empirical:
     def log_tails(self, law: Margin, x: Vector) -> Tails:
         """The law's tails under the same condition."""
         below, above = law.log_tails(np.append(x, self.floor))
-        if above[-1] == 0:
+        if (top := self.cells.top.max()) < self.cells.high:
+            beyond = np.minimum(law.log_tails(np.array([top]))[1] - above, 0)
+            above = above + log_complement(np.nan_to_num(beyond, neginf=-np.inf))
+        elif above[-1] == 0:
             return below[:-1], above[:-1]
         above = np.minimum(above[:-1] - above[-1], 0)
         return log_complement(above), above

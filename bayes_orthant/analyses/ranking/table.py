@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import xlogy
 
+from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.analyses.ranking.distances import Empirical
 from bayes_orthant.analyses.ranking.scipy_terms import scipy_terms
 from bayes_orthant.auto.check import KOLMOGOROV
@@ -87,6 +88,7 @@ class Families:
         return rows.rename(columns={"call": "scipy.stats"})
 
 
+@quiet
 def families(
     data: "TableLike | Censored",
     weights: ArrayLike | None = None,

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from bayes_orthant import kernels
+from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.analyses.regression.bandwidths import select
 from bayes_orthant.analyses.regression.smoother import (
     MOST_TERMS,
@@ -97,6 +98,7 @@ class Regression(ShownAsText):
         return "\n".join([*lines, *self._notes, *self.data.notes])
 
 
+@quiet
 def regress(
     x: TableLike,
     y: ArrayLike,

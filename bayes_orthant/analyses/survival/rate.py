@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from bayes_orthant import kernels
+from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.analyses.survival.life_table import KernelRate, LifeTable, Times, cross_validated
 from bayes_orthant.auto.fit import fit_automatic
 from bayes_orthant.data.cells import Cells
@@ -151,6 +152,7 @@ class Hazard(ShownAsText):
         return axis, axis.weights * self._rate(axis.nodes)
 
 
+@quiet
 def hazard(
     times: "TableLike | Censored",
     event: ArrayLike | None = None,
@@ -224,8 +226,10 @@ def _spread(recording: Recording) -> Cells:
 def _default_fit(recording: Recording) -> Estimate:
     cells = _spread(recording)
     column = Censored(cells.lower, cells.upper, cells.entry)
-    sample = read_sample(column, kinds="continuous", weights=cells.weights, censoring=True)
-    return fit_automatic(sample)
+    sample = read_sample(column, kinds="continuous", censoring=True)
+    return fit_automatic(
+        replace(sample, weights=cells.weights, survey=recording.sampled is not None)
+    )
 
 
 def _read(
@@ -250,6 +254,11 @@ def _read(
         column.refuse((flags != 0) & (flags != 1), "the value {}", remedy)
         sample = replace(sample, limits={0: Censored.right(sample.values[:, 0], flags)})
     cells = sample.recording[0].stated
+    if cells.cutoff is not None:
+        raise OptionError(
+            "A hazard needs to know who was still at risk, and cutoffs hide that. Use bo.fit, and "
+            "divide its pdf by its sf."
+        )
     if (cells.upper == np.inf).all():
         raise DataError(f"There are no events: every time is censored. {remedy}")
     if (cells.upper == 0).all():

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.analyses.diagnostic.goodness_of_fit import checked_replicates
 from bayes_orthant.analyses.regression.fit import Regression
 from bayes_orthant.analyses.survival.rate import Hazard
@@ -85,6 +86,7 @@ class Intervals(ShownAsText):
         return "\n".join(lines)
 
 
+@quiet
 def intervals(
     est: Estimate | Sequence[Estimate] | Hazard | Regression,
     x: "TableLike | None" = None,

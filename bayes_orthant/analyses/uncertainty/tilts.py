@@ -56,16 +56,19 @@ class Posterior:
         strata = Strata(fitted, np.concatenate([[-np.inf], edges[1:-1], [np.inf]]))
         z = (edges[1:] + edges[:-1]) / 2
         place = np.interp(fitted.quantile(ndtr(z)), marks, np.linspace(0, 1, len(marks)))
-        held, beyond = z.clip(-reach, reach), np.array([z < ends[0], z > ends[1]])
+        # Outside the rows' windows no datum would hold a curve back, so only the line carries on.
+        visible = z.clip(scores.entry.min(), scores.top.max())
+        held, beyond = visible.clip(-reach, reach), np.array([z < ends[0], z > ends[1]])
         rough = _matern((held + reach) / (2 * reach), _LENGTH / (2 * reach))
         basis = [
             _LINEAR * z,
-            _QUADRATIC * held * (2 * z - held),  # straight beyond the reach
+            _QUADRATIC * held * (2 * visible - held),  # straight beyond the reach
             _ROUGH * (1 + _TAIL_GROWTH * held[:, None] ** 2) * rough,
             _ROUGH_IN_X * (1 + _LATE_GROWTH * place[:, None] ** 3) * _matern(place, _LENGTH_IN_X),
             _BEYOND * beyond.T,
         ]
-        beyond = beyond[int(cells.entry.all()) :]  # Under an entry nothing could have been seen.
+        beyond &= z == visible
+        beyond = beyond[beyond.any(axis=1)]
         return Posterior(strata, np.column_stack(basis), *_counted(scores, edges), 1.0 * beyond)
 
     def __call__(
@@ -151,9 +154,9 @@ def _as_scores(fitted: Univariate, cells: Cells) -> Cells:
     just_below = np.where(cells.lower > 0, cells.lower * (1 - 1e-13), -1)
     lower = np.where(cells.exact | (cells.lower == 0), just_below, cells.lower)
     entry = np.where(cells.entry > 0, np.minimum(cells.entry, lower), -1)
-    limits, index = np.unique([lower, cells.upper, entry], return_inverse=True)
-    lower, upper, entry = _score(fitted, limits)[index].reshape(3, -1)
-    return Cells(lower, upper, cells.weights, entry)
+    limits, index = np.unique([lower, cells.upper, entry, cells.top], return_inverse=True)
+    lower, upper, entry, top = _score(fitted, limits)[index].reshape(4, -1)
+    return Cells(lower, upper, cells.weights, entry, cutoff=top)
 
 
 def _marks(cells: Cells) -> Vector:
@@ -195,12 +198,13 @@ def _nearest(rising: Vector, z: Vector) -> np.ndarray:
 
 
 def _counted(scores: Cells, edges: Vector) -> tuple[Float[np.ndarray, "r k"], Vector]:
-    """The distinct runs of strata that rows lie in, less those that they entered in."""
-    first, past, entry = (_nearest(edges, z) for z in (scores.lower, scores.upper, scores.entry))
+    """The distinct runs of strata that rows lie in, less those of their windows."""
+    limits = scores.lower, scores.upper, scores.entry, scores.top
+    first, past, entry, top = (_nearest(edges, z) for z in limits)
     middle = (scores.lower.clip(-40, 40) + scores.upper.clip(-40, 40)) / 2
     own, k = np.searchsorted(edges[1:-1], middle), len(edges) - 1
     first, past = np.where(first < past, [first, past], [own, own + 1])
-    runs = np.hstack([[first, past], [np.minimum(entry, first), np.full(len(entry), k)]])
+    runs = np.hstack([[first, past], [np.minimum(entry, first), np.maximum(top, past)]])
     runs, counts, _ = collapse(runs.T, np.append(scores.weights, -scores.weights))
     return 1.0 * ((runs[:, :1] <= np.arange(k)) & (np.arange(k) < runs[:, 1:])), counts
 

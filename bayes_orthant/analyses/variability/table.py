@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.analyses.variability.bootstrap import Population, bootstrap_indexes, interval
 from bayes_orthant.analyses.variability.reference import compare, numeric_rows
 from bayes_orthant.data.options import PerColumn, Seed, generator, listing, whole_number
@@ -65,6 +66,7 @@ class Indexes:
         return [f"Reference: {self.reference}. {intervals}", *self.notes]
 
 
+@quiet
 def indexes(
     data: TableLike,
     reference: object = None,

@@ -67,14 +67,19 @@ class Recording:
     points: tuple[float, ...] = ()
     in_steps: bool = False
     raised: bool = False
+    sampled: tuple[Levels, Levels] | None = None
+    """In a survey, the exact values and how many rows have each: a heavy row is no tie."""
 
     @cached_property
     def tally(self) -> tuple[Levels, Levels]:
         """The distinct exact values, and their frequencies."""
         cells = self.stated
-        if cells.is_plain:
-            return cells.lower, cells.weights
-        return tally(cells.lower[cells.exact], cells.weights[cells.exact])
+        levels, counts = cells.lower, cells.weights
+        if not cells.is_plain:
+            levels, counts = tally(levels[cells.exact], counts[cells.exact])
+        if self.sampled is not None:
+            counts = self.sampled[1][np.searchsorted(self.sampled[0], levels)]
+        return levels, counts
 
     def on_points(self, cells: Cells) -> Bool[np.ndarray, " n"]:
         """Which of these rows lie on a point mass."""
@@ -312,19 +317,20 @@ def _widened(cells: Cells, regular: _Regular, lower: Levels, upper: Levels) -> C
     own = np.searchsorted(x, cells.lower).clip(max=len(x) - 1)
     rounded = cells.exact & (x[own] == cells.lower)
     low, high = np.where(rounded, [lower[own], upper[own]], [cells.lower, cells.upper])
-    entry = cells.entry
+    entry, top = cells.entry, cells.top
     if not cells.is_plain:
         # A time censored at t outlasts the events at t, and "<0.5" lies under the values of 0.5.
         ends = moved(cells.lower), moved(cells.upper, outlasts=cells.lower > 0)
         low, high = np.where(~cells.exact & (ends[0] < ends[1]), ends, [low, high])
-        entry = np.minimum(moved(entry), low)
+        entry, top = np.minimum(moved(entry), low), np.maximum(moved(top), high)
 
     excess, reach = (np.bincount(found.at, part, len(x)) for part in (found.excess, found.reach))
     heaped = cells.weights * rounded * (excess / (regular.counts + excess))[own]
     some, reach = heaped > 0, reach[own][heaped > 0]
     return Cells(
         np.append(low, np.maximum(cells.lower[some] - reach, entry[some])),
-        np.append(high, cells.upper[some] + reach),
+        np.append(high, np.minimum(cells.upper[some] + reach, top[some])),
         np.append(cells.weights - heaped, heaped[some]),
         np.append(entry, entry[some]),
+        cutoff=cells.cutoffs_under(lambda _: np.append(top, top[some])),
     ).weighty()

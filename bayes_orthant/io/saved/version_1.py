@@ -70,12 +70,13 @@ PARTS = {
     "data.sample": Part(
         Sample,
         "schema values weights dropped notes reasons kept",
-        {"censored": None},
-        decode=lambda censored, **same: Sample(
-            **same, limits={} if censored is None else {0: censored}
+        {"censored": None, "limits": {}, "survey": False},
+        decode=lambda censored, limits, **same: Sample(
+            **same, limits=dict(limits) if censored is None else {0: censored}
         ),
+        encode=lambda sample: {"censored": None},
     ),
-    "data.censored": Part(Censored, "lower upper entry"),
+    "data.censored": Part(Censored, "lower upper entry", {"cutoff": None}),
     "kernel.product": Part(ProductKernel, "factors atoms", {"joint": None}),
     "kernel.classical": Part(Classical, "kernel"),
     "kernel.multivariate_lognormal": Part(kernels.MultivariateLognormal),

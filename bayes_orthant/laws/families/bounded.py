@@ -1,5 +1,6 @@
 """The beta family, for a column with two bounds."""
 
+from dataclasses import replace
 from typing import Self
 
 import equinox as eqx
@@ -58,6 +59,7 @@ class Beta(Margin):
         """`Margin.fit_cells`. Cells that reach past a bound end there."""
         lower, upper, entry = _odds(np.array([cells.lower, cells.upper, cells.entry]), bounds)
         odds = Cells(lower, upper, cells.weights, entry, float(_odds(np.array(cells.high), bounds)))
+        odds = replace(odds, cutoff=cells.cutoffs_under(lambda cutoff: _odds(cutoff, bounds)))
         return cls._fit_odds(Observations.of_cells(odds, counts=False), column, bounds)
 
     @classmethod

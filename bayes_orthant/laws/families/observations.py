@@ -112,7 +112,7 @@ class Observations:
         if cells.is_plain:
             return cls.of(cells.lower, cells.weights)
         exact = cells.exact
-        lower, upper = np.maximum(cells.lower, cells.entry), np.minimum(cells.upper, cells.high)
+        lower, upper = np.maximum(cells.lower, cells.entry), np.minimum(cells.upper, cells.top)
         open_above, open_below = ~exact & (upper == np.inf), ~exact & (lower == 0)
         x = np.select([open_above, open_below], [lower + counts, upper], lower / 2 + upper / 2)
         x = np.where(exact, cells.lower, np.ceil(x) if counts else x)
@@ -122,7 +122,7 @@ class Observations:
             middle = np.median(x[closed]) // 1 if counts else np.median(x[closed])
             x = np.select([open_above, open_below], [x.clip(middle), x.clip(None, middle)], x)
         data = cls.of(x, np.where(used, cells.weights, 0))
-        capped, floored = exact | (upper < cells.high), exact | (lower > cells.entry)
+        capped, floored = exact | (upper < cells.top), exact | (lower > cells.entry)
         data.faults["one-sided"] = ~np.array([capped[used].any() & floored[used].any()])
         # Only a density can rise without limit; equal brackets have a probability.
         data.faults["constant"] &= exact[used].any()
@@ -228,7 +228,7 @@ class Observations:
         It is about the most by which a fit to x can fall short in mean log likelihood.
         """
         cells = self.cells
-        if cells is None or cells.high < np.inf or cells.entry.any():
+        if cells is None or cells.high < np.inf or cells.is_truncated:
             return 0.0 if cells is None else np.inf
         widths = np.log(cells.upper / cells.lower, where=~cells.exact, out=np.zeros(len(cells)))
         return (self.average(widths**2 / 12) / self._summary[1] ** 2).item()
