@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayes_orthant import kernels
-from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.auto.censored import fit_censored
 from bayes_orthant.auto.fit import fit_automatic
 from bayes_orthant.bandwidth import BandwidthMatrix
@@ -19,6 +18,7 @@ from bayes_orthant.data.options import PerColumn, choice, per_column
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.table import Table, TableLike, as_table
 from bayes_orthant.data.validation import read_sample
+from bayes_orthant.data.weights import SurveyWeights
 from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.as_start import implied_kinds
 from bayes_orthant.estimate.base import Estimate
@@ -35,6 +35,7 @@ from bayes_orthant.estimate.named import (
 )
 from bayes_orthant.estimate.soundness import warn_if_unsound
 from bayes_orthant.kernels.registry import joint_kernel
+from bayes_orthant.numerics.arrays import quiet
 
 
 @quiet
@@ -46,7 +47,7 @@ def fit(
     bandwidth: Bandwidth = "auto",
     bounds: Bounds = "auto",
     kinds: PerColumn[str] = "auto",
-    weights: ArrayLike | None = None,
+    weights: ArrayLike | SurveyWeights | None = None,
     zeros: str = "atom",
     missing: str = "raise",
     normalize: bool = True,
@@ -65,8 +66,8 @@ def fit(
     O(nd) in memory.
 
     Args:
-        data: rows are observations; a list, array, Series or frame of shape (n,) or (n, d),
-            or one `Censored` column.
+        data: rows are observations; a list, array, Series or frame of shape (n,) or (n, d).
+            Any column may be `Censored`, alone or in a dict.
         kernel: a name or a `kernels.Kernel`, or one per column as a list or a dict; or one
             `kernels.JointKernel` over all the columns, whose bandwidths are matrices.
         start: None, a family's name, a NumPyro distribution, an estimate, or one per column.
@@ -77,10 +78,11 @@ def fit(
             open end. No mass lies outside, and values at a bound are a point mass. The automatic
             fit also looks for caps, piles, sharp edges and constants, unless this is None.
         kinds: "continuous", "count" or "categorical", for all columns or for each.
-        weights: the frequency of each row.
+        weights: the frequency of each row, or `SurveyWeights`.
         zeros: "atom" gives exact zeros in a continuous column a point mass; "kernel" is the
             paper's formula, under which they carry none.
-        missing: "raise", or "drop" to leave out rows with a missing value.
+        missing: "raise"; "drop" to leave out rows with a missing value; or "keep" to use the rest of
+            them in an automatic fit, which takes the cells to be missing at random.
         normalize: whether to divide by C_n, the mass over the whole support. An automatic
             fit has mass 1 either way.
         max_ratio: a cap on p(x)/p(X_i).
@@ -112,6 +114,12 @@ def fit(
             )
         return fit_automatic(sample, method, max_ratio, search=bounds is not None)
 
+    if sample.is_incomplete:
+        raise OptionError(
+            f"Column {sample.schema.names[min(sample.limits)]!r} has censored or missing cells, "
+            "and in a table a named kernel estimator needs every value. The default fit takes "
+            "them: leave out kernel, start and bandwidth."
+        )
     if sample.limits and (
         joint or is_function(bandwidth) or isinstance(bandwidth, BandwidthMatrix)
     ):
@@ -146,7 +154,7 @@ def sample_for(
     kernel: KernelSpec = "auto",
     start: object = None,
     kinds: PerColumn[str] = "auto",
-    weights: ArrayLike | None = None,
+    weights: ArrayLike | SurveyWeights | None = None,
     missing: str = "raise",
 ) -> tuple[Sample, list[kernels.Kernel | None]]:
     """The data as `fit` reads them under these options, and each column's kernel if it is named."""

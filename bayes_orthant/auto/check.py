@@ -10,6 +10,7 @@ from bayes_orthant.auto.average import Average
 from bayes_orthant.data.cells import Cells
 from bayes_orthant.data.recording.column import Recording
 from bayes_orthant.data.rows import tally
+from bayes_orthant.data.sample import Sample
 from bayes_orthant.laws.base import Law
 
 Vector = Float[np.ndarray, " probes"]
@@ -27,14 +28,15 @@ _DRAWS = 4_000
 
 @dataclass(frozen=True, eq=False)
 class Check:
-    """An average beside its own data."""
+    """An average beside its own data, or where those have holes, beside a `completed` table."""
 
     average: Average
+    completed: Sample | None = None
 
     @cached_property
     def tests(self) -> dict[int, "MarginTest"]:
         """By the position of each numeric column."""
-        recordings = enumerate(self.average.data.recording)
+        recordings = enumerate((self.completed or self.average.data).recording)
         alone = len(self.average.columns) == 1 and not self.average.data.limits
         probes = int(
             np.clip(2 * np.sqrt(self.average.data.size) * alone, _FEWEST_PROBES, _MOST_PROBES)

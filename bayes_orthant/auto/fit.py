@@ -11,6 +11,7 @@ from bayes_orthant.auto.average import Average
 from bayes_orthant.auto.candidates import Contest, Source
 from bayes_orthant.auto.check import Check
 from bayes_orthant.auto.features import revised_support, with_features
+from bayes_orthant.auto.incomplete import IncompleteTable
 from bayes_orthant.auto.one_column import OneColumn
 from bayes_orthant.auto.rows import Rows, product_mixture
 from bayes_orthant.auto.several_columns import SeveralColumns
@@ -56,7 +57,10 @@ def fit_automatic(
         if rounds_left and (rescored := contest.rescored()):
             contest = rescored
             continue
-        check = Check(_average(sample, contest, max_ratio))
+        completed = (
+            contest.source.completed if isinstance(contest.source, IncompleteTable) else None
+        )
+        check = Check(_average(sample, contest, max_ratio), completed)
         if rounds_left and search and (support := revised_support(check)):
             search, aim = False, _STRICT / np.sqrt(sample.size)
             if support != sample.schema.supports[0]:
@@ -85,7 +89,9 @@ def _contest(sample: Sample, method: str) -> Contest:
     binned = should_bin(problem, method)
     source: Source
     is_one_number = smooth.schema.kinds in (("continuous",), ("count",))
-    if is_one_number and smooth.schema.plain and not problem.kernel.atoms[0]:
+    if sample.is_incomplete:
+        source = IncompleteTable(sample, problem)
+    elif is_one_number and smooth.schema.plain and not problem.kernel.atoms[0]:
         source = OneColumn(sample, smooth, problem, binned)
     else:
         source = SeveralColumns(Rows.of(smooth, problem), binned)

@@ -120,3 +120,11 @@ def _cuts(x: Vector, counts: Vector, bins: int) -> Int[np.ndarray, " bins"]:
         np.searchsorted(x, least ** (1 - even) * x[-1] ** even),
     ]
     return np.unique(np.minimum(np.concatenate([[0, 1, len(x) - 1], *cuts]), len(x) - 1))
+
+
+def coarsened(x: Vector, most: int) -> Vector:
+    """The values, or if over so many differ, each as the median of its group of neighbours."""
+    if len(np.unique(x)) <= most:
+        return x
+    marks = np.quantile(x, np.linspace(0, 1, 2 * most + 1), method="nearest")
+    return marks[1::2][np.searchsorted(marks[2:-1:2], x)]

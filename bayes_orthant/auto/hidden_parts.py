@@ -24,7 +24,9 @@ class HiddenNormalPart(NormalPart):
         expected = self.expected(last)
         self._last.clear()
         sums = (expected.means @ shares[..., None])[..., 0]
-        return self._of_sums(shares, sizes[:, None, None], sums, self.rows.squares(expected, shares))
+        return self._of_sums(
+            shares, sizes[:, None, None], sums, self.rows.squares(expected, shares)
+        )
 
     def log_terms(self, parameters: Parameters) -> np.ndarray:
         return self.expected(parameters).logs + self.log_slopes
@@ -46,12 +48,17 @@ class HiddenCountPart(CountPart):
     def _hidden(self) -> tuple[Bool[np.ndarray, " n"], Float[np.ndarray, "k 2"], np.ndarray]:
         """Which rows are hidden, the distinct pairs of limits, and each such row's."""
         rows = ~self.boxes.exact[:, 0]
-        limits, index = np.unique(np.floor(np.hstack(self.boxes.rows(rows))), axis=0, return_inverse=True)
+        limits, index = np.unique(
+            np.floor(np.hstack(self.boxes.rows(rows))), axis=0, return_inverse=True
+        )
         return rows, limits, index.ravel()
 
     def step(self, shares: np.ndarray, sizes: np.ndarray, last: Parameters) -> Parameters:
         (rows, _, index), (means, dispersions) = self._hidden, last
-        seen, held = self.x * ~rows, shares[:, rows] @ (index[:, None] == np.arange(index.max() + 1))
+        seen, held = (
+            self.x * ~rows,
+            shares[:, rows] @ (index[:, None] == np.arange(index.max() + 1)),
+        )
         rates = held / self._chances(last, 0)
         sums = means * np.vecdot(rates, self._chances(last, 1))
         falling = means**2 * (1 + dispersions) * np.vecdot(rates, self._chances(last, 2))

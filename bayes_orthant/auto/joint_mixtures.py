@@ -1,6 +1,6 @@
 """Finite-mixture candidates for several columns, scored by cross-validation."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -13,7 +13,6 @@ from bayes_orthant.auto.joint_starts import NormalScores
 from bayes_orthant.auto.mixtures import (
     CountPart,
     LabelPart,
-    Mixtures,
     NormalPart,
     Part,
     fit_mixtures,
@@ -29,31 +28,44 @@ from bayes_orthant.laws.mixture import Group, Pattern, patterns_of
 from bayes_orthant.laws.product_mixture import ProductMixture
 from bayes_orthant.numerics.masses import log_total
 
+_FOLDS = 5
 _LARGEST_TABLE = 20  # the greatest count that may have a probability of its own
 
 
 def mixture_candidates(rows: Rows, transforms: list[NormalScores]) -> Iterator[Candidate]:
-    """Mixtures of ever more classes, in each transform, while they keep up with the best."""
+    return ladder(rows, transforms, partial(_candidate, rows, fold_weights(rows)))
+
+
+def ladder(
+    rows: Rows,
+    transforms: list[NormalScores],
+    make: Callable[[NormalScores | None, int], Iterable[Candidate]],
+    fewest: int = 0,
+) -> Iterator[Candidate]:
+    """Mixtures of ever more classes, in each transform, while they keep up with the best.
+
+    Up to the `fewest` classes are fitted, however few the rows.
+    """
     if rows.columns("continuous") and not transforms:
         return
-    folds, best = _fold_weights(rows), -np.inf
     alive: list[NormalScores | None] = list(transforms) or [None]
-    since_best = 0
+    best, since_best = -np.inf, 0
     for classes in TUNING.table_classes:
         # A class needs three rows more than there are columns.
-        if len(rows.training.data) < max(len(folds), classes * (3 + len(rows.points))):
+        needed = max(_FOLDS, classes * (3 + len(rows.points)))
+        if np.count_nonzero(rows.training.weights) < needed and classes > fewest:
             return
-        found = [_candidate(rows, transform, classes, folds) for transform in alive]
+        found = {made: transform for transform in alive for made in make(transform, classes)}
         yield from found
-        values = np.array([candidate.logs.clip(-1e3) @ rows.counts for candidate in found])
-        since_best, best = 0 if values.max() > best else since_best + 1, max(best, values.max())
-        if since_best == 2:
+        top = max((candidate.logs.clip(-1e3) @ rows.counts for candidate in found), default=-np.inf)
+        since_best, best = 0 if top > best else since_best + 1, max(best, top)
+        if since_best == 2 or not found:
             return
         if classes >= 8:  # From here on a second transform costs more than it adds.
-            alive = [alive[int(np.argmax(scores(found, rows.counts)))]]
+            alive = [list(found.values())[int(np.argmax(scores(list(found), rows.counts)))]]
 
 
-def _fold_weights(rows: Rows, folds: int = 5) -> Float[np.ndarray, "folds n"]:
+def fold_weights(rows: Rows, folds: int = _FOLDS) -> Float[np.ndarray, "folds n"]:
     """The weight of each training row that each fold holds out."""
     weights = rows.training.weights
     # Observations are dealt to the folds like cards, from a shuffled pack.
@@ -66,39 +78,46 @@ def _fold_weights(rows: Rows, folds: int = 5) -> Float[np.ndarray, "folds n"]:
 
 
 def _candidate(
-    rows: Rows, transform: NormalScores | None, classes: int, folds: np.ndarray
-) -> Candidate:
+    rows: Rows, folds: np.ndarray, transform: NormalScores | None, classes: int
+) -> list[Candidate]:
     training = rows.training
-    patterns = sorted(patterns_of(training.data, rows.points), key=lambda group: group[1][0])
-    parts, features = _parts(rows, transform, classes, patterns)
+    patterns = ordered_patterns(rows)
+    parts, features = parts_of(rows, transform, classes, patterns)
     weights = np.maximum(training.weights - folds, 0)
     rng = np.random.default_rng(classes)
-    guesses = [_first_guess(features, row, classes, rng) for row in weights]
+    guesses = [first_guess(features, row, classes, rng) for row in weights]
     fitted = fit_mixtures(parts, guesses, weights, TUNING.table_em_steps if classes > 1 else 0)
     index = {pattern.values.tobytes(): k for k, (pattern, _) in enumerate(patterns)}
 
     held, logs = folds[:, rows.scored] / training.weights[rows.scored], np.zeros(len(rows.x))
     for fold, shares in enumerate(held):
-        law = partial(_free_law, rows, fitted, fitted.classes(fold), index)
+        law = partial(free_law, rows, fitted.terms(fitted.classes(fold)), index)
         logs[shares > 0] += shares[shares > 0] * rows.logs(law, rows.x[shares > 0]).clip(-1e300)
 
     def build() -> ModelEstimate:
         # The folds' mixtures together are steadier than one fitted to all rows.
-        law = rows.law(lambda pattern, _: _free_law(rows, fitted, slice(None), index, pattern))
-        label = f"mixture of {classes} latent classes" if classes > 1 else "one regularised class"
-        shape = f", normal in {transform.name}" if transform else ""
-        return ModelEstimate(rows.sample, law, label + shape)
+        terms = fitted.terms(slice(None))
+        law = rows.law(lambda pattern, _: free_law(rows, terms, index, pattern))
+        return ModelEstimate(rows.sample, law, label_of(classes, transform))
 
-    return Candidate(logs, build)
+    return [Candidate(logs, build)]
 
 
-def _free_law(
-    rows: Rows, fitted: Mixtures, classes: slice, index: dict[bytes, int], pattern: Pattern
+def ordered_patterns(rows: Rows) -> list[Group]:
+    return sorted(patterns_of(rows.training.data, rows.points), key=lambda group: group[1][0])
+
+
+def label_of(classes: int, transform: NormalScores | None) -> str:
+    label = f"mixture of {classes} latent classes" if classes > 1 else "one regularised class"
+    return label + (f", normal in {transform.name}" if transform else "")
+
+
+def free_law(
+    rows: Rows, terms: ProductMixture, index: dict[bytes, int], pattern: Pattern
 ) -> ProductMixture:
     """The law of a pattern's free columns, its classes weighted by how well they suit it."""
-    terms = fitted.terms(classes)
     if len(index) > 1 and (k := index.get(pattern.values.tobytes())) is not None:
-        logs = terms.log_weights + np.log(fitted.parameters[-1][0][classes, k])
+        logs = terms.log_weights + terms.parts[-1].log_terms(np.array([[1.0 * k]]))[0]
         terms = replace(terms, log_weights=logs - log_total(logs))
     terms, supports = terms.marginal(pattern.free), rows.sample.schema.supports
     parts = list(terms.parts)
@@ -109,7 +128,7 @@ def _free_law(
     return replace(terms, parts=tuple(parts))
 
 
-def _parts(
+def parts_of(
     rows: Rows, transform: NormalScores | None, classes: int, patterns: list[Group]
 ) -> tuple[list[Part], Float[np.ndarray, "n features"]]:
     """The parts of a class, and coordinates in which to make a first guess at the classes."""
@@ -166,7 +185,7 @@ def _count_part(column: int, counts: np.ndarray, weights: np.ndarray) -> Part:
     return CountPart((column,), counts)
 
 
-def _first_guess(
+def first_guess(
     features: np.ndarray, weights: np.ndarray, classes: int, rng: np.random.Generator
 ) -> np.ndarray:
     """A few steps of k-means from rows drawn at random."""

@@ -1,6 +1,6 @@
 """Parametric candidates for several columns: independent margins, and dependent families."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +11,9 @@ from jaxtyping import Float
 
 from bayes_orthant.auto.average import ModelEstimate
 from bayes_orthant.auto.candidates import FAMILIAR, Candidate
+from bayes_orthant.auto.grouping import grouped
 from bayes_orthant.auto.rows import Rows, product_mixture
+from bayes_orthant.auto.smooth_part import in_window
 from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.data.cells import exact_cells
 from bayes_orthant.data.support import HALF_LINE
@@ -69,6 +71,28 @@ class JointStarts:
         """The distinct ways to make the continuous columns normal; none if they are collinear."""
         found = [self._scores(*pair) for pair in self._normal_laws]
         return list({tuple(m.name for m in scores.margins): scores for scores in found}.values())
+
+    def of_cells(self) -> list[NormalScores]:
+        """`transforms` where cells are hidden. Their correlations are still to be found."""
+        if not (columns := self.rows.columns("continuous")):
+            return []
+        found = {}
+        for families in (("lognormal",), FAMILIAR["continuous"]):
+            margins = [self._best_margin(j, families) or self._margins[j] for j in columns]
+            for j in [j for j, margin in zip(columns, margins, strict=True) if margin is None][:1]:
+                raise FitError(
+                    f"No law can be fitted to the cells of column {self.rows.problem.names[j]!r}: "
+                    "too few of its values are known. Leave it out."
+                )
+            scored = cast(tuple[ScoredMargin, ...], tuple(margins))
+            found[tuple(m.name for m in scored)] = NormalScores(
+                columns, scored, np.eye(len(columns))
+            )
+        return list(found.values())
+
+    def independent(self) -> Start | None:
+        """Each column's best family."""
+        return None if not self._margins or None in self._margins.values() else self._completed()
 
     def best(self) -> Start | None:
         """The start with the highest log likelihood less its number of parameters."""
@@ -152,16 +176,29 @@ class JointStarts:
         """The best familiar family of each column that is not all point masses."""
         return {column: self._best_margin(column) for column in self.rows.columns()}
 
-    def _best_margin(self, column: int) -> Margin | None:
+    def _best_margin(self, column: int, names: Sequence[str] = ()) -> Margin | None:
         schema, pool = self.rows.sample.schema, self._pool
         kind, support = schema.kinds[column], schema.supports[column]
         used = (pool.data[:, column] > 0) | (kind != "continuous")
         x, weights = pool.data[used, column], pool.weights[used]
+        recording, low = self.rows.sample.recording[column], support.window[0]
+        cells = exact_cells(x - low, weights)
+        if column in self.rows.sample.limits:  # The pool's values only stand in.
+            (x, weights), cells = (
+                recording.tally,
+                in_window(self.rows.sample, recording.stated, column),
+            )
+            cells = grouped(cells, kind == "count")
         if kind == "categorical":
             return Categorical.fit(x, weights, classes=class_counts(self.rows.sample)[column])
-        fits = fit_margins_to_cells(
-            [MARGINS[name] for name in FAMILIAR[kind]], exact_cells(x - support.window[0], weights)
-        )
+        fits = fit_margins_to_cells([MARGINS[name] for name in names or FAMILIAR[kind]], cells)
+        if column in self.rows.sample.limits:
+            best = min(
+                fits,
+                key=lambda fit: fit.n_parameters - cells.weights @ cells.log_likelihoods(fit),
+                default=None,
+            )
+            return best if best is None or support.plain else BoundedMargin.on(support, best)
         if not support.plain:
             fits = [BoundedMargin.on(support, fit).refit(x, weights) for fit in fits]
         return min(fits, key=lambda fit: fit.n_parameters - weights @ fit.logpdf(x), default=None)

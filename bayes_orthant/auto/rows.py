@@ -57,7 +57,7 @@ class Rows:
 
     Attributes:
         scored: the training rows on which every candidate is scored.
-        in_pool: where the training rows are in the pool.
+        in_pool, origins: where the training rows are in the pool, and in the problem.
         counted_once: for each training row, whether its copies are one observation.
         counts: how many observations each scored row is worth.
     """
@@ -68,12 +68,13 @@ class Rows:
     training: Problem
     scored: Int[np.ndarray, " scored"]
     in_pool: Int[np.ndarray, " training"]
+    origins: Int[np.ndarray, " training"]
     counted_once: Bool[np.ndarray, " training"]
     counts: Float[np.ndarray, " scored"]
 
     @staticmethod
     def of(sample: Sample, problem: Problem) -> "Rows":
-        pool, _ = thinned(problem, _POOL_ROWS)
+        pool, in_problem = thinned(problem, _POOL_ROWS)
         training, in_pool = thinned(pool, _TRAINING_ROWS)
         scoring, scored = thinned(training, _SCORED_ROWS)
         schema = sample.schema
@@ -81,6 +82,7 @@ class Rows:
         # Copies of a continuous row are no evidence for a spike, unless rounding explains them.
         once = np.asarray(schema.masked(training.data)[:, continuous].any(axis=1))
         once &= not rows_fill_lattice(pool.data, pool.weights, pool.resolution, continuous)
+        once |= sample.survey
         counts = scoring.weights.copy()
         if (single := once[scored]).any():
             counts[single] /= counts[single].mean()
@@ -88,7 +90,9 @@ class Rows:
         for _, rows in patterns_of(scoring.data, schema.points(problem.kernel.atoms)):
             if len(rows) == 1 and (single[rows[0]] or counts[rows[0]] <= 1):
                 counts[rows] = 1e-9
-        return Rows(sample, problem, pool, training, scored, in_pool, once, counts)
+        return Rows(
+            sample, problem, pool, training, scored, in_pool, in_problem[in_pool], once, counts
+        )
 
     @property
     def points(self) -> Points:
@@ -108,13 +112,21 @@ class Rows:
         kernel = ProductKernel(problem.kernel.factors, tuple(map(bool, self.points)))
         return replace(problem, kernel=kernel, data=self.sample.schema.masked(problem.data))
 
-    def law(self, free_law: Callable[[Pattern, Int[np.ndarray, " rows"]], Law]) -> Law:
-        """A law of all columns, from one for each pattern's free columns."""
+    def law(
+        self,
+        free_law: Callable[[Pattern, Int[np.ndarray, " rows"]], Law],
+        weights: np.ndarray | None = None,
+    ) -> Law:
+        """A law of all columns, from one for each pattern's free columns.
+
+        The patterns are as common as in the problem, under its own weights or these.
+        """
+        weights = self.problem.weights if weights is None else weights
 
         def tailed(pattern: Pattern, rows: Int[np.ndarray, " rows"]) -> Law:
             return with_tails(free_law(pattern, rows), self.sample.schema, pattern.free)
 
-        return over_patterns(self.problem.data, self.problem.weights, self.points, tailed)
+        return over_patterns(self.problem.data, weights, self.points, tailed)
 
     def logs(
         self, free_law: Callable[[Pattern], Law], x: Float[np.ndarray, "m d"]

@@ -1,7 +1,7 @@
 """Candidates for a table, or for one column of categories, scored on rows that were left out."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -12,7 +12,7 @@ from bayes_orthant.auto.joint_kernels import JointKernels
 from bayes_orthant.auto.joint_mixtures import mixture_candidates
 from bayes_orthant.auto.joint_starts import JointStarts
 from bayes_orthant.auto.rows import Rows
-from bayes_orthant.auto.tails import Tail
+from bayes_orthant.auto.tails import Tail, tails_of
 from bayes_orthant.auto.tuning import TUNING
 from bayes_orthant.bandwidth.base import Selection
 from bayes_orthant.bandwidth.limits import reference_bandwidths
@@ -38,12 +38,7 @@ class SeveralColumns:
 
     @cached_property
     def tails(self) -> list[Tail | None]:
-        sample = self.rows.sample
-        found: list[Tail | None] = [None] * len(sample.recording)
-        for j in self.rows.columns("continuous"):
-            own, high = sample.recording[j], sample.schema.supports[j].window[1]
-            found[j] = Tail.of(replace(own.off_points(own.stated), high=high), own.point_shares)
-        return found
+        return tails_of(self.rows.sample, self.rows.columns("continuous"))
 
     def candidates(self) -> list[Candidate]:
         found = list(self._starts.candidates())

@@ -21,14 +21,14 @@ from bayes_orthant.laws.transformed import transformed
 from bayes_orthant.starts import Independent, Start
 
 
-def in_window(sample: Sample, cells: Cells) -> Cells:
+def in_window(sample: Sample, cells: Cells, j: int = 0) -> Cells:
     """Those of a column's cells that are on no point mass, measured from the window's lower end."""
-    cells, (low, high) = sample.recording[0].off_points(cells), sample.schema.supports[0].window
+    cells, (low, high) = sample.recording[j].off_points(cells), sample.schema.supports[j].window
     if (low, high) == (0, np.inf):
         return cells
     lower, upper, entry = (x.clip(low, high) - low for x in (cells.lower, cells.upper, cells.entry))
     upper[cells.upper == np.inf] = np.inf
-    if sample.schema.kinds[0] == "continuous":  # An edge may lie within the last digit of a value.
+    if sample.schema.kinds[j] == "continuous":  # An edge may lie within the last digit of a value.
         upper = upper.clip(np.spacing(low) / 2)
         lower = np.where(cells.exact, upper, lower)
     cutoff = cells.cutoffs_under(lambda cutoff: np.maximum(cutoff - low, upper))

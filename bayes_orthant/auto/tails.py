@@ -7,7 +7,7 @@ back by a bend that begins at the largest value.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +17,7 @@ from bayes_orthant.auto.average import Member
 from bayes_orthant.auto.tuning import TUNING
 from bayes_orthant.data.cells import Cells, turnbull
 from bayes_orthant.data.rows import quantiles
+from bayes_orthant.data.sample import Sample
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.laws.base import Law
 from bayes_orthant.laws.bent import Bend, Bends, bent
@@ -79,6 +80,15 @@ def with_tails_held(
         columns.append([()] * len(members) if tail is None else tail.bends(list(laws), weights))
     pairs = zip(members, zip(*columns, strict=True), strict=True)
     return tuple(WithTails(m.data, m, bends) if any(bends) else m for m, bends in pairs)  # type: ignore[misc]
+
+
+def tails_of(table: Sample, columns: Sequence[int]) -> list["Tail | None"]:
+    """The tail of each of a table's columns that is among these."""
+    found: list[Tail | None] = [None] * len(table.recording)
+    for j in columns:
+        own, high = table.recording[j], table.schema.supports[j].window[1]
+        found[j] = Tail.of(replace(own.off_points(own.stated), high=high), own.point_shares)
+    return found
 
 
 @dataclass(frozen=True, eq=False)

@@ -67,6 +67,10 @@ class Tuning:
     table_em_steps: int = 40
     class_prior_spread: float = 0.5
     """Each class also sees a few rows with this share of the variance that its size suggests."""
+    ridge: float = 8.0
+    """The rows' worth of independence that the regression of censored columns also sees."""
+    effect: float = 1.0
+    """What each effect of a label or a count must gain there."""
     table_width_step: float = 1.4
     least_tied_width: float = 0.25
     """In a column with ties a bump is at least this share of the rule of thumb's width."""

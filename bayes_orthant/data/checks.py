@@ -71,14 +71,17 @@ class NamedColumn:
                 "choose columns with --columns (columns=)."
             )
 
-    def with_spelt_limits(self) -> "NamedColumn":
-        """The column as a censored one, if it holds cells such as "<0.5" among numbers."""
+    def with_spelt_limits(self, numeric: bool = False) -> "NamedColumn":
+        """The column as a censored one, if it holds cells such as "<0.5" among numbers.
+
+        If it is known to be `numeric`, it need not have a number beside them.
+        """
         labels = self.column.labels
         if labels is None or self.column.declared:
             return self
         lower, upper = spelt_limits(labels)
         exact, unread = lower == upper, np.isnan(lower)
-        if not exact.any() or (exact | unread).all():
+        if not (numeric or exact.any()) or (exact | unread).all():
             return self
         words = [str(label) for label, word in zip(labels, unread, strict=True) if word]
         # Answers such as "<1", "2", "3-5" and ">5" are categories.

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Shaped
 
 from bayes_orthant.data import options
+from bayes_orthant.data.boxes import Boxes
 from bayes_orthant.data.checks import NamedColumn
 from bayes_orthant.data.columns import library, recode
 from bayes_orthant.data.kinds import Kind
@@ -86,12 +87,32 @@ class Schema:
         points = np.empty((len(table), len(self.names)))
         for j, (column, categories) in enumerate(zip(table.columns, self.categories, strict=True)):
             cells = NamedColumn(column, self.names[j], table)
-            cells.refuse(column.missing, "a missing value", "Leave such points out of the query.")
+            cells.refuse(
+                column.missing,
+                "a missing value",
+                "Leave such points out, or in logpdf and predict pass missing='keep'.",
+            )
             if categories is None:
                 points[:, j] = self._settled(j, cells.numbers("Query this column with numbers."))
             else:
                 points[:, j] = recode(column, categories)
         return points
+
+    def boxes(self, x: TableLike) -> Boxes:
+        """`encode`, for rows in which cells may be censored or missing."""
+        table = self._query_table(unpack(x))
+        lower, upper = np.full((2, len(table), len(self.names)), np.nan)
+        for j, (column, categories) in enumerate(zip(table.columns, self.categories, strict=True)):
+            rows = np.flatnonzero(~column.missing)
+            cells = NamedColumn(column.take(rows), self.names[j], table, rows)
+            if categories is not None:
+                lower[rows, j] = upper[rows, j] = recode(cells.column, categories)
+            elif (limits := cells.with_spelt_limits(numeric=True).column.limits) is not None:
+                lower[rows, j], upper[rows, j] = limits[:, :2].T
+            else:
+                values = self._settled(j, cells.numbers("Query this column with numbers."))
+                lower[rows, j] = upper[rows, j] = values
+        return Boxes.of(lower, upper)
 
     def _settled(self, j: int, x: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
         """A query within the data's own noise of a pile or a count is for that value."""

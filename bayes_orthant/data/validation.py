@@ -176,7 +176,7 @@ def _warn_if_surveyed(sample: Sample) -> None:
     """Large frequencies belong to values on a filled grid, and seldom to scattered ones."""
     weights = sample.weights[sample.weights > 0]
     if len(weights) < _FEW_OBSERVATIONS or np.quantile(weights, 0.1) < _LARGE_WEIGHT:
-        return None
+        return
     for j in np.flatnonzero(np.array(sample.schema.kinds) == "continuous"):
         gaps = np.diff(sample.recording[j].tally[0])
         if len(gaps) > len(weights) / 4 and np.quantile(gaps, 0.75) > 2.5 * gaps.min():

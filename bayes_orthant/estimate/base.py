@@ -11,16 +11,18 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from bayes_orthant.data.display import ShownAsText
-from bayes_orthant.data.options import ColumnKey
+from bayes_orthant.data.options import ColumnKey, Seed, generator
 from bayes_orthant.data.table import TableLike
 from bayes_orthant.errors import DataError, FitError, OptionError
 from bayes_orthant.estimate.guesswork import Observed
+from bayes_orthant.estimate.imputation import impute
 from bayes_orthant.estimate.prediction import predict
 from bayes_orthant.estimate.queries import MANY_POINTS, Queries
 from bayes_orthant.laws.base import Law, Points
 from bayes_orthant.laws.transformed import marginal_in_order
 from bayes_orthant.laws.univariate import completed, tabulate
 from bayes_orthant.numerics.answers import answer
+from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.numerics.axis import LogFunction, Vector
 from bayes_orthant.numerics.interpolation import interpolated
 from bayes_orthant.starts import Start
@@ -131,7 +133,11 @@ class Estimate(Queries, ShownAsText):
 
     @answer
     def predict(
-        self, given: TableLike, column: ColumnKey | None = None, quantiles: ArrayLike | None = None
+        self,
+        given: TableLike,
+        column: ColumnKey | None = None,
+        quantiles: ArrayLike | None = None,
+        missing: str = "raise",
     ) -> Float[np.ndarray, "m ..."]:
         """For each row of `given`, the conditional mean of `column` (m,), or its quantiles (m, k).
 
@@ -142,6 +148,7 @@ class Estimate(Queries, ShownAsText):
             given: a frame or a dict with some of the columns; or an array of all but `column`.
             column: a continuous or count column. It defaults to the one that `given` lacks.
             quantiles: k probabilities.
+            missing: "raise", or "keep" to integrate out the cells that a row lacks.
 
         >>> import bayes_orthant as bo
         >>> table = {"dose": [1.0, 1.5, 2.5, 3.5], "effect": [2.1, 2.9, 5.2, 6.8]}
@@ -150,7 +157,22 @@ class Estimate(Queries, ShownAsText):
         array([[1.6, 3.2],
                [4.6, 7.5]])
         """
-        return predict(self, given, column, quantiles)
+        return predict(self, given, column, quantiles, missing)
+
+    @quiet
+    def impute(self, data: TableLike, seed: Seed = None) -> TableLike:
+        """A copy of the data, with each missing or censored cell drawn given the rest of its row.
+
+        Other columns are left as they are. Time is linear in the rows. Draws under several seeds
+        are multiple imputations, but for the estimate's own error.
+
+        >>> import bayes_orthant as bo
+        >>> table = {"dose": [1.0, 1.5, 2.5, 3.5, 3.0], "effect": [2.1, 2.9, 5.2, 6.8, None]}
+        >>> filled = bo.fit(table, missing="keep").impute(table, seed=0)
+        >>> filled["effect"][:4], filled["effect"][4] > 0
+        ([2.1, 2.9, 5.2, 6.8], True)
+        """
+        return impute(self, data, generator(seed))
 
     def marginal(self, columns: ColumnKey | Sequence[ColumnKey]) -> "Estimate":
         """The estimate of the given columns, by name or position, with the rest integrated out."""

@@ -4,16 +4,16 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from bayes_orthant.data.columns import library
-from bayes_orthant.data.options import ColumnKey, listing, position
+from bayes_orthant.data.options import ColumnKey, choice, listing, position
 from bayes_orthant.data.schema import Schema
 from bayes_orthant.data.table import TableLike, labels_of, unpack
 from bayes_orthant.errors import DataError, DataWarning, OptionError, warn
 from bayes_orthant.estimate.arguments import probabilities
-from bayes_orthant.laws.base import Columns, Points
+from bayes_orthant.laws.base import Columns, Points, patterns
 from bayes_orthant.laws.univariate import Discretised, Univariate
 from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.numerics.axis import Vector
@@ -35,30 +35,91 @@ _TOLERANCE = 1e-6
 
 @one_blas_thread()
 def predict(
-    estimate: "Estimate", given: TableLike, column: ColumnKey | None, quantiles: ArrayLike | None
+    estimate: "Estimate",
+    given: TableLike,
+    column: ColumnKey | None,
+    quantiles: ArrayLike | None,
+    missing: str,
 ) -> Float[np.ndarray, "m ..."]:
     """`Estimate.predict`."""
     levels = None if quantiles is None else probabilities(quantiles, "quantiles").ravel()
-    response, fixed, values = _read(estimate.schema, given, column)
+    keeps = choice(missing, ("raise", "keep"), "missing") == "keep"
+    response, fixed, given = _read(estimate.schema, given, column)
     if estimate.kinds[response] == "categorical":
         raise OptionError(
             f"Column {estimate.columns[response]!r} is categorical, so it has no mean or quantiles."
             " Take its probabilities from conditional({column: value}).pdf(labels)."
         )
+    values = _coded(estimate.schema.select(fixed), given, keeps)
+    found = np.empty((len(values), *([] if levels is None else [len(levels)])))
+    for rows, seen in progress(patterns(~np.isnan(values)), "Patterns"):
+        known = tuple(fixed[k] for k in seen)
+        found[rows] = _for_columns(estimate, response, known, values[rows][:, seen], levels, rows)
+    _warn_if_far(estimate, fixed, values)
+    low, high = estimate.bounds[response]
+    found = found.clip(low, high)
+    if levels is not None:
+        found[:, levels == 0], found[:, levels == 1] = low, high
+    if response in estimate.data.limits and levels is None:
+        estimate.marginal(response)._warn_if_guessed("mean", np.positive)
+    elif response in estimate.data.limits:
+        estimate.marginal(response)._warn_if_unobserved(found)
+    return found
+
+
+def _coded(schema: Schema, given: TableLike, keeps_missing: bool) -> Points:
+    """The given values, NaN where they are missing."""
+    if not keeps_missing:
+        return schema.encode(given)
+    boxes = schema.boxes(given)
+    for row, j in np.argwhere(~(boxes.exact | boxes.missing))[:1]:
+        raise DataError(
+            f"Column {schema.names[j]!r} is censored at row {row}, and predict needs values. Fill "
+            "such cells with impute, several times, and average the predictions."
+        )
+    return np.where(boxes.exact, boxes.lower, np.nan)
+
+
+def _for_columns(
+    estimate: "Estimate",
+    response: int,
+    fixed: Columns,
+    values: Points,
+    levels: Vector | None,
+    places: Int[np.ndarray, " m"],
+) -> Float[np.ndarray, "m ..."]:
+    """The answers for rows that all have the columns `fixed`, and are at these places."""
     keep = tuple(sorted([*fixed, response]))
-    joint, log_evidence = estimate.marginal(keep), _log_evidence(estimate.marginal(fixed), values)
-    answers = [np.empty((0,) if levels is None else (0, len(levels)))]
+    joint = estimate.marginal(keep)
+    if not fixed:
+        return joint._means if levels is None else joint._columns[0].quantile(levels)
+    log_evidence = _log_evidence(estimate.marginal(fixed), values, places)
     # In rising order, neighbouring rows tend to need the same part of a rule.
     rows, inverse = np.unique(np.column_stack([values, log_evidence]), axis=0, return_inverse=True)
-    step = int(np.clip(_MOST_WEIGHTS // len(estimate.data.values), 32, _ROWS_AT_ONCE))
+    step, answers = int(np.clip(_MOST_WEIGHTS // len(estimate.data.values), 32, _ROWS_AT_ONCE)), []
     for first in progress(range(0, len(rows), step), "Predicting"):
         some = rows[first : first + step]
         answers.append(_answers(joint, keep.index(response), some[:, :-1], some[:, -1], levels))
-    low, high = estimate.bounds[response]
-    found = np.concatenate(answers)[inverse.ravel()].clip(low, high)
-    if levels is not None:
-        found[:, levels == 0], found[:, levels == 1] = low, high
-    return found
+    return np.concatenate(answers)[inverse.ravel()]
+
+
+def _warn_if_far(estimate: "Estimate", fixed: Columns, values: Points) -> None:
+    """Of a value that is further past a column's data than their end is from their median."""
+    for j, x in zip(fixed, values.T, strict=True):
+        if estimate.kinds[j] == "categorical":
+            continue
+        seen = estimate.data.values[estimate.data.weights > 0, j]
+        least, most, middle = seen.min(), seen.max(), np.median(seen)
+        far = (x > 2 * most - middle) | (x < 2 * least - middle)
+        if far.any() and least < most:
+            row, others = int(far.argmax()), np.count_nonzero(far) - 1
+            warn(
+                f"Column {estimate.columns[j]!r} has {x[row]:g} at row {row}"
+                f"{f', and {others:,} more like it' if others else ''}, far outside the data "
+                f"({least:g} to {most:g}). A prediction there follows no trend, and is a guess.",
+                DataWarning,
+            )
+            return
 
 
 @quiet
@@ -90,8 +151,8 @@ def _answers(
 
 def _read(
     schema: Schema, given: TableLike, column: ColumnKey | None
-) -> tuple[int, Columns, Points]:
-    """The response, the given columns in rising order, and their coded values."""
+) -> tuple[int, Columns, TableLike]:
+    """The response, the given columns in rising order, and their values."""
     names, given = schema.names, unpack(given)
     if len(names) == 1:
         raise OptionError("predict needs an estimate of several columns. Use mean() or ppf(q).")
@@ -106,7 +167,7 @@ def _read(
         fixed = tuple(j for j in range(len(names)) if j != response)
         if np.ndim(given) == 2 and np.shape(given)[1] == len(names):
             given = np.asarray(given)[:, fixed]
-        return response, fixed, schema.select(fixed).encode(given)
+        return response, fixed, given
 
     lacking = [name for j, name in enumerate(names) if j not in named]
     if response is None and len(lacking) != 1:
@@ -128,7 +189,7 @@ def _read(
             f"averages over {listing(absent)}, which is not given.",
             DataWarning,
         )
-    return response, fixed, schema.select(fixed).encode({names[j]: named[j] for j in fixed})
+    return response, fixed, {names[j]: named[j] for j in fixed}
 
 
 def _by_name(schema: Schema, given: TableLike) -> dict[int, ArrayLike] | None:
@@ -159,12 +220,12 @@ def _by_key(schema: Schema, given: Mapping) -> dict[int, ArrayLike]:
     return dict(zip(schema.positions(keys), columns, strict=True))
 
 
-def _log_evidence(given: "Estimate", values: Points) -> Vector:
+def _log_evidence(given: "Estimate", values: Points, places: Int[np.ndarray, " m"]) -> Vector:
     """The normalised log density of the given values, which must be finite."""
     logs = given._coded_logpdf(values, of_law=True)
     for row in np.flatnonzero(~np.isfinite(logs))[:1]:
         raise DataError(
-            f"The density is {'zero' if logs[row] < 0 else 'infinite'} at row {row} of the given "
+            f"The density is {'zero' if logs[row] < 0 else 'infinite'} at row {places[row]} of the given "
             f"values ({given.schema.describe(values[row])}). Leave that row out."
         )
     return logs

@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
+from bayes_orthant.data.boxes import Boxes
 from bayes_orthant.data.kinds import Kind
-from bayes_orthant.data.options import Seed, generator, listing, whole_number
+from bayes_orthant.data.options import Seed, choice, generator, listing, whole_number
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.schema import Schema
 from bayes_orthant.data.table import TableLike
@@ -94,8 +95,13 @@ class Queries(ABC):
         return self.law.log_density(points)
 
     @answer
-    def logpdf(self, x: TableLike) -> Float[np.ndarray, "*points"]:
-        """The log density, or log probability for counts, categories and atoms; shape (m,)."""
+    def logpdf(self, x: TableLike, missing: str = "raise") -> Float[np.ndarray, "*points"]:
+        """The log density, or log probability for counts, categories and atoms; shape (m,).
+
+        With missing="keep", a missing cell is integrated out, and a censored one over its limits.
+        """
+        if choice(missing, ("raise", "keep"), "missing") == "keep":
+            return self._log_boxes(self.schema.boxes(x))
         points, shape = self._points(x)
         return self._coded_logpdf(points).reshape(shape or (1,))
 
@@ -339,6 +345,17 @@ class Queries(ABC):
         logs = np.full(len(points), -np.inf)
         if inside.any():
             logs[inside] = log_density(points[inside])
+        return logs
+
+    @one_blas_thread()
+    def _log_boxes(self, boxes: Boxes) -> Vector:
+        """`logpdf` of rows with hidden cells; -inf if an exact one is outside the support."""
+        typical = self.data.values[self.data.weights.argmax()]
+        inside = self._in_support(np.where(boxes.exact, boxes.lower, typical))
+        whole, logs = boxes.exact.all(axis=1), np.full(len(inside), -np.inf)
+        logs[whole] = self._coded_logpdf(boxes.lower[whole])
+        if (rows := inside & ~whole).any():
+            logs[rows] = self.law.log_boxes(boxes.rows(rows))
         return logs
 
     def _in_support(self, points: Float[Arr, "m d"]) -> Bool[Arr, " m"]:

@@ -156,13 +156,29 @@ class Law(ABC):
 
     def _given_exact(self, row: Boxes) -> tuple["Law", Boxes]:
         seen = tuple(np.flatnonzero(row.exact[0]).tolist())
-        law = self.conditional(seen, row.lower[0, seen,]) if seen else self
+        law = (
+            self.conditional(
+                seen,
+                row.lower[
+                    0,
+                    seen,
+                ],
+            )
+            if seen
+            else self
+        )
         return law, row.columns(~row.exact[0])
 
     def _chance(self, box: Boxes) -> float:
         """Of one box, by inclusion and exclusion over its finite upper limits."""
         limited = tuple(np.flatnonzero(~box.missing[0]).tolist())
-        lower, upper = (end[0, limited,] for end in box)
+        lower, upper = (
+            end[
+                0,
+                limited,
+            ]
+            for end in box
+        )
         ends = [(False, True) if end < np.inf else (False,) for end in upper]
         at_upper = np.array(list(product(*ends)))
         chances = self.marginal(limited).probability(np.where(at_upper, upper, lower), above=True)
@@ -177,7 +193,9 @@ class Law(ABC):
         margin, ends = self.marginal((first,)), np.array([box.lower[0, first], box.upper[0, first]])
         above = margin.probability(ends[:, None].clip(max=1e300), above=True)
         level = above[1] + rng.random() * (above[0] - above[1])
-        value = least_where(lambda x: margin.probability(x[:, None], above=True) <= level, (1,), 1e300)
+        value = least_where(
+            lambda x: margin.probability(x[:, None], above=True) <= level, (1,), 1e300
+        )
         lower, upper = box.lower.copy(), box.upper.copy()
         lower[0, first] = upper[0, first] = value[0].clip(np.nextafter(ends[0], np.inf), ends[1])
         return self.complete(rng, Boxes(lower, upper))[0]
@@ -207,8 +225,12 @@ class Law(ABC):
 def patterns(marked: Bool[np.ndarray, "m d"]) -> list[tuple[Int[np.ndarray, " rows"], Columns]]:
     """Each set of marked columns that occurs, after the rows that have it."""
     sets, which = np.unique(marked, axis=0, return_inverse=True)
-    groups = np.split(np.argsort(which.ravel(), kind="stable"), np.cumsum(np.bincount(which.ravel()))[:-1])
-    return [(rows, tuple(np.flatnonzero(own).tolist())) for rows, own in zip(groups, sets, strict=False)]
+    groups = np.split(
+        np.argsort(which.ravel(), kind="stable"), np.cumsum(np.bincount(which.ravel()))[:-1]
+    )
+    return [
+        (rows, tuple(np.flatnonzero(own).tolist())) for rows, own in zip(groups, sets, strict=False)
+    ]
 
 
 def joined(

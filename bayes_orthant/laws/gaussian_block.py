@@ -9,12 +9,12 @@ from jaxtyping import Float
 from scipy.special import ndtr, ndtri, owens_t
 
 from bayes_orthant.data.boxes import Boxes
-from bayes_orthant.numerics.hidden_normals import HiddenRows
 from bayes_orthant.kernels import Gaussian
 from bayes_orthant.laws.base import Along, Columns, Moments, Outline, Points
 from bayes_orthant.laws.product_mixture import LEAST_LOG_WEIGHT, Block, KernelForm
 from bayes_orthant.numerics.arrays import AnyArray, Arr, namespace, quiet
 from bayes_orthant.numerics.axis import Vector
+from bayes_orthant.numerics.hidden_normals import HiddenRows
 from bayes_orthant.numerics.masses import blocks
 from bayes_orthant.numerics.quadrature import hermite_series, normal_moments
 from bayes_orthant.numerics.special import LOG_ROOT_TAU

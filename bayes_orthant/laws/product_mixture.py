@@ -24,7 +24,14 @@ from bayes_orthant.laws.base import (
 from bayes_orthant.numerics.arrays import AnyArray, Arr, add_logs, namespace
 from bayes_orthant.numerics.axis import Vector
 from bayes_orthant.numerics.control import log_sum_exp
-from bayes_orthant.numerics.masses import blocks, choose, flushed_exp, log_total, safe_log, scaled_rows
+from bayes_orthant.numerics.masses import (
+    blocks,
+    choose,
+    flushed_exp,
+    log_total,
+    safe_log,
+    scaled_rows,
+)
 from bayes_orthant.sums.eager import kernel_sum
 from bayes_orthant.sums.leave_one_out import LeftOut
 
@@ -83,7 +90,9 @@ class Block(ABC):
             parts.append((exact, self.log_terms(values[:, None])[index.ravel()]))
         if limited.any():
             ends, index = np.unique(np.clip(boxes.rows(limited), -1, 1e300), return_inverse=True)
-            lower, upper = self.term_probabilities(ends[:, None], True, slice(None))[index.reshape(2, -1)]
+            lower, upper = self.term_probabilities(ends[:, None], True, slice(None))[
+                index.reshape(2, -1)
+            ]
             parts.append((limited, safe_log(np.maximum(lower - upper, 0))))
         logs = np.zeros((len(exact), max((part.shape[1] for _, part in parts), default=1)))
         for rows, part in parts:
@@ -98,7 +107,9 @@ class Block(ABC):
                 x[left] = self.draw(rng, terms[left])
                 left = left[~boxes.rows(left).hold(x[left])[:, 0]]
         for row in left:
-            x[row] = Law.complete(ProductMixture.of(self.select(terms[[row]])), rng, boxes.rows([row]))
+            x[row] = Law.complete(
+                ProductMixture.of(self.select(terms[[row]])), rng, boxes.rows([row])
+            )
         return x
 
     def kernel_form(self, x: Float[AnyArray, "m k"]) -> KernelForm | None:
@@ -238,7 +249,9 @@ class ProductMixture(Law):
     def complete(self, rng: np.random.Generator, boxes: Boxes) -> Points:
         picked = []
         for logs in self._box_terms_by_rows(boxes):
-            picked.append(choose(scaled_rows(logs)[0], np.arange(len(logs)), rng.random(len(logs)))[0])
+            picked.append(
+                choose(scaled_rows(logs)[0], np.arange(len(logs)), rng.random(len(logs)))[0]
+            )
         x, terms = boxes.lower.copy(), np.concatenate(picked)
         for at, part in self._covered():
             x[:, at] = part.draw_within(rng, terms, boxes.columns(at))

@@ -57,7 +57,11 @@ class HiddenRows:
         """A cell is seen where its limits are equal."""
         seen = lower == upper
         limited = ~seen & ((lower > -np.inf) | (upper < np.inf))
-        order, sizes, groups = np.argsort(2 * seen - limited, kind="stable"), (~seen).sum(axis=1), []
+        order, sizes, groups = (
+            np.argsort(2 * seen - limited, kind="stable"),
+            (~seen).sum(axis=1),
+            [],
+        )
         for m in np.unique(sizes[sizes > 0]):
             rows = np.flatnonzero(sizes == m)
             at = rows, order[rows, :m].T
@@ -99,7 +103,10 @@ class HiddenRows:
         self, covariance: Float[np.ndarray, "k k"], rng: np.random.Generator
     ) -> Float[np.ndarray, "n k"]:
         """The rows completed under one law of mean 0: a cell at a time (Geweke's way), resampled."""
-        rows, blocks = self.values.copy(), self._given_seen(np.zeros((1, len(covariance))), covariance[None])[1]
+        rows, blocks = (
+            self.values.copy(),
+            self._given_seen(np.zeros((1, len(covariance))), covariance[None])[1],
+        )
         for group, block in zip(self.groups, blocks, strict=True):
             tries = _TRIES if group.limited > 1 else 1
             block, logs = block._replace(means=block.means.repeat(tries, 0)), np.zeros(1)
@@ -117,7 +124,9 @@ class HiddenRows:
         precisions, residuals = np.linalg.inv(covariances), self.values - means[..., None]
         residuals *= self.seen
         pulls = precisions @ residuals
-        twice = np.einsum("ckn,ckn->cn", pulls, residuals) + np.linalg.slogdet(covariances)[1][:, None]
+        twice = (
+            np.einsum("ckn,ckn->cn", pulls, residuals) + np.linalg.slogdet(covariances)[1][:, None]
+        )
         blocks = []
         for rows, columns, *_ in self.groups:
             inner, log_determinant = _inverted(precisions[:, columns[:, None], columns])

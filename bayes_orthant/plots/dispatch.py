@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.analyses.diagnostic.diagnosis import Diagnosis
 from bayes_orthant.analyses.ranking.table import Families
 from bayes_orthant.analyses.regression.fit import Regression
@@ -15,6 +14,7 @@ from bayes_orthant.analyses.survival.rate import Hazard
 from bayes_orthant.analyses.variability.table import Indexes
 from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.base import Estimate
+from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.plots import checks, estimates, families, groups, research
 from bayes_orthant.posterior.check import BandwidthCheck
 

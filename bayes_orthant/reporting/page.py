@@ -11,7 +11,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bayes_orthant import __version__
-from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.analyses.uncertainty.answers import (
     Answers,
     Groups,
@@ -22,7 +21,7 @@ from bayes_orthant.analyses.uncertainty.answers import (
 from bayes_orthant.data.options import Seed, generator
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.named import require_estimate
-from bayes_orthant.numerics.arrays import FAILURES
+from bayes_orthant.numerics.arrays import FAILURES, quiet
 from bayes_orthant.numerics.progress import stage
 from bayes_orthant.plots import groups
 from bayes_orthant.plots.dispatch import plot

@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Float
 
 from bayes_orthant import kernels
-from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.analyses.diagnostic.band import BAND_ROWS, in_cells, in_rows, weight_and_band
 from bayes_orthant.analyses.diagnostic.column_null import ColumnNull
 from bayes_orthant.analyses.diagnostic.departures import column_departures, table_departures
@@ -25,6 +24,7 @@ from bayes_orthant.errors import DataError, FitError, OptionError
 from bayes_orthant.estimate.base import Derived, Estimate
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.estimate.named import fit_named, pose, product_kernel, require_estimate
+from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.starts import Independent, Start
 
 MAX_REPLICATES = 20_000

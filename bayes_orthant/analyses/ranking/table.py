@@ -9,7 +9,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import xlogy
 
-from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.analyses.ranking.distances import Empirical
 from bayes_orthant.analyses.ranking.scipy_terms import scipy_terms
 from bayes_orthant.auto.check import KOLMOGOROV
@@ -24,6 +23,7 @@ from bayes_orthant.errors import DataError, FitError
 from bayes_orthant.estimate.as_start import EstimateMargin
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.fitting import fit
+from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.starts import MARGINS, Margin
 
 _FORMATS = {"log_likelihood": ".2f", "aic": ".2f", "bic": ".2f", "ks": ".4f", "ad": ".4g"}

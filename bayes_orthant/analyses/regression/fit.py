@@ -8,7 +8,6 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from bayes_orthant import kernels
-from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.analyses.regression.bandwidths import select
 from bayes_orthant.analyses.regression.smoother import (
     MOST_TERMS,
@@ -28,6 +27,7 @@ from bayes_orthant.errors import DataError, OptionError
 from bayes_orthant.estimate.named import atoms_of, given_bandwidths, product_kernel
 from bayes_orthant.kernels.product import ProductKernel
 from bayes_orthant.numerics.answers import answer
+from bayes_orthant.numerics.arrays import quiet
 
 # Their widths are constant, grow as √x, and grow as x.
 _CANDIDATES = ("gaussian", "gamma", "lognormal2")

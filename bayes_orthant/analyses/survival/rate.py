@@ -8,7 +8,6 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from bayes_orthant import kernels
-from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.analyses.survival.life_table import KernelRate, LifeTable, Times, cross_validated
 from bayes_orthant.auto.fit import fit_automatic
 from bayes_orthant.data.cells import Cells
@@ -23,6 +22,7 @@ from bayes_orthant.data.validation import read_sample
 from bayes_orthant.errors import DataError, DataWarning, OptionError, warn
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.numerics.answers import answer
+from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.numerics.axis import Axis
 from bayes_orthant.numerics.masses import blocks, safe_log
 

@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.analyses.diagnostic.goodness_of_fit import checked_replicates
 from bayes_orthant.analyses.regression.fit import Regression
 from bayes_orthant.analyses.survival.rate import Hazard
@@ -25,6 +24,7 @@ from bayes_orthant.errors import DataError, OptionError
 from bayes_orthant.estimate.arguments import query_points
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.numerics.answers import as_answer
+from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.numerics.progress import progress
 
 _QUANTITIES = {

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.analyses.variability.bootstrap import Population, bootstrap_indexes, interval
 from bayes_orthant.analyses.variability.reference import compare, numeric_rows
 from bayes_orthant.data.options import PerColumn, Seed, generator, listing, whole_number
 from bayes_orthant.data.table import TableLike
 from bayes_orthant.errors import DataError, OptionError
+from bayes_orthant.numerics.arrays import quiet
 
 _LABELS = ("GDI", "MDI", "GVI", "MVI", "RDI", "RVI")
 
