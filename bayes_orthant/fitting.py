@@ -6,7 +6,6 @@ from numbers import Real
 from typing import cast
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from bayes_orthant import kernels
 from bayes_orthant.auto.censored import fit_censored
@@ -18,7 +17,7 @@ from bayes_orthant.data.options import PerColumn, choice, per_column
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.table import Table, TableLike, as_table
 from bayes_orthant.data.validation import read_sample
-from bayes_orthant.data.weights import SurveyWeights
+from bayes_orthant.data.weights import Weights
 from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.as_start import implied_kinds
 from bayes_orthant.estimate.base import Estimate
@@ -47,7 +46,7 @@ def fit(
     bandwidth: Bandwidth = "auto",
     bounds: Bounds = "auto",
     kinds: PerColumn[str] = "auto",
-    weights: ArrayLike | SurveyWeights | None = None,
+    weights: Weights = None,
     zeros: str = "atom",
     missing: str = "raise",
     normalize: bool = True,
@@ -81,8 +80,8 @@ def fit(
         weights: the frequency of each row, or `SurveyWeights`.
         zeros: "atom" gives exact zeros in a continuous column a point mass; "kernel" is the
             paper's formula, under which they carry none.
-        missing: "raise"; "drop" to leave out rows with a missing value; or "keep" to use the rest of
-            them in an automatic fit, which takes the cells to be missing at random.
+        missing: "raise"; "drop" to leave out rows with a missing value; or "keep" to use the rest
+            of them in an automatic fit, which takes the cells to be missing at random.
         normalize: whether to divide by C_n, the mass over the whole support. An automatic
             fit has mass 1 either way.
         max_ratio: a cap on p(x)/p(X_i).
@@ -154,7 +153,7 @@ def sample_for(
     kernel: KernelSpec = "auto",
     start: object = None,
     kinds: PerColumn[str] = "auto",
-    weights: ArrayLike | SurveyWeights | None = None,
+    weights: Weights = None,
     missing: str = "raise",
 ) -> tuple[Sample, list[kernels.Kernel | None]]:
     """The data as `fit` reads them under these options, and each column's kernel if it is named."""

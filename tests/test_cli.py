@@ -258,6 +258,37 @@ def test_groups_are_fitted_with_one_kind_and_a_small_one_is_left_out(run):
     assert median["group"] == "c" and 1 < median["lower"] < 3 < median["upper"] < 5
 
 
+def test_flags_say_what_each_value_means(run):
+    rng = np.random.default_rng(0)
+    x, weights = rng.gamma(2, size=60).round(3) + 0.01, rng.lognormal(5, 0.3, 60)
+    low, cutoff = x < 1, x + rng.uniform(0, 9, 60)
+    frame = pd.DataFrame({"x": np.maximum(x, 1), "remark": np.where(low, "<", ""), "w": weights})
+    frame = frame.assign(
+        upper=np.where(low, np.nan, x + 1), cutoff=cutoff + 1, y=np.where(low, np.nan, x)
+    )
+    frame.to_csv("lab.csv", index=False)
+    for words, data, options in [
+        (["x", "--detected", "remark"], bo.Censored.left(frame["x"], ~low), {}),
+        (["x", "--upper", "upper"], bo.Censored(frame["x"], frame["upper"].fillna(np.inf)), {}),
+        (
+            ["x", "--cutoff", "cutoff"],
+            bo.Censored(frame["x"], frame["x"], None, frame["cutoff"]),
+            {},
+        ),
+        (
+            ["cutoff", "--survey-weights", "w"],
+            frame["cutoff"],
+            {"weights": bo.SurveyWeights(weights)},
+        ),
+    ]:
+        status, _, err = run("fit", "lab.csv", "--columns", *words, "--save", "a.fit")
+        assert status == 0 and ("--detected" in "".join(err)) != ("remark" in words)
+        assert bo.load("a.fit").cdf(2) == pytest.approx(bo.fit(data, **options).cdf(2))
+    words = "--columns", "x,y", "--detected", "remark", "--missing", "keep", "--json"
+    assert f"{low.sum()} left-censored" in strict(run("fit", "lab.csv", *words)[1])["summary"]
+    assert "first in --columns" in run("fit", "lab.csv", "--detected", "remark")[2][0]
+
+
 def test_an_error_in_a_group_names_the_files_row(run):
     Path("bad.csv").write_text("x,g\n" + "1.5,a\n2.5,b\n" * 6 + "-1,b\n")
     assert "row 12" in run("fit", "bad.csv", "--by", "g")[2][0]

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.special import betainc
+from scipy.special import betainc, gammaln, softmax
 
 from bayes_orthant.auto.mixtures import CountPart, LabelPart, NormalPart, Parameters
 from bayes_orthant.data.boxes import Boxes
@@ -93,3 +93,23 @@ class HiddenLabelPart(LabelPart):
 
     def log_terms(self, parameters: Parameters) -> np.ndarray:
         return np.log(parameters[0] @ self.allowed.T)
+
+
+@dataclass(frozen=True, eq=False)
+class TabledCountPart(HiddenLabelPart):
+    """Small counts as labels, with a table of two moments for each class.
+
+    It is negative binomial, or where the class varies less than that can, a normal curve. Without
+    the latter, classes could not tell apart counts such as ages and years of school.
+    """
+
+    def _of_counts(self, sizes: np.ndarray, counts: np.ndarray) -> Parameters:
+        x, overall = np.arange(self.classes), counts.sum(axis=0) / sizes.sum()
+        tables = (counts + overall) / (sizes + 1)[:, None]
+        means = (tables @ x)[:, None] + 1e-3
+        variances = np.vecdot(tables, (x - means) ** 2)[:, None] + 1e-3
+        size = means**2 / np.maximum(variances - means, 1e-6 * means**2)
+        wide = gammaln(x + size) - gammaln(x + 1) + x * np.log(means / (means + size))
+        narrow = -((x - means) ** 2) / (2 * np.maximum(variances, 0.25))
+        is_narrow = (variances < 0.9 * means) & (means > 2)
+        return (softmax(np.where(is_narrow, narrow, wide), axis=1) * (1 - 1e-9) + 1e-9 / len(x),)

@@ -1,4 +1,4 @@
-"""The training rows of a table with censored or missing cells, as the parts of a mixture see them."""
+"""The training rows of a table with hidden cells, as the parts of a mixture see them."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -7,7 +7,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from bayes_orthant.auto.grouping import coarsened
-from bayes_orthant.auto.hidden_parts import HiddenCountPart, HiddenLabelPart, HiddenNormalPart
+from bayes_orthant.auto.hidden_parts import (
+    HiddenCountPart,
+    HiddenLabelPart,
+    HiddenNormalPart,
+    TabledCountPart,
+)
 from bayes_orthant.auto.joint_mixtures import ordered_patterns, parts_of
 from bayes_orthant.auto.joint_starts import NormalScores
 from bayes_orthant.auto.mixtures import CountPart, LabelPart, NormalPart, Part
@@ -23,6 +28,7 @@ from bayes_orthant.laws.mixture import Group, patterns_of
 from bayes_orthant.laws.product_mixture import ProductMixture
 from bayes_orthant.numerics.hidden_normals import HiddenRows
 
+_LARGEST_TABLED = 120  # count
 _MOST_LIMITS = 64  # distinct entries, and cutoffs
 _LEAST_SEEN = 0.02  # the chance of a row's window that is believed
 
@@ -151,10 +157,15 @@ class TrainingCells:
             allowed = np.transpose(
                 [pattern.suits(self._off_limits) for pattern, _ in self.patterns]
             )
-        elif (boxes := self.boxes.columns([column])).exact.all():
-            return part
         else:
-            boxes = Boxes(*(end - supports[column].window[0] for end in boxes))
+            boxes = Boxes(
+                *(end - supports[column].window[0] for end in self.boxes.columns([column]))
+            )
+            if isinstance(part, CountPart) and _suits_a_table(part.x, boxes):
+                allowed = 1.0 * boxes.hold(np.arange(2 * part.x.max() + 20))
+                return TabledCountPart(part.columns, part.x.astype(int), allowed.shape[1], allowed)
+            if boxes.exact.all():
+                return part
             if isinstance(part, CountPart):
                 return HiddenCountPart(part.columns, part.x, boxes)
             assert isinstance(part, LabelPart)
@@ -170,7 +181,7 @@ class TrainingCells:
         return Boxes(*(np.where(censored, values, end) for end in self.boxes))
 
     def reweighted(self, terms: ProductMixture) -> Float[np.ndarray, " rows"]:
-        """Weights of the problem's rows, under which each pattern is as common as `terms` have it."""
+        """Weights of the problem's rows that make each pattern as common as `terms` do."""
         problem = self.rows.problem
         weights = problem.weights / problem.weights.sum()
         if len(self.patterns) > 1:
@@ -193,3 +204,9 @@ def _truncated_column(sample: Sample) -> int:
             "and only one in a table may. Fit them apart."
         )
     return found[0] if found else 0
+
+
+def _suits_a_table(counts: Float[np.ndarray, " n"], boxes: Boxes) -> bool:
+    """Whether they are small, and have no open limit past which a table would end too soon."""
+    is_open = (boxes.upper == np.inf) & ~boxes.missing
+    return bool(counts.max() <= _LARGEST_TABLED and not is_open.any())

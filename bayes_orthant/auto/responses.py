@@ -1,8 +1,8 @@
 """A table's censored columns as responses: one regression on the rest, shared by all classes.
 
-A censored column says too little for each class to have slopes of its own, and labels that act on it
-side by side would need a class for each combination. So in normal scores it is linear in the other
-continuous columns, and shifted by each of the labels and counts that matter.
+A censored column says too little for each class to have slopes of its own, and labels that act on
+it side by side would need a class for each combination. So in normal scores it is linear in the
+other continuous columns, and shifted by each of the labels and counts that matter.
 """
 
 from dataclasses import dataclass, replace
@@ -162,7 +162,8 @@ class Regression:
             np.tile(levels, (len(terms.log_weights), 1)),
         )
         log_weights, parts = terms.log_weights[own], [part.select(own) for part in terms.parts]
-        assert isinstance(block := parts[0], GaussianBlock)
+        block = parts[0]
+        assert isinstance(block, GaussianBlock)
         means = block.means.copy()
         for factor, effect, level in zip(self.factors, self.effects, levels.T, strict=True):
             place, values = terms.columns.index((factor.column,)), np.arange(len(factor.levels))

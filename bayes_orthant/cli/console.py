@@ -27,6 +27,7 @@ _WORDINGS = [
         rf"(?<=error: )({_OPTIONS}|bounds|observations|draws|level|quantiles)(?=:| must| has)",
         r"--\1",
     ),
+    (r"weights=bo.SurveyWeights\(w\)", "the column as --survey-weights"),
     (r"or a dict by name", "or COLUMN=VALUE pairs"),
     (r"a selector such as AdaptiveBayes\(\), |None or (?=a number)|an \(n, d\) array, ", ""),
 ]

@@ -1,6 +1,7 @@
 """`fit --by`: a fit for each group of rows, and their differences from the first."""
 
 from argparse import Namespace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,9 @@ from bayes_orthant.analyses.uncertainty.answers import MOST_GROUPS, answers, as_
 from bayes_orthant.cli import console
 from bayes_orthant.cli.formats import as_json, record
 from bayes_orthant.cli.options import Keywords, model_keywords, read_data
-from bayes_orthant.data.censored import Censored
 from bayes_orthant.data.options import listing
+from bayes_orthant.data.table import Table
+from bayes_orthant.data.weights import SurveyWeights
 from bayes_orthant.errors import DataError, DataWarning, FitError, OptionError, warn
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.fitting import sample_for
@@ -47,7 +49,7 @@ def _fit_each(
     labels: pd.Series, keywords: Keywords
 ) -> tuple[dict[object, Estimate], dict[str, str]]:
     """The groups' estimates in the order of their labels, and why any has none."""
-    for row in np.flatnonzero(labels.isna() & (keywords["missing"] == "raise"))[:1]:
+    for row in np.flatnonzero(labels.isna() & (keywords["missing"] != "drop"))[:1]:
         raise DataError(
             f"Column {labels.name!r} has no group at row {row}. Fill it in, or pass "
             "missing='drop' to leave such rows out."
@@ -84,7 +86,11 @@ def _fit_each(
     return fitted, left_out
 
 
-def _rows_of(data: pd.DataFrame | pd.Series | Censored | None, rows: np.ndarray) -> object:
-    if isinstance(data, Censored):
-        return data.take(rows)
+def _rows_of(data: Table | pd.Series | SurveyWeights | None, rows: np.ndarray) -> object:
+    if isinstance(data, Table):
+        return replace(
+            data, columns=tuple(column.take(rows) for column in data.columns), index=None, jumps=()
+        )
+    if isinstance(data, SurveyWeights):
+        return SurveyWeights(np.asarray(data.values)[rows])
     return None if data is None else data.iloc[rows]

@@ -2,18 +2,20 @@
 
 import csv
 import re
-import shlex
+import warnings
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 import bayes_orthant as bo
-from bayes_orthant.data.censored import Censored, spelt_limits
+from bayes_orthant.cli.limits import censored
 from bayes_orthant.data.options import listing, position
-from bayes_orthant.errors import DataError, OptionError
+from bayes_orthant.data.table import as_table
+from bayes_orthant.data.weights import SurveyWeights
+from bayes_orthant.errors import OptionError
 from bayes_orthant.io.tables.files import as_key, read_table
 from bayes_orthant.io.tables.sources import Source
 
@@ -22,7 +24,8 @@ Value = float | str | None
 Ends = tuple[Value, Value]
 
 _FILE_FLAGS = ("delimiter", "decimal", "thousands", "encoding", "header", "sheet")
-_YES, _NO = {"1", "true", "t", "yes", "y"}, {"0", "false", "f", "no", "n"}
+_LIMITS = ("event", "upper", "detected", "entry", "cutoff")
+_ROLES = ("weights", "survey_weights", "by", *_LIMITS)
 
 
 def file_keywords(args: Namespace) -> Keywords:
@@ -38,68 +41,55 @@ def listed(text: str) -> list[str]:
 
 def read_data(args: Namespace, source: Source) -> tuple[pd.DataFrame, Keywords]:
     """The columns to analyse, and the keywords that describe them, the data first."""
-    event, _, marker = (getattr(args, "event", None) or "").partition("=")
-    given = {role: getattr(args, role, None) for role in ("weights", "entry", "by")}
-    given["event"] = event
-    roles: Keywords = {role: column for role, column in given.items() if column}
+    roles: Keywords = {role: column for role in _ROLES if (column := getattr(args, role, None))}
+    markers = {}
+    for role in roles.keys() & {"event", "detected"}:
+        roles[role], _, markers[role] = roles[role].partition("=")
+    if roles.keys() >= {"weights", "survey_weights"}:
+        raise OptionError("--weights are frequencies and --survey-weights are not. Give one.")
     columns = args.columns
     if columns is not None and roles:
         columns = [name for name in listed(columns) if name not in roles.values()]
         columns += roles.values()
         roles = {role: k - len(roles) for k, role in enumerate(roles)}
-    frame = read_table(source, columns=columns, **file_keywords(args))
+    with warnings.catch_warnings():
+        if "detected" in roles:  # The notice would only advise what has been done.
+            warnings.filterwarnings("ignore", ".*--detected")
+        frame = read_table(source, columns=columns, **file_keywords(args))
     names = list(frame.columns)
     roles = {
-        role: names[position(as_key(c, names), names, f"--{role}")] for role, c in roles.items()
+        role: names[position(as_key(c, names), names, _flag(role))] for role, c in roles.items()
     }
     own = {role: frame[name] for role, name in roles.items()}
     frame = frame.drop(columns=list(roles.values()))
+    if "detected" in roles:
+        frame.attrs["notes"] = [note for note in frame.attrs["notes"] if "--detected" not in note]
     if frame.columns.empty:
-        raise OptionError(f"--{list(roles)[-1]} names the only column. Give a column of data too.")
+        raise OptionError(
+            f"{_flag(list(roles)[-1])} names the only column. Give a column of data too."
+        )
+    table = as_table(frame)
+    if limiting := [role for role in own if role in _LIMITS]:
+        if frame.shape[1] > 1 and args.columns is None:
+            raise OptionError(
+                f"{_flag(limiting[0])} is for one column, but there are {listing(frame.columns)}. "
+                "Name it first in --columns, followed by any others to fit with it."
+            )
+        first = censored(frame.iloc[:, 0], own, markers).column()
+        table = replace(table, columns=(first, *table.columns[1:]))
     keywords = {
-        "data": _censored(frame, own, marker) if own.keys() & {"event", "entry"} else frame,
+        "data": table,
         "kinds": by_column(args.kinds or "auto", list(frame.columns)),
-        "weights": own.get("weights"),
+        "weights": SurveyWeights(own["survey_weights"])
+        if "survey_weights" in own
+        else own.get("weights"),
         "missing": args.missing,
     }
     return frame, keywords | ({"by": own["by"]} if "by" in own else {})
 
 
-def _censored(frame: pd.DataFrame, own: dict[str, pd.Series], marker: str) -> Censored:
-    """The frame's one column, as --event, --entry and its own cells describe it."""
-    if frame.shape[1] > 1:
-        raise OptionError(
-            f"--event and --entry are for one column, but there are {listing(frame.columns)}. "
-            "Choose one with --columns."
-        )
-    values = frame.iloc[:, 0]
-    lower, upper = values, values
-    if values.dtype.kind not in "iuf":
-        lower, upper = spelt_limits(values)
-        for row in np.flatnonzero(np.isnan(lower) & values.notna())[:1]:
-            raise DataError(
-                f"Column {values.name!r} has {values[row]!r} at row {row}, which is no number. "
-                "Choose the column of times or amounts with --columns."
-            )
-    if "event" in own:
-        exact = _events(own["event"], marker)
-        upper = np.where(exact == 0, np.inf, upper * exact)
-        lower = np.where(np.isnan(upper), np.nan, lower)
-    return Censored(pd.Series(lower, name=values.name), upper, own.get("entry"))
-
-
-def _events(column: pd.Series, marker: str) -> Float[np.ndarray, " n"]:
-    """1 for an exact value, 0 for a censored one, and NaN where the column does not say."""
-    words = column.astype(str).str.lower().str.removesuffix(".0").where(column.notna())
-    seen, marker = sorted(set(words.dropna())), marker.strip().lower()
-    understood = marker in seen if marker else set(seen) <= _YES | _NO
-    if not understood:
-        example = shlex.quote(f"{column.name}={max(seen, default=1)}")
-        raise OptionError(
-            f"--event: column {column.name!r} holds {listing(seen, most=5)}. Say which of them "
-            f"marks an exact value, as in --event {example}."
-        )
-    return np.where(words.isna(), np.nan, words.isin({marker} if marker else _YES))
+def _flag(role: str) -> str:
+    return f"--{role.replace('_', '-')}"
 
 
 def _na_values(given: list[str]) -> list[str] | dict[str, list[str]]:

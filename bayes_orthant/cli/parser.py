@@ -166,12 +166,18 @@ def _data_flags(command: argparse.ArgumentParser) -> None:
     add("--columns", metavar="A,B", help="the columns to use, by name or by position from 0")
     add("--kinds", metavar="KIND", help="continuous, count or categorical (inferred)")
     add("--weights", metavar="COLUMN", help="the column that holds each row's frequency")
-    add("--missing", choices=("raise", "drop"), default="raise", help="rows with a missing value")
+    add("--survey-weights", metavar="COLUMN", help="the column that holds sampling weights")
+    add(
+        "--missing",
+        choices=("raise", "drop", "keep"),
+        default="raise",
+        help="rows with a missing value",
+    )
 
 
 def _censoring_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group(
-        "censored data", "For one column. Cells such as <0.5 and >100 need no flag."
+        "censored data", "For the first of --columns. Cells such as <0.5 and >100 need no flag."
     ).add_argument
     add(
         "--event",
@@ -180,6 +186,13 @@ def _censoring_flags(command: argparse.ArgumentParser) -> None:
         "the value that marks an exact one",
     )
     add("--entry", metavar="COLUMN", help="what each value had to exceed to be seen at all")
+    add("--cutoff", metavar="COLUMN", help="the most that each value could be, to be seen at all")
+    add("--upper", metavar="COLUMN", help="each value's upper limit; empty or Inf if it has none")
+    add(
+        "--detected",
+        metavar="COLUMN",
+        help="1 or empty where the value is exact, 0 or < where the true one is less",
+    )
 
 
 def _query_flags(command: argparse.ArgumentParser) -> None:
@@ -193,6 +206,12 @@ def _query_flags(command: argparse.ArgumentParser) -> None:
     )
     add("--predict", metavar="COLUMN", help="its mean and any quantiles, given the points")
     add("--intervals", action="store_true", help="add confidence, or prediction, intervals")
+    add(
+        "--missing",
+        choices=("raise", "keep"),
+        default="raise",
+        help="keep: for logpdf, pdf and --predict",
+    )
     add("--level", type=float, help="of the intervals (0.95)")
     add("--seed", type=_whole(0), default=0, help="of the intervals' draws (0)")
     add("--columns", metavar="A,B", help="the file's columns of points, in the estimate's order")

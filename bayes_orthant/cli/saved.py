@@ -74,7 +74,11 @@ def _values(
 ) -> Answers:
     answers = {}
     for name in wanted:
-        answers[name] = getattr(estimate, name)(points)
+        if args.missing == "keep" and name.endswith("pdf"):
+            logs = estimate.logpdf(points, "keep")
+            answers[name] = logs if name == "logpdf" else np.exp(logs)
+        else:
+            answers[name] = getattr(estimate, name)(points)
         if args.intervals:
             of = name.removeprefix("log")
             found = bo.intervals(estimate, points, args.level, seed=args.seed, of=of)
@@ -128,9 +132,9 @@ def _predictions(
     asked = {f"q{level:g}": level for level in levels}
     if args.intervals:
         asked |= {"lower": (1 - args.level) / 2, "upper": (1 + args.level) / 2}
-    answers = {"mean": estimate.predict(given, absent[0])}
+    answers = {"mean": estimate.predict(given, absent[0], missing=args.missing)}
     if asked:
-        quantiles = estimate.predict(given, absent[0], quantiles=list(asked.values()))
+        quantiles = estimate.predict(given, absent[0], list(asked.values()), args.missing)
         answers |= dict(zip(asked, quantiles.T, strict=True))
     return given, {f"{absent[0]}_{name}": values for name, values in answers.items()}
 

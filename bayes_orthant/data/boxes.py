@@ -29,7 +29,7 @@ class Boxes(NamedTuple):
     def missing(self) -> Bool[np.ndarray, "m d"]:
         return (self.lower < 0) & (self.upper == np.inf)
 
-    def rows(self, some: Bool[np.ndarray, " m"] | Int[np.ndarray, " k"] | slice) -> "Boxes":
+    def rows(self, some: Bool[np.ndarray, " m"] | Int[np.ndarray, " k"] | list | slice) -> "Boxes":
         return Boxes(self.lower[some], self.upper[some])
 
     def columns(self, some: Bool[np.ndarray, " d"] | list[int]) -> "Boxes":

@@ -131,13 +131,6 @@ class Censored:
     def __repr__(self) -> str:
         return f"Censored column of {len(self):,} rows: {self.cells().describe()}"
 
-    def take(self, rows: np.ndarray) -> "Censored":
-        """Some of the rows. Internal."""
-        limits = self.lower[rows], self.upper[rows], self.entry[rows]
-        return Censored.__new__(Censored)._fill(
-            self.name, *limits, self._has_entry, self.cells().top[rows]
-        )
-
     def cells(self, weights: Float[np.ndarray, " n"] | None = None) -> Cells:
         """The rows with their frequencies. Internal."""
         weights = np.ones(len(self)) if weights is None else weights

@@ -3,19 +3,19 @@
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from bayes_orthant.data.checks import NamedColumn
 from bayes_orthant.data.columns import as_column
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.validation import read_sample
+from bayes_orthant.data.weights import Weights
 
 
 def read_with_outcome(
     outcome: NamedColumn,
     kinds: list[str],
     classes: list[int | None],
-    weights: ArrayLike | None,
+    weights: Weights,
     missing: str,
 ) -> tuple[Sample, NamedColumn]:
     """The validated table, and the outcome's cells in the rows that were kept."""

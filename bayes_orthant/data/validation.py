@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from numpy.typing import ArrayLike
 
 from bayes_orthant.data.cells import Cells
 from bayes_orthant.data.censored import Censored, counted, limits_of, with_holes
@@ -19,7 +18,7 @@ from bayes_orthant.data.rows import quantiles, tally
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.schema import Schema
 from bayes_orthant.data.table import TableLike, as_table
-from bayes_orthant.data.weights import SurveyWeights, frequencies
+from bayes_orthant.data.weights import SurveyWeights, Weights, frequencies
 from bayes_orthant.errors import DataError, DataWarning, warn
 
 _FEW_OBSERVATIONS, _LARGE_WEIGHT = 30, 10
@@ -35,7 +34,7 @@ def read_sample(
     *,
     kinds: PerColumn[str | None] = None,
     classes: Sequence[int | None] | None = None,
-    weights: ArrayLike | SurveyWeights | None = None,
+    weights: Weights = None,
     missing: str = "raise",
     censoring: bool = False,
 ) -> Sample:

@@ -1,6 +1,7 @@
 """Observation weights: frequencies, or a survey's sampling weights."""
 
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Float
@@ -23,6 +24,9 @@ class SurveyWeights:
     """
 
     values: ArrayLike
+
+
+Weights: TypeAlias = ArrayLike | SurveyWeights | None
 
 
 def frequencies(

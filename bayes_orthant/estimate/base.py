@@ -260,6 +260,13 @@ class Estimate(Queries, ShownAsText):
     ) -> None:
         if self._observed is not None:
             self._observed.warn_of_expectation(name, function, low, high, conditional)
+        for margin in self._censored_margins:
+            margin._warn_if_guessed(name, np.positive)
+
+    @cached_property
+    def _censored_margins(self) -> list["Estimate"]:
+        columns = self.data.limits if self.data.is_incomplete else ()
+        return [self.marginal(j) for j in columns if not self.data.recording[j].stated.is_plain]
 
     def _describe_data(self) -> list[str]:
         reasons = self.data.reasons or ("",) * len(self.columns)
@@ -268,7 +275,9 @@ class Estimate(Queries, ShownAsText):
             line = f"  {name}: {kind}" + (f" ({reasons[j]})" if reasons[j] else "")
             phrases, held = self.schema.supports[j].describe(), self.points[j]
             shares = {p: self.data.recording[j].point_shares.get(p, 0.0) for p in held}
-            if list(shares.values()) == [1]:
+            if j in self.data.limits and self.data.is_incomplete:
+                shares = dict(zip(held, self.point_masses[name].values(), strict=True))
+            if np.allclose(list(shares.values()) or 0, 1, rtol=1e-8):
                 phrases.append(f"constant at {self.schema.select([j]).decode(np.array(held))[0]}")
             elif shares:
                 masses = ", ".join(f"{share:.3g} at {at:.10g}" for at, share in shares.items())
@@ -276,7 +285,8 @@ class Estimate(Queries, ShownAsText):
                 phrases.append(f"with {some} of {masses}")
             lines.append(", ".join([line, *phrases]))
             lines += [f"  {self.data.cells(j).describe()}"] if j in self.data.limits else []
-        guesses = [] if self._observed is None else self._observed.describe()
+        observed = [own._observed for own in (self, *self._censored_margins)]
+        guesses = [guess for own in observed if own is not None for guess in own.describe()]
         return lines + [f"  {note}" for note in (*guesses, *self.data.notes)]
 
 

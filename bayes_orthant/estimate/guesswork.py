@@ -100,7 +100,7 @@ class Observed:
 
     def describe(self) -> list[str]:
         guesses = [self._of_entry] * self.guesses_under + [self._of_end] * self.guesses_past
-        return [f"The mean rests on a guess. {guess}" for guess in guesses]
+        return [f"The mean of {self.name} rests on a guess. {guess}" for guess in guesses]
 
     @property
     def _of_entry(self) -> str:

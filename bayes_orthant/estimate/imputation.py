@@ -41,7 +41,9 @@ def _in_container(
     data: TableLike, schema: Schema, x: Points, hidden: Bool[np.ndarray, "m d"]
 ) -> TableLike:
     """A copy of the data with the columns that had hidden cells replaced."""
-    columns = {j: schema.select([j]).decode(x[:, j]) for j in np.flatnonzero(hidden.any(axis=0))}
+    columns = {
+        j: schema.select([j]).decode(x[:, j]) for j in np.flatnonzero(hidden.any(axis=0)).tolist()
+    }
     given = unpack(data)
     labels = labels_of(given)
     if labels is None:

@@ -225,7 +225,7 @@ def _log_evidence(given: "Estimate", values: Points, places: Int[np.ndarray, " m
     logs = given._coded_logpdf(values, of_law=True)
     for row in np.flatnonzero(~np.isfinite(logs))[:1]:
         raise DataError(
-            f"The density is {'zero' if logs[row] < 0 else 'infinite'} at row {places[row]} of the given "
-            f"values ({given.schema.describe(values[row])}). Leave that row out."
+            f"The density is {'zero' if logs[row] < 0 else 'infinite'} at row {places[row]} of the "
+            f"given values ({given.schema.describe(values[row])}). Leave that row out."
         )
     return logs

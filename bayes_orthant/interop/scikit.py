@@ -37,7 +37,8 @@ class OrthantDensity(DensityMixin, BaseEstimator):
     """A density estimator of nonnegative data for pipelines, searches and cross-validation.
 
     The parameters are those of `bayes_orthant.fit`, and so is the cost. The density is always
-    normalised, so that scores can be compared.
+    normalised, so that scores can be compared. With missing="keep" a row is scored by what its
+    cells say, be they missing or, as "<0.5" in a frame, censored.
 
     Attributes:
         estimate_: the fitted `Estimate`, with its `cdf`, `marginal` and the rest.
@@ -55,6 +56,8 @@ class OrthantDensity(DensityMixin, BaseEstimator):
     zeros: str = "atom"
     max_ratio: float | None = None
     method: str = "auto"
+    bounds: object = "auto"
+    missing: str = "raise"
 
     def fit(
         self, X: Rows, y: object = None, sample_weight: ArrayLike | None = None
@@ -72,7 +75,8 @@ class OrthantDensity(DensityMixin, BaseEstimator):
     def score_samples(self, X: Rows) -> np.ndarray:
         """The log density of each row, shape (m,); −inf outside the support."""
         check_is_fitted(self, "estimate_")
-        return self.estimate_.logpdf(self._checked(X, reset=False))
+        missing = "keep" if self.missing == "keep" else "raise"
+        return self.estimate_.logpdf(self._checked(X, reset=False), missing)
 
     def score(self, X: Rows, y: object = None, sample_weight: ArrayLike | None = None) -> float:
         """The total log likelihood of the rows, as for `KernelDensity`; y is ignored."""
@@ -91,6 +95,7 @@ class OrthantDensity(DensityMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.positive_only = True
+        tags.input_tags.allow_nan = self.missing != "raise"
         return tags
 
     def _checked(self, X: Rows, reset: bool) -> Rows:
@@ -104,9 +109,10 @@ class OrthantDensity(DensityMixin, BaseEstimator):
             X,
             reset=reset,
             skip_check_array=is_frame,
+            ensure_all_finite=self.missing == "raise" or "allow-nan",
             dtype=None if labelled else np.float64,
             ensure_min_samples=2 if reset and isinstance(self.bandwidth, str) else 1,
         )
         if reset and not is_frame and X.dtype.kind == "f":
-            check_non_negative(X, type(self).__name__)
+            check_non_negative(np.nan_to_num(X), type(self).__name__)
         return X

@@ -169,7 +169,7 @@ class Law(ABC):
         )
         return law, row.columns(~row.exact[0])
 
-    def _chance(self, box: Boxes) -> float:
+    def _chance(self, box: Boxes) -> Float[np.ndarray, ""]:
         """Of one box, by inclusion and exclusion over its finite upper limits."""
         limited = tuple(np.flatnonzero(~box.missing[0]).tolist())
         lower, upper = (
@@ -182,7 +182,7 @@ class Law(ABC):
         ends = [(False, True) if end < np.inf else (False,) for end in upper]
         at_upper = np.array(list(product(*ends)))
         chances = self.marginal(limited).probability(np.where(at_upper, upper, lower), above=True)
-        return max(float((-1) ** at_upper.sum(axis=1) @ chances), 0)
+        return np.maximum((-1) ** at_upper.sum(axis=1) @ chances, 0)
 
     def _draw_within(self, rng: np.random.Generator, box: Boxes) -> Vector:
         """By rejection. Where that fails, a column at a time by inversion, and then the rest."""

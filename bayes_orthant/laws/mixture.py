@@ -113,7 +113,7 @@ class Pattern:
 
     def suits(self, boxes: Boxes) -> Bool[np.ndarray, " m"]:
         """Which rows may be of this pattern."""
-        found = boxes.hold(self.values)[:, self.fixed].all(axis=1)
+        found = np.all(boxes.hold(self.values), axis=1, where=self.fixed)
         for column in self.free:
             for point in self.points[column]:
                 found &= (boxes.lower[:, column] != point) | (boxes.upper[:, column] != point)

@@ -81,8 +81,11 @@ class Block(ABC):
     def select(self, terms: np.ndarray) -> "Block":
         """The block of some terms."""
 
-    def log_box_terms(self, boxes: Boxes) -> Float[np.ndarray, "m #n"]:
-        """Each term's `Law.log_boxes`. Blocks of several columns override this and the next."""
+    def log_box_terms(self, boxes: Boxes) -> Float[np.ndarray, "rows terms"]:
+        """Each term's `Law.log_boxes`; one column if all are 0.
+
+        Blocks of several columns override this and `draw_within`.
+        """
         exact, limited = boxes.exact[:, 0], ~(boxes.exact | boxes.missing)[:, 0]
         parts = []
         if exact.any():
@@ -281,7 +284,8 @@ class ProductMixture(Law):
                 part = part.conditional(inner, values[[fixed.index(columns[k]) for k in inner]])
             if len(inner) < len(columns):
                 kept.append((tuple(rest.index(c) for c in columns if c in rest), part))
-        return ProductMixture(logs - log_total(logs), *map(tuple, zip(*kept, strict=True)))
+        law = ProductMixture(logs - log_total(logs), *map(tuple, zip(*kept, strict=True)))
+        return law._select(logs > -np.inf)
 
     def outline(self, column: int) -> Outline:
         at, part = self._part_of(column)

@@ -102,7 +102,7 @@ class HiddenRows:
     def drawn(
         self, covariance: Float[np.ndarray, "k k"], rng: np.random.Generator
     ) -> Float[np.ndarray, "n k"]:
-        """The rows completed under one law of mean 0: a cell at a time (Geweke's way), resampled."""
+        """The rows completed under one law of mean 0, a cell at a time, and resampled."""
         rows, blocks = (
             self.values.copy(),
             self._given_seen(np.zeros((1, len(covariance))), covariance[None])[1],
@@ -140,7 +140,7 @@ class HiddenRows:
 def _inverted(
     matrices: Float[np.ndarray, "c m m r"],
 ) -> tuple[Float[np.ndarray, "c m m r"], Float[np.ndarray, "c r"]]:
-    """Gauss and Jordan's elimination in place, for all at once; and the logs of the determinants."""
+    """Gauss and Jordan's elimination in place, and the logs of the determinants."""
     log_determinant = np.zeros(1)
     for j in range(matrices.shape[1]):
         pivot, column = matrices[:, j, j].copy(), matrices[:, :, j].copy()
@@ -154,7 +154,7 @@ def _inverted(
 def _narrowed(
     block: _Block, j: int, group: _Group, rng: np.random.Generator | None
 ) -> tuple[Float[np.ndarray, "c r"], _Block]:
-    """The log chance of cell j's limits, and the law given them; with `rng`, given a draw in them."""
+    """The log chance of cell j's limits, and the law given them, or given a draw in them."""
     deviation = np.sqrt(np.maximum(block.covariances[:, j, j], 1e-300))
     low, high = ((end[j] - block.means[:, j]) / deviation for end in (group.lower, group.upper))
     # In the lower tail, probabilities keep their digits.

@@ -6,11 +6,14 @@ from functools import partial
 
 import numpy as np
 from jaxtyping import Float
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 
 from bayes_orthant.errors import DataWarning, OptionError
 from bayes_orthant.estimate.base import Estimate
+from bayes_orthant.plots import groups
 from bayes_orthant.plots.margins import draw_margin, draw_survival, height_label
 from bayes_orthant.plots.scales import Scale, Vector
 from bayes_orthant.plots.style import BLUE, GREY, PALE, Sheet, plain
@@ -18,15 +21,43 @@ from bayes_orthant.plots.view import View
 
 _SHARES = {0.95: ":", 0.8: "--", 0.5: "-"}
 _FEW_LEVELS, _LEAST_DRAWS = 12, 20
+_DRAWN = "_bayes_orthant_drawn"  # the attribute in which a user's axes keep what was put in them
 
 
 def plot_estimate(estimate: Estimate, given: Sequence[Axes] = ()) -> Figure:
     """The estimate over its data."""
     if len(estimate.columns) == 1:
-        return column_figure(View(estimate), 0, given)
+        return _into(estimate, given) if given else column_figure(View(estimate), 0)
     if given:
         raise OptionError(f"ax takes one column. Plot est.marginal({estimate.columns[0]!r}).")
     return pairs_figure(View(estimate))
+
+
+def _into(estimate: Estimate, given: Sequence[Axes]) -> Figure:
+    """Axes that hold estimates already are drawn again, with all of them on one scale."""
+    shown, artists = vars(given[0]).get(_DRAWN, ([], []))
+    is_alike = all(other.kinds == estimate.kinds != ("categorical",) for other in shown)
+    if not (is_alike and set(artists) <= _children(given)):
+        shown, artists = [], []
+    for artist in artists:
+        artist.remove()
+    for axes in given if shown else ():
+        axes.containers[:] = [bars for bars in axes.containers if not set(bars) & set(artists)]
+    before, shown = _children(given), [*shown, estimate]
+    if len(shown) == 1:
+        figure = column_figure(View(estimate), 0, given)
+    else:
+        names = [f"Estimate {k}: {est.columns[0]}" for k, est in enumerate(shown, start=1)]
+        figure = groups.column_figure(dict(zip(names, shown, strict=True)), 0, given)
+    vars(given[0])[_DRAWN] = (
+        shown,
+        [new for new in _children(given) - before if not isinstance(new, Legend)],
+    )
+    return figure
+
+
+def _children(panels: Sequence[Axes]) -> set[Artist]:
+    return {child for axes in panels for child in axes.get_children()}
 
 
 def column_figure(view: View, j: int, given: Sequence[Axes] = ()) -> Figure:
@@ -83,6 +114,8 @@ def pairs_figure(view: View) -> Figure:
     notes = _conditions(view) + [f"{plain(s.name)}: {s.note}" for s in view.scales if s.note]
     if view.has_data and len(view.scattered) < view.sample.size - 1:
         notes.append(f"Dots: {len(view.scattered):,} of {view.sample.size:,.0f} observations")
+    if view.sample.limits:
+        notes.append("Bars leave out missing cells, and dots censored ones too")
     return sheet.finish(notes, len(view.estimate.columns))
 
 
@@ -107,9 +140,10 @@ def _draw_pair(axes: Axes, view: View, i: int, j: int) -> None:
         _draw_bubbles(axes, view, i, j)
         return
     if view.has_data:
-        rng, rows = np.random.default_rng(0), view.scattered
+        rng, some = np.random.default_rng(0), view.scattered
+        rows = view.sample.values[some[view.known(i, j)[some]]]
         x, y = (view.scales[k].place(rows[:, k], rng) for k in (i, j))
-        size = np.clip(90 / np.sqrt(len(rows) * len(view.scales)), 1.5, 4)
+        size = np.clip(90 / np.sqrt(len(some) * len(view.scales)), 1.5, 4)
         axes.plot(x, y, "o", color=GREY, alpha=0.4, markersize=size, mew=0, label="Data", zorder=1)
     if any(few):
         _draw_ranges(axes, view, *((i, j) if few[0] else (j, i)), upright=few[0])
@@ -158,7 +192,7 @@ def _draw_bubbles(axes: Axes, view: View, i: int, j: int) -> None:
         return np.histogram2d(x, y, [across.edges, up.edges], weights=weights / weights.sum())[0]
 
     fitted = shares(view.draws, np.ones(len(view.draws)))
-    seen = shares(view.sample.values, view.sample.weights)
+    seen = shares(view.sample.values, view.sample.weights * view.known(i, j) + 1e-300)
     x, y = np.meshgrid(across.edges[:-1] + 0.5, up.edges[:-1] + 0.5, indexing="ij")
     side = axes.get_position().width * axes.figure.bbox.width * 72 / axes.figure.dpi
     area = (0.8 * side / max(*fitted.shape, 3)) ** 2 / max(fitted.max(), seen.max(), 1e-9)

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayes_orthant.analyses.uncertainty.answers import Groups, Scope, as_groups, numeric_columns
+from bayes_orthant.analyses.uncertainty.draws import needs_refits
 from bayes_orthant.analyses.uncertainty.intervals import hazard_of, intervals
 from bayes_orthant.data.censored import Censored
 from bayes_orthant.data.sample import Sample
@@ -47,8 +48,9 @@ def column_figure(
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         for panel, axes in zip(panels, sheet.panels, strict=False):
             panel(axes)
-    entry = column.scope.entry
-    return sheet.finish([f"Of the values above {entry:g}" if entry else "", *column.notes])
+    scope = column.scope
+    window = f"Of the values from {scope.entry:g} to {scope.cutoff:g}" * scope.is_conditional
+    return sheet.finish([window, *column.notes])
 
 
 def tails_figure(est: Estimate) -> Figure:
@@ -167,7 +169,7 @@ class _Column:
             curves.append(function(est, x))
             look |= {"drawstyle": "steps-post" if steps else "default", "linewidth": 2}
             axes.plot(x, curves[-1], label=plain(name) or "Estimate", **look)
-            if self.has_bands and len(self.groups) <= _MOST_BANDS and not est.is_conditional:
+            if self.has_bands and len(self.groups) <= _MOST_BANDS and not needs_refits(est):
                 with suppress(*FAILURES):
                     of = partial(lambda x, law: function(law, x), x)
                     found = intervals(est, of=of, replicates=_DRAWS, seed=0)

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 from scipy.ndimage import gaussian_filter1d
 
+from bayes_orthant.analyses.uncertainty.draws import has_holes, needs_refits
 from bayes_orthant.analyses.uncertainty.intervals import Intervals, intervals
 from bayes_orthant.auto.average import Average
 from bayes_orthant.bandwidth.limits import reference_bandwidths
@@ -43,7 +44,7 @@ def draw_margin(axes: Axes, view: View, j: int, full: bool = False) -> None:
     with suppress(*FAILURES):
         curves += _parametric(view, j, x)
     constant = sum(view.point_masses[j].values()) > 1 - 1e-9
-    if full and view.has_data and not (view.slow or constant):
+    if full and view.has_data and not (view.slow or constant or has_holes(view.estimate)):
         points = view.estimate.schema.decode(x)
         with suppress(*FAILURES):
             curves += _nonparametric(view.estimate, points)
@@ -86,9 +87,10 @@ def draw_survival(axes: Axes, view: View, j: int) -> None:
     steps = "default" if scale.levels is None else "steps-post"
     axes.plot(x, estimate.sf(x), color=BLUE, linewidth=2, drawstyle=steps, label=_title(estimate))
     with suppress(*FAILURES):
-        found = intervals(estimate, x, seed=0, of="sf")
-        style: Style = {"step": None if scale.levels is None else "post", **_BAND}
-        axes.fill_between(x, *band(found, scale), **style)
+        if not needs_refits(estimate):
+            found = intervals(estimate, x, seed=0, of="sf")
+            style: Style = {"step": None if scale.levels is None else "post", **_BAND}
+            axes.fill_between(x, *band(found, scale), **style)
     axes.set(ylabel="chance of a greater value", ylim=(0, 1.03))
 
 

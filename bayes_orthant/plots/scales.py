@@ -193,10 +193,10 @@ def _values(sample: Sample, j: int) -> tuple[Vector, Vector]:
     """The distinct values that the axis must show, and their frequencies."""
     # A cell counts half at each end; an open end is replaced by the row's stand-in.
     cells = sample.cells(j)
-    ends = np.array([cells.lower, cells.upper])
+    ends, is_seen = np.array([cells.lower, cells.upper]), (cells.lower > 0) | (cells.upper < np.inf)
     ends = np.where((ends > 0) & (ends < np.inf), ends, sample.values[:, j])
     ends = np.floor(ends) if sample.schema.kinds[j] == "count" else ends
-    return tally(ends.ravel(), np.tile(sample.weights / 2, 2))
+    return tally(ends.ravel(), np.tile(sample.weights * is_seen / 2, 2))
 
 
 def quantiles(values: Vector, counts: Vector, *levels: float) -> Vector:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 from scipy.ndimage import gaussian_filter
 
 from bayes_orthant.data.cells import Cells, Steps, turnbull
@@ -84,9 +84,14 @@ class View:
         ]
 
     @cached_property
-    def scattered(self) -> Float[np.ndarray, "dots d"]:
+    def scattered(self) -> Int[np.ndarray, " dots"]:
         """The observations, or a random part of many."""
-        return self.sample.values[dots(self.sample)]
+        return dots(self.sample)
+
+    def known(self, i: int, j: int) -> Bool[np.ndarray, " n"]:
+        """The rows whose values in two columns are exact."""
+        exact = self.sample.boxes.exact
+        return exact[:, i] & exact[:, j]
 
     def density(self, j: int, x: Vector) -> Vector:
         """A column's density or probabilities at coded values, away from its point masses."""

@@ -9,11 +9,12 @@ from functools import cached_property
 import numpy as np
 
 from bayes_orthant.analyses.diagnostic.diagnosis import Diagnosis
-from bayes_orthant.analyses.diagnostic.goodness_of_fit import diagnose
+from bayes_orthant.analyses.diagnostic.goodness_of_fit import diagnose, untestable
 from bayes_orthant.analyses.diagnostic.null import thinned
 from bayes_orthant.analyses.ranking.table import Families, rank
 from bayes_orthant.analyses.uncertainty.answers import Answers, answers, numeric_columns
 from bayes_orthant.analyses.variability.table import Indexes, indexes
+from bayes_orthant.data.weights import SurveyWeights, Weights
 from bayes_orthant.errors import BandwidthWarning, OptionError
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
@@ -60,6 +61,8 @@ class Findings:
     def diagnosis(self) -> Diagnosis | None:
         with self._attempt("diagnosis", "Testing the simple model"):
             _require_sample(self.estimate)
+            if reason := untestable(self.estimate.data):
+                raise _Absent(reason)
             if self.estimate.start is None or not any(self.estimate.start.kinds):
                 raise _Absent(
                     "The estimate has no parametric start, so there is no simple model to test. "
@@ -78,7 +81,9 @@ class Findings:
             if not (numeric := numeric_columns(est)):
                 raise _Absent("The indexes measure the spread of numbers, not of categories.")
             columns = {est.columns[j]: est.data.values[:, j] for j in numeric}
+            weights: Weights
             weights = None if (est.data.weights == 1).all() else est.data.weights
+            weights = SurveyWeights(est.data.weights) if est.data.survey else weights
             kinds = [est.kinds[j] for j in numeric]
             return indexes(columns, seed=self.seed, weights=weights, kinds=kinds)
         return None
@@ -133,7 +138,7 @@ def _require_sample(est: Estimate) -> None:
 
 def _require_values(est: Estimate, who_needs: str) -> None:
     if est.data.limits:
-        raise _Absent(f"{who_needs} every value, and some of these are censored.")
+        raise _Absent(f"{who_needs} every value, and some of these are censored or missing.")
 
 
 def _part_to_check(

@@ -18,7 +18,7 @@ from bayes_orthant.kernels.bounded import BoundedKernel
 from bayes_orthant.laws.families.independent import Blocks
 
 _SUPPLIED = {
-    "weights": "the frequency of each row",
+    "weights": "the frequency of each row, or your bo.SurveyWeights",
     "kernel": "your own kernel, or one for each column",
     "start": "the start that you gave",
     "bandwidth": "the bandwidths or the selector that you gave",
@@ -57,7 +57,9 @@ def recipe(estimate: Estimate, seed: int | None = None) -> str:
     options, schema = _options(estimate), estimate.schema
     table = "your table as a DataFrame, such as bo.read_table(path) returns"
     data = f"data[{list(schema.names)!r}]" if schema.named else "data"
-    if estimate.data.limits:
+    if estimate.data.is_incomplete:
+        table, data = "your table, as a dict if it holds a bo.Censored column", "data"
+    elif estimate.data.limits:
         table, data = "your bo.Censored, or your column with cells such as '<0.5'", "data"
     elif not schema.named:
         table = "your observations, one a row"
@@ -118,9 +120,11 @@ def _options(estimate: Estimate) -> dict[str, object]:
         options["bounds"] = None
     if (data.weights != 1).any():
         options["weights"] = _Code("weights")
-    if data.dropped:
+    if data.is_incomplete and data.boxes.missing.any():
+        options["missing"] = "keep"
+    elif data.dropped:
         options["missing"] = "drop"
-    if estimate.binned != (len(data.values) > LARGE_SAMPLE):
+    if not data.is_incomplete and estimate.binned != (len(data.values) > LARGE_SAMPLE):
         options["method"] = "binned" if estimate.binned else "exact"
     return options
 

@@ -96,9 +96,12 @@ def column_summaries(estimate: Estimate) -> list[tuple[str, str]]:
     """Each column's name, and a description of its values."""
     data, summaries = estimate.data, []
     for j, (name, kind) in enumerate(zip(estimate.columns, estimate.kinds, strict=True)):
-        values, counts = tally(data.values[:, j], data.weights)
+        cells, (values, counts) = (
+            data.recording[j].stated,
+            tally(data.values[:, j], data.weights * data.boxes.exact[:, j]),
+        )
         shares, labels = counts / counts.sum(), data.schema.categories[j]
-        if not (cells := data.cells(j)).is_plain:
+        if not cells.is_plain:
             steps = turnbull(cells)
             median = steps.upper[np.searchsorted(np.cumsum(steps.masses), 0.5 - 1e-9)]
             half = f"lie at or under {number(median)}" if median < np.inf else "outlast the data"
@@ -121,6 +124,8 @@ def column_summaries(estimate: Estimate) -> list[tuple[str, str]]:
             shown = ", ".join(f"{labels[int(values[k])]} ({100 * shares[k]:.3g}%)" for k in order)
             more = f", and {len(labels) - len(order):,} more" if len(labels) > len(order) else ""
             text = f"{len(labels):,} categories: {shown}{more}."
+        if holes := data.weights @ data.boxes.missing[:, j]:
+            text += f" That leaves out {holes:,.0f} missing cell(s), which the estimate allows for."
         summaries.append((name, text))
     return summaries
 
@@ -166,6 +171,13 @@ def method(estimate: Estimate) -> str:
         rest = "held at given values" if estimate.is_conditional else "averaged out"
         whole = method(estimate.parent)
         return f"This is part of a larger estimate, with other columns {rest}. {whole}"
+    if isinstance(estimate, Average) and estimate.data.is_incomplete:
+        return (
+            f"The program tried {estimate.candidates} mixtures of simple laws, each fitted to what "
+            "every cell says, and scored by how well it predicts rows that are left out. The "
+            "estimate is a weighted average of the best. It assumes that whether a cell is missing "
+            "or censored depends only on what was seen in its row."
+        )
     if isinstance(estimate, Average):
         return (
             f"The program tried {estimate.candidates} descriptions of the data, from textbook "

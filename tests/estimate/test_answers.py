@@ -56,3 +56,10 @@ def test_a_deductible_names_the_conditional_mean():
 def test_light_censoring_is_no_guess():
     est = bo.fit(bo.Censored.right(np.minimum(X, 7), X < 7))
     assert est.mean() == pytest.approx(X.mean(), rel=0.03) and "guess" not in str(est)
+
+
+def test_a_prediction_far_outside_the_data_warns():
+    est = bo.fit({"holders": X[:60], "claims": X[:60] + X[60:120]})
+    est.predict({"holders": [X[:60].max() + 1]})
+    with pytest.warns(bo.DataWarning, match="'holders' has 30 at row 1, far outside"):
+        est.predict({"holders": [2, 30]})

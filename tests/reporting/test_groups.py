@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -57,6 +58,17 @@ def test_groups_share_one_scale_and_differ_in_colour():
     even = np.log10 if axes.get_xscale() == "log" else np.asarray
     for line in lines:
         assert 0.85 < np.trapezoid(line.get_ydata(), even(line.get_xdata())) < 1.01
+
+
+def test_two_estimates_in_one_axes_share_its_scale():
+    axes = Figure().subplots()
+    (own,) = axes.plot([1, 2], [0, 0])
+    for x in (X, stats.lognorm(2).ppf((np.arange(150) + 0.5) / 150)):
+        bo.plot(bo.fit(x), ax=axes)
+    kept, *lines = axes.get_lines()
+    assert kept is own and lines[0].get_color() != lines[1].get_color()
+    for line in lines:
+        assert 0.9 < np.trapezoid(line.get_ydata(), np.log10(line.get_xdata())) < 1.01
 
 
 def test_the_page_of_groups_leads_with_their_differences(arms, tmp_path):

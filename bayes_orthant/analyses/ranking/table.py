@@ -6,7 +6,6 @@ from html import escape
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from scipy.special import xlogy
 
 from bayes_orthant.analyses.ranking.distances import Empirical
@@ -19,6 +18,7 @@ from bayes_orthant.data.recording.column import Recording
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.table import TableLike, as_table
 from bayes_orthant.data.validation import read_sample
+from bayes_orthant.data.weights import Weights
 from bayes_orthant.errors import DataError, FitError
 from bayes_orthant.estimate.as_start import EstimateMargin
 from bayes_orthant.estimate.base import Estimate
@@ -91,7 +91,7 @@ class Families:
 @quiet
 def families(
     data: "TableLike | Censored",
-    weights: ArrayLike | None = None,
+    weights: Weights = None,
     *,
     kinds: PerColumn[str] = "auto",
     missing: str = "raise",

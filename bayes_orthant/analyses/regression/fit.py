@@ -23,6 +23,7 @@ from bayes_orthant.data.options import PerColumn, choice, listing, per_column
 from bayes_orthant.data.outcomes import read_with_outcome
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.table import TableLike, as_table
+from bayes_orthant.data.weights import Weights
 from bayes_orthant.errors import DataError, OptionError
 from bayes_orthant.estimate.named import atoms_of, given_bandwidths, product_kernel
 from bayes_orthant.kernels.product import ProductKernel
@@ -108,7 +109,7 @@ def regress(
     start: str | Callable[..., ArrayLike] | None = None,
     bandwidth: PerColumn[float] | str | Selector = "auto",
     kinds: PerColumn[str] = "auto",
-    weights: ArrayLike | None = None,
+    weights: Weights = None,
     missing: str = "raise",
 ) -> Regression:
     """Estimate the mean of y given x, by a constant or a line fitted under weights K_{x,h}(X_i).

@@ -19,6 +19,7 @@ from bayes_orthant.data.recording.column import Recording
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.table import TableLike, as_table
 from bayes_orthant.data.validation import read_sample
+from bayes_orthant.data.weights import Weights
 from bayes_orthant.errors import DataError, DataWarning, OptionError, warn
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.numerics.answers import answer
@@ -159,7 +160,7 @@ def hazard(
     *,
     kernel: str | kernels.Kernel = "auto",
     bandwidth: str | float = "auto",
-    weights: ArrayLike | None = None,
+    weights: Weights = None,
     missing: str = "raise",
 ) -> Hazard:
     """Estimate the hazard rate from times that may be censored, and may have entered late.
@@ -233,7 +234,7 @@ def _default_fit(recording: Recording) -> Estimate:
 
 
 def _read(
-    times: "TableLike | Censored", event: ArrayLike | None, weights: ArrayLike | None, missing: str
+    times: "TableLike | Censored", event: ArrayLike | None, weights: Weights, missing: str
 ) -> Sample:
     table = as_table(times)
     if len(table.names) != 1:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from bayes_orthant.analyses.uncertainty.draws import as_if_complete, has_holes
 from bayes_orthant.analyses.uncertainty.intervals import hazard_of, intervals
 from bayes_orthant.data.cells import Steps, turnbull
 from bayes_orthant.data.options import listing
@@ -52,9 +53,9 @@ def numeric_columns(est: Estimate) -> list[int]:
 class _Question(NamedTuple):
     """What is asked of a law, and of the data's step curve, which may not tell."""
 
-    label: str
-    of_law: Callable[[Estimate], float | np.ndarray]
-    of_data: Callable[[Steps], float] = lambda steps: np.nan
+    labels: list[str]
+    of_law: Callable[[Estimate], float | Vector]
+    of_data: Callable[[Steps], float | Vector]
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,12 +63,13 @@ class Scope:
     """The values of which every group's data can tell.
 
     Attributes:
-        entry: if it is above 0, all answers are for what exceeds it.
+        entry, cutoff: all answers are for what lies between them.
         last: the earliest end of a follow-up that leaves much to guess; else inf.
         reach: how far follow-up goes, if these are lifetimes; else inf.
     """
 
     entry: float
+    cutoff: float
     last: float
     reach: float
 
@@ -75,43 +77,61 @@ class Scope:
     def of(columns: Sequence[Estimate]) -> "Scope":
         seen = [] if columns[0].is_conditional else [c._observed for c in columns if c._observed]
         entry = max((own.entry for own in seen if own.guesses_under), default=0.0)
-        last = min((own.last for own in seen if own.guesses_past), default=np.inf)
+        guessed = [own for own in seen if own.guesses_past]
+        last = min((own.last for own in guessed if own.crowding is None), default=np.inf)
+        cutoff = min((own.last for own in guessed if own.crowding is not None), default=np.inf)
         cells = [column.data.recording[0].stated for column in columns]
         ends = [np.where(c.upper < np.inf, c.upper, c.lower).max() for c in cells]
         are_lifetimes = any((c.upper == np.inf).any() for c in cells) and bool(seen)
-        return Scope(entry, last, min(ends) if are_lifetimes else np.inf)
+        return Scope(entry, cutoff, last, min(ends) if are_lifetimes else np.inf)
+
+    @property
+    def is_conditional(self) -> bool:
+        return self.entry > 0 or self.cutoff < np.inf
 
     def survival(self, law: Estimate, x: Vector) -> Vector:
-        return law.sf(x) / law.sf(self.entry) if self.entry else law.sf(x)
+        if not self.is_conditional:
+            return law.sf(x)
+        entering, leaving = law.sf([self.entry or -1, self.cutoff])
+        return ((law.sf(x) - leaving) / (entering - leaving)).clip(0)
 
-    def quantile(self, level: float, law: Estimate) -> np.ndarray:
-        return law.isf((1 - level) * law.sf(self.entry)) if self.entry else law.ppf(level)
+    def quantiles(self, levels: Vector, law: Estimate) -> Vector:
+        if not self.is_conditional:
+            return law.ppf(levels)
+        return law.isf(np.interp(levels, [0, 1], law.sf([self.entry or -1, self.cutoff])))
 
     def mean(self, law: Estimate) -> float | np.ndarray:
-        if not self.entry and self.last == np.inf:
+        if not self.is_conditional and self.last == np.inf:
             return law.mean()
         low = np.nextafter(self.entry, np.inf) if self.entry else None
-        return law.expect(partial(np.minimum, self.last), lb=low, conditional=True)
+        return law.expect(partial(np.minimum, self.last), low, self.cutoff, conditional=True)
 
     def questions(self, columns: Sequence[Estimate]) -> list[_Question]:
         label = "mean" if self.last == np.inf else f"restricted mean to {self.last:g}"
-        found = [_Question(label, self.mean, partial(_step_mean, self.last))]
-        for level in _LEVELS if self.reach == np.inf else _LIFETIME_LEVELS:
-            if all(self.quantile(level, column) <= self.last for column in columns):
-                label = "median" if level == 0.5 else f"{level} quantile"
-                of_law, of_data = partial(self.quantile, level), partial(_step_quantile, level)
-                found.append(_Question(label, of_law, of_data))
+        levels = np.array(_LEVELS if self.reach == np.inf else _LIFETIME_LEVELS)
+        levels = levels[np.max([self.quantiles(levels, c) for c in columns], axis=0) <= self.last]
+        names = ["median" if level == 0.5 else f"{level} quantile" for level in levels]
         times = self._times(columns) if self.reach < np.inf else np.empty(0)
-        for t in times[:, None]:
-            of_law, of_data = partial(self.survival, x=t), partial(_step_survival, t[0])
-            found.append(_Question(f"survival at {t[0]:g}", of_law, of_data))
-        found += [_Question(f"hazard at {t[0]:g}", partial(hazard_of, t)) for t in times[:, None]]
-        return found
+        found = [
+            _Question([label], self.mean, partial(_step_mean, self.last)),
+            _Question(names, partial(self.quantiles, levels), partial(_step_quantiles, levels)),
+            _Question(
+                [f"survival at {t:g}" for t in times],
+                partial(self.survival, x=times),
+                partial(_step_survival, times),
+            ),
+            _Question(
+                [f"hazard at {t:g}" for t in times],
+                partial(hazard_of, times),
+                lambda _: np.nan * times,
+            ),
+        ]
+        return [question for question in found if question.labels]
 
     def steps(self, column: Estimate) -> Steps:
-        """The data's own curve, of what exceeds the entry."""
+        """The data's own curve, of what lies between the entry and the cutoff."""
         steps = turnbull(column.data.recording[0].stated, tolerance=1e-6)
-        kept = (steps.upper > self.entry) | (self.entry == 0)
+        kept = ((steps.upper > self.entry) | (self.entry == 0)) & (steps.lower <= self.cutoff)
         masses = steps.masses[kept]
         return Steps(steps.lower[kept], steps.upper[kept], masses / masses.sum())
 
@@ -134,14 +154,14 @@ def _step_mean(last: float, steps: Steps) -> float:
     return low if high <= low * (1 + 1e-3) else np.nan
 
 
-def _step_quantile(level: float, steps: Steps) -> float:
-    k = np.searchsorted(np.cumsum(steps.masses)[:-1], level - 1e-9)
-    return steps.lower[k] if steps.lower[k] == steps.upper[k] else np.nan
+def _step_quantiles(levels: Vector, steps: Steps) -> Vector:
+    k = np.searchsorted(np.cumsum(steps.masses)[:-1], levels - 1e-9)
+    return np.where(steps.lower[k] == steps.upper[k], steps.lower[k], np.nan)
 
 
-def _step_survival(t: float, steps: Steps) -> float:
-    is_straddled = ((steps.lower < t) & (t < steps.upper) & (steps.masses > 1e-6)).any()
-    return np.nan if is_straddled else float(steps.sf(t))
+def _step_survival(t: Vector, steps: Steps) -> Vector:
+    straddled = (steps.lower < t[:, None]) & (t[:, None] < steps.upper) & (steps.masses > 1e-6)
+    return np.where(straddled.any(axis=1), np.nan, steps.sf(t))
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,11 +190,20 @@ def answers(groups: Groups, seed: int) -> Answers:
             scope = Scope.of(columns)
             questions = scope.questions(columns)
             found = _with_limits(questions, columns, seed)
-        steps = [None if column.is_conditional else scope.steps(column) for column in columns]
-        for question, values in zip(questions, found, strict=True):
-            key = first.columns[j], question.label
-            for name, own, value in zip(names, steps, values, strict=False):
-                rows.append((*key, name, *value, np.nan if own is None else question.of_data(own)))
+        labels = [label for question in questions for label in question.labels]
+        own = np.transpose(
+            [
+                np.hstack([q.of_data(steps) for q in questions])
+                for steps in map(scope.steps, columns)
+            ]
+        )
+        own[:, [column.is_conditional for column in columns]] = np.nan
+        for label, values, of_data in zip(labels, found, own, strict=True):
+            key = first.columns[j], label
+            rows += [
+                (*key, name, *value, datum)
+                for name, value, datum in zip(names, values, of_data, strict=False)
+            ]
             later = zip(names[1:], values[len(names) :], strict=True)
             differences += [(*key, name, *value) for name, value in later]
         notes += _notes(scope, columns)
@@ -187,14 +216,15 @@ def _with_limits(
     questions: Sequence[_Question], columns: Sequence[Estimate], seed: int
 ) -> Float[np.ndarray, "questions groups+differences 3"]:
     def answer(*laws: Estimate) -> np.ndarray:
-        values = np.array([[np.ravel(q.of_law(law))[0] for law in laws] for q in questions])
+        values = np.transpose([np.hstack([q.of_law(law) for q in questions]) for law in laws])
         # A named estimator's mean may be infinite.
         return np.hstack([values, values[:, 1:] - np.minimum(values[:, :1], 1e308)])
 
     if any(column.is_conditional for column in columns):
         return answer(*columns)[..., None] * [1, np.nan, np.nan]
-    found = intervals(columns, of=answer, seed=seed)
-    return np.stack([found.value, found.lower, found.upper], axis=-1)
+    stand_ins = [as_if_complete(column) if has_holes(column) else column for column in columns]
+    found, value = intervals(stand_ins, of=answer, seed=seed), answer(*columns)
+    return np.stack([value, np.fmin(found.lower, value), np.fmax(found.upper, value)], axis=-1)
 
 
 def _notes(scope: Scope, columns: Sequence[Estimate]) -> list[str]:
@@ -203,6 +233,10 @@ def _notes(scope: Scope, columns: Sequence[Estimate]) -> list[str]:
         notes.append(
             f"No value up to {scope.entry:g} could be seen, so all answers are for those above it."
         )
+    if scope.cutoff < np.inf:
+        notes.append(
+            f"No value over {scope.cutoff:g} could be seen, so all answers are for those up to it."
+        )
     if scope.last < np.inf:
         notes.append(
             f"The data say nothing past {scope.last:g}, so the mean and later quantiles would be "
@@ -210,4 +244,9 @@ def _notes(scope: Scope, columns: Sequence[Estimate]) -> list[str]:
         )
     if any(column.is_conditional for column in columns):
         notes.append("A conditional's intervals take many refits: ask bo.intervals for them.")
+    elif any(map(has_holes, columns)):
+        notes.append(
+            "Where cells are missing, the data's own figures are of those that were seen, and the "
+            "intervals are rough. bo.intervals gives sounder ones, by many refits."
+        )
     return notes

@@ -13,8 +13,10 @@ from bayes_orthant.auto.fit import fit_automatic
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.errors import BayesOrthantWarning
 from bayes_orthant.estimate.base import Derived, Estimate
+from bayes_orthant.estimate.imputation import filled_in
 from bayes_orthant.laws.tilted import Tilted
 from bayes_orthant.laws.univariate import Univariate
+from bayes_orthant.numerics.axis import Vector
 from bayes_orthant.numerics.threads import one_blas_thread
 
 
@@ -27,6 +29,10 @@ class _Draw(ModelEstimate):
     @cached_property
     def _columns(self) -> list[Univariate]:
         return [self.model.column]
+
+    @cached_property
+    def _means(self) -> Vector:
+        return np.array([self.model.column.expect(np.positive, 0, np.inf)])
 
     @cached_property
     def _observed(self) -> None:
@@ -44,13 +50,38 @@ def true_laws(
     streams: dict[int, Iterator[Estimate]] = {}
     for key, whole in wholes.items():
         part, *others = dict.fromkeys(est for est in estimates if est.whole is whole)
-        if part._is_one_number and not (others or part.is_conditional):
+        if not (others or needs_refits(part)):
             streams[key] = _tilts(part, count, rng)
         else:
             streams[key] = _refits(whole.data, rng)
     for _ in range(count):
         laws = {key: next(stream) for key, stream in streams.items()}
         yield tuple(_part_of(laws[id(est.whole)], est) for est in estimates)
+
+
+def needs_refits(est: Estimate) -> bool:
+    """Whether more than one column's own cells bear on it, as where others explain its holes."""
+    return not est._is_one_number or est.is_conditional or has_holes(est)
+
+
+def has_holes(est: Estimate) -> bool:
+    return (
+        bool(est.data.limits)
+        and bool(est.data.boxes.missing[est.data.weights > 0].any())
+        and est is not est.whole
+    )
+
+
+def as_if_complete(column: Estimate) -> Estimate:
+    """A fit of a table's column with its holes filled, worth as many rows as were seen.
+
+    Its intervals stand in for the column's, without refits. They are too narrow where the other
+    columns must be extrapolated to fill the holes.
+    """
+    whole, (name,) = column.whole, column.columns
+    data = filled_in(whole.data, whole.law).select(whole.schema.positions(name))
+    seen = column.data.recording[0].stated.weights.sum()
+    return _quiet_fit(replace(data, weights=data.weights * (seen / data.size), survey=True))
 
 
 @one_blas_thread()
@@ -65,7 +96,8 @@ def _tilts(est: Estimate, count: int, rng: np.random.Generator) -> Iterator[Esti
 def _refits(sample: Sample, rng: np.random.Generator) -> Iterator[Estimate]:
     """Default fits under Rubin's Bayesian bootstrap."""
     while True:
-        weights = rng.gamma(sample.weights)
+        ones = np.ones(len(sample.weights))
+        weights = rng.gamma(ones) * sample.weights if sample.survey else rng.gamma(sample.weights)
         yield _quiet_fit(replace(sample, weights=weights * (sample.size / weights.sum())))
 
 

@@ -161,7 +161,7 @@ def _named(
         function = partial(hazard_of, times) if quantity == "hazard" else methodcaller("sf", times)
         return _by_draws([est.default_fit()], function, value, level, replicates, rng)
     assert isinstance(est, Estimate)
-    if est._is_one_number or est.is_conditional:
+    if est._is_one_number or est.is_conditional or est.data.limits:
         function = methodcaller(quantity, *[] if x is None else [x])
         return _by_draws([est], function, value, level, replicates, rng)
     _check_size(value, replicates)

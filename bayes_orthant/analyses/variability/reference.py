@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from numpy.typing import ArrayLike
 
 from bayes_orthant.analyses.variability.bootstrap import (
     RESAMPLED_ROWS,
@@ -21,6 +20,7 @@ from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.schema import Schema
 from bayes_orthant.data.table import TableLike
 from bayes_orthant.data.validation import read_sample
+from bayes_orthant.data.weights import Weights
 from bayes_orthant.errors import DataError, FitError, OptionError
 from bayes_orthant.laws.families.family import Family, moment_indexes
 from bayes_orthant.laws.families.given import is_given
@@ -44,7 +44,7 @@ class Comparison:
 
 
 def numeric_rows(
-    data: TableLike, kinds: PerColumn[str | None], weights: ArrayLike | None, missing: str
+    data: TableLike, kinds: PerColumn[str | None], weights: Weights, missing: str
 ) -> Sample:
     """Validate a table, and keep the distinct rows of its numeric columns."""
     sample = read_sample(data, kinds=kinds, weights=weights, missing=missing)

@@ -12,6 +12,7 @@ from bayes_orthant.analyses.variability.bootstrap import Population, bootstrap_i
 from bayes_orthant.analyses.variability.reference import compare, numeric_rows
 from bayes_orthant.data.options import PerColumn, Seed, generator, listing, whole_number
 from bayes_orthant.data.table import TableLike
+from bayes_orthant.data.weights import Weights
 from bayes_orthant.errors import DataError, OptionError
 from bayes_orthant.numerics.arrays import quiet
 
@@ -72,7 +73,7 @@ def indexes(
     reference: object = None,
     seed: Seed = None,
     *,
-    weights: ArrayLike | None = None,
+    weights: Weights = None,
     missing: str = "raise",
     kinds: PerColumn[str | None] = "auto",
     replicates: int = 1999,
@@ -138,7 +139,7 @@ def weighted_index(
     data: TableLike,
     matrix: ArrayLike,
     *,
-    weights: ArrayLike | None = None,
+    weights: Weights = None,
     missing: str = "raise",
     kinds: PerColumn[str | None] = "auto",
 ) -> float:

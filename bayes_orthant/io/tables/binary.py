@@ -105,7 +105,14 @@ def read_parquet(content: bytes) -> pd.DataFrame:
             if pyarrow.types.is_decimal(field.type):
                 # By way of its digits, which gives the float that they would be read as.
                 table = table.set_column(j, field.name, table[j].cast("string").cast("float64"))
-        frame = table.to_pandas()
+            elif pyarrow.types.is_float16(field.type):
+                digits = table[j].to_numpy().astype(str)
+                table = table.set_column(j, field.name, pyarrow.array(digits.astype(float)))
+        # pandas cannot rebuild all of the Arrow types that it writes, and plain ones serve as well.
+        written = (table.schema.pandas_metadata or {}).get("columns", [])
+        is_arrow = any("[pyarrow]" in str(column["numpy_type"]) for column in written)
+        frame = table.to_pandas(ignore_metadata=is_arrow)
+        frame = frame.drop(columns=[c for c in frame if str(c).startswith("__index_level_")])
         named = [name for name in frame.index.names if name is not None and name not in frame]
         frame = (frame.reset_index(named) if named else frame).reset_index(drop=True)
     if frame.empty:

@@ -1,6 +1,7 @@
 """Tables read from files as people save them, without the columns that measure nothing."""
 
 import re
+import shlex
 from collections.abc import Iterable, Mapping
 from itertools import count
 from numbers import Real
@@ -14,10 +15,17 @@ from bayes_orthant.data.options import ColumnKey, choice, per_column, positions
 from bayes_orthant.errors import DataWarning, FileError, OptionError, warn
 from bayes_orthant.io.tables.binary import read_parquet, read_sheet
 from bayes_orthant.io.tables.layout import Grid, find_grid, without_totals
-from bayes_orthant.io.tables.parsing import Convention, parse_column
+from bayes_orthant.io.tables.parsing import Convention, are_durations, parse_column
 from bayes_orthant.io.tables.records import HEAD, Texts, split_text
 from bayes_orthant.io.tables.sources import Source, decode_text, read_source, reading
-from bayes_orthant.io.tables.spelling import is_code, is_date, is_missing, is_numeral, tidy
+from bayes_orthant.io.tables.spelling import (
+    is_code,
+    is_date,
+    is_missing,
+    is_numeral,
+    tidy,
+    to_seconds,
+)
 
 Columns = ColumnKey | Iterable[ColumnKey]
 Codes = str | float | Iterable[str | float]
@@ -30,6 +38,7 @@ _ID_WORDS = {"id", "uuid", "guid", "identifier", "rowid", "rownames", "zipcode",
 _COUNTER_WORDS = {"index", "idx", "row", "obs", "observation", "case", "record", "serial", "key"}
 _COUNTER_WORDS |= {"no", "nr", "subject", "patient", "sample", "name", "code", "#"}
 _LONG_RUN = 20
+_DURATION_WORDS = re.compile(r"durat|elapsed|length|delay|wait|lap\b|pace|split", re.I)
 
 
 def read_table(
@@ -95,6 +104,7 @@ def read_table(
         codes = _codes_by_column(na_values, list(table))
         table = {name: _blanked(cells, codes[name]) for name, cells in table.items()}
         chosen = _variables(table, notes) if columns is None else _asked_for(columns, list(table))
+        notes += [limits_notice(name) for name, cells in table.items() if "<" in cells]
         read = {}
         for name in chosen:
             absent = [number for number in map(as_float, codes[name]) if not np.isnan(number)]
@@ -107,6 +117,13 @@ def read_table(
     for note in notes:
         warn(note, DataWarning)
     return frame
+
+
+def limits_notice(name: str) -> str:
+    return (
+        f"Column {name!r} marks values as '<', so those are limits and not measurements. To fit "
+        f"them as such, pass --detected {shlex.quote(name)}, or use bo.Censored.left."
+    )
 
 
 def _from_frame(
@@ -239,6 +256,17 @@ def _reason_to_leave_out(name: str, cells: Texts, *, first: bool, alone: bool) -
     if not head:
         return "it is empty" if all(is_missing(cell.strip()) for cell in cells) else None
     probe = head[:200]
+    if are_durations(probe):
+        # Times of day are spread over the day, or keep to its working hours.
+        hours = (
+            np.array(
+                [to_seconds(cell) for cell in head if cell.count(":") == 2] or [6 * 3600], float
+            )
+            / 3600
+        )
+        is_long = any(not is_date(cell) for cell in head) or np.nanmax(hours) >= 24
+        if alone or is_long or np.nanmedian(hours) < 6 or _DURATION_WORDS.search(name):
+            return None
     if sum(map(is_date, probe)) > len(probe) / 2:
         return "it holds dates or times"
     words = re.findall(r"[^\W_]+|#", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()) or [""]

@@ -10,6 +10,7 @@ from bayes_orthant.data.censored import is_not_detected
 from bayes_orthant.errors import FileError
 from bayes_orthant.io.tables.records import Records
 from bayes_orthant.io.tables.spelling import (
+    are_field_types,
     is_code,
     is_limit,
     is_missing,
@@ -39,6 +40,12 @@ def find_header(
 
     def coded(cell: str) -> bool:
         return cell in codes or is_code(cell)
+
+    for i in range(1, len(rows) - 1) if header is not False and width > 1 else ():
+        is_sandwiched = all(map(is_word, rows[i - 1])) and not are_field_types(rows[i + 1])
+        if len(rows[i]) == width and are_field_types(rows[i]) and is_sandwiched:
+            notes.append(f"Line {records.lines[i]} was left out: it holds the fields' types.")
+            return rows[i - 1], i + 1
 
     body = rows[len(rows) // 3 :]
     columns = list(zip_longest(*body, fillvalue=""))[:width]
@@ -133,8 +140,14 @@ def _is_header(
     """Whether the first row is a header, though it has numbers above numbers."""
     row, below, line = rows[top], rows[top + 1 :], records.lines[top]
     cells = [row[j] for j in numeric if j < len(row)]
+    # Limits name classes, such as age groups, only if they and the tallies under them are whole.
     groups = len(cells) > 1 and all(map(is_limit, cells))
-    if groups and not any(is_limit(cell) for other in below for cell in other):
+    under = [cell for other in below for cell in other if is_value(cell)]
+    if (
+        groups
+        and not any(map(is_limit, under))
+        and not re.search(r"\d[.,]\d", " ".join(cells + under))
+    ):
         return True
     if _numbers_are_names(cells, below, numeric):
         return True

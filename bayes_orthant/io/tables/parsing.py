@@ -25,6 +25,7 @@ from bayes_orthant.io.tables.spelling import (
     other_mark,
     tidy,
     to_number,
+    to_seconds,
 )
 
 _PLAIN = re.compile(r"[-+.,0-9eENAna \n]*")
@@ -93,6 +94,14 @@ def parse_column(
         return _narrow(np.where(np.isin(plain, list(absent)), np.nan, plain), text)
     codes, distinct = pd.factorize(cells)
     levels = [tidy(level) for level in distinct]
+    if are_durations(levels):
+        unit = (
+            "seconds" if re.search(r":\d\d:", text) else "seconds, or if they are h:mm as minutes"
+        )
+        notes.append(
+            f"Column {name!r} holds times such as {max(levels, key=len)!r}, read as {unit}."
+        )
+        return np.array([to_seconds(level) for level in levels], float)[codes]
     parsed = [to_number(level, decimal, convention.thousands) for level in levels]
     censored = any(x and x.side for x in parsed)
     # Beside "<0.5", "n.d." is more likely not detected than no data.
@@ -119,6 +128,11 @@ def parse_column(
     if censored:
         return np.array([_censored_cell(x) if x else np.nan for x in parsed], dtype=object)[codes]
     return _narrow(values, text)
+
+
+def are_durations(cells: Iterable[str]) -> bool:
+    seen = [cell for cell in cells if not is_missing(cell)]
+    return bool(seen) and all(to_seconds(cell) is not None for cell in seen)
 
 
 def _as_labels(

@@ -39,6 +39,10 @@ _DAY = (
     rf"|{_MONTH}[- /]\d\d?(?:st|nd|rd|th)?(?:[- /,]*\d{{2,4}})?)"
 )
 _DATE = re.compile(rf"(?:{_DAY})(?:[t ,]+{_TIME})?|{_TIME}", re.I)
+_DURATION = re.compile(r"(?:(\d+) days?,? )?(?:(\d+):(?=\d\d:))?(\d+):([0-5]\d(?:[.,]\d+)?)")
+_FIELD_TYPE = re.compile(
+    r"\d+[sdn]", re.I
+)  # a width and a letter, as the US Geological Survey writes
 
 
 def tidy(cell: str) -> str:
@@ -121,13 +125,29 @@ def is_date(cell: str) -> bool:
     return _DATE.fullmatch(cell) is not None
 
 
+def to_seconds(cell: str) -> float | None:
+    """A time such as "0:53:35", "53:35" or "1 day, 2:00:00", in its last field's unit.
+
+    >>> to_seconds("1:00:05.5"), to_seconds("2:30"), to_seconds("2:30 pm")
+    (3605.5, 150.0, None)
+    """
+    if (match := _DURATION.fullmatch(cell)) is None:
+        return None
+    days, hours, minutes, seconds = (float(part.replace(",", ".")) for part in match.groups("0"))
+    return ((24 * days + hours) * 60 + minutes) * 60 + seconds
+
+
+def are_field_types(row: list[str]) -> bool:
+    return all(map(_FIELD_TYPE.fullmatch, row))
+
+
 def is_missing(cell: str) -> bool:
     return cell.lower() in MISSING_NUMBERS
 
 
 def is_value(cell: str) -> bool:
     """Whether a cell is a number or a date, and so hardly the name of a column."""
-    return is_numeral(cell) or is_date(cell)
+    return is_numeral(cell) or is_date(cell) or to_seconds(cell) is not None
 
 
 def is_word(cell: str) -> bool:
