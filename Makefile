@@ -39,7 +39,7 @@ notebooks: $(VENV)/.dev
 	$(BIN)/python notebooks/execute.py $(NOTEBOOK_FLAGS)
 
 benchmarks: $(VENV)/.benchmarks
-	for name in accuracy features real_columns real_tables censoring tables matrices prediction \
+	for name in accuracy features real_columns real_tables tails incomplete censoring tables matrices prediction \
 		calibration coverage posterior regression speed traced study queries \
 		default_speed report memory scale; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; done

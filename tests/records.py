@@ -18,7 +18,7 @@ U = RNG.random(N)
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """What the user has, and what it truly means: each value is in (lower, upper], given `entry`.
+    """What the user has, and what it truly means: each value is in (lower, upper], given its window.
 
     `values` is None where the user has the limits themselves.
     """
@@ -30,10 +30,17 @@ class Record:
     weights: np.ndarray | None = None
     family: str = "weibull"
     cap: float | None = None
+    cutoff: np.ndarray | None = None
+    survey: bool = False
 
     @property
     def data(self):
-        return bo.Censored(self.lower, self.upper, self.entry) if self.censored else self.values
+        limits = self.lower, self.upper, self.entry, self.cutoff
+        return bo.Censored(*limits) if self.censored else self.values
+
+    @property
+    def given_weights(self):
+        return bo.SurveyWeights(self.weights) if self.survey else self.weights
 
     @property
     def censored(self):
@@ -49,7 +56,7 @@ class Record:
 
     def changed(self, change, rows=slice(None)):
         """The record with each of its numbers changed, and its rows in a new order."""
-        numbers = {name: getattr(self, name) for name in ("values", "lower", "upper", "entry")}
+        numbers = {name: getattr(self, name) for name in ("values", "lower", "upper", "entry", "cutoff")}
         numbers = {name: change(x)[rows] for name, x in numbers.items() if x is not None}
         weights = None if self.weights is None else self.weights[rows]
         return replace(self, **numbers, weights=weights)
@@ -68,6 +75,7 @@ class Record:
             point = own.pmf(self.lower) if self.counts else own.pdf(self.lower)
             chances = np.where(exact, point, own.sf(self.lower) - own.sf(self.upper))
             chances = chances / (1 if self.entry is None else own.sf(self.entry))
+            chances = chances / (1 if self.cutoff is None else own.cdf(self.cutoff))
             return -np.average(np.log(chances), weights=self.weights)
 
         return law(optimize.minimize(loss, [1, 1], method="Nelder-Mead", tol=1e-7).x)
@@ -77,6 +85,7 @@ def _records():
     ends, entry, limit, visit = 2 + 8 * U, 2 * U, np.where(U < 0.5, 1.5, 2.0), 1.5 * U
     before, seen, counts = visit + 1.5 * np.floor((X - visit) / 1.5), entry < X, K[K > 0]
     capped, middles = np.minimum(X, 5), 0.75 * (np.floor(X / 0.75) + 0.5)
+    ended = 2 * ends - 2 >= X
     steps = np.where((U < 0.5) & (X > 0.5), 1, 0.1)
     heaped = np.round(X / steps) * steps
     return {
@@ -90,6 +99,8 @@ def _records():
         "left-censored": Record(None, np.where(limit < X, X, 0), np.maximum(X, limit)),
         "in intervals": Record(None, before.clip(0), before + 1.5),
         "truncated": Record(None, X[seen], X[seen], entry[seen]),
+        "cut off": Record(None, X[ended], X[ended], cutoff=2 * ends[ended] - 2),
+        "surveyed": Record(X, X, X, weights=np.where(U < 0.2, 2, 1), survey=True),
         "censored counts": Record(
             None, np.minimum(K, 5), np.where(K > 5, np.inf, K), family="poisson"
         ),

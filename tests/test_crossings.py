@@ -35,7 +35,7 @@ def call(tolerance=0.03, refuses_limits=None, slow=False):
 
 @functools.cache
 def default(record):
-    return bo.fit(record.data, weights=record.weights)
+    return bo.fit(record.data, weights=record.given_weights)
 
 
 def kernel_of(record):
@@ -47,7 +47,7 @@ def named(record, start=None, bandwidth=0.02):
     """A named estimator does not look for a cap, and so is told of it."""
     options = {"start": start or record.family, "bandwidth": bandwidth, "bounds": (0, record.cap)}
     kernel = "auto" if record.cap else kernel_of(record)
-    return bo.fit(record.data, weights=record.weights, kernel=kernel, **options)
+    return bo.fit(record.data, weights=record.given_weights, kernel=kernel, **options)
 
 
 def repeated(record):
@@ -76,7 +76,7 @@ def selector(record):
 
 @call(0.002)
 def families(record, unit=1):
-    return bo.families(record.data, record.weights).laws[record.family].sf(unit * record.probes)
+    return bo.families(record.data, record.given_weights).laws[record.family].sf(unit * record.probes)
 
 
 @call()
@@ -85,7 +85,7 @@ def hazard(record, unit=1):
         return bo.hazard(record.data).survival(record.probes) * record.oracle.sf(0)
     # Counts with zeros are times to the nearest step.
     probes = record.probes + 0.5 * record.counts
-    return bo.hazard(record.data, weights=record.weights).survival(unit * probes)
+    return bo.hazard(record.data, weights=record.given_weights).survival(unit * probes)
 
 
 @call()
@@ -130,9 +130,9 @@ def saved_and_pickled(record, folder):
 @call(slow=True)
 def plot_and_report(record, folder):
     est = default(record)
-    for thing in (est, bo.families(record.data, record.weights)):
+    for thing in (est, bo.families(record.data, record.given_weights)):
         assert bo.plot(thing).axes[0].has_data()
-    if record.censored or record.cap:  # The reports of plain values wait for the sampler.
+    if record.censored or record.cap or record.survey:
         bo.report(est, folder / "a.html", seed=0)
         assert record.family in (folder / "a.html").read_text()
     return default_fit(record)
@@ -148,9 +148,18 @@ def as_a_start(record):
     return named(record, start=default(record)).sf(record.probes)
 
 
-@call(refuses_limits="censored", slow=True)
+@call(0.04, slow=True)
+def beside_holes(record):
+    table = beside_noise(record)
+    table["y"][::3] = np.nan
+    est = bo.fit(table, weights=record.given_weights, missing="keep")
+    assert np.isfinite(est.impute(table, seed=0)["y"]).all()
+    return est.conditional({"y": 3}).sf(record.probes)
+
+
+@call(slow=True)
 def in_a_table(record):
-    return bo.fit(beside_noise(record), weights=record.weights).marginal("x").sf(record.probes)
+    return bo.fit(beside_noise(record), weights=record.given_weights).marginal("x").sf(record.probes)
 
 
 @call(0.05, refuses_limits="censored", slow=True)
@@ -172,7 +181,7 @@ def scikit_learn(record):
 
 @call(refuses_limits="censored")
 def indexes(record):
-    result, x = bo.indexes(record.data, weights=record.weights, seed=0), repeated(record)
+    result, x = bo.indexes(record.data, weights=record.given_weights, seed=0), repeated(record)
     if record.counts:
         assert result.gdi == pytest.approx(x.var(ddof=1) / x.mean(), rel=0.01)
     else:
@@ -184,7 +193,7 @@ def indexes(record):
 def regress(record):
     """The line through the record's own values is found again."""
     y = 2 * (record.lower if record.censored else record.values)
-    line = bo.regress(record.data, y, weights=record.weights).predict(record.probes)
+    line = bo.regress(record.data, y, weights=record.given_weights).predict(record.probes)
     return record.oracle.sf(np.round(line / 2, 2))
 
 
@@ -202,8 +211,9 @@ def test_a_call_agrees_with_the_oracle_or_refuses(
 ):
     record = RECORDS[name]
     arguments = [record, tmp_path] if "folder" in function.__code__.co_varnames else [record]
-    if record.censored and refuses_limits:
-        with pytest.raises(bo.BayesOrthantError, match=refuses_limits):
+    is_cut = record.cutoff is not None and function in (hazard, diagnose)
+    if is_cut or (record.censored and refuses_limits):
+        with pytest.raises(bo.BayesOrthantError, match=refuses_limits or "cutoffs"):
             function(*arguments)
     else:
         assert_allclose(function(*arguments), record.oracle.sf(record.probes), atol=tolerance)
@@ -212,7 +222,7 @@ def test_a_call_agrees_with_the_oracle_or_refuses(
 @pytest.mark.parametrize("name", RECORDS)
 def test_a_fit_and_the_ranking_have_one_start(name):
     record = RECORDS[name]
-    laws = bo.families(record.data, record.weights).laws
+    laws = bo.families(record.data, record.given_weights).laws
     starts = [default(record).start, *([named(record).start] if record.censored else [])]
     for (margin,) in (start.margins for start in starts):
         if name != "capped":  # There the fit's start is the law of the values under the cap.
@@ -230,6 +240,8 @@ def test_last_digits_units_and_the_order_of_rows_do_not_matter(name, function):
     record = RECORDS[name]
     if record is RECORDS["truncated counts"] and function is hazard:
         function = lambda own, unit=1: bo.hazard(own.data).survival(own.probes)  # noqa: E731
+    if record.cutoff is not None and function is hazard:
+        function = default_fit
     unit = 1 if record.counts else 1e6 / 3
     order = np.random.default_rng(3).permutation(len(record.lower))
     other = record.changed(lambda x: noisy(x * unit), order)
@@ -242,6 +254,6 @@ def test_the_order_and_the_units_of_columns_do_not_matter(name):
     record = RECORDS[name]
     table = pd.DataFrame(beside_noise(record))
     other = table[["y", "x"]][::-1].assign(y=lambda rows: 1e6 * rows.y)
-    weights = None if record.weights is None else record.weights[::-1]
-    first, second = bo.fit(table, weights=record.weights), bo.fit(other, weights=weights)
+    weights = record.changed(np.asarray, slice(None, None, -1)).given_weights
+    first, second = bo.fit(table, weights=record.given_weights), bo.fit(other, weights=weights)
     assert_allclose(second.logpdf(other)[::-1] + np.log(1e6), first.logpdf(table), atol=1e-3)

@@ -78,7 +78,7 @@ def test_a_missing_cell_is_integrated_out(holes):
     assert_allclose(
         est.predict(rows, "age", missing="keep"), est.predict(rows[["visits", "site"]], "age")
     )
-    assert est.logpdf(dict.fromkeys(frame, [None]), missing="keep") == pytest.approx(0, abs=1e-9)
+    assert est.logpdf({name: [None] for name in frame}, missing="keep") == pytest.approx(0, abs=1e-9)
     with pytest.raises(bo.DataError, match="missing='keep'"):
         est.logpdf(rows)
 
@@ -176,7 +176,7 @@ def test_two_columns_under_detection_limits_and_a_censored_count():
     frame = frame.mask(np.exp(z) < 0.8, "<0.8").assign(k=[">6" if k > 6 else k for k in counts])
     est = bo.fit(frame)
     assert est.marginal(["lead", "zinc"]).sf([1, 1]) == pytest.approx(
-        np.mean((z > 0).all(1)), abs=0.03
+        0.25 + np.arcsin(0.8) / (2 * np.pi), abs=0.03
     )
     assert est.marginal("k").sf(9) == pytest.approx(np.mean(counts > 9), abs=0.03)
 

@@ -39,7 +39,7 @@ def test_a_family_has_the_greatest_truncated_likelihood():
         law = stats.gamma(np.exp(logs[0]), scale=np.exp(logs[1]))
         return -np.sum(law.logpdf(data.lower) - law.logcdf(data.cutoff))
 
-    row = bo.families(data).table.loc["gamma"]
+    row = bo.families(data).table.set_index("family").loc["gamma"]
     assert row["log_likelihood"] == pytest.approx(-optimize.minimize(loss, [0, 1]).fun, abs=1e-3)
     assert row["ks"] < 0.1
 
