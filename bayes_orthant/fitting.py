@@ -18,7 +18,7 @@ from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.table import Table, TableLike, as_table
 from bayes_orthant.data.validation import read_sample
 from bayes_orthant.data.weights import Weights
-from bayes_orthant.errors import OptionError
+from bayes_orthant.errors import DataError, OptionError
 from bayes_orthant.estimate.as_start import implied_kinds
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.bounds import Bounds, with_bounds
@@ -114,7 +114,7 @@ def fit(
         return fit_automatic(sample, method, max_ratio, search=bounds is not None)
 
     if sample.is_incomplete:
-        raise OptionError(
+        raise DataError(
             f"Column {sample.schema.names[min(sample.limits)]!r} has censored or missing cells, "
             "and in a table a named kernel estimator needs every value. The default fit takes "
             "them: leave out kernel, start and bandwidth."

@@ -42,7 +42,6 @@ KEPT_OUT = {
     "asaur/prostateSurvival": ("survTime", "status > 0", "grade stage ageGroup"),
     "asaur/hepatoCellular": ("OS", "Death == 1", "Age Gender Cirrhosis AFP Tumorsize BCLC CXCL17T"),
     "Ecdat/UnempDur": ("spell", "censor1 == 1", "age ui reprate disrate logwage tenure"),
-    "ISLR2/BrainCancer": ("time", "status == 1", "sex diagnosis ki gtv stereo"),
     "medicaldata/blood_storage": (
         "TimeToRecurrence",
         "Recurrence == 1",

@@ -18,7 +18,7 @@ U = RNG.random(N)
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """What the user has, and what it truly means: each value is in (lower, upper], given its window.
+    """What the user has, and what it means: each value is in (lower, upper], given its window.
 
     `values` is None where the user has the limits themselves.
     """
@@ -56,7 +56,9 @@ class Record:
 
     def changed(self, change, rows=slice(None)):
         """The record with each of its numbers changed, and its rows in a new order."""
-        numbers = {name: getattr(self, name) for name in ("values", "lower", "upper", "entry", "cutoff")}
+        numbers = {
+            name: getattr(self, name) for name in ("values", "lower", "upper", "entry", "cutoff")
+        }
         numbers = {name: change(x)[rows] for name, x in numbers.items() if x is not None}
         weights = None if self.weights is None else self.weights[rows]
         return replace(self, **numbers, weights=weights)

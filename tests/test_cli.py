@@ -197,7 +197,7 @@ def test_events_and_entries_make_a_censored_fit(run, flags, entry):
     saved, expected = bo.load("a"), bo.Censored.right(days, died, entry)
     assert saved.columns == ("days",)
     for limits in ("lower", "upper", "entry"):
-        assert getattr(saved.data.censored, limits).tolist() == getattr(expected, limits).tolist()
+        assert getattr(saved.data.limits[0], limits).tolist() == getattr(expected, limits).tolist()
 
 
 def test_families_are_the_librarys(run):

@@ -76,7 +76,9 @@ def selector(record):
 
 @call(0.002)
 def families(record, unit=1):
-    return bo.families(record.data, record.given_weights).laws[record.family].sf(unit * record.probes)
+    return (
+        bo.families(record.data, record.given_weights).laws[record.family].sf(unit * record.probes)
+    )
 
 
 @call()
@@ -159,7 +161,9 @@ def beside_holes(record):
 
 @call(slow=True)
 def in_a_table(record):
-    return bo.fit(beside_noise(record), weights=record.given_weights).marginal("x").sf(record.probes)
+    return (
+        bo.fit(beside_noise(record), weights=record.given_weights).marginal("x").sf(record.probes)
+    )
 
 
 @call(0.05, refuses_limits="censored", slow=True)

@@ -14,10 +14,11 @@ from bayes_orthant.data.display import ShownAsText
 from bayes_orthant.data.options import ColumnKey, Seed, generator
 from bayes_orthant.data.table import TableLike
 from bayes_orthant.errors import DataError, FitError, OptionError
+from bayes_orthant.estimate.expectations import Expectations
 from bayes_orthant.estimate.guesswork import Observed
 from bayes_orthant.estimate.imputation import impute
 from bayes_orthant.estimate.prediction import predict
-from bayes_orthant.estimate.queries import MANY_POINTS, Queries
+from bayes_orthant.estimate.queries import MANY_POINTS
 from bayes_orthant.laws.base import Law, Points
 from bayes_orthant.laws.transformed import marginal_in_order
 from bayes_orthant.laws.univariate import completed, tabulate
@@ -36,7 +37,7 @@ class _PointMasses(dict[str, dict[Hashable, float]]):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimate(Queries, ShownAsText):
+class Estimate(Expectations, ShownAsText):
     """An immutable distribution, made by `fit`. Methods compute in float64 and return NumPy.
 
     Points are given as the data were: shape (m,) for one column, else (m, d) or a frame, which is

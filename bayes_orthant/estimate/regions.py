@@ -13,7 +13,7 @@ from bayes_orthant.laws.univariate import Univariate
 from bayes_orthant.numerics.axis import Vector
 
 if TYPE_CHECKING:
-    from bayes_orthant.estimate.queries import Queries
+    from bayes_orthant.estimate.expectations import Expectations
 
 Spans = Float[np.ndarray, "k 2"]
 
@@ -36,7 +36,7 @@ class HighestDensityRegion:
 
     level: float
     threshold: float
-    _estimate: "Queries" = field(repr=False)
+    _estimate: "Expectations" = field(repr=False)
     _spans: Spans | None = None
 
     @property
@@ -74,7 +74,7 @@ class HighestDensityRegion:
         return f"{title}: {' ∪ '.join(spans)}"
 
 
-def highest_density_region(estimate: "Queries", level: float) -> HighestDensityRegion:
+def highest_density_region(estimate: "Expectations", level: float) -> HighestDensityRegion:
     """The region of an estimate."""
     if not 0 < level < 1:
         raise OptionError(f"level must lie between 0 and 1, such as 0.95; not {level:g}.")

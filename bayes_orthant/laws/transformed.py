@@ -179,7 +179,8 @@ class Transformed(Mapped):
             if not np.isfinite(mean[j]) or not support.drawn_out:
                 continue
             # By parts, the map adds ∫ P(beyond x) d(g(x) − g(squeeze x)) to E g(X).
-            ends, upper = _tail_points(support), [thin.side > 0 for thin, _ in support.drawn_out]
+            upper = [thin.side > 0 for thin, _ in support.drawn_out]
+            ends = np.sort(_tail_points(support).reshape(len(upper), -1))
             x, weights = (
                 part.reshape(len(ends), -1) for part in gauss(ends[:, :-1], ends[:, 1:], 3)
             )
@@ -209,9 +210,10 @@ class Transformed(Mapped):
         starts = [tail.start for pair in support.drawn_out for tail in pair]
         drawn_out = widths / np.exp(support.squeeze(centres)[1])
         widths = np.maximum(widths, np.minimum(drawn_out, beyond))
+        steps = np.diff(tails)
         return Outline(
-            np.append(centres, (tails[:, 1:] + tails[:, :-1]) / 2),
-            np.append(widths, np.diff(tails)),
+            np.append(centres, (tails[..., :-1] + steps / 2)[steps != 0]),
+            np.append(widths, abs(steps[steps != 0])),
             np.append(support.stretch(kinks + origin), [origin, *starts]),
             points + origin,
             costly,
@@ -246,10 +248,10 @@ def with_tails(law: Law, schema: Schema, columns: Columns) -> Law:
     return transformed(law, [schema.supports[j] for j in columns], [0.0] * len(columns))
 
 
-def _tail_points(support: Support) -> Float[np.ndarray, "sides points"]:
-    """For each sharp edge, points from where its tails begin outwards, which resolve them."""
+def _tail_points(support: Support) -> Float[np.ndarray, "sides 2 points"]:
+    """For the two tails of each sharp edge, points from their start outwards that resolve them."""
     rows = [
-        np.sort([tail.start + tail.side * tail.scale * _TAIL_GRID for tail in pair], axis=None)
+        [tail.start + tail.side * tail.scale * _TAIL_GRID for tail in pair]
         for pair in support.drawn_out
     ]
-    return np.reshape(rows, (-1, 2 * len(_TAIL_GRID))).clip(*support.bounds)
+    return np.reshape(rows, (-1, 2, len(_TAIL_GRID))).clip(*support.bounds)

@@ -179,7 +179,8 @@ def test_a_second_look_spares_heaps_copies_and_survey_weights():
     heaped = np.where(rng.random(5000) < 0.4, np.maximum(np.round(x, -1), 10), np.round(x, 1))
     assert bo.fit(heaped).schema.plain
     assert bo.fit(np.repeat(x[:40], 50)).schema.plain
-    assert bo.fit(x[:300], weights=rng.integers(20, 60, 300)).schema.plain
+    with pytest.warns(bo.DataWarning, match="survey weights"):
+        assert bo.fit(x[:300], weights=rng.integers(20, 60, 300)).schema.plain
 
 
 def test_an_outer_mode_is_no_edge():

@@ -78,7 +78,9 @@ def test_a_missing_cell_is_integrated_out(holes):
     assert_allclose(
         est.predict(rows, "age", missing="keep"), est.predict(rows[["visits", "site"]], "age")
     )
-    assert est.logpdf({name: [None] for name in frame}, missing="keep") == pytest.approx(0, abs=1e-9)
+    assert est.logpdf({name: [None] for name in frame}, missing="keep") == pytest.approx(
+        0, abs=1e-9
+    )
     with pytest.raises(bo.DataError, match="missing='keep'"):
         est.logpdf(rows)
 
@@ -178,7 +180,8 @@ def test_two_columns_under_detection_limits_and_a_censored_count():
     assert est.marginal(["lead", "zinc"]).sf([1, 1]) == pytest.approx(
         0.25 + np.arcsin(0.8) / (2 * np.pi), abs=0.03
     )
-    assert est.marginal("k").sf(9) == pytest.approx(np.mean(counts > 9), abs=0.03)
+    with pytest.warns(bo.DataWarning, match="past the last follow-up"):
+        assert est.marginal("k").sf(9) == pytest.approx(np.mean(counts > 9), abs=0.03)
 
 
 def test_units_and_orders_do_not_matter(holes):
@@ -196,7 +199,7 @@ def test_empty_rows_and_what_is_refused(holes):
     late = bo.Censored(frame["age"].dropna(), frame["age"].dropna(), entry=1)
     for data, options, error, words in [
         (frame.assign(cost=np.nan), {}, bo.DataError, "'cost' has only missing"),
-        (frame.drop(3), {"kernel": "gamma"}, bo.OptionError, "The default fit takes"),
+        (frame.drop(3), {"kernel": "gamma"}, bo.DataError, "The default fit takes"),
         ({"a": late, "b": late}, {}, bo.DataError, "only one in a table"),
     ]:
         with pytest.raises(error, match=words):

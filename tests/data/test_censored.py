@@ -33,7 +33,7 @@ def test_the_short_forms():
 
 def test_scipys_censored_data():
     data = stats.CensoredData([1.5], left=[2], right=[3], interval=[[4, 5]])
-    assert limits(read(data).censored)[:2] == [[1.5, 0, 3, 4], [1.5, 2, inf, 5]]
+    assert limits(read(data).limits[0])[:2] == [[1.5, 0, 3, 4], [1.5, 2, inf, 5]]
 
 
 @pytest.mark.parametrize(
@@ -51,8 +51,6 @@ def test_scipys_censored_data():
         (lambda: read(Censored.left([4, 2], [0, 0])), "every row, from row 0"),
         (lambda: read(Censored.right([4, 2], [1, 0]), weights=[0, 1]), "every row"),
         (lambda: read(Censored.right([4, 2], [1, None])), "missing value .* row 1"),
-        (lambda: read({"a": [1, 2], "b": Censored([1, 2], [1, 3])}), "'b' is censored"),
-        (lambda: read({"a": [1, 2], "b": ["<1", 2.5]}), "'b' is censored"),
         (lambda: read_sample(Censored([1, 2], [1, 3])), "is censored"),
         (lambda: read(["<0.5"] * 6 + ["ND"] * 3 + ["1", "2"]), "without a limit, 'ND', at row 6"),
         (lambda: read(Censored([0, 2], [2, 4]), kinds="count"), "bracket at row 0"),
@@ -65,15 +63,15 @@ def test_impossible_input_names_its_row(make, message):
 
 def test_cells_of_text_say_what_they_say():
     sample = read(["<0.5", "1.5", None, "> 100", 2], missing="drop")
-    assert limits(sample.censored)[:2] == [[0, 1.5, 100, 2], [0.5, 1.5, inf, 2]]
+    assert limits(sample.limits[0])[:2] == [[0, 1.5, 100, 2], [0.5, 1.5, inf, 2]]
     assert sample.schema.kinds == ("continuous",)
     for labels in (["<1", "2", "3-5", ">5"], ["<50", ">=50"]):
         assert read(labels).schema.kinds == ("categorical",)
-    assert read(["<0.5", "1.5"], kinds="categorical").censored is None
+    assert not read(["<0.5", "1.5"], kinds="categorical").limits
 
 
 def test_exact_rows_are_a_plain_sample_and_a_row_censored_at_0_is_no_zero():
-    assert read(Censored.right([1.5, 2], [1, 1])).censored is None
+    assert not read(Censored.right([1.5, 2], [1, 1])).limits
     assert read(Censored.right([0, 1.5, 2], [0, 1, 1])).values.all()
 
 
@@ -107,3 +105,10 @@ def test_turnbull_on_current_status_data_is_isotonic_regression():
     steps = turnbull(Censored(np.where(failed, 0, visits), np.where(failed, visits, inf)).cells())
     assert_allclose(steps.cdf(visits), optimize.isotonic_regression(failed).x, atol=1e-4)
     assert_array_equal(steps.upper[:-1] <= steps.lower[1:], True)
+
+
+@pytest.mark.parametrize("column", [Censored([0, 2.5], [1, 2.5]), ["<1", 2.5]])
+def test_a_censored_column_keeps_its_place_in_a_table(column):
+    sample = read({"a": [1, 2], "b": column})
+    assert list(sample.limits) == [1]
+    assert limits(sample.limits[1])[:2] == [[0, 2.5], [1, 2.5]]

@@ -82,6 +82,7 @@ def assert_as_conditional(est, x, rows):
 
 @pytest.mark.parametrize(("terms", "shared"), [(300, True), (5, False)])
 @pytest.mark.parametrize("noise", [1e-2, 1e-5])
+@pytest.mark.filterwarnings("ignore:.*far outside the data")
 def test_nearly_collinear_columns(monkeypatch, terms, shared, noise):
     est, x = near_line(terms, shared, noise)
     x = np.append(x, 100 * x.max())

@@ -156,7 +156,7 @@ def test_bad_bounds_are_refused(options, error, message):
         bo.fit(FRAME, **options)
 
 
-def test_censored_values_in_a_table_are_refused():
+def test_a_named_estimator_refuses_censored_values_in_a_table():
     days = Censored.right([3.5, 4.5, 9.0], [1, 0, 1])
     with pytest.raises(bo.DataError, match=r"'days'.*censored"):
-        bo.fit({"days": days, "age": [50.5, 61, 72]})
+        bo.fit({"days": days, "age": [50.5, 61, 72]}, bandwidth=1.0)

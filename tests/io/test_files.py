@@ -233,7 +233,7 @@ def test_censored_cells_keep_their_sign_and_plain_numbers(content, cells):
     frame = read(content)
     assert frame.columns[-1] in ("zinc", "Zinc") or content.startswith("<")
     pd.testing.assert_series_equal(frame.iloc[:, -1], pd.Series(cells), check_names=False)
-    assert read_sample(as_table(frame.iloc[:, -1]), missing="drop", censoring=True).censored
+    assert read_sample(as_table(frame.iloc[:, -1]), missing="drop", censoring=True).limits
 
 
 def test_limits_may_still_name_columns_and_classes():

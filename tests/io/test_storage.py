@@ -135,7 +135,7 @@ def test_what_is_shared_is_stored_once_and_saving_is_reproducible(tmp_path):
 DIFFERENCES = {
     "bandwidth.selection": {"converged"},
     "data.censored": {"name", "_has_entry"},
-    "data.sample": {"limits", "censored"},
+    "data.sample": {"censored"},
     "estimate.average": {"kernel", "binned", "kernel_component", "tabulated"},
     "estimate.kernel": {"matrix"},
     "estimate.model": {"start", "fitted"},

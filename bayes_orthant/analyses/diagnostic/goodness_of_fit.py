@@ -70,13 +70,13 @@ def diagnose(
         data = _without_sharp_edges(data)
     kernel = product_kernel(data, [None] * len(est.kinds), est.atoms)
     tested = est.start if own else pose(data, kernel, start).start
+    if not any(len(own.off_points(own.stated)) for own in data.recording):
+        raise DataError("Every value that was seen is on a point mass: there is nothing to test.")
     if tested is None or not any(tested.kinds):
         raise OptionError(
             "There is no start to test. Name one, as in start='exponential' or, for counts, "
             "start='poisson'."
         )
-    if not any(len(own.off_points(own.stated)) for own in data.recording):
-        raise DataError("Every value that was seen is on a point mass: there is nothing to test.")
     test = _test_column if len(est.kinds) == 1 else _test_table
     result = test(est, data, tested, replicates, rng)
     notes = _notes(data, est.atoms, tested, replicates, result.replicates) + list(result.notes)
