@@ -2,7 +2,6 @@
 
 import sys
 import warnings
-from pathlib import Path
 
 
 class BayesOrthantError(Exception):
@@ -51,8 +50,9 @@ class CostWarning(BayesOrthantWarning):
 
 def warn(message: str, category: type[BayesOrthantWarning]) -> None:
     """Warn, pointing at the first caller outside the package."""
-    package = str(Path(__file__).parent)
+    # The last three lend the package its decorators, whose frames stand between its own.
+    inside = (__package__, "numpy", "contextlib", "functools")
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in inside:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

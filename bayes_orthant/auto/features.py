@@ -32,7 +32,7 @@ def with_features(sample: Sample) -> Sample:
             warn(
                 f"Column {name!r} has {rows:,.0f} row(s) of {shown}, far above the rest (at most "
                 f"{levels[-len(codes) - 1]:g}): that looks like a code for missing. If it is, make "
-                "those cells NaN (na_values= in read_table) and pass missing='drop'.",
+                "those cells NaN (na_values= in read_table) and pass missing='keep'.",
                 DataWarning,
             )
         support = schema.supports[j]

@@ -268,7 +268,8 @@ def _read(
         "kernel for categories."
     )
     if values.min() < 0 or values.max() == np.inf:
-        cells.refuse(np.isinf(values), "an infinite value, {},", "Correct it or remove the row.")
+        remedy = "Correct it. If it is only known to exceed a limit, write it as >limit."
+        cells.refuse(np.isinf(values), "an infinite value, {},", remedy)
         cells.refuse_negative(values)
     given, values = values, settled(values)
     noise = 0.0 if values is given else float(np.max(abs(given - values) / values.clip(1e-300)))

@@ -218,3 +218,10 @@ def test_the_intervals_of_a_column_with_holes_come_from_refits(holes):
     est = bo.fit(frame[["age", "cost"]], missing="keep")
     found = bo.intervals(est.marginal("cost"), of="mean", replicates=19, seed=0)
     assert frame["cost"].mean() < found.lower < whole["cost"].mean() < found.upper
+
+
+def test_warnings_point_at_the_users_line():
+    x = rng(0).gamma(2, size=(30, 2))
+    with pytest.warns(bo.DataWarning) as caught:
+        bo.fit(np.vstack([x, [np.nan, np.nan]]), missing="keep").predict({0: [1e3]})
+    assert [warning.filename for warning in caught] == [__file__] * 2
