@@ -1,4 +1,7 @@
-"""The classical continuous margins: exponential, gamma, lognormal and Weibull."""
+"""The classical continuous margins: exponential, gamma, lognormal and Weibull.
+
+They have their own moments, so that a table's mean need not wait for scipy.stats to load.
+"""
 
 from abc import abstractmethod
 
@@ -7,7 +10,7 @@ import scipy.special
 
 from bayes_orthant.laws.base import least_where
 from bayes_orthant.laws.families.family import Finite, Positive
-from bayes_orthant.laws.families.margin import Estimates, Margin, ScipyTerms, Shape
+from bayes_orthant.laws.families.margin import Estimates, Margin, Pair, ScipyTerms, Shape
 from bayes_orthant.laws.families.observations import Observations, Position
 from bayes_orthant.numerics.arrays import Real, namespace, quiet
 from bayes_orthant.numerics.special import (
@@ -70,6 +73,11 @@ class Exponential(ScoredMargin):
     def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         return rng.exponential(1 / self.rate, shape)
 
+    @quiet
+    def moments(self) -> Pair:
+        mean = 1 / np.asarray(self.rate, float)
+        return mean, mean**2
+
     def _scipy_terms(self) -> ScipyTerms:
         return "expon", {"scale": 1 / self.rate}
 
@@ -125,6 +133,11 @@ class Gamma(ScoredMargin):
         # At small shapes a draw can round to 0, which the law never gives.
         return np.maximum(rng.gamma(self.shape, self.scale, shape), np.finfo(float).tiny)
 
+    @quiet
+    def moments(self) -> Pair:
+        mean = np.asarray(self.shape, float) * np.asarray(self.scale)
+        return mean, mean * np.asarray(self.scale)
+
     def _scipy_terms(self) -> ScipyTerms:
         return "gamma", {"a": self.shape, "scale": self.scale}
 
@@ -161,6 +174,12 @@ class Lognormal(ScoredMargin):
 
     def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         return rng.lognormal(self.mu, self.sigma, shape)
+
+    @quiet
+    def moments(self) -> Pair:
+        square = np.asarray(self.sigma, float) ** 2
+        mean = np.exp(np.asarray(self.mu) + square / 2)
+        return mean, mean**2 * np.expm1(square)
 
     def _scipy_terms(self) -> ScipyTerms:
         return "lognorm", {"s": self.sigma, "scale": np.exp(self.mu)}
@@ -221,6 +240,14 @@ class Weibull(ScoredMargin):
 
     def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         return np.multiply(self.scale, rng.weibull(self.shape, shape))
+
+    @quiet
+    def moments(self) -> Pair:
+        first, second = (
+            scipy.special.gammaln(1 + k / np.asarray(self.shape, float)) for k in (1, 2)
+        )
+        mean = np.asarray(self.scale) * np.exp(first)
+        return mean, mean**2 * np.expm1(second - 2 * first)
 
     def _scipy_terms(self) -> ScipyTerms:
         return "weibull_min", {"c": self.shape, "scale": self.scale}
