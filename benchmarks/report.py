@@ -6,6 +6,7 @@
 """
 
 import argparse
+import compileall
 import os
 import resource
 import subprocess
@@ -38,6 +39,7 @@ def table(rows: int, columns: str) -> pd.DataFrame:
 
 def timed(checkout: Path, folder: str) -> tuple[float, float, float]:
     """Seconds to the first result and to the end, and CPU seconds."""
+    compileall.compile_dir(checkout / "bayes_orthant", quiet=1)  # as installing it would
     env = os.environ | {"PYTHONPATH": str(checkout.resolve())}
     env["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(dir=folder)
     words = [sys.executable, "-c", COMMAND, "fit", "table.csv", "--report", "page.html"]
