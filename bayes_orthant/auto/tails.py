@@ -29,6 +29,7 @@ _TOP_SHARE, _FEWEST_ROWS = 0.1, 3
 _STEP = 0.3  # of the nodes, in log excess
 _PRECISION = 0.03  # of the mean excess; the nodes can tell no less
 _MOST_STARTS = 5
+_HARSH = 0.1  # A power under this is all but a log, and must set in sooner to shorten a tail more.
 _POWERS = np.exp(np.sinh(np.linspace(-2.2, 2.2, 29)))  # from 1/86 to 86, closest about 1
 
 
@@ -178,7 +179,7 @@ class Tail:
                 x, survival = bends[0].forward(x), self._under(bends[0], survival)
             if strays(own, x):
                 aim = np.clip(self._moments(own, x), low, high)
-                bends.append(self._likeliest(survival, own, x, aim))
+                bends.append(self._likeliest(survival, own, x, aim, high + slack))
             found.append(tuple(bends))
         return found
 
@@ -215,8 +216,7 @@ class Tail:
         return np.vecdot(masses, np.minimum((x - self.edges[0]) / self.scale, 1e150) ** order)
 
     def _bend(self, start: float | np.ndarray, power: float | np.ndarray) -> Bend:
-        # No power shortens a tail by more than the log does, so the least also set in sooner.
-        scale = (start - self.edges[0] + self.scale) * np.sqrt(np.minimum(10 * power, 1))
+        scale = (start - self.edges[0] + self.scale) * np.sqrt(np.minimum(power / _HARSH, 1))
         return Bend(start, scale if np.ndim(scale) else float(scale), power)
 
     def _power(
@@ -237,9 +237,16 @@ class Tail:
         sources, logs = bend.inverse(self.edges)[0], np.log(survival + 1e-300)
         return np.exp(np.interp(np.log(sources), np.log(self.edges), logs))
 
-    def _likeliest(self, survival: Vector, masses: Vector, x: Vector, aim: float) -> Bend:
-        """Of the bends that give the mean excess its aim, the one that the data favour."""
+    def _likeliest(
+        self, survival: Vector, masses: Vector, x: Vector, aim: float, most: float
+    ) -> Bend:
+        """Of the bends that give the mean excess its aim, the one that the data favour.
+
+        A harsh one piles the tail up into a peak, so it need only bring the excess down to `most`.
+        """
         starts = self._starts
+        gentle = self._bend(starts[0], _HARSH).forward(x)
+        aim = max(aim, min(float(self._moments(masses, gentle)), most))
         powers, misses = np.transpose([self._power(start, masses, x, aim) for start in starts])
         bent_masses = _masses(self._under(self._bend(starts[:, None], powers[:, None]), survival))
         scores = np.log(bent_masses + 1e-12 / self.size) @ _masses(self.least)
