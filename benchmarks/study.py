@@ -1,8 +1,9 @@
 """Times `bo.study`, errors included, beside a loop over Kde1d that only fits and evaluates.
 
-    python benchmarks/study.py [--replicates 512] [--repeats 3] [--clock wall|cpu] [--table]
+    python benchmarks/study.py [--replicates 512] [--repeats 10] [--clock wall|cpu] [--table]
 
-Each time is the best of the repeats, after one run that compiles. Use a quiet machine.
+Each time is the best of the repeats, after one run that compiles. The jobs of a ratio take turns,
+so that a slow spell of the machine meets them all.
 """
 
 import argparse
@@ -27,9 +28,9 @@ ESTIMATORS = {
 }
 
 
-def best_time(work, repeats, clock):
-    """The shortest of `repeats` runs after a first one, and the share of it spent inside JAX."""
-    inner, original, times = [], batched.map_replicates, []
+def best_times(jobs, repeats, clock):
+    """For each job, the shortest of `repeats` runs after a first, and its share inside JAX."""
+    inner, original, times = [], batched.map_replicates, [[] for _ in jobs]
 
     def timed(*arguments, **options):
         start = clock()
@@ -40,20 +41,21 @@ def best_time(work, repeats, clock):
     batched.map_replicates = timed
     try:
         for _ in range(1 + repeats):
-            inner.clear()
-            start = clock()
-            work()
-            times.append((clock() - start, sum(inner)))
+            for job, runs in zip(jobs, times, strict=True):
+                inner.clear()
+                start = clock()
+                job()
+                total = clock() - start
+                runs.append((total, sum(inner) / total))
     finally:
         batched.map_replicates = original
-    total, inside = min(times[1:])
-    return total, inside / total
+    return [min(runs[1:]) for runs in times]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=512)
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=10)
     parser.add_argument("--clock", choices=("wall", "cpu"), default="wall")
     parser.add_argument("--table", action="store_true", help="also three columns")
     options = parser.parse_args()
@@ -67,15 +69,14 @@ def main():
             estimate.fit(sample)
             estimate.pdf(targets)
 
-    peer, _ = best_time(loop, repeats, clock)
+    studies = [
+        partial(bo.study, {"law": TRUTH}, {"e": estimator}, 100, count, seed=0)
+        for estimator in ESTIMATORS.values()
+    ]
+    (peer, _), *ours = best_times([loop, *studies], repeats, clock)
     print("| Job | ms a replicate | × Kde1d | Inside JAX |\n|---|---|---|---|")
     print(f"| Kde1d, n = 100, 200 targets | {1000 * peer / count:.2f} | 1 | |")
-    for name, estimator in ESTIMATORS.items():
-        total, share = best_time(
-            lambda e=estimator: bo.study({"law": TRUTH}, {"e": e}, 100, count, seed=0),
-            repeats,
-            clock,
-        )
+    for name, (total, share) in zip(ESTIMATORS, ours, strict=True):
         print(f"| {name} | {1000 * total / count:.2f} | {total / peer:.2f} | {share:.0%} |")
     if options.table:
         for n in (100, 500):
@@ -87,10 +88,13 @@ def three_columns(n, count, repeats, clock):
     paper = next(iter(ESTIMATORS.values()))
     samples = TRUTH.rvs((count, n, 3), random_state=0)
     fits = jax.jit(jax.vmap(lambda sample: bo.fit_jax(sample, **paper)))
-    with jax.enable_x64(True):
-        alone, _ = best_time(lambda: jax.block_until_ready(fits(samples)), repeats, clock)
+
+    def fits_alone():
+        with jax.enable_x64(True):
+            jax.block_until_ready(fits(samples))
+
     work = partial(bo.study, {"law": [TRUTH] * 3}, {"e": paper}, n, count, seed=0)
-    total, share = best_time(work, repeats, clock)
+    (alone, _), (total, share) = best_times([fits_alone, work], repeats, clock)
     name = f"the paper's, n = {n} in three columns"
     print(f"| {name} | {1000 * total / count:.2f} | {total / alone:.1f} × its fits | {share:.0%} |")
 
