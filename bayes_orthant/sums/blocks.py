@@ -32,6 +32,7 @@ _LEAST_TARGETS, _MOST_WORKERS = 256, 8
 
 Result = TypeVar("Result")
 _CPU_NUMBERS, _ACCELERATOR_NUMBERS = 2**18, 2**26
+_BYTES: dict[tuple, int] = {}
 
 
 @full_precision
@@ -44,9 +45,13 @@ def compiled(function: Callable[..., Result], *arguments: PyTree, **keywords: Py
 @full_precision
 def bytes_needed(function: Callable[..., PyTree], *arguments: PyTree) -> int:
     """What each device holds while it runs `compiled(function, *arguments)`; 0 if unknown."""
-    with jax.enable_x64(True), jax.core.eval_context():
-        sizes = _jitted(function).lower(*arguments).compile().compiled.memory_analysis()  # type: ignore[attr-defined]
-    return 0 if sizes is None else sizes.temp_size_in_bytes + sizes.output_size_in_bytes
+    leaves, tree = jax.tree.flatten(arguments)
+    key = function, tree, *(jax.typeof(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves)
+    if key not in _BYTES:  # Asking again takes as long as dozens of small calls.
+        with jax.enable_x64(True), jax.core.eval_context():
+            sizes = _jitted(function).lower(*arguments).compile().compiled.memory_analysis()  # type: ignore[attr-defined]
+        _BYTES[key] = 0 if sizes is None else sizes.temp_size_in_bytes + sizes.output_size_in_bytes
+    return _BYTES[key]
 
 
 @cache

@@ -238,7 +238,7 @@ def _fit_and_score(
     terms = rule.error_terms(log_estimate(tables, rule))
     if finer is not None:
         nodes, tables = finer, bump_tables(f, fit.log_divisor, finer)
-    masses = math.prod(jnp.exp(table) @ x.weights for table, x in zip(tables, nodes, strict=True))
+    masses = math.prod(table.integrals(x) for table, x in zip(tables, nodes, strict=True))
     true = jnp.exp(log_terms(f) - fit.log_divisor)
     return found(terms, None, exact_ise(tables, nodes), abs(masses - true).sum() / true.sum())
 

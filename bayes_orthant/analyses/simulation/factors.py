@@ -4,6 +4,7 @@ Under a truth with independent columns, ∫g² and ∫gf are then sums of produc
 column, so the squared error is exact in any number of columns.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from bayes_orthant.numerics.control import in_jax, log_or_nothing, mapped
 from bayes_orthant.sums.dense import log_kernel_matrix
 
 _ROWS = 512  # of a matrix of pairs of terms, so that memory stays linear
+_LEAST_LOG = -400.0  # under what `_flushed` keeps
 
 
 class Nodes(NamedTuple):
@@ -29,14 +31,29 @@ class Nodes(NamedTuple):
     log_truth: Float[np.ndarray, " q"]
 
 
+class Table(NamedTuple):
+    """One column's factor of each term at the nodes: exp(tops) times `scaled`, at most 1."""
+
+    scaled: Float[np.ndarray, "n q"]
+    tops: Float[np.ndarray, " q"]
+
+    def integrals(self, nodes: Nodes) -> Float[np.ndarray, " n"]:
+        xp, _ = namespace(self.tops)
+        return self.scaled @ xp.exp(self.tops + log_or_nothing(nodes.weights))
+
+
 @quiet
 def bump_tables(
     f: KernelDensity, log_divisor: float | AnyArray, columns: Sequence[Nodes]
-) -> list[Float[np.ndarray, "n q"]]:
-    """Logs whose sum over the columns is each term's, at the nodes. In NumPy or JAX, like f."""
+) -> list[Table]:
+    """Factors whose product over the columns is each term. In NumPy or JAX, like f."""
+    xp, tables = namespace(f.log_weights)[0], []
     share = (f.log_weights - log_divisor)[:, None] / len(columns)
-    pairs = zip(f.columns, columns, strict=True)
-    return [_log_bumps(column, nodes.x) + share for column, nodes in pairs]
+    for column, nodes in zip(f.columns, columns, strict=True):
+        logs = _log_bumps(column, nodes.x) + share
+        tops = xp.nan_to_num(logs.max(axis=0), neginf=_LEAST_LOG)
+        tables.append(Table(_flushed(xp.exp(xp.maximum(logs - tops[None], _LEAST_LOG))), tops))
+    return tables
 
 
 def _log_bumps(column: Column, x: Float[np.ndarray, " q"]) -> Float[np.ndarray, "n q"]:
@@ -50,21 +67,20 @@ def _log_bumps(column: Column, x: Float[np.ndarray, " q"]) -> Float[np.ndarray, 
 
 
 @quiet
-def exact_ise(tables: Sequence[Float[np.ndarray, "n q"]], columns: Sequence[Nodes]) -> np.ndarray:
+def exact_ise(tables: Sequence[Table], columns: Sequence[Nodes]) -> np.ndarray:
     """∫g² − 2∫gf + ∫f², in time n²qd."""
-    xp, n = namespace(*tables)[0], len(tables[0])
+    xp, n = namespace(*tables[0])[0], len(tables[0].scaled)
     bumps, cross, truth = [], 1.0, 1.0
-    for logs, nodes in zip(tables, columns, strict=True):
+    for (scaled, tops), nodes in zip(tables, columns, strict=True):
         half = log_or_nothing(nodes.weights) / 2
-        bumps.append(_flushed(logs + half[None]))
+        bumps.append(_flushed(scaled * xp.exp(tops + half)[None]))
         true = xp.exp(nodes.log_truth + half)
         cross, truth = cross * (bumps[-1] @ true), truth * (true @ true)
 
     def squares(rows: Int[np.ndarray, " k"]) -> np.ndarray:
-        products = (rows < n)[:, None] * 1.0
-        for table in bumps:
-            products = products * (table[xp.minimum(rows, n - 1)] @ table.T)
-        return products.sum()
+        products = math.prod(table[xp.minimum(rows, n - 1)] @ table.T for table in bumps)
+        # On a CPU, XLA adds by a matrix product many times faster than by a sum.
+        return (rows < n) * 1.0 @ (products @ xp.ones(n))
 
     size = -(-n // -(-n // _ROWS))
     rows = xp.arange(-(-n // size) * size).reshape(-1, size)
@@ -72,12 +88,11 @@ def exact_ise(tables: Sequence[Float[np.ndarray, "n q"]], columns: Sequence[Node
 
 
 @quiet
-def log_estimate(tables: Sequence[Float[np.ndarray, "n q"]], rule: Rule) -> np.ndarray:
+def log_estimate(tables: Sequence[Table], rule: Rule) -> np.ndarray:
     """log g at a rule on the nodes; -inf also where it is e⁻³⁴⁰ of what each column allows."""
-    (xp, _), places = namespace(*tables), rule.places
+    (xp, _), places = namespace(*tables[0]), rule.places
     assert places is not None
-    tops = [xp.nan_to_num(logs.max(axis=0), neginf=0) for logs in tables]
-    scaled = [_flushed(logs - top[None]).T for logs, top in zip(tables, tops, strict=True)]
+    scaled, tops = [table.scaled.T for table in tables], [table.tops for table in tables]
     if len(scaled) == 2:
         sums = (scaled[0] @ scaled[1].T)[places[:, 0], places[:, 1]]
     else:
@@ -92,7 +107,6 @@ def log_estimate(tables: Sequence[Float[np.ndarray, "n q"]], rule: Rule) -> np.n
     return log_or_nothing(sums) + sum(top[places[:, c]] for c, top in enumerate(tops))
 
 
-def _flushed(logs: np.ndarray) -> np.ndarray:
-    """exp, but 0 where a product of two could be subnormal, since those are slow."""
-    xp, _ = namespace(logs)
-    return xp.where(logs > -340, xp.exp(xp.maximum(logs, -340)), 0)
+def _flushed(values: np.ndarray) -> np.ndarray:
+    """0 where a product of two could be subnormal, since those are slow."""
+    return namespace(values)[0].where(values > np.exp(-340), values, 0)

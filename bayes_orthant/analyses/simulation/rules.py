@@ -55,10 +55,12 @@ class Rule(NamedTuple):
             abs(g - f) * root,
             (xp.sqrt(xp.maximum(g, 0)) - xp.sqrt(f)) ** 2 * root / 2,
         ]
-        stacked = xp.where(used[None], xp.stack(terms), 0)
-        finite = xp.isfinite(stacked)
-        sums = xp.where(finite, stacked, 0) @ self.groups
-        return xp.where(finite.all(axis=1, keepdims=True), sums, np.inf)
+        sums = []
+        for term in terms:  # XLA does not vectorise what it writes into a stack.
+            finite = xp.isfinite(term)
+            parts = xp.where(used & finite, term, 0) @ self.groups
+            sums.append(xp.where((finite | ~used).all(), parts, np.inf))
+        return xp.stack(sums)
 
     def diverges(self, logs: Float[np.ndarray, "*k m"]) -> Bool[np.ndarray, "*k"]:
         """Whether ∫(g − f)² is infinite, which only an axis can tell."""
