@@ -2,7 +2,7 @@
 
 python benchmarks/coverage.py [TABLE] [--samples 40]
 
-TABLE is summaries, answers, density, censored, late, tables, regression or time.
+TABLE is summaries, answers, density, censored, late, tables, regression, surveys or time.
 """
 
 import argparse
@@ -247,6 +247,42 @@ def regression(samples):
         row(name, f"{np.mean(shares):.0%}", f"{np.mean(shares, axis=0).min():.0%}")
 
 
+def surveyed(rng, n, tie):
+    """Gamma(3) values, sampled with chances whose log has the correlation `tie` with them."""
+    z = rng.standard_normal((2, 40 * n))
+    chances = np.exp(0.7 * (tie * z[0] + np.sqrt(1 - tie**2) * z[1]))
+    rows = rng.choice(40 * n, n, p=chances / chances.sum())
+    return stats.gamma(3).ppf(stats.norm.cdf(z[0, rows])), 1000 / chances[rows]
+
+
+def design_based(x, weights):
+    """The mean's interval by linearisation, and the median's by Woodruff's method."""
+    shares, quantile = weights / weights.sum(), partial(np.quantile, x, method="inverted_cdf")
+
+    def interval(y):
+        return shares @ y + np.array([-1.96, 1.96]) * np.linalg.norm(shares * (y - shares @ y))
+
+    levels = interval(x <= quantile(0.5, weights=shares))
+    return np.transpose([interval(x), quantile(levels, weights=shares)])
+
+
+def surveys(samples):
+    print("n = 400; mean / median. The tests are of the true family, at 5%.\n")
+    header("Large values are", "Coverage", "Design-based", "Width over that", "Tests reject")
+    truth = np.array([3, stats.gamma(3).median()])
+    for name, tie in [("as likely", 0), ("oversampled", 0.6), ("undersampled", -0.6)]:
+        rng, found, rejected = np.random.default_rng(0), [], []
+        for _ in range(samples):
+            x, weights = surveyed(rng, 400, tie)
+            fitted = bo.fit(x, weights=bo.SurveyWeights(weights))
+            both = bo.intervals(fitted, of=lambda law: [law.mean(), law.median()], seed=rng)
+            found.append([limits(both), design_based(x, weights)])
+            rejected.append(bo.diagnose(fitted, "gamma", 99, rng).p_value <= 0.05)
+        own, theirs = np.swapaxes(found, 0, 1)
+        shares = (percents(covers(ends, truth).mean(axis=0)) for ends in (own, theirs))
+        row(name, *shares, ratios(own, theirs), f"{np.mean(rejected):.0%}")
+
+
 def timing(samples):
     header("One call at n = 200", "In default fits")
     rng, seconds = np.random.default_rng(0), []
@@ -262,7 +298,7 @@ def timing(samples):
 
 
 def main():
-    jobs = (summaries, answers, density, censored, late, tables, regression)
+    jobs = (summaries, answers, density, censored, late, tables, regression, surveys)
     named = {job.__name__: job for job in jobs} | {"time": timing}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", nargs="?", choices=named, default="summaries")

@@ -65,6 +65,36 @@ Member = ModelEstimate | KernelEstimate
 
 
 @dataclass(frozen=True, eq=False, repr=False)
+class Altered(Estimate):
+    """A member whose law has been put through a map. It keeps the member's other facts."""
+
+    member: Member
+
+    @property
+    def label(self) -> str:
+        return self.member.label
+
+    @property
+    def atoms(self) -> tuple[bool, ...]:
+        return self.member.atoms
+
+    @property
+    def start(self) -> Start | None:
+        return self.member.start
+
+    @property
+    def bandwidths(self) -> Float[np.ndarray, " d"]:
+        return self.member.bandwidths
+
+    @property
+    def normalizing_error(self) -> float:
+        return self.member.normalizing_error
+
+    def describe(self) -> list[str]:
+        return [f"{self.label}, from {self.data.size:,.0f} observations", *self._describe_data()]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Average(Estimate):
     """A weighted average of estimates, heaviest first.
 

@@ -1,9 +1,9 @@
 """Candidates for the average, and their contest for its weights."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -12,6 +12,7 @@ from bayes_orthant.auto.average import Member
 from bayes_orthant.auto.tails import Tail
 from bayes_orthant.auto.tuning import TUNING, Tuning
 from bayes_orthant.data.cells import Cells
+from bayes_orthant.data.sample import Sample
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.starts import Start
 
@@ -141,34 +142,49 @@ def heaviest(
     return order, shares / shares.sum()
 
 
-class Source(Protocol):
-    """What makes the candidates for one column or for a table."""
+class Source(ABC):
+    """What makes the candidates for one column or for a table.
+
+    Attributes:
+        binned: whether kernel estimates evaluate many points by interpolation.
+    """
+
+    binned: bool
 
     @property
-    def binned(self) -> bool:
-        """Whether kernel estimates evaluate many points by interpolation."""
-
-    @property
+    @abstractmethod
     def counts(self) -> Float[np.ndarray, " rows"]:
         """How many observations each scored row is worth."""
 
     @property
+    @abstractmethod
     def tails(self) -> Sequence[Tail | None]:
         """Each column's largest values, if it is continuous and has no upper end."""
 
+    @abstractmethod
     def candidates(self) -> list[Candidate]: ...
 
-    def weigh(self, candidates: Sequence[Candidate]) -> Float[np.ndarray, " candidates"]: ...
+    @abstractmethod
+    def best_start(self) -> Start | None: ...
+
+    @abstractmethod
+    def best_kernel(self) -> KernelEstimate: ...
+
+    @property
+    def completed(self) -> Sample | None:
+        """Where cells are hidden, the table with them filled in."""
+        return None
+
+    def weigh(self, candidates: Sequence[Candidate]) -> Float[np.ndarray, " candidates"]:
+        return stacking_weights(candidates, self.counts)
 
     def understudies(self) -> list[Candidate]:
         """Candidates that are worth their cost only once an average has been rejected."""
+        return []
 
     def last_resort(self, attempt: int) -> Candidate | None:
         """A rough estimate that keeps close to the data, the closer the later the attempt."""
-
-    def best_start(self) -> Start | None: ...
-
-    def best_kernel(self) -> KernelEstimate: ...
+        return None
 
 
 @dataclass(frozen=True, eq=False)

@@ -57,10 +57,7 @@ def fit_automatic(
         if rounds_left and (rescored := contest.rescored()):
             contest = rescored
             continue
-        completed = (
-            contest.source.completed if isinstance(contest.source, IncompleteTable) else None
-        )
-        check = Check(_average(sample, contest, max_ratio), completed)
+        check = Check(_average(sample, contest, max_ratio), contest.source.completed)
         if rounds_left and search and (support := revised_support(check)):
             search, aim = False, _STRICT / np.sqrt(sample.size)
             if support != sample.schema.supports[0]:

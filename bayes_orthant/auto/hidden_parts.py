@@ -55,10 +55,8 @@ class HiddenCountPart(CountPart):
 
     def step(self, shares: np.ndarray, sizes: np.ndarray, last: Parameters) -> Parameters:
         (rows, _, index), (means, dispersions) = self._hidden, last
-        seen, held = (
-            self.x * ~rows,
-            shares[:, rows] @ (index[:, None] == np.arange(index.max() + 1)),
-        )
+        seen = self.x * ~rows
+        held = shares[:, rows] @ (index[:, None] == np.arange(index.max() + 1))
         rates = held / self._chances(last, 0)
         sums = means * np.vecdot(rates, self._chances(last, 1))
         falling = means**2 * (1 + dispersions) * np.vecdot(rates, self._chances(last, 2))

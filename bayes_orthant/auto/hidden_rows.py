@@ -63,10 +63,8 @@ class TrainingCells:
             lower, upper = np.vstack([lower, -more]), np.vstack([upper, np.inf * more])
             (lower if side else upper)[len(lower) - len(limits) :, column] = limits
         extra, training = len(lower) - size, rows.training
-        values, weights = (
-            np.pad(training.data, ((0, extra), (0, 0)), "edge"),
-            np.pad(training.weights, (0, extra)),
-        )
+        values = np.pad(training.data, ((0, extra), (0, 0)), "edge")
+        weights = np.pad(training.weights, (0, extra))
         rows = replace(
             rows,
             training=training.with_rows(values, weights),

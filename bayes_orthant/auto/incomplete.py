@@ -3,7 +3,7 @@
 They are latent classes, of which one class is a Gaussian copula. Kernels need values, and drop out.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from bayes_orthant.auto.average import ModelEstimate
-from bayes_orthant.auto.candidates import Candidate, best, stacking_weights
+from bayes_orthant.auto.candidates import Candidate, Source, best
 from bayes_orthant.auto.hidden_rows import TrainingCells
 from bayes_orthant.auto.joint_mixtures import first_guess, fold_weights, free_law, label_of, ladder
 from bayes_orthant.auto.joint_starts import JointStarts, NormalScores
@@ -19,13 +19,13 @@ from bayes_orthant.auto.mixtures import Mixtures, fit_mixtures
 from bayes_orthant.auto.responses import Regression
 from bayes_orthant.auto.tails import Tail, tails_of
 from bayes_orthant.auto.tuning import TUNING
-from bayes_orthant.bandwidth.base import Problem, Selection
-from bayes_orthant.bandwidth.limits import reference_bandwidths
+from bayes_orthant.bandwidth.base import Problem
 from bayes_orthant.data.rows import collapse_rows
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.errors import FitError
 from bayes_orthant.estimate.imputation import filled_in
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
+from bayes_orthant.estimate.named import rule_of_thumb
 from bayes_orthant.laws.product_mixture import ProductMixture
 from bayes_orthant.numerics.matrices import correlation_of
 from bayes_orthant.starts import Start
@@ -35,8 +35,8 @@ _MOST_TERMS = 800  # classes times the combinations of labels that shift a respo
 
 
 @dataclass(frozen=True, eq=False)
-class IncompleteTable:
-    """A `Source` for such a table."""
+class IncompleteTable(Source):
+    """The candidates of such a table."""
 
     sample: Sample
     problem: Problem
@@ -57,24 +57,13 @@ class IncompleteTable:
     def candidates(self) -> list[Candidate]:
         return self._candidates
 
-    def weigh(self, candidates: Sequence[Candidate]) -> Float[np.ndarray, " candidates"]:
-        return stacking_weights(candidates, self.counts)
-
-    def understudies(self) -> list[Candidate]:
-        return []
-
-    def last_resort(self, attempt: int) -> None:
-        """No other candidate can score cells."""
-
     def best_start(self) -> Start | None:
         return self._starts.independent()
 
     def best_kernel(self) -> KernelEstimate:
         """The rule of thumb, on the completed table."""
-        problem = self.problem.with_rows(*collapse_rows(self.completed.values, self.sample.weights))
-        return KernelEstimate(
-            self.sample, problem, Selection("global", reference_bandwidths(problem))
-        )
+        rows = collapse_rows(self.completed.values, self.sample.weights)
+        return rule_of_thumb(self.sample, self.problem.with_rows(*rows))
 
     @cached_property
     def completed(self) -> Sample:
@@ -122,10 +111,8 @@ class IncompleteTable:
         if classes > 1 and classes * len(folds) * self.cells.numbers(transform) > _MOST_NUMBERS:
             return
         fitted = self._fitted(transform, classes, np.maximum(rows.training.weights - folds, 0))
-        held, label = (
-            folds[:, rows.scored] / rows.training.weights[rows.scored],
-            label_of(classes, transform),
-        )
+        held = folds[:, rows.scored] / rows.training.weights[rows.scored]
+        label = label_of(classes, transform)
 
         def logs(mixtures: Mixtures) -> Float[np.ndarray, " scored"]:
             each = self.cells.given_seen(mixtures.posterior()[1])[:, rows.scored]

@@ -107,7 +107,10 @@ class JointKernels:
         # A few rows with zeros say little about widths, and would take the slower sums.
         plain = training.data[:, list(training.kernel.atoms)].all(axis=1)
         used = plain | (np.average(plain, weights=units) < 0.99)
-        small, _ = thinned(training.with_rows(training.data[used], units[used]), _TUNING_ROWS)
+        small, kept = thinned(training.with_rows(training.data[used], units[used]), _TUNING_ROWS)
+        # Thinning scales the weights up, and a row of over one unit would predict itself.
+        most = np.where(rows.counted_once[used][kept], 1, np.inf)
+        small = small.with_rows(small.data, np.minimum(small.weights, most))
         low, high = search_range(small)
         tied = np.isin(np.arange(len(low)), rows.columns("continuous")) & (small.resolution > 0)
         # The search starts at 1.5 times the rule of thumb, and ends within 3% of a peak.

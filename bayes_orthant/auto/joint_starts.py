@@ -184,10 +184,8 @@ class JointStarts:
         recording, low = self.rows.sample.recording[column], support.window[0]
         cells = exact_cells(x - low, weights)
         if column in self.rows.sample.limits:  # The pool's values only stand in.
-            (x, weights), cells = (
-                recording.tally,
-                in_window(self.rows.sample, recording.stated, column),
-            )
+            (x, weights) = recording.tally
+            cells = in_window(self.rows.sample, recording.stated, column)
             cells = grouped(cells, kind == "count")
         if kind == "categorical":
             return Categorical.fit(x, weights, classes=class_counts(self.rows.sample)[column])

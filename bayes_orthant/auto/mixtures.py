@@ -230,10 +230,8 @@ def fit_mixtures(
     for _ in range(steps):
         shares, logs = fitted.posterior()
         shares *= weights if expected_weights is None else expected_weights(logs)[owners]
-        sizes, pairs = (
-            np.maximum(shares.sum(axis=1), _LEAST_SIZE),
-            zip(parts, fitted.parameters, strict=True),
-        )
+        sizes = np.maximum(shares.sum(axis=1), _LEAST_SIZE)
+        pairs = zip(parts, fitted.parameters, strict=True)
         fitted = Mixtures(
             parts, [part.step(shares, sizes, last) for part, last in pairs], sizes, firsts, owners
         )

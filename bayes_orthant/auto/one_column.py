@@ -10,7 +10,14 @@ from jaxtyping import Float
 
 from bayes_orthant import kernels, starts
 from bayes_orthant.auto.average import ModelEstimate
-from bayes_orthant.auto.candidates import FAMILIAR, Candidate, best, scores, tempered_weights
+from bayes_orthant.auto.candidates import (
+    FAMILIAR,
+    Candidate,
+    Source,
+    best,
+    scores,
+    tempered_weights,
+)
 from bayes_orthant.auto.column_kernels import KernelScores
 from bayes_orthant.auto.column_mixtures import MixtureFit, blocks_of_ranks, mixtures
 from bayes_orthant.auto.grid import Grid, Imputed, imputed, mesh_for
@@ -50,8 +57,8 @@ _FINENESSES = (0.2, 0.6, 2.0)  # The last resorts have so many times √n blocks
 
 
 @dataclass(frozen=True, eq=False)
-class OneColumn:
-    """A `Source` for the smooth part of a column.
+class OneColumn(Source):
+    """The candidates for the smooth part of a column.
 
     Attributes:
         whole: the column, whose recording says what its values mean.

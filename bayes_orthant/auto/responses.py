@@ -157,10 +157,8 @@ class Regression:
     def shifted(self, terms: ProductMixture) -> ProductMixture:
         """Each class split by the factors' levels, with their effects put back."""
         levels = np.array(list(product(*(range(len(effect)) for effect in self.effects))), int)
-        own, levels = (
-            np.arange(len(terms.log_weights)).repeat(len(levels)),
-            np.tile(levels, (len(terms.log_weights), 1)),
-        )
+        own = np.arange(len(terms.log_weights)).repeat(len(levels))
+        levels = np.tile(levels, (len(terms.log_weights), 1))
         log_weights, parts = terms.log_weights[own], [part.select(own) for part in terms.parts]
         block = parts[0]
         assert isinstance(block, GaussianBlock)
@@ -172,10 +170,8 @@ class Regression:
                 factor.levels == level[:, None]
             )
             masses = tables.sum(axis=1)
-            log_weights, parts[place] = (
-                log_weights + np.log(masses),
-                Categorical(tables / masses[:, None]),
-            )
+            log_weights = log_weights + np.log(masses)
+            parts[place] = Categorical(tables / masses[:, None])
             means[:, self.is_response] += effect[level]
         return ProductMixture(log_weights, terms.columns, (replace(block, means=means), *parts[1:]))
 

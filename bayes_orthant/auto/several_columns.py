@@ -1,22 +1,22 @@
 """Candidates for a table, or for one column of categories, scored on rows that were left out."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 from jaxtyping import Float
 
-from bayes_orthant.auto.candidates import Candidate, best, scores, stacking_weights
+from bayes_orthant.auto.candidates import Candidate, Source, best, scores
 from bayes_orthant.auto.joint_kernels import JointKernels
 from bayes_orthant.auto.joint_mixtures import mixture_candidates
 from bayes_orthant.auto.joint_starts import JointStarts
 from bayes_orthant.auto.rows import Rows
 from bayes_orthant.auto.tails import Tail, tails_of
 from bayes_orthant.auto.tuning import TUNING
-from bayes_orthant.bandwidth.base import Selection
-from bayes_orthant.bandwidth.limits import reference_bandwidths
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
+from bayes_orthant.estimate.named import rule_of_thumb
 from bayes_orthant.numerics.search import scan
 from bayes_orthant.starts import Start
 
@@ -26,8 +26,8 @@ _MOST_WIDTHS = 6  # that are tried for each form
 
 
 @dataclass(frozen=True, eq=False)
-class SeveralColumns:
-    """A `Source` of parametric laws, latent classes, and product and full-matrix kernels."""
+class SeveralColumns(Source):
+    """Parametric laws, latent classes, and product and full-matrix kernels."""
 
     rows: Rows
     binned: bool
@@ -50,25 +50,13 @@ class SeveralColumns:
             found += self._at_widths(partial(self._smoothers.matrix, transform))
         return found
 
-    def weigh(self, candidates: Sequence[Candidate]) -> Float[np.ndarray, " candidates"]:
-        return stacking_weights(candidates, self.counts)
-
-    def understudies(self) -> list[Candidate]:
-        return []
-
-    def last_resort(self, attempt: int) -> None:
-        """A table's kernel estimates are already as close to the data as any."""
-
     def best_start(self) -> Start | None:
         return self._starts.best()
 
     def best_kernel(self) -> KernelEstimate:
-        found = best(self._products, self.counts).member if self.rows.columns() else None
-        if isinstance(found, KernelEstimate):
-            return found
-        problem = self.rows.problem  # Every cell is on a point mass.
-        selection = Selection("global", reference_bandwidths(problem))
-        return KernelEstimate(self.rows.sample, problem, selection)
+        if not self.rows.columns():  # Every cell is on a point mass.
+            return rule_of_thumb(self.rows.sample, self.rows.problem)
+        return cast(KernelEstimate, best(self._products, self.counts).member)
 
     @cached_property
     def _starts(self) -> JointStarts:

@@ -6,12 +6,11 @@ from functools import cached_property, partial
 import numpy as np
 from jaxtyping import Float
 
-from bayes_orthant.auto.average import Average, Member
+from bayes_orthant.auto.average import Altered, Average
 from bayes_orthant.data.cells import Cells
 from bayes_orthant.data.censored import from_cells
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.support import Support
-from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.estimate.kernel_estimate import KernelEstimate
 from bayes_orthant.estimate.named import atoms_of, product_kernel
 from bayes_orthant.laws.base import Law
@@ -56,16 +55,14 @@ def smooth_sample(sample: Sample) -> Sample:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class OnSupport(Estimate):
+class OnSupport(Altered):
     """An estimate of the `smooth_sample`, moved back and joined by the point masses."""
-
-    smooth: Member
 
     @cached_property
     def law(self) -> Law:
         (support,) = self.schema.supports
-        law = transformed(self.smooth.law, [support], [support.window[0]])
-        if self.smooth.atoms[0]:  # The smooth part of a saved fit may have kept its zeros.
+        law = transformed(self.member.law, [support], [support.window[0]])
+        if self.member.atoms[0]:  # The smooth part of a saved fit may have kept its zeros.
             return law
         rows, shares = with_points(self.data, np.array([[-1.0]]), np.ones(1))
         return over_patterns(rows, shares, self.points, lambda *_: law)
@@ -76,23 +73,12 @@ class OnSupport(Estimate):
 
     @property
     def start(self) -> Start | None:
-        return _start_on(self.schema.supports[0], self.smooth.start)
-
-    @property
-    def bandwidths(self) -> Float[np.ndarray, " d"]:
-        return self.smooth.bandwidths
-
-    @property
-    def normalizing_error(self) -> float:
-        return self.smooth.normalizing_error
+        return _start_on(self.schema.supports[0], self.member.start)
 
     @property
     def label(self) -> str:
         low = self.schema.supports[0].window[0]
-        return self.smooth.label + (f", of the excess over {low:g}" if low else "")
-
-    def describe(self) -> list[str]:
-        return [f"{self.label}, from {self.data.size:,.0f} observations", *self._describe_data()]
+        return self.member.label + (f", of the excess over {low:g}" if low else "")
 
 
 def on_support(sample: Sample, smooth: Average) -> Average:

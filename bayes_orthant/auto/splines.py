@@ -233,10 +233,8 @@ class _State:
         own, basis = basis[: grid.n_exact], basis[grid.n_exact :]
         weighted, counts = masses[:, None] * basis, grid.cells.weights[grid.n_exact :]
         seen, held = grid.windows @ masses, grid.cover @ masses
-        overall, means = (
-            grid.windows @ weighted / seen[:, None],
-            grid.cover @ weighted / held[:, None],
-        )
+        overall = grid.windows @ weighted / seen[:, None]
+        means = grid.cover @ weighted / held[:, None]
         rates = (grid.entering / seen) @ grid.windows - grid.covering @ (counts / held)
         return (
             np.concatenate([own, means]) - overall[grid.window_of],

@@ -13,17 +13,15 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
-from bayes_orthant.auto.average import Member
+from bayes_orthant.auto.average import Altered, Member
 from bayes_orthant.auto.tuning import TUNING
 from bayes_orthant.data.cells import Cells, turnbull
 from bayes_orthant.data.rows import quantiles
 from bayes_orthant.data.sample import Sample
-from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.laws.base import Law
 from bayes_orthant.laws.bent import Bend, Bends, bent
 from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.numerics.axis import Vector
-from bayes_orthant.starts import Start
 
 _TOP_SHARE, _FEWEST_ROWS = 0.1, 3
 _STEP = 0.3  # of the nodes, in log excess
@@ -34,10 +32,9 @@ _POWERS = np.exp(np.sinh(np.linspace(-2.2, 2.2, 29)))  # from 1/86 to 86, closes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class WithTails(Estimate):
+class WithTails(Altered):
     """A component of an automatic fit, with its tails bent."""
 
-    member: Member
     bends: Bends
 
     @cached_property
@@ -45,30 +42,11 @@ class WithTails(Estimate):
         return bent(self.member.law, self.bends)
 
     @property
-    def atoms(self) -> tuple[bool, ...]:
-        return self.member.atoms
-
-    @property
-    def start(self) -> Start | None:
-        return self.member.start
-
-    @property
-    def bandwidths(self) -> Float[np.ndarray, " d"]:
-        return self.member.bandwidths
-
-    @property
-    def normalizing_error(self) -> float:
-        return self.member.normalizing_error
-
-    @property
     def label(self) -> str:
         if len(self.bends) > 1:
             return f"{self.member.label}, with {sum(map(bool, self.bends))} tail(s) adjusted"
         change = "shortened" if self.bends[0][-1].power < 1 else "lengthened"
         return f"{self.member.label}, with its tail {change}"
-
-    def describe(self) -> list[str]:
-        return [f"{self.label}, from {self.data.size:,.0f} observations", *self._describe_data()]
 
 
 def with_tails_held(

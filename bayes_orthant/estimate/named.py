@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from bayes_orthant.bandwidth import AdaptiveBayes, BandwidthMatrix, LocalBayes, as_selector
 from bayes_orthant.bandwidth.arguments import checked_bandwidths
 from bayes_orthant.bandwidth.base import Problem, Selection, Selector
+from bayes_orthant.bandwidth.limits import reference_bandwidths
 from bayes_orthant.data.options import PerColumn, per_column
 from bayes_orthant.data.rows import collapse
 from bayes_orthant.data.sample import Sample
@@ -128,6 +129,11 @@ def fit_named(
     h = flat.reshape(-1, *h.shape[1:])
     problem = problem.with_rows(rows, weights)
     return KernelEstimate(sample, problem, Selection("adaptive", h), row_index=index)
+
+
+def rule_of_thumb(sample: Sample, problem: Problem) -> KernelEstimate:
+    """The estimate under the reference bandwidths."""
+    return KernelEstimate(sample, problem, Selection("global", reference_bandwidths(problem)))
 
 
 def given_bandwidths(sample: Sample, kernel: ProductKernel, bandwidth: Bandwidth) -> np.ndarray:

@@ -156,29 +156,13 @@ class Law(ABC):
 
     def _given_exact(self, row: Boxes) -> tuple["Law", Boxes]:
         seen = tuple(np.flatnonzero(row.exact[0]).tolist())
-        law = (
-            self.conditional(
-                seen,
-                row.lower[
-                    0,
-                    seen,
-                ],
-            )
-            if seen
-            else self
-        )
+        law = self.conditional(seen, row.lower[row.exact]) if seen else self
         return law, row.columns(~row.exact[0])
 
     def _chance(self, box: Boxes) -> Float[np.ndarray, ""]:
         """Of one box, by inclusion and exclusion over its finite upper limits."""
         limited = tuple(np.flatnonzero(~box.missing[0]).tolist())
-        lower, upper = (
-            end[
-                0,
-                limited,
-            ]
-            for end in box
-        )
+        lower, upper = (end[~box.missing] for end in box)
         ends = [(False, True) if end < np.inf else (False,) for end in upper]
         at_upper = np.array(list(product(*ends)))
         chances = self.marginal(limited).probability(np.where(at_upper, upper, lower), above=True)
@@ -225,12 +209,10 @@ class Law(ABC):
 def patterns(marked: Bool[np.ndarray, "m d"]) -> list[tuple[Int[np.ndarray, " rows"], Columns]]:
     """Each set of marked columns that occurs, after the rows that have it."""
     sets, which = np.unique(marked, axis=0, return_inverse=True)
-    groups = np.split(
-        np.argsort(which.ravel(), kind="stable"), np.cumsum(np.bincount(which.ravel()))[:-1]
-    )
-    return [
-        (rows, tuple(np.flatnonzero(own).tolist())) for rows, own in zip(groups, sets, strict=False)
-    ]
+    which = which.ravel()
+    groups = np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1])
+    marks = (tuple(np.flatnonzero(own).tolist()) for own in sets)
+    return list(zip(groups, marks, strict=False))
 
 
 def joined(

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from bayes_orthant.laws.base import Along, Columns, Law, Outline, Points, joined
+from bayes_orthant.laws.base import Columns, Law, Outline, joined
 from bayes_orthant.laws.product_mixture import ProductMixture
 from bayes_orthant.laws.transformed import Permuted
 from bayes_orthant.numerics.arrays import Arr, namespace
-from bayes_orthant.numerics.axis import Axis, Vector
+from bayes_orthant.numerics.axis import Axis
 from bayes_orthant.numerics.control import log_sum_exp
 from bayes_orthant.numerics.masses import blocks
 
@@ -128,5 +128,5 @@ class Projection(Permuted):
     def outline(self, column: int) -> Outline:
         return super().outline(column)._replace(costly=True)
 
-    def along(self, column: int, given: Points, log_factors: Vector) -> Along:
-        return Law.along(self, column, given, log_factors)
+    # Those of `Permuted` would hand the inner law too few columns.
+    along, log_boxes, complete = Law.along, Law.log_boxes, Law.complete

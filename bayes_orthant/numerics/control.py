@@ -119,9 +119,8 @@ def repeat(step: Callable[[PyTree, Tree], Tree], times: PyTree, state: Tree) -> 
 def iterated(step: Callable[[Tree], Tree], times: int, state: Tree) -> Tree:
     """`state = step(state)`, a fixed number of times; unlike `repeat` it has a reverse gradient."""
     if in_jax(state):
-        return lax.scan(lambda state, _: (jax.checkpoint(step)(state), None), state, length=times)[
-            0
-        ]
+        saving = jax.checkpoint(step)
+        return lax.scan(lambda state, _: (saving(state), None), state, length=times)[0]
     for _ in range(times):
         state = step(state)
     return state

@@ -57,11 +57,9 @@ class HiddenRows:
         """A cell is seen where its limits are equal."""
         seen = lower == upper
         limited = ~seen & ((lower > -np.inf) | (upper < np.inf))
-        order, sizes, groups = (
-            np.argsort(2 * seen - limited, kind="stable"),
-            (~seen).sum(axis=1),
-            [],
-        )
+        order = np.argsort(2 * seen - limited, kind="stable")
+        sizes = (~seen).sum(axis=1)
+        groups = []
         for m in np.unique(sizes[sizes > 0]):
             rows = np.flatnonzero(sizes == m)
             at = rows, order[rows, :m].T
@@ -103,10 +101,8 @@ class HiddenRows:
         self, covariance: Float[np.ndarray, "k k"], rng: np.random.Generator
     ) -> Float[np.ndarray, "n k"]:
         """The rows completed under one law of mean 0, a cell at a time, and resampled."""
-        rows, blocks = (
-            self.values.copy(),
-            self._given_seen(np.zeros((1, len(covariance))), covariance[None])[1],
-        )
+        rows = self.values.copy()
+        blocks = self._given_seen(np.zeros((1, len(covariance))), covariance[None])[1]
         for group, block in zip(self.groups, blocks, strict=True):
             tries = _TRIES if group.limited > 1 else 1
             block, logs = block._replace(means=block.means.repeat(tries, 0)), np.zeros(1)

@@ -63,9 +63,8 @@ def inverse_root(matrices: Float[Arr, "*k d d"]) -> Float[Arr, "*k d d"]:
 
     def step(pair: tuple[Arr, Arr]) -> tuple[Arr, Arr]:
         size = xp.exp(sum(map(log_determinant, fixed(pair))) / (2 * d))[..., None, None]
-        return (pair[0] / size + size * inverse(pair[1])) / 2, (
-            pair[1] / size + size * inverse(pair[0])
-        ) / 2
+        root, other = pair[0] / size, pair[1] / size
+        return (root + inverse(other)) / 2, (other + inverse(root)) / 2
 
     return iterated(step, _ROOT_STEPS, (matrices, xp.add(identities(matrices), 0 * matrices)))[1]
 

@@ -105,11 +105,9 @@ def draw(
     draws, chains = whole_number(draws, "draws"), whole_number(chains, "chains")
     rng = generator(seed)
     part, refitted = bayesian_part(est, refit=False)
-    problem, priors, of_matrix = (
-        part.problem,
-        part.selection.priors or (),
-        part.selection.matrix_prior,
-    )
+    problem = part.problem
+    priors = part.selection.priors or ()
+    of_matrix = part.selection.matrix_prior
     indices, subset = choose(part)
     if draws * chains * len(indices) * len(part.columns) ** problem.kernel.rank > MOST_NUMBERS:
         raise OptionError(

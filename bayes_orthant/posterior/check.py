@@ -243,10 +243,8 @@ def _table(run: Draws, found: References, formula: np.ndarray | None) -> pd.Data
     else:
         names = user_positions(part, run.indices).tolist()
         rows = problem_rows(part, run.indices)
-        in_use, places = (
-            part.selection.values[rows],
-            rows if part.row_index is None else run.indices,
-        )
+        in_use = part.selection.values[rows]
+        places = rows if part.row_index is None else run.indices
         own = in_use if formula is None else formula[places]
     columns: dict[str, ArrayLike] = {
         "observation": np.repeat(names, count),

@@ -108,10 +108,8 @@ def _guide(sample: WeightedMatrices) -> "Guide":
     # Where a few points hold all the weight, the spread of all keeps the covariance in shape.
     covariance = (shares * centred.T) @ centred + shares @ shares * np.diag(t.var(axis=0))
     root = np.linalg.cholesky(covariance)
-    z, order = (
-        np.linalg.solve(root, t.T).T,
-        np.argsort(centred @ np.linalg.eigh(covariance)[1][:, -1]),
-    )
+    z = np.linalg.solve(root, t.T).T
+    order = np.argsort(centred @ np.linalg.eigh(covariance)[1][:, -1])
     levels = (np.arange(64 * _PARTS) + 0.5) / (64 * _PARTS)
     parts = z[order[np.searchsorted(np.cumsum(shares[order]), levels)]].reshape(_PARTS, -1, count)
     centres = np.vstack([shares @ z, parts.mean(axis=1)])

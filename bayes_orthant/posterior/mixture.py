@@ -148,10 +148,8 @@ class _Column:
         """With more nodes. Where h is no longer a double, each log carries on as a line."""
         inside = t.clip(*representable([self.prior]))
         nodes, places = np.unique([inside, inside - np.sign(t - inside)], return_inverse=True)
-        h, log_prior = (
-            np.asarray(self.prior.from_free(nodes)),
-            log_priors_at([self.prior], nodes[:, None, None]),
-        )
+        h = np.asarray(self.prior.from_free(nodes))
+        log_prior = log_priors_at([self.prior], nodes[:, None, None])
         each = [log_kernel_matrix(self.kernel, self.x, self.values, v, atom=self.atom) for v in h]
         table = np.where(self.flat[:, None], 0, each) + log_prior
         last, before = table[places.reshape(2, -1)]

@@ -96,10 +96,8 @@ def column_summaries(estimate: Estimate) -> list[tuple[str, str]]:
     """Each column's name, and a description of its values."""
     data, summaries = estimate.data, []
     for j, (name, kind) in enumerate(zip(estimate.columns, estimate.kinds, strict=True)):
-        cells, (values, counts) = (
-            data.recording[j].stated,
-            tally(data.values[:, j], data.weights * data.boxes.exact[:, j]),
-        )
+        cells = data.recording[j].stated
+        (values, counts) = tally(data.values[:, j], data.weights * data.boxes.exact[:, j])
         shares, labels = counts / counts.sum(), data.schema.categories[j]
         if not cells.is_plain:
             steps = turnbull(cells)

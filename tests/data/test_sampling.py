@@ -93,6 +93,16 @@ def test_a_heavy_row_of_a_survey_is_no_tie_and_no_pile():
     assert 0.4 < heavy.bandwidths / plain.bandwidths < 2.5
 
 
+def test_a_surveyed_table_is_worth_its_effective_size():
+    x, weights = rng(0).gamma(3, size=(1500, 2)), rng(1).lognormal(0, 0.8, 1500)
+    surveyed = bo.fit(x, weights=bo.SurveyWeights(weights))
+    plain = bo.fit(x[: round(surveyed.data.size)])
+    assert (surveyed.bandwidths > plain.bandwidths / 2).all()
+    found = [bo.intervals(est, x[:20], seed=0) for est in (surveyed, plain)]
+    ours, theirs = (np.mean(own.upper - own.lower) for own in found)
+    assert 0.6 < ours / theirs < 1.4
+
+
 def test_large_whole_weights_on_scattered_values_get_a_notice():
     with pytest.warns(bo.DataWarning, match="SurveyWeights"):
         bo.fit(INCOMES, weights=WEIGHTS)

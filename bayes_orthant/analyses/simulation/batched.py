@@ -265,10 +265,8 @@ def _judged(
     ise, resolved = values["ise"], np.ones(len(found.sums), bool)
     if found.ise is not None and found.lost is not None:
         # A product of tables may underflow where the host's sum of logs would not.
-        ise[:], resolved = (
-            found.ise[:, None],
-            (found.lost < _MOST_LOST_MASS) & (values["kl"][:, 0] < np.inf),
-        )
+        ise[:] = found.ise[:, None]
+        resolved = (found.lost < _MOST_LOST_MASS) & (values["kl"][:, 0] < np.inf)
     if found.logs is not None:
         logs = np.asarray(found.logs)[:, : len(rule.points)]
         ise[rule.diverges(logs)] = np.inf

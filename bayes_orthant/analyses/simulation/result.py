@@ -53,10 +53,8 @@ class Study:
         >>> bool(result.against("wide")["ise_ratio"].item() > 1)
         True
         """
-        names, count = (
-            list(dict.fromkeys(self.table["estimator"])),
-            len(self.replicates) // len(self.table),
-        )
+        names = list(dict.fromkeys(self.table["estimator"]))
+        count = len(self.replicates) // len(self.table)
         if name not in names:
             raise OptionError(f"There is no estimator {name!r}. Choose from {listing(names)}.")
         values = self.replicates[self.metrics].to_numpy().reshape(len(self.table), count, -1)

@@ -63,6 +63,8 @@ def _undersmoothed(
     """The estimate's kernel part, with bandwidths so small that its bias is under its noise."""
     part = kernel_part(estimate).plain
     problem = part.problem
+    if part.data.survey:  # A kernel's weights are at most 1, and so sum to under Kish's size.
+        problem = problem.with_rows(*collapse_rows(part.data.values, part.data.weights))
     if len(problem.data) > most_rows:
         counts = thinned(problem.weights, most_rows, rng)
         problem = problem.with_rows(*collapse_rows(problem.data, counts))

@@ -191,7 +191,12 @@ PARTS = {
         ),
         encode=lambda est: {"best_start": est.start, "tabulated": est.binned},
     ),
-    "estimate.on_support": Part(OnSupport, "data smooth"),
+    "estimate.on_support": Part(
+        OnSupport,
+        "data smooth",
+        decode=lambda data, smooth: OnSupport(data, smooth),
+        encode=lambda est: {"smooth": est.member},
+    ),
     "estimate.with_tails": Part(WithTails, "data member bends"),
     "estimate.derived": Part(Derived, "data parent keep fixed values"),
     "estimate.as_margin": Part(EstimateMargin, "estimate"),

@@ -258,12 +258,8 @@ def _reason_to_leave_out(name: str, cells: Texts, *, first: bool, alone: bool) -
     probe = head[:200]
     if are_durations(probe):
         # Times of day are spread over the day, or keep to its working hours.
-        hours = (
-            np.array(
-                [to_seconds(cell) for cell in head if cell.count(":") == 2] or [6 * 3600], float
-            )
-            / 3600
-        )
+        clock = [to_seconds(cell) for cell in head if cell.count(":") == 2]
+        hours = np.array(clock or [6 * 3600], float) / 3600
         is_long = any(not is_date(cell) for cell in head) or np.nanmax(hours) >= 24
         if alone or is_long or np.nanmedian(hours) < 6 or _DURATION_WORDS.search(name):
             return None

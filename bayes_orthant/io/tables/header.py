@@ -143,11 +143,8 @@ def _is_header(
     # Limits name classes, such as age groups, only if they and the tallies under them are whole.
     groups = len(cells) > 1 and all(map(is_limit, cells))
     under = [cell for other in below for cell in other if is_value(cell)]
-    if (
-        groups
-        and not any(map(is_limit, under))
-        and not re.search(r"\d[.,]\d", " ".join(cells + under))
-    ):
+    are_whole = not re.search(r"\d[.,]\d", " ".join(cells + under))
+    if groups and are_whole and not any(map(is_limit, under)):
         return True
     if _numbers_are_names(cells, below, numeric):
         return True

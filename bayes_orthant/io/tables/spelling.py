@@ -40,9 +40,8 @@ _DAY = (
 )
 _DATE = re.compile(rf"(?:{_DAY})(?:[t ,]+{_TIME})?|{_TIME}", re.I)
 _DURATION = re.compile(r"(?:(\d+) days?,? )?(?:(\d+):(?=\d\d:))?(\d+):([0-5]\d(?:[.,]\d+)?)")
-_FIELD_TYPE = re.compile(
-    r"\d+[sdn]", re.I
-)  # a width and a letter, as the US Geological Survey writes
+# A width and a letter, as the US Geological Survey writes.
+_FIELD_TYPE = re.compile(r"\d+[sdn]", re.I)
 
 
 def tidy(cell: str) -> str:
