@@ -17,10 +17,7 @@ test-slow: $(VENV)/.test
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow
 
 # The quick tests, with each dependency at its declared lower bound.
-test-lowest:
-	$(PYTHON) -m venv .venv-lowest
-	$(PYTHON) .ci/lowest.py > .venv-lowest/bounds.txt
-	.venv-lowest/bin/python -m pip install --quiet --disable-pip-version-check -e ".[test]" -c .venv-lowest/bounds.txt
+test-lowest: .venv-lowest/.bounds
 	.venv-lowest/bin/python -m pytest -n 2 --dist loadfile
 
 lint: $(VENV)/.dev
@@ -52,4 +49,10 @@ $(VENV)/.core: pyproject.toml
 
 $(VENV)/.test $(VENV)/.dev $(VENV)/.docs $(VENV)/.benchmarks: $(VENV)/.%: $(VENV)/.core
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e ".[$*]"
+	touch $@
+
+.venv-lowest/.bounds: pyproject.toml
+	$(PYTHON) -m venv .venv-lowest
+	$(PYTHON) .ci/lowest.py > .venv-lowest/bounds.txt
+	.venv-lowest/bin/python -m pip install --quiet --disable-pip-version-check -e ".[test]" -c .venv-lowest/bounds.txt
 	touch $@

@@ -87,6 +87,7 @@ def test_kernels_are_ranked_at_their_own_best_widths():
     ]
 
 
+@pytest.mark.slow
 def test_the_command_writes_the_report_and_every_figure(tmp_path, capsys):
     main(["--out", str(tmp_path / "paper")])
     report = (tmp_path / "paper/report.md").read_text("utf-8")

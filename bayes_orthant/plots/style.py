@@ -181,8 +181,14 @@ def _tidy(axes: Axes) -> Axes:
 
 def png(figure: Figure, dpi: float = 110) -> bytes:
     """The figure as a PNG file's bytes."""
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
+    buffer, canvas, own_dpi = io.BytesIO(), figure.canvas, figure.dpi
+    try:
+        figure.set_dpi(dpi)
+        # `savefig` would draw the figure twice.
+        FigureCanvasAgg(figure).print_png(buffer, metadata={"Software": None})
+    finally:
+        figure.set_dpi(own_dpi)
+        figure.set_canvas(canvas)
     return buffer.getvalue()
 
 

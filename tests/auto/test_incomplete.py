@@ -100,7 +100,7 @@ def test_quick_boxes_agree_with_the_general_way(holes, options):
 
 def test_a_marginal_under_a_dependent_start_takes_holes():
     x = np.exp(rng(0).multivariate_normal(np.zeros(3), COVARIANCE / 4, 30))
-    pair = bo.fit(x, start="multivariate_lognormal", bandwidth=0.2).marginal([0, 2])
+    pair = bo.fit(x, start="multivariate_lognormal", bandwidth=0.02).marginal([0, 2])
     assert_allclose(pair.logpdf([[1, np.nan]], missing="keep"), pair.marginal(0).logpdf(1))
     assert pair.impute(np.array([[1, np.nan]]), seed=0)[0, 1] > 0
 

@@ -97,7 +97,11 @@ def test_a_winner_that_the_data_reject_gives_way(shape, monkeypatch):
     def fit_from(*members):
         def contest(sample, method):
             source = SimpleNamespace(
-                counts=np.ones(1), binned=False, understudies=list, last_resort=lambda _: None
+                completed=None,
+                counts=np.ones(1),
+                binned=False,
+                understudies=list,
+                last_resort=lambda _: None,
             )
             source.tails = [None] * len(sample.schema.names)
             source.weigh = partial(tempered_weights, counts=source.counts)

@@ -96,11 +96,12 @@ def test_it_agrees_with_fit(data, options):
     assert_allclose(logs, est.logpdf(data[:5]), atol=1e-4)
 
 
+@slow
 @pytest.mark.parametrize(
     ("data", "options"),
     [
         (X, {"kernel": "modified_gamma", "start": "lognormal"}),
-        pytest.param(COUNTS, {"kernel": "geometric"}, marks=slow),
+        (COUNTS, {"kernel": "geometric"}),
     ],
 )
 def test_the_distribution_of_one_column(data, options):

@@ -133,6 +133,7 @@ def test_what_is_shared_is_stored_once_and_saving_is_reproducible(tmp_path):
 
 # The fields of a class that a file lacks, and those of a file that its class lacks.
 DIFFERENCES = {
+    "estimate.on_support": {"member", "smooth"},
     "bandwidth.selection": {"converged"},
     "data.censored": {"name", "_has_entry"},
     "data.sample": {"censored"},
