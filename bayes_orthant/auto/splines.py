@@ -143,17 +143,23 @@ def _mesh(knots: np.ndarray) -> np.ndarray:
     return np.concatenate([-_END_EDGES, near, knots, middles, 1 - near, 1 + _END_EDGES])
 
 
-def _basis(
-    knots: np.ndarray,
-) -> tuple[Float[np.ndarray, "4 pieces p"], Penalty]:
-    """The cubic B-splines but the first, as powers on each piece, and their penalty."""
-    from scipy.interpolate import BSpline
+def _basis(knots: np.ndarray) -> tuple[Float[np.ndarray, "4 pieces p"], Penalty]:
+    """The cubic B-splines but the first, as powers on each piece, and their penalty.
 
-    padded = np.concatenate([[0] * 3, knots, [1] * 3])
-    spline = BSpline.construct_fast(padded, np.eye(len(knots) + 2)[:, 1:].copy(), 3)
-    powers = np.array([spline(np.append(0, knots), nu=r) / f for r, f in enumerate((1, 1, 2, 6))])
+    This is Cox and de Boor's recursion on polynomials. SciPy's take ten fits' time to import.
+    """
+    padded, starts = np.concatenate([[0] * 3, knots, [1] * 3]), np.append(0, knots)[:, None]
+    # The straight pieces at the ends carry on from their neighbours.
+    own = np.arange(-1, len(knots)).clip(0, len(knots) - 2)
+    powers = np.zeros((4, len(starts), len(padded) - 1))
+    powers[0, np.arange(len(starts)), own + 3] = 1
+    for degree in (1, 2, 3):
+        first, spans = padded[:-degree], padded[degree:] - padded[:-degree]
+        rising = (starts - first) * powers + np.roll(powers, 1, axis=0)
+        rising /= np.where(spans > 0, spans, 1)
+        powers = rising[..., :-1] + (powers - rising)[..., 1:]
     powers[2:, [0, -1]] = 0
-    return powers, 6 * powers[3, 1:-1] * np.sqrt(np.diff(knots))[:, None]
+    return powers[..., 1:], 6 * powers[3, 1:-1, 1:] * np.sqrt(np.diff(knots))[:, None]
 
 
 def _evaluate(powers: np.ndarray, knots: np.ndarray, t: np.ndarray) -> Float[np.ndarray, "m p"]:

@@ -67,8 +67,8 @@ class NamedColumn:
         if self.column.limits is not None:
             raise DataError(
                 f"Column {self.name!r} is censored, and here it needs plain values. Censored "
-                "numbers go to bo.fit, or alone to bo.hazard or bo.families. Of a file, "
-                "choose columns with --columns (columns=)."
+                "numbers go to bo.fit, to logpdf with missing='keep', or alone to bo.hazard or "
+                "bo.families. Of a file, choose columns with --columns (columns=)."
             )
 
     def with_spelt_limits(self, numeric: bool = False) -> "NamedColumn":

@@ -16,6 +16,7 @@ from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.numerics.arrays import quiet
 from bayes_orthant.plots import checks, estimates, families, groups, research
+from bayes_orthant.plots.style import without_guess_warnings
 from bayes_orthant.posterior.check import BandwidthCheck
 
 
@@ -58,7 +59,8 @@ def plot(thing: object, ax: Axes | Sequence[Axes] | None = None) -> Figure:
     }
     for kind, painter in painters.items():
         if isinstance(thing, kind):
-            return painter(thing) if ax is None else painter(thing, given)
+            with without_guess_warnings():
+                return painter(thing) if ax is None else painter(thing, given)
     raise OptionError(
         "plot takes the result of fit, families, diagnose, check_bandwidths, indexes, regress, "
         f"hazard or study, not {type(thing).__name__}. For data, use plot(fit(data))."

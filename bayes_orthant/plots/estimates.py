@@ -1,6 +1,5 @@
 """The figure of an estimate: one column, two with their margins, or all pairs."""
 
-import warnings
 from collections.abc import Sequence
 from functools import partial
 
@@ -11,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 
-from bayes_orthant.errors import DataWarning, OptionError
+from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.plots import groups
 from bayes_orthant.plots.margins import draw_margin, draw_survival, height_label
@@ -68,15 +67,13 @@ def column_figure(view: View, j: int, given: Sequence[Axes] = ()) -> Figure:
     scale, alone, censored = view.scales[j], len(view.scales) == 1, not view.cells(j).is_plain
     size = (10, 4.3) if censored else (7, 4.3) if alone else (4.6, 3.3)
     sheet = Sheet.of(2 if censored else 1, given, size)
-    # The axis's margins may reach where a query would warn that the data say nothing.
-    with warnings.catch_warnings(action="ignore", category=DataWarning):
-        if censored:
-            draw_survival(sheet.panels[0], view, j)
-        for axes in sheet.panels[1:] if censored else sheet.panels:
-            draw_margin(axes, view, j, full=alone and not censored)
-            axes.set_ylabel(height_label(scale))
-            if scale.points:
-                _add_chances(axes, "0" if scale.points == (0,) else "a point mass")
+    if censored:
+        draw_survival(sheet.panels[0], view, j)
+    for axes in sheet.panels[1:] if censored else sheet.panels:
+        draw_margin(axes, view, j, full=alone and not censored)
+        axes.set_ylabel(height_label(scale))
+        if scale.points:
+            _add_chances(axes, "0" if scale.points == (0,) else "a point mass")
     for axes in sheet.panels:
         scale.apply(axes, ticks=7 if alone and not censored else 5)
     return sheet.finish([*_conditions(view), scale.note])

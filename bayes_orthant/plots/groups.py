@@ -1,6 +1,5 @@
 """Estimates side by side on one scale, and the panels in which a tail or a hazard can be read."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -15,7 +14,7 @@ from bayes_orthant.analyses.uncertainty.draws import needs_refits
 from bayes_orthant.analyses.uncertainty.intervals import hazard_of, intervals
 from bayes_orthant.data.censored import Censored
 from bayes_orthant.data.sample import Sample
-from bayes_orthant.errors import DataWarning, OptionError
+from bayes_orthant.errors import OptionError
 from bayes_orthant.estimate.base import Estimate
 from bayes_orthant.numerics.arrays import FAILURES
 from bayes_orthant.plots.margins import band, corners, height_label
@@ -44,10 +43,8 @@ def column_figure(
     if column.scope.reach < np.inf:
         panels = [column.survivals, column.hazards]
     sheet = Sheet.of(len(panels), given, (10, 4.3) if len(panels) > 1 else (7, 4.3))
-    # The axis's margins may reach where a query would warn that the data say nothing.
-    with warnings.catch_warnings(action="ignore", category=DataWarning):
-        for panel, axes in zip(panels, sheet.panels, strict=False):
-            panel(axes)
+    for panel, axes in zip(panels, sheet.panels, strict=False):
+        panel(axes)
     scope = column.scope
     window = f"Of the values from {scope.entry:g} to {scope.cutoff:g}" * scope.is_conditional
     return sheet.finish([window, *column.notes])

@@ -108,8 +108,9 @@ def log_axis(
     subs = (1, 2, 5) if 3 * decades <= ticks + 1 else (1, 3) if 2 * decades <= ticks else (1,)
     found = np.asarray(LogLocator(subs=subs, numticks=ticks + 2).tick_values(low, high))
     found = found[(found >= low) & (found <= high)]
-    if zero is not None:
+    if zero is not None or 2 * decades > ticks:  # They would crowd, and are slow to draw.
         axis.set_ticks([], minor=True)
+    if zero is not None:
         found = np.append(zero, found[found > low * 10 ** (decades / ticks / 3)])
     axis.set_ticks(found)
     axis.set_major_formatter(lambda x, _: "0" if x == zero else f"{x:g}")

@@ -20,6 +20,8 @@ from matplotlib.ft2font import FT2Font
 from matplotlib.lines import Line2D
 from matplotlib.text import Text
 
+from bayes_orthant.errors import DataWarning
+
 Style = dict[str, Any]  # Keywords of Matplotlib's functions.
 
 MOST_COLUMNS = 10
@@ -29,6 +31,11 @@ BLUE, RED = COLOURS[:2]
 INK, GREY, PALE = "#222222", "#777777", "#D9D9D9"
 _DASHES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 3)), (0, (1, 3)))
 _MARKERS = "os^Dv<PX>"
+
+
+def without_guess_warnings() -> warnings.catch_warnings:
+    """An axis's margins may reach where a query would warn that the data say nothing."""
+    return warnings.catch_warnings(action="ignore", category=DataWarning)
 
 
 def line_style(index: int, marker: bool = False) -> Style:

@@ -26,7 +26,7 @@ from bayes_orthant.numerics.progress import stage
 from bayes_orthant.plots import groups
 from bayes_orthant.plots.dispatch import plot
 from bayes_orthant.plots.estimates import column_figure, pairs_figure
-from bayes_orthant.plots.style import MOST_COLUMNS, adopt, png
+from bayes_orthant.plots.style import MOST_COLUMNS, adopt, png, without_guess_warnings
 from bayes_orthant.plots.view import View
 from bayes_orthant.posterior.arviz_versions import summary, trace_figure
 from bayes_orthant.posterior.check import BandwidthCheck
@@ -132,7 +132,8 @@ def _write(path: str | os.PathLike[str], template: str, **parts: object) -> None
 def _embed(draw: Callable[..., Figure], *arguments: object) -> dict[str, str | float]:
     """A figure as an image's source and its width in inches, or why it could not be drawn."""
     try:
-        figure = draw(*arguments)
+        with without_guess_warnings():
+            figure = draw(*arguments)
         encoded = base64.b64encode(png(figure, dpi=125)).decode()
     except FAILURES as error:
         return {"failure": str(error)}

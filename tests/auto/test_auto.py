@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from scipy.interpolate import BSpline
 
 import bayes_orthant as bo
+from bayes_orthant.auto import splines
 
 Y = [0.2, 0.5, 0.9, 1.4, 2.2, 3.1]
 E = stats.expon.ppf((np.arange(500) + 0.5) / 500)
@@ -162,3 +164,10 @@ def test_the_variance_survives_far_from_the_origin():
 def test_a_minor_component_leaves_the_variance_finite():
     levels = (np.arange(200) + 0.5) / 200
     assert bo.fit(stats.lognorm(1).ppf(levels)).cov()[0, 0] == pytest.approx(4.67, rel=0.3)
+
+
+def test_the_splines_basis_is_scipys():
+    knots, t = np.array([0, 0.001, 0.3, 0.35, 0.9, 1]), np.linspace(0, 1, 101)
+    expected = BSpline.design_matrix(t, np.pad(knots, 3, "edge"), 3).toarray()[:, 1:]
+    found = splines._evaluate(splines._basis(knots)[0], knots, t)
+    np.testing.assert_allclose(found, expected, atol=1e-12)

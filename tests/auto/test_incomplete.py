@@ -167,6 +167,12 @@ def test_a_censored_lifetime_is_given_its_covariates():
     assert est.marginal("years").sf(1) == pytest.approx(np.mean(x > 1), abs=0.03)
 
 
+def test_a_plot_does_not_warn_of_its_own_margins():
+    x, table, _ = trial(80)
+    years = bo.Censored.right(np.minimum(x, 1), x <= 1)
+    assert len(bo.plot(bo.fit({"years": years, "age": table["age"]})).axes) == 3
+
+
 @pytest.mark.parametrize("side", ["entry", "cutoff"])
 def test_a_truncated_column_is_allowed_for(side):
     x, table, _ = trial(1000)

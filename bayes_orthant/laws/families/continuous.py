@@ -119,13 +119,13 @@ class Gamma(ScoredMargin):
         return gamma_score(self.shape, log_ratio(x, self.shape * self.scale))
 
     def from_score(self, z: np.ndarray) -> np.ndarray:
-        tail = scipy.special.ndtr(-np.abs(z))
-        lower = scipy.special.gammaincinv(self.shape, tail)
-        x = np.where(z < 0, lower, scipy.special.gammainccinv(self.shape, tail))
+        shapes, z = np.broadcast_arrays(self.shape, z)
+        x, lower = np.asarray(scipy.special.ndtr(-np.abs(z))), z < 0
+        x[lower] = scipy.special.gammaincinv(shapes[lower], x[lower])
+        x[~lower] = scipy.special.gammainccinv(shapes[~lower], x[~lower])
         # Where the upper tail underflows the score is still finite, and is searched instead.
         if (far := np.isinf(x) & (z < np.inf)).any():
-            shapes, scores = (np.broadcast_to(part, x.shape)[far] for part in (self.shape, z))
-            law = Gamma(shapes, 1.0)
+            law, scores = Gamma(shapes[far], 1.0), z[far]
             x[far] = least_where(quiet(lambda y: law.score(y) >= scores), scores.shape, 1e300)
         return self.scale * x
 
