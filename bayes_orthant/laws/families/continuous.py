@@ -119,7 +119,7 @@ class Gamma(ScoredMargin):
         return gamma_score(self.shape, log_ratio(x, self.shape * self.scale))
 
     def from_score(self, z: np.ndarray) -> np.ndarray:
-        shapes, z = np.broadcast_arrays(self.shape, z)
+        shapes, z = np.broadcast_arrays(self.shape, np.asarray(z, float))
         x, lower = np.asarray(scipy.special.ndtr(-np.abs(z))), z < 0
         x[lower] = scipy.special.gammaincinv(shapes[lower], x[lower])
         x[~lower] = scipy.special.gammainccinv(shapes[~lower], x[~lower])
@@ -127,7 +127,7 @@ class Gamma(ScoredMargin):
         if (far := np.isinf(x) & (z < np.inf)).any():
             law, scores = Gamma(shapes[far], 1.0), z[far]
             x[far] = least_where(quiet(lambda y: law.score(y) >= scores), scores.shape, 1e300)
-        return self.scale * x
+        return np.multiply(self.scale, x)
 
     def sample(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         # At small shapes a draw can round to 0, which the law never gives.
