@@ -184,7 +184,7 @@ class JointStarts:
         recording, low = self.rows.sample.recording[column], support.window[0]
         cells = exact_cells(x - low, weights)
         if column in self.rows.sample.limits:  # The pool's values only stand in.
-            (x, weights) = recording.tally
+            x, weights = recording.tally
             cells = in_window(self.rows.sample, recording.stated, column)
             cells = grouped(cells, kind == "count")
         if kind == "categorical":

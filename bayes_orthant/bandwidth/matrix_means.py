@@ -65,7 +65,7 @@ def matrix_means(
     else:
         size = _EXACT_DRAWS if exact else _DRAWS_AT_TARGETS if rows is None else _DRAWS_AT_DATA
         warn_if_long(2e3 * len(x) * (n + size / 2), f"Sampling the matrices at {len(x):,} points")
-        shared = (Sources.of(problem), prior, bartlett(prior, size))
+        shared = Sources.of(problem), prior, bartlett(prior, size)
         numbers = 8 * (n + size) * d * d
         means, errors, informed = for_each(sampled_mean, shared, (x, left_out), numbers)
     known, otherwise = inside & informed, prior.mean[None].astype(x.dtype)

@@ -51,7 +51,7 @@ def references(run: Draws) -> References:
 def _pointwise(run: Draws) -> References:
     problem = run.estimate.problem
     priors = run.priors
-    (x, rows) = targets(run.estimate, run.indices)
+    x, rows = targets(run.estimate, run.indices)
     closed = exact = posterior_means(problem, priors, x, rows=rows, exact=True)
     if has_formula := has_closed_form(problem, priors):
         closed = posterior_means(problem, priors, x, rows=rows, exact=False)

@@ -97,7 +97,7 @@ def column_summaries(estimate: Estimate) -> list[tuple[str, str]]:
     data, summaries = estimate.data, []
     for j, (name, kind) in enumerate(zip(estimate.columns, estimate.kinds, strict=True)):
         cells = data.recording[j].stated
-        (values, counts) = tally(data.values[:, j], data.weights * data.boxes.exact[:, j])
+        values, counts = tally(data.values[:, j], data.weights * data.boxes.exact[:, j])
         shares, labels = counts / counts.sum(), data.schema.categories[j]
         if not cells.is_plain:
             steps = turnbull(cells)
