@@ -62,7 +62,7 @@ class IncompleteTable(Source):
 
     def best_kernel(self) -> KernelEstimate:
         """The rule of thumb, on the completed table."""
-        rows = collapse_rows(self.completed.values, self.sample.weights)
+        rows = collapse_rows(self.completed.values, self.completed.weights)
         return rule_of_thumb(self.sample, self.problem.with_rows(*rows))
 
     @cached_property

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Bool
 
-from bayes_orthant.data.censored import Censored
+from bayes_orthant.data.censored import Censored, from_cells
 from bayes_orthant.data.columns import library
 from bayes_orthant.data.sample import Sample
 from bayes_orthant.data.schema import Schema
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from bayes_orthant.estimate.base import Estimate
+
+_MOST_COPIES = 20_000
 
 
 @one_blas_thread()
@@ -81,8 +83,9 @@ def filled_in(sample: Sample, law: Law) -> Sample:
     """The sample with fixed draws in its hidden cells, which therefore say little of the tail.
 
     A draw past a column's greatest limit stays censored there, or if none is, is put at that limit.
-    A truncated column keeps its own cells.
+    A truncated column keeps its own cells. A row that stands for many is split, to get many draws.
     """
+    sample = _split(sample)
     boxes, x, limits = sample.boxes, sample.values.copy(), {}
     rows = ~boxes.exact.all(axis=1) & (sample.weights > 0)
     x[rows] = law.complete(np.random.default_rng(0), boxes.rows(rows))
@@ -96,3 +99,15 @@ def filled_in(sample: Sample, law: Law) -> Sample:
         elif beyond.any() and (cells.upper == np.inf).any():
             limits[j] = Censored(x[:, j], np.where(beyond, np.inf, x[:, j]))
     return replace(sample, values=x, limits=limits)
+
+
+def _split(sample: Sample) -> Sample:
+    """Each row with hidden cells as one row an observation, or as a share of `_MOST_COPIES`."""
+    hidden = np.where(sample.boxes.exact.all(axis=1), 0, sample.weights / sample.units)
+    copies = np.rint(hidden * _MOST_COPIES / max(hidden.sum(), _MOST_COPIES)).clip(1).astype(int)
+    if copies.max() == 1:
+        return sample
+    rows = np.repeat(np.arange(len(copies)), copies)
+    limits = {j: from_cells(own.cells().take(rows)) for j, own in sample.limits.items()}
+    weights = (sample.weights / copies)[rows]
+    return replace(sample, values=sample.values[rows], weights=weights, kept=None, limits=limits)

@@ -9,6 +9,7 @@ from scipy import integrate, stats
 
 import bayes_orthant as bo
 from bayes_orthant.data.boxes import Boxes
+from bayes_orthant.estimate.imputation import filled_in
 from bayes_orthant.laws.base import Law
 from bayes_orthant.numerics.hidden_normals import HiddenRows
 from tests.reporting.test_report import Page
@@ -231,6 +232,17 @@ def test_the_intervals_of_a_column_with_holes_come_from_refits(holes):
     est = bo.fit(frame[["age", "cost"]], missing="keep")
     found = bo.intervals(est.marginal("cost"), of="mean", replicates=19, seed=0)
     assert frame["cost"].mean() < found.lower < whole["cost"].mean() < found.upper
+
+
+def test_a_tabulated_row_with_a_hole_is_filled_with_many_draws():
+    rng = np.random.default_rng(0)
+    a = rng.poisson(3, 3000)
+    table = pd.DataFrame({"a": np.where(rng.random(3000) < 0.4, np.nan, a), "b": a > 3})
+    counted = table.value_counts(dropna=False).reset_index()
+    est = bo.fit(counted[["a", "b"]], weights=counted["count"], missing="keep")
+    filled = filled_in(est.data, est.law)
+    shares = np.bincount(filled.values[:, 0].astype(int), filled.weights) / 3000
+    assert_allclose(shares[:7], stats.poisson(3).pmf(range(7)), atol=0.025)
 
 
 def test_warnings_point_at_the_users_line():
