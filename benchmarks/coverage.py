@@ -247,40 +247,67 @@ def regression(samples):
         row(name, f"{np.mean(shares):.0%}", f"{np.mean(shares, axis=0).min():.0%}")
 
 
-def surveyed(rng, n, tie):
+def by_chances(rng, n, tie):
     """Gamma(3) values, sampled with chances whose log has the correlation `tie` with them."""
-    z = rng.standard_normal((2, 40 * n))
-    chances = np.exp(0.7 * (tie * z[0] + np.sqrt(1 - tie**2) * z[1]))
-    rows = rng.choice(40 * n, n, p=chances / chances.sum())
-    return stats.gamma(3).ppf(stats.norm.cdf(z[0, rows])), 1000 / chances[rows]
+    loadings = np.array([tie, np.sqrt(1 - tie**2)])
+    z = rng.standard_normal((n, 2)) + 0.7 * loadings
+    return stats.gamma(3).ppf(stats.norm.cdf(z[:, 0])), np.exp(-0.7 * z @ loadings)
 
 
-def design_based(x, weights):
-    """The mean's interval by linearisation, and the median's by Woodruff's method."""
-    shares, quantile = weights / weights.sum(), partial(np.quantile, x, method="inverted_cdf")
+def by_size(rng, n):
+    x = rng.gamma(4, size=n)
+    return x, 1 / x
+
+
+def top_tenth(rng, n):
+    """The largest tenth of the values are half of the sample."""
+    top, u = rng.random(n) < 0.5, rng.random(n)
+    return stats.gamma(3).ppf(np.where(top, 1 - u / 10, 0.9 * u)), np.where(top, 1, 9)
+
+
+SURVEYS = {
+    "Unrelated to the values": partial(by_chances, tie=0),
+    "Rise with them": partial(by_chances, tie=0.6),
+    "Fall with them": partial(by_chances, tie=-0.6),
+    "In proportion to them": by_size,
+    "Ninefold in the top tenth": top_tenth,
+}
+
+
+def design_based(x, weights, levels):
+    """The mean's interval by linearisation, and the quantiles' by Woodruff's method."""
+    shares = weights / weights.sum()
+    quantile = partial(np.quantile, x, method="inverted_cdf", weights=shares)
 
     def interval(y):
         return shares @ y + np.array([-1.96, 1.96]) * np.linalg.norm(shares * (y - shares @ y))
 
-    levels = interval(x <= quantile(0.5, weights=shares))
-    return np.transpose([interval(x), quantile(levels, weights=shares)])
+    ends = [quantile(interval(x <= end).clip(0, 1)) for end in quantile(levels)]
+    return np.transpose([interval(x), *ends])
 
 
 def surveys(samples):
-    print("n = 400; mean / median. The tests are of the true family, at 5%.\n")
-    header("Large values are", "Coverage", "Design-based", "Width over that", "Tests reject")
-    truth = np.array([3, stats.gamma(3).median()])
-    for name, tie in [("as likely", 0), ("oversampled", 0.6), ("undersampled", -0.6)]:
-        rng, found, rejected = np.random.default_rng(0), [], []
+    print("n = 400; mean / 0.1, 0.5 and 0.9 quantiles. The tests are at 5%.\n")
+    names = "Coverage", "Design-based", "Width over that", "Regression", "Rejects gamma / lognormal"
+    header("Chances", *names)
+    levels = [0.1, 0.5, 0.9]
+    at = stats.gamma(3).ppf(levels)
+    for name, survey in SURVEYS.items():
+        rng, found, curves, rejected = np.random.default_rng(0), [], [], []
         for _ in range(samples):
-            x, weights = surveyed(rng, 400, tie)
+            x, weights = survey(rng, 400)
             fitted = bo.fit(x, weights=bo.SurveyWeights(weights))
-            both = bo.intervals(fitted, of=lambda law: [law.mean(), law.median()], seed=rng)
-            found.append([limits(both), design_based(x, weights)])
-            rejected.append(bo.diagnose(fitted, "gamma", 99, rng).p_value <= 0.05)
+            own = bo.intervals(fitted, of=lambda law: [law.mean(), *law.ppf(levels)], seed=rng)
+            found.append([limits(own), design_based(x, weights, levels)])
+            y = np.log(x) + 0.5 * rng.standard_normal(len(x))
+            curve = bo.regress(x, y, weights=bo.SurveyWeights(weights))
+            curves.append(covers(limits(bo.intervals(curve, at)), np.log(at)))
+            tests = [bo.diagnose(fitted, start, 99, rng) for start in ("gamma", "lognormal")]
+            rejected.append([test.p_value <= 0.05 for test in tests])
         own, theirs = np.swapaxes(found, 0, 1)
-        shares = (percents(covers(ends, truth).mean(axis=0)) for ends in (own, theirs))
-        row(name, *shares, ratios(own, theirs), f"{np.mean(rejected):.0%}")
+        shares = (percents(covers(ends, np.append(3, at)).mean(axis=0)) for ends in (own, theirs))
+        others = (percents(np.mean(part, axis=0)) for part in (curves, rejected))
+        row(name, *shares, ratios(own, theirs), *others)
 
 
 def timing(samples):

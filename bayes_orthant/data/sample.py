@@ -49,6 +49,18 @@ class Sample:
         return float(self.weights.sum())
 
     @property
+    def units(self) -> Float[np.ndarray, " n"]:
+        """The weight of one observation in each row: another sample would differ by whole ones.
+
+        It is 1 for frequencies, but a surveyed row comes or goes with all of its weight. Their
+        weighted mean is 1.
+        """
+        weights = self.weights
+        if not self.survey:
+            return np.ones(len(weights))
+        return np.where(weights > 0, weights * (self.size / (weights @ weights)), 1)
+
+    @property
     def is_incomplete(self) -> bool:
         """Whether this is a table with censored or missing cells."""
         return bool(self.limits) and self.values.shape[1] > 1

@@ -10,13 +10,15 @@ from numpy.typing import ArrayLike
 from bayes_orthant.data.checks import NamedColumn
 from bayes_orthant.errors import DataError
 
+_LEAST_SHARE = 1e-15  # of the total. Less is lost in the sum's rounding, and so counts as 0.
+
 
 @dataclass(frozen=True, eq=False)
 class SurveyWeights:
     """Sampling weights, one a row, for any `weights=`. Their scale means nothing.
 
-    The sample counts as Kish's effective size, (Σw)²/Σw², in fits, intervals and tests. Strata
-    and clusters are not allowed for.
+    The sample counts as Kish's effective size, (Σw)²/Σw². Intervals and tests also allow for
+    weights that depend on the values, but not for strata or clusters.
 
     >>> import bayes_orthant as bo
     >>> print(bo.fit([1.2, 2.5, 3.1, 4.7], weights=SurveyWeights([900, 900, 900, 2700])))
@@ -45,13 +47,13 @@ def frequencies(
     largest = weights.max()
     if largest == 0:
         raise DataError("All weights are 0. Give some rows a positive weight.")
+    whole = np.rint(weights)
+    if not survey and largest < 2**53 and (np.abs(weights - whole) <= 1e-12 * whole).all():
+        return whole + 0.0, ()
+    weights = weights / largest
+    weights = np.where(weights > _LEAST_SHARE * weights.sum(), weights, 0.0)
     if survey:
-        weights = weights / largest
         weights *= weights.sum() / (weights @ weights)
         rows = np.count_nonzero(weights)
         return weights, (f"Survey weights: {rows:,} rows count as n = {weights.sum():.6g}.",)
-    whole = np.rint(weights)
-    if largest < 2**53 and (np.abs(weights - whole) <= 1e-12 * whole).all():
-        return whole + 0.0, ()
-    weights = weights / largest + 0.0
     return weights, (f"Weights were scaled so that the largest is 1: n = {weights.sum():.6g}.",)

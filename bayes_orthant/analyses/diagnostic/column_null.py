@@ -25,13 +25,15 @@ from bayes_orthant.analyses.diagnostic.null import (
     whole_counts,
 )
 from bayes_orthant.data.recording.column import Recording
+from bayes_orthant.data.rows import tally
 from bayes_orthant.data.sample import Sample
-from bayes_orthant.errors import FitError
+from bayes_orthant.errors import DataError, FitError
 from bayes_orthant.numerics.progress import progress
 from bayes_orthant.starts import Independent, Margin, Start
 
 LEAST_HELD = 1e-3  # A smaller part of an observation counts as none.
 _BALANCING_STEPS = 10
+_PARTS = 3  # of a survey. With more, the noise of their design effects costs power.
 _MOST_ROWS = 3000  # distinct ones; a refit of censored rows takes time in proportion
 
 
@@ -65,9 +67,19 @@ class ColumnNull:
         cells = recording.off_points(recording.fine_cells)
         grid = Grid.of(margin, cells, recording.rounding, recording.points)
         rows, share = grid.rows(cells), 1.0
-        counts = whole_counts(rows.weights, rng)
+        if data.survey:
+            share = 1 / _greatest_unit(data)
+            # Systematic sampling of rows in order adds hardly any noise to the survey's own.
+            counts = np.diff(np.floor(np.cumsum(share * rows.weights) + rng.random()), prepend=0)
+        else:
+            counts = whole_counts(rows.weights, rng)
+        if not counts.any():
+            raise DataError(
+                "The rows off the point masses weigh less than one observation, which is too "
+                "little to test. Check the weights, or give more rows."
+            )
         if len(counts) > _MOST_ROWS:
-            share = min(_MOST_ROWS / counts.sum(), 1)
+            share *= min(_MOST_ROWS / counts.sum(), 1)
             counts = thinned(counts, _MOST_ROWS, rng)
         rows = rows._replace(weights=counts).take(counts > 0)
         return ColumnNull(margin, start.known, recording, grid, rows, share)
@@ -199,6 +211,18 @@ class ColumnNull:
         staying = np.cumsum(leaving[::-1], axis=0)[::-1][1:]
         at_risk = staying * (entries <= np.arange(size).clip(entries[0])[:, None])
         return entries, at_risk / at_risk.sum(axis=1, keepdims=True)
+
+
+def _greatest_unit(data: Sample) -> float:
+    """The mean unit of the range of values that a survey saw least of.
+
+    Divided by it, the weights vary nowhere much more than frequencies would.
+    """
+    order = np.argsort(data.values[:, 0])
+    weights, units = data.weights[order], data.units[order]
+    parts = (_PARTS * (np.cumsum(weights) - weights) / data.size).astype(int)
+    means = tally(parts, weights * units)[1] / tally(parts, weights)[1]
+    return round(float(means.max()), 9)  # Equal weights give exactly 1.
 
 
 def _margin(start: Start) -> Margin:

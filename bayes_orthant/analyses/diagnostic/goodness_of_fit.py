@@ -235,7 +235,7 @@ def _notes(data: Sample, atoms: tuple[bool, ...], start: Start, asked: int, used
     if any(support.piles for support in data.schema.supports):
         notes.append("Values on a point mass are held there, and the start is tested on the rest.")
     if (data.weights % 1).any():
-        notes.append("For the test, each row was kept with a chance equal to its weight.")
+        notes.append("For the test, each row was kept with a chance in proportion to its weight.")
     if used < asked:
         notes.append(f"{asked - used:,} replicates could not be refitted, and were left out.")
     if 2 / (used + 1) > LEVEL:

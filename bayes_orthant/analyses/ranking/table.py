@@ -104,7 +104,7 @@ def families(
 
     Args:
         data: one column, in any container that `fit` takes, or a `Censored`.
-        weights: the frequency of each row.
+        weights: the frequency of each row, or `SurveyWeights`.
         kinds: "continuous" or "count", if whole numbers are not what they seem.
         missing: "raise", or "drop" to leave out rows with a missing value.
 

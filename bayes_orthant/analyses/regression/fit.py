@@ -161,7 +161,8 @@ def regress(
 
     automatic = isinstance(bandwidth, str) and bandwidth == "auto" and not any(named)
     products, designs = _kernels(sample, named, automatic), _designs(sample, degree, automatic)
-    pooled = Smoother(products[0], None, rows, counts, scaled, np.zeros(len(rows))).pooled(rows)
+    units = sample.units[used]
+    pooled = Smoother(products[0], None, rows, counts, scaled, 0 * counts, units).pooled(rows)
     options = [replace(pooled, kernel=k, design=design) for design in designs for k in products]
     if isinstance(bandwidth, str | Selector | type):
         if counts.sum() < 2 and len(counts) < 2:

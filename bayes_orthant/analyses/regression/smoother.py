@@ -1,7 +1,7 @@
 """Local constant and local linear fits, and the parametric curves from which they may start."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -80,6 +80,7 @@ class Smoother:
         design: the terms of the local line; None for a local constant.
         rows, weights: the covariates and their frequencies.
         means, scatter: the mean and the variance at each of the responses, which lie in [0, 1].
+        units: the weight of one observation at each.
     """
 
     kernel: ProductKernel
@@ -88,6 +89,7 @@ class Smoother:
     weights: Float[np.ndarray, " n"]
     means: Float[np.ndarray, " n"]
     scatter: Float[np.ndarray, " n"]
+    units: Float[np.ndarray, " n"]
 
     def pooled(self, places: Rows) -> "Smoother":
         """The rows moved to these places, with those that share one as a single row."""
@@ -95,7 +97,8 @@ class Smoother:
         means = np.bincount(index, self.weights * self.means) / totals
         squares = self.scatter + (self.means - means[index]) ** 2
         scatter = np.bincount(index, self.weights * squares) / totals
-        return replace(self, rows=rows, weights=totals, means=means, scatter=scatter)
+        units = np.bincount(index, self.weights * self.units) / totals
+        return Smoother(self.kernel, self.design, rows, totals, means, scatter, units)
 
     def predict(self, x: Targets, h: Bandwidths) -> Float[np.ndarray, " m"]:
         """The fit at points that may be anywhere."""
@@ -117,14 +120,16 @@ class Smoother:
         """The mean squared error at each chosen row, when each response is left out in turn."""
         x, counts, means = self.rows[chosen], self.weights[chosen], self.means[chosen]
         log_others, moments, log_own = self._moments(x, h, skip=chosen)
-        log_own += safe_log(np.maximum(counts - 1, 0))
+        units = self.units[chosen]
+        rest = np.where(counts > (1 + 1e-9) * units, counts - units, 0)
+        log_own += safe_log(rest)
         share = special.expit(log_own - np.where(log_own > -np.inf, log_others, 0))
         moments += share[:, None] * (self._products[chosen] - moments)
         fitted, lean = self._solve(x, moments)
         offsets = self._terms(x) - moments[:, 1 : 1 + lean.shape[1]]
         own = share * (1 + np.sum(lean * offsets, axis=1))
         # A response above its row's mean leaves the mean of the rest below it.
-        growth = 1 + own / np.where(counts > 1, counts - 1, np.inf)
+        growth = 1 + own * units / np.where(rest > 0, rest, np.inf)
         return (means - fitted) ** 2 + growth**2 * self.scatter[chosen]
 
     def _local(self, x: Targets, h: Bandwidths) -> tuple[Targets, Float[np.ndarray, "m c"]]:

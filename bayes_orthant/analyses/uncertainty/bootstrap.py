@@ -31,8 +31,10 @@ def density_draws(
     """
     if not isinstance(est, KernelEstimate | Average):
         est = fit_automatic(est.data)
-    problem, h = _undersmoothed(est, _MOST_WEIGHTS // replicates, rng)
-    weights = rng.gamma(problem.weights[:, None], size=(len(problem.data), replicates))
+    problem, units, h = _undersmoothed(est, _MOST_WEIGHTS // replicates, rng)
+    weights = rng.gamma(
+        (problem.weights / units)[:, None], units[:, None], (len(units), replicates)
+    )
     half = rng.gamma(0.5, size=replicates)
     totals = weights.sum(axis=0) + half
     inside, draws = np.flatnonzero(est._in_support(x)), np.zeros((2, replicates, len(x)))
@@ -59,14 +61,16 @@ def _sums(
 
 def _undersmoothed(
     estimate: Estimate, most_rows: int, rng: np.random.Generator
-) -> tuple[Problem, Float[np.ndarray, " d"]]:
-    """The estimate's kernel part, with bandwidths so small that its bias is under its noise."""
+) -> tuple[Problem, Float[np.ndarray, " n"], Float[np.ndarray, " d"]]:
+    """The kernel part, its rows' units, and bandwidths whose bias is under their noise."""
     part = kernel_part(estimate).plain
-    problem = part.problem
-    if part.data.survey:  # A kernel's weights are at most 1, and so sum to under Kish's size.
-        problem = problem.with_rows(*collapse_rows(part.data.values, part.data.weights))
+    problem, data, units = part.problem, part.data, np.ones(len(part.problem.data))
+    if data.survey:  # A kernel's weights are at most 1, and so sum to under Kish's size.
+        problem = problem.with_rows(*collapse_rows(data.values, data.weights))
+        units = collapse_rows(data.values, data.weights * data.units)[1] / problem.weights
     if len(problem.data) > most_rows:
-        counts = thinned(problem.weights, most_rows, rng)
-        problem = problem.with_rows(*collapse_rows(problem.data, counts))
+        counts = thinned(problem.weights / units, most_rows, rng)
+        kept, units = counts > 0, units[counts > 0]
+        problem = problem.with_rows(problem.data[kept], counts[kept] * units)
     kernel, h = narrowed(problem, part.typical_bandwidths, _WIDEST)
-    return replace(problem, kernel=kernel), h
+    return replace(problem, kernel=kernel), units, h

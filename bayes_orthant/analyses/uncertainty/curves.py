@@ -29,7 +29,7 @@ def curve_limits(
     ladder = scaled_bandwidths(fitness.problem, _MULTIPLES)
     widest = 0.8 * _MULTIPLES[np.argmax(scan(fitness.value, ladder, drop=8).scores)]
     kernel, h = narrowed(fitness.problem, fitted.bandwidths, widest)
-    smoother, counts = replace(smoother, kernel=kernel), smoother.weights
+    smoother, counts = replace(smoother, kernel=kernel), smoother.weights / smoother.units
     variances = smoother.squared_errors(np.arange(len(counts)), h)
 
     reach = np.empty(len(x))

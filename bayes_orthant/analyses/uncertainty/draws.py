@@ -81,23 +81,27 @@ def as_if_complete(column: Estimate) -> Estimate:
     whole, (name,) = column.whole, column.columns
     data = filled_in(whole.data, whole.law).select(whole.schema.positions(name))
     seen = column.data.recording[0].stated.weights.sum()
-    return _quiet_fit(replace(data, weights=data.weights * (seen / data.size), survey=True))
+    # A row that is one observation stays one, however light it becomes.
+    survey = data.survey or bool(data.weights.max() <= 1)
+    return _quiet_fit(replace(data, weights=data.weights * (seen / data.size), survey=survey))
 
 
 @one_blas_thread()
 def _tilts(est: Estimate, count: int, rng: np.random.Generator) -> Iterator[Estimate]:
     """The draws are of the truth, so they lie about the default fit whichever one was named."""
     fitted = est if isinstance(est, Average) else _quiet_fit(est.data)
-    posterior = Posterior.about(fitted._columns[0], fitted.data.recording[0].cells)
+    data, variances = fitted.data, None
+    if data.survey:
+        variances = replace(data, weights=data.weights * data.units).recording[0].cells
+    posterior = Posterior.about(fitted._columns[0], data.recording[0].cells, variances)
     laws = (Tilted(posterior.strata, masses) for masses in posterior.draws(count, rng))
-    return (_Draw(fitted.data, law, "A draw of the true law") for law in laws)
+    return (_Draw(data, law, "A draw of the true law") for law in laws)
 
 
 def _refits(sample: Sample, rng: np.random.Generator) -> Iterator[Estimate]:
     """Default fits under Rubin's Bayesian bootstrap."""
     while True:
-        ones = np.ones(len(sample.weights))
-        weights = rng.gamma(ones) * sample.weights if sample.survey else rng.gamma(sample.weights)
+        weights = sample.units * rng.gamma(sample.weights / sample.units)
         yield _quiet_fit(replace(sample, weights=weights * (sample.size / weights.sum())))
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtr, ndtri, softmax
 
+from bayes_orthant.analyses.uncertainty.sandwich import Runs, Sandwich
 from bayes_orthant.data.cells import Cells
 from bayes_orthant.data.rows import collapse, quantiles, tally
 from bayes_orthant.laws.tilted import Strata
@@ -40,6 +41,7 @@ class Posterior:
 
     Attributes:
         beyond: which strata lie under all the data, and which above them.
+        sandwich: corrects the draws' spread, if the counts are not frequencies.
     """
 
     strata: Strata
@@ -47,9 +49,11 @@ class Posterior:
     members: Float[np.ndarray, "r k"]
     counts: Float[np.ndarray, " r"]
     beyond: Float[np.ndarray, "ends k"]
+    sandwich: Sandwich | None
 
     @staticmethod
-    def about(fitted: Univariate, cells: Cells) -> "Posterior":
+    def about(fitted: Univariate, cells: Cells, variances: Cells | None = None) -> "Posterior":
+        """`variances` are a survey's cells again, with the variances of their weights."""
         scores, marks = _as_scores(fitted, cells), _marks(cells)
         reach = max(3.5, 1 - ndtri(0.5 / max(cells.weights.sum(), 1)))
         edges, ends = _edges(scores, _score(fitted, marks), reach + 1.5)
@@ -60,7 +64,7 @@ class Posterior:
         visible = z.clip(scores.entry.min(), scores.top.max())
         held, beyond = visible.clip(-reach, reach), np.array([z < ends[0], z > ends[1]])
         rough = _matern((held + reach) / (2 * reach), _LENGTH / (2 * reach))
-        basis = [
+        terms = [
             _LINEAR * z,
             _QUADRATIC * held * (2 * visible - held),  # straight beyond the reach
             _ROUGH * (1 + _TAIL_GROWTH * held[:, None] ** 2) * rough,
@@ -69,7 +73,11 @@ class Posterior:
         ]
         beyond &= z == visible
         beyond = beyond[beyond.any(axis=1)]
-        return Posterior(strata, np.column_stack(basis), *_counted(scores, edges), 1.0 * beyond)
+        basis, (rows, counts), sandwich = np.column_stack(terms), _counted(scores, edges), None
+        if variances is not None:
+            varied = _counted(_as_scores(fitted, variances), edges)[0]
+            sandwich = Sandwich.of(basis, strata.masses, rows, varied)
+        return Posterior(strata, basis, rows.members, counts, 1.0 * beyond, sandwich)
 
     def __call__(
         self, theta: Float[np.ndarray, "p b"], unseen: Vector | float = 0.0
@@ -129,6 +137,10 @@ class Posterior:
             taken = new_logs - logs > -rng.exponential(size=count)
             noise[:, taken], logs[taken] = trial[:, taken], new_logs[taken]
             masses[:, taken] = new_masses[:, taken]
+        if self.sandwich is not None:
+            delta = root @ noise
+            logs = np.log(self.members @ masses / (self.members @ self(mode[:, None])[1]))
+            masses = self(mode[:, None] + delta + self.sandwich.shift(delta, logs))[1]
         return masses.T
 
     def _expansion(self, theta: Float[np.ndarray, " p"]) -> newton.Expansion:
@@ -197,16 +209,17 @@ def _nearest(rising: Vector, z: Vector) -> np.ndarray:
     return np.searchsorted((rising[1:] + rising[:-1]) / 2, z)
 
 
-def _counted(scores: Cells, edges: Vector) -> tuple[Float[np.ndarray, "r k"], Vector]:
-    """The distinct runs of strata that rows lie in, less those of their windows."""
+def _counted(scores: Cells, edges: Vector) -> tuple[Runs, Vector]:
+    """The distinct runs of strata, and the count of rows in each, less that of windows."""
     limits = scores.lower, scores.upper, scores.entry, scores.top
     first, past, entry, top = (_nearest(edges, z) for z in limits)
     middle = (scores.lower.clip(-40, 40) + scores.upper.clip(-40, 40)) / 2
     own, k = np.searchsorted(edges[1:-1], middle), len(edges) - 1
     first, past = np.where(first < past, [first, past], [own, own + 1])
     runs = np.hstack([[first, past], [np.minimum(entry, first), np.maximum(top, past)]])
-    runs, counts, _ = collapse(runs.T, np.append(scores.weights, -scores.weights))
-    return 1.0 * ((runs[:, :1] <= np.arange(k)) & (np.arange(k) < runs[:, 1:])), counts
+    runs, counts, places = collapse(runs.T, np.append(scores.weights, -scores.weights))
+    members = 1.0 * ((runs[:, :1] <= np.arange(k)) & (np.arange(k) < runs[:, 1:]))
+    return Runs(members, places.reshape(2, -1), scores.weights), counts
 
 
 def _matern(t: Vector, length: float) -> Float[np.ndarray, "m cosines"]:

@@ -19,15 +19,20 @@ RESAMPLED_ROWS = 1000
 _SKETCH_GROUPS = 1000
 _SMALL_STEP = 1e-4
 _ROWS_A_DEGREE = 5  # The error of a variance rests on a fourth moment, and so on a few large rows.
+_LARGEST_ROWS = 20  # of a survey, which show how heavy a missed one would have been
 UNDRAWN = 3
 
 
 class Population(NamedTuple):
-    """Rows to resample, their weights, and the weights of those that the sample may have missed."""
+    """Rows to resample, their weights, and the weights of those that the sample may have missed.
+
+    `units` are the weights of one observation in each row.
+    """
 
     rows: Float[np.ndarray, "n d"]
     weights: Float[np.ndarray, " n"]
     missed: Float[np.ndarray, " n"]
+    units: Float[np.ndarray, " n"]
 
     @staticmethod
     def of(data: Sample, level: float) -> "Population":
@@ -42,20 +47,23 @@ class Population(NamedTuple):
         larger = rows[rows.argmax(axis=0)] + np.diag(np.where(whole, 1, excess))
         shares = (mean / mean.max()) ** 2
         missed = -np.log((1 - level) / 2) * shares / shares.sum()
+        top = np.argsort(rows, axis=0)[-_LARGEST_ROWS:]
+        units = np.average(data.units[top], axis=0, weights=weights[top])
         return Population(
             np.vstack([rows, larger]),
             np.append(weights, 0 * missed),
-            np.append(0 * weights, missed),
+            np.append(0 * weights, missed * units),
+            np.append(data.units, units),
         )
 
     def counts(self, replicates: int, rng: np.random.Generator) -> Float[np.ndarray, "b n"]:
-        """How often each row occurs in each replicate."""
-        n, seen = self.weights.sum(), self.weights > 0
+        """The weight of each row in each replicate."""
+        observations = self.weights / self.units
+        n, seen = observations.sum(), observations > 0
         drawn = np.zeros((replicates, len(seen)))
-        drawn[:, seen] = rng.multinomial(round(n), self.weights[seen] / n, replicates)
-        return np.vstack(
-            [self.weights, self.weights + self.missed, self.weights, drawn * n / round(n)]
-        )
+        drawn[:, seen] = rng.multinomial(round(n), observations[seen] / n, replicates)
+        drawn *= self.units * n / round(n)
+        return np.vstack([self.weights, self.weights + self.missed, self.weights, drawn])
 
 
 def resampled_indexes(rows: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -76,23 +84,26 @@ def bootstrap_indexes(
     The 1,000 most influential rows are resampled. The sum over any others is close to normal, and
     is drawn as such, with the covariance of a random-sign sketch of them.
     """
-    rows, weights, missed = population
+    rows, weights, missed, units = population
     if np.count_nonzero(weights) <= RESAMPLED_ROWS:
         return resampled_indexes(rows, population.counts(replicates, rng))
     centre, z = _centred(rows, weights)
     variances = weights @ (z * z)
     leverage = (z * z) @ np.where(variances > 0, 1 / variances, 0.0)
-    influence = np.where(missed > 0, np.inf, np.sqrt(weights) * leverage)
+    influence = np.where(missed > 0, np.inf, np.sqrt(weights * units) * leverage)
     kept = np.argpartition(influence, -RESAMPLED_ROWS)[-RESAMPLED_ROWS:]
     rest = weights.copy()
     rest[kept] = 0
     typical = z.T * rest @ z / rest.sum()
     pooled = Population(
-        rows[kept], np.append(weights[kept], rest.sum()), np.append(missed[kept], 0)
+        rows[kept],
+        np.append(weights[kept], rest.sum()),
+        np.append(missed[kept], 0),
+        np.append(units[kept], np.average(units, weights=rest)),
     )
     counts = pooled.counts(replicates, rng)
 
-    signed = np.sqrt(rest / rest.sum()) * rng.choice([-1.0, 1.0], len(rest))
+    signed = np.sqrt(rest * units / rest.sum()) * rng.choice([-1.0, 1.0], len(rest))
     groups = zip(*(np.array_split(a, _SKETCH_GROUPS) for a in (z, signed)), strict=True)
     sketch = (part.T * s @ part - s.sum() * typical for part, s in groups)
     squares = np.array([*(np.outer(row, row) for row in z[kept]), typical, *sketch])

@@ -58,14 +58,17 @@ def numeric_rows(
         raise DataError(
             "Indexes need a variance, and so at least two observations. Give more rows."
         )
-    rows, totals = collapse_rows(sample.values[:, numeric], sample.weights)
+    used = sample.weights > 0
+    rows, totals = sample.values[used][:, numeric], sample.weights[used]
+    if not sample.survey:  # whose rows are each resampled with their own weight
+        rows, totals = collapse_rows(rows, totals)
     schema = sample.schema.select(numeric)
     if not rows.any():
         raise DataError(
             f"Indexes divide by the mean, but every value of {listing(schema.names)} is 0. "
             "Give a column with a positive value."
         )
-    return Sample(schema, rows, totals, notes=notes)
+    return Sample(schema, rows, totals, notes=notes, survey=sample.survey)
 
 
 @quiet
@@ -150,9 +153,11 @@ def _refitted_ratios(
     """
     shrink = 1.0
     if np.count_nonzero(data.weights) > RESAMPLED_ROWS:
-        drawn = rng.multinomial(RESAMPLED_ROWS, data.weights / data.weights.sum())
-        shrink, kept = np.sqrt(RESAMPLED_ROWS / data.weights.sum()), drawn + data.missed > 0
-        data = Population(data.rows[kept], 1.0 * drawn[kept], shrink * data.missed[kept])
+        observations = data.weights / data.units
+        drawn = data.units * rng.multinomial(RESAMPLED_ROWS, observations / observations.sum())
+        shrink, kept = np.sqrt(RESAMPLED_ROWS / observations.sum()), drawn + data.missed > 0
+        missed = shrink * data.missed[kept]
+        data = Population(data.rows[kept], drawn[kept], missed, data.units[kept])
 
     def ratios(counts: np.ndarray) -> np.ndarray:
         theirs = _refitted_indexes(start, data.rows, counts)

@@ -92,7 +92,7 @@ def indexes(
             columns with the data's means; a family's name, or one for each column, to be fitted;
             a NumPyro distribution or a law from `starts`; or a second sample.
         seed: of the bootstrap; the indexes themselves do not depend on it.
-        weights: the frequency of each row.
+        weights: the frequency of each row, or `SurveyWeights`.
         missing: "raise", or "drop" to leave out rows with missing values.
         kinds: as in `fit`; a categorical column is left out, with a note.
         replicates: how many resamples to draw.
