@@ -127,7 +127,8 @@ def _test_column(
         notes.append(f"The gain is that of {events:,} values drawn from the estimate.")
     if null.share < 1:
         size = null.rows.weights.sum()
-        notes.append(f"The test, the band and the counts use {size:,.0f} random observations.")
+        users = "The test uses" if values is data else "The test, the band and the counts use"
+        notes.append(f"{users} {size:,.0f} random observations.")
     elif stated.is_plain and data.size > BAND_ROWS:
         size = len(null.grid.values)
         notes.append(f"The test and the band count all observations, in {size:,} cells.")
