@@ -289,11 +289,11 @@ def design_based(x, weights, levels):
 def surveys(samples):
     print("n = 400; mean / 0.1, 0.5 and 0.9 quantiles. The tests are at 5%.\n")
     names = "Coverage", "Design-based", "Width over that", "Regression", "Rejects gamma / lognormal"
-    header("Chances", *names)
+    header("Chances", *names, "Band holds")
     levels = [0.1, 0.5, 0.9]
     at = stats.gamma(3).ppf(levels)
     for name, survey in SURVEYS.items():
-        rng, found, curves, rejected = np.random.default_rng(0), [], [], []
+        rng, found, curves, rejected, held = np.random.default_rng(0), [], [], [], []
         for _ in range(samples):
             x, weights = survey(rng, 400)
             fitted = bo.fit(x, weights=bo.SurveyWeights(weights))
@@ -304,9 +304,10 @@ def surveys(samples):
             curves.append(covers(limits(bo.intervals(curve, at)), np.log(at)))
             tests = [bo.diagnose(fitted, start, 99, rng) for start in ("gamma", "lognormal")]
             rejected.append([test.p_value <= 0.05 for test in tests])
+            held.append([not tests[0].outside.any()])
         own, theirs = np.swapaxes(found, 0, 1)
         shares = (percents(covers(ends, np.append(3, at)).mean(axis=0)) for ends in (own, theirs))
-        others = (percents(np.mean(part, axis=0)) for part in (curves, rejected))
+        others = (percents(np.mean(part, axis=0)) for part in (curves, rejected, held))
         row(name, *shares, ratios(own, theirs), *others)
 
 

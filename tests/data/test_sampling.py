@@ -201,6 +201,17 @@ def test_the_diagnostic_keeps_its_size_and_power_when_chances_grow_with_the_valu
 
 
 @pytest.mark.slow
+def test_the_band_of_a_surveyed_table_holds_a_true_start():
+    breached = []
+    for seed in range(40):
+        table = rng(seed).gamma([4, 3], size=(400, 2))  # sampled in proportion to the first
+        weights = bo.SurveyWeights(1 / table[:, 0])
+        est = bo.fit(table, weights=weights, start="gamma", bandwidth=0.2)
+        breached.append(bo.diagnose(est, replicates=99, seed=seed).outside.any())
+    assert np.mean(breached) < 0.1
+
+
+@pytest.mark.slow
 def test_the_diagnostic_keeps_its_size_under_survey_weights():
     p_values = []
     for seed in range(60):

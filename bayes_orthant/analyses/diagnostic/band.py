@@ -98,7 +98,7 @@ def _limits(
     shift = np.maximum(np.maximum(log_mean, log_step), -1e300)
     steps = np.array([min(least, 0) - 1e-6, max(greatest, 0) + 1e-6])
     roots = np.exp(log_mean - shift) + steps * np.exp(log_step - shift)
-    own = log_own + safe_log(np.minimum(data.weights, 1) / data.size)
+    own = log_own + safe_log(np.minimum(data.weights, data.units) / data.size)
     limits = np.logaddexp(own[:, None], 2 * (safe_log(roots.clip(0)) + shift))
     # Where no neighbour is called for, rounding error must not put a lone point below its own term.
     limits[:, 0] = np.where(roots[:, 0] > 0, limits[:, 0], np.minimum(own, log_weight))
@@ -121,8 +121,7 @@ def in_rows(null: TableNull, batches: list[Batch], estimate: KernelEstimate) -> 
     mean = partial(_log_mean, kernel, h, null)
     deviates = _deviates(others, mean(null.rows[:k])[:, None], own)
     # Limits for the replicates' fewer rows hold all the more for the whole sample.
-    size = estimate.data.size if len(null.rows) <= BAND_ROWS else BAND_ROWS
-    return Spread(deviates, mean(estimate.data.values), size)
+    return Spread(deviates, mean(estimate.data.values), k)
 
 
 def _others_and_own(
@@ -184,7 +183,7 @@ def in_cells(null: ColumnNull, batches: list[Counted], estimate: KernelEstimate)
     at_rows = np.interp(rows, x[free], log_mean[free])
     for point, value in zip(x[~free], log_mean[~free], strict=True):
         at_rows[rows == point] = value
-    return Spread(np.where(held > LEAST_HELD, deviates, np.nan), at_rows, estimate.data.size)
+    return Spread(np.where(held > LEAST_HELD, deviates, np.nan), at_rows, size)
 
 
 def _deviates(
