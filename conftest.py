@@ -16,6 +16,14 @@ os.environ.setdefault(
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
+@pytest.fixture(autouse=True, scope="module")
+def room_to_compile():
+    """A worker of the slow tests compiles more programs than one process can hold."""
+    from bayes_orthant.sums.programs import make_room_to_compile
+
+    make_room_to_compile()
+
+
 @pytest.fixture
 def x64():
     """Double precision, for tests of the functions that follow the caller's dtype."""

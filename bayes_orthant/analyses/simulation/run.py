@@ -23,6 +23,7 @@ from bayes_orthant.fitting import fit
 from bayes_orthant.numerics.masses import blocks
 from bayes_orthant.numerics.progress import progress
 from bayes_orthant.sums.devices import free_devices, outside_meshes
+from bayes_orthant.sums.programs import make_room_to_compile
 
 _MOST_FITS, _LARGEST_SAMPLE = 10_000_000, 1_000_000
 
@@ -121,11 +122,14 @@ def _call(
 
 
 def _run(truths: list[Truth], jobs: list["_Job"], sizes: list[int], state: Progress) -> None:
-    """Draw a chunk of samples at a time, and give it to each estimator that has not had it."""
+    """Draw a chunk of samples at a time, and give it to each estimator that has not had it.
+
+    Distributions share the programs of a size, so each size is finished before the next.
+    """
     everyone = np.arange(len(jobs[0].cell.done))
     chunks = [
         (number, truth, n, everyone[some])
-        for (number, truth), n in product(enumerate(truths), sizes)
+        for n, (number, truth) in product(sizes, enumerate(truths))
         for some in blocks(len(everyone), _numbers(truth, n))
     ]
     for number, truth, n, indexes in progress(chunks, "Study"):
@@ -136,6 +140,7 @@ def _run(truths: list[Truth], jobs: list["_Job"], sizes: list[int], state: Progr
         for job in own:
             try:
                 if (pending := ~job.cell.done[indexes]).any():
+                    make_room_to_compile()
                     job.run(indexes[pending], samples[pending], state)
             except OptionError as error:
                 raise OptionError(f"Estimator {job.name!r} on {truth.name!r}: {error}") from None

@@ -14,6 +14,7 @@ from scipy import integrate, stats
 
 import bayes_orthant as bo
 from bayes_orthant.analyses.simulation import run
+from bayes_orthant.sums import programs
 
 GAMMA = {"gamma": stats.gamma(2)}
 FIXED = {"fixed": {"bandwidth": 0.2}}
@@ -122,6 +123,23 @@ def test_table_summarises_seeded_replicates():
     assert_allclose(same["ise"], result.replicates["ise"][:3])
     assert not np.isin(other["ise"], same["ise"]).any()
     assert "&lt;b&gt;" in result._repr_html_()
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not programs.MOST_MAPPINGS.exists(), reason="Only Linux limits the mappings.")
+def test_a_study_of_many_programs_stays_within_the_systems_mappings(monkeypatch, tmp_path):
+    def used():
+        return programs.MAPPINGS.read_bytes().count(b"\n")
+
+    def study():
+        return bo.study(GAMMA, FIXED, [11, 12, 13, 14], 2, seed=0).replicates
+
+    before, kept = used(), study()
+    all_four = used() - before
+    (tmp_path / "limit").write_text(f"{2 * before}\n")
+    monkeypatch.setattr(programs, "MOST_MAPPINGS", tmp_path / "limit")
+    assert study().equals(kept)
+    assert used() < before + all_four / 2
 
 
 def test_a_cell_without_a_mean_is_infinite():
